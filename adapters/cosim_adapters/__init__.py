@@ -1,0 +1,1 @@
+"""Everything that touches an external power-flow tool, and the types that all engines share. Private."""

@@ -1,0 +1,34 @@
+"""The exceptions that users see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class CosimError(Exception):
+    """Root of every error that cosim raises on purpose."""
+
+
+class InputError(CosimError):
+    """The input is wrong. `problems` holds one message per fault, each with its place and its fix."""
+
+    def __init__(self, *problems: str) -> None:
+        super().__init__(*problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n".join([f"{len(self.problems)} problems:", *(f"  - {p}" for p in self.problems)])
+
+
+class ComputationError(CosimError):
+    """The input is valid, but a computation on it failed."""
+
+
+def suggest(wrong: str, allowed: Iterable[str], shown: int = 16) -> str:
+    """The nearest spelling of `wrong`, and what is allowed."""
+    names = list(allowed)
+    folded = {name.casefold(): name for name in names}
+    close = get_close_matches(wrong.casefold(), folded, n=1)
+    listed = ", ".join(names[:shown]) + (f", ... ({len(names)} in all)" if len(names) > shown else "")
+    return (f"Did you mean '{folded[close[0]]}'? " if close else "") + f"Allowed: {listed or 'none'}."

@@ -1,0 +1,67 @@
+"""Find and decode users' files as Windows would."""
+
+import codecs
+from pathlib import Path
+
+from cosim_adapters.errors import InputError
+
+MAX_FILE_BYTES = 500_000_000
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    try:
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file. Give the path of the file itself.")
+        if path.stat().st_size > MAX_FILE_BYTES:
+            raise InputError(f"{path}: the file is over the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+
+
+def read_text(path: Path) -> str:
+    """The file's text with \\n line ends: by its byte-order mark, else UTF-8, else Windows-1252."""
+    data = read_bytes(path)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and 0 in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding not in (None, "utf-8-sig"):
+            raise InputError(f"{path}: byte {error.start} is not {encoding}. Save it as UTF-8.") from error
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.rstrip("\0\x1a")  # old editors end a file with Ctrl-Z
+    if "\0" in text[:200] and any(character < "\t" for character in text[:200].replace("\0", "")):
+        raise InputError(f"{path}: this is not a text file. Save it as plain text.")
+    # Exports from utility databases carry stray NULs.
+    return text.replace("\0", " ").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def find_path(folder: Path, reference: str) -> Path | None:
+    """What `reference` names from `folder`, with either kind of slash and in any letter case."""
+    path = Path(reference.strip().replace("\\", "/"))
+    found = Path(path.anchor) if path.anchor else folder
+    try:
+        for part in path.parts[1:] if path.anchor else path.parts:
+            if (found / part).exists():
+                found = found / part
+                continue
+            matches = sorted(entry for entry in found.iterdir() if entry.name.casefold() == part.casefold())
+            if not matches:
+                return None
+            if len(matches) > 1:
+                names = " and ".join(match.name for match in matches)
+                raise InputError(f"{found}: '{part}' could mean {names}. Spell it exactly, or delete one.")
+            found = matches[0]
+    except (OSError, ValueError):
+        return None
+    return found.resolve()

@@ -1,0 +1,23 @@
+"""What happened in an OpenDSS run, for engines that model neither controls nor the feeder's generators."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.network import Element
+
+MAX_VOLTAGES_KEPT = 4_000_000
+
+
+@dataclass
+class History:
+    states: list[Hashable] = field(default_factory=list)
+    """The state of taps and capacitors at each step."""
+    elements: dict[Hashable, tuple[Element, ...]] = field(default_factory=dict)
+    """The controlled elements in each state."""
+    generated_kva: list[Complexes] = field(default_factory=list)
+    """At each step, the output of each of `Network.generators`."""
+    voltages_pu: dict[int, Complexes] = field(default_factory=dict)
+    """Node voltages by step: all steps, or evenly spread ones from the first if all would be too many."""
+    unsettled: list[int] = field(default_factory=list)
+    """Steps in which the controls kept hunting."""

@@ -1,0 +1,1 @@
+"""OpenDSS, in process, through opendssdirect.py."""

@@ -1,0 +1,92 @@
+"""Private OpenDSS engines that open no window, run no program and write only to a scratch folder."""
+
+import atexit
+import shutil
+import tempfile
+import weakref
+from functools import cache
+from math import isfinite
+from typing import Any, NamedTuple
+
+import opendssdirect
+
+from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
+
+DSSException = opendssdirect.DSSException
+MAX_CONTROL_ITERATIONS = 200
+_TOO_MANY_CONTROL_ITERATIONS = 485
+
+# opendssdirect never frees a context (32 MB each with a large feeder), so finished ones are used again.
+_idle: list[Any] = []
+
+
+@cache
+def _scratch() -> str:
+    folder = tempfile.mkdtemp(prefix="cosim-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
+
+
+def borrow(owner: object) -> Any:
+    """An empty engine that returns NumPy arrays, for as long as `owner` lives."""
+    # These four switches are process-wide.
+    opendssdirect.Basic.AllowChangeDir(False)
+    opendssdirect.Basic.AllowEditor(False)
+    opendssdirect.Basic.AllowDOScmd(False)
+    opendssdirect.Basic.AllowForms(False)
+    try:
+        dss = _idle.pop()
+    except IndexError:
+        fresh = opendssdirect.NewContext()
+        dss = type(fresh)(fresh._api_util, prefer_lists=False)
+    dss.Basic.DataPath(_scratch())
+    # Clear keeps these settings from the last feeder, and some can be set only while a circuit exists.
+    for command in (
+        "clear",
+        "new circuit.blank",
+        "set defaultbasefrequency=60 earthmodel=deri seasonrating=no",
+        "clear",
+    ):
+        dss.Text.Command(command)
+    weakref.finalize(owner, _idle.append, dss)
+    return dss
+
+
+@cache
+def vocabulary() -> tuple[list[str], list[str]]:
+    """OpenDSS's commands and Set options, in the order in which it resolves abbreviations."""
+    executive = opendssdirect.Executive
+    commands = [executive.Command(i + 1).lower() for i in range(executive.NumCommands())]
+    return commands, [executive.Option(i + 1).lower() for i in range(executive.NumOptions())]
+
+
+def tighten(dss: Any) -> None:
+    """Replace OpenDSS's loose defaults: 15 iterations, 10 control iterations and 1e-4 pu."""
+    dss.Solution.MaxIterations(MAX_ITERATIONS)
+    dss.Solution.MaxControlIterations(MAX_CONTROL_ITERATIONS)
+    dss.Solution.Convergence(TOLERANCE_PU)
+
+
+class Solved(NamedTuple):
+    failure: str | None = None
+    """Why there is no solution."""
+    settled: bool = True
+    """False if the controls kept hunting. The solution is then that of their last move."""
+
+
+def solve(dss: Any) -> Solved:
+    """One power flow with its controls."""
+    settled = True
+    try:
+        dss.Solution.SolveSnap()
+    except DSSException as error:
+        dss.Text.Command("!")  # any command lifts the abort flag, which would block later solves
+        if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
+            return Solved(" ".join(str(error.args[1]).split()))
+        settled = False
+        dss.CtrlQueue.ClearQueue()
+        dss.Solution.SolveNoControl()
+    # OpenDSS takes voltages that are not numbers for converged.
+    if dss.Solution.Converged() and isfinite(dss.Circuit.TotalPower()[0]):
+        return Solved(None, settled)
+    return Solved(f"the power flow did not converge in {MAX_ITERATIONS} iterations")

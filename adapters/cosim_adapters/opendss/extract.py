@@ -1,0 +1,182 @@
+"""Read a compiled circuit into a `Network`."""
+
+from collections.abc import Iterator
+from math import sqrt
+from typing import Any
+
+import numpy as np
+
+from cosim_adapters.arrays import Complexes, Floats, Ints
+from cosim_adapters.network import GROUND, Element, Generator, Grid, Load, Network, Port
+
+_LINEAR = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+_GENERATORS = ("generator", "pvsystem", "storage")
+# They change power with voltage, or inject a current that the admittance matrix does not show.
+_UNSUPPORTED = (
+    *("isource", "vccs", "upfc", "indmach012", "vsconverter", "gicsource", "gicline", "gictransformer"),
+    *("invcontrol", "expcontrol", "storagecontroller", "gendispatcher", "espvlcontrol"),
+)
+_INTERFACES = {
+    "load": "Loads",
+    "vsource": "Vsources",
+    "transformer": "Transformers",
+    "regcontrol": "RegControls",
+    "capcontrol": "CapControls",
+}
+_FIXED, _EXEMPT = 1, 2
+
+
+def each(dss: Any, *kinds: str) -> Iterator[str]:
+    """Make every enabled element of these classes active in turn, and give its full name."""
+    for kind in kinds:
+        dss.Circuit.SetActiveClass(kind)
+        # Interfaces such as Loads keep a cursor of their own, which ActiveClass does not move.
+        cursor = getattr(dss, _INTERFACES.get(kind, "ActiveClass"))
+        more = cursor.First()
+        while more:
+            if dss.CktElement.Enabled():
+                yield dss.CktElement.Name().lower()
+            more = cursor.Next()
+
+
+def as_complex(pairs: Any) -> Complexes:
+    return np.asarray(pairs, dtype=np.float64).view(np.complex128)
+
+
+def _nodes(dss: Any) -> Ints:
+    return np.asarray(dss.CktElement.NodeRef(), dtype=np.int64) - 1
+
+
+def _buses(dss: Any) -> tuple[str, ...]:
+    return tuple(name.partition(".")[0].lower() for name in dss.CktElement.BusNames())
+
+
+def read_element(dss: Any) -> Element:
+    """The active element."""
+    element, nodes, buses = dss.CktElement, _nodes(dss), _buses(dss)
+    name = element.Name().lower()
+    return Element(
+        name=name,
+        buses=buses,
+        nodes=nodes,
+        yprim=as_complex(element.YPrim()).reshape(len(nodes), -1).T,
+        phases=element.NumPhases(),
+        shunt=name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1,
+        rated_amps=0.0 if name.startswith("vsource.") else element.NormalAmps(),
+        closed=not any(element.IsOpen(terminal + 1, 0) for terminal in range(len(buses))),
+    )
+
+
+def read_grid(dss: Any) -> Grid:
+    """The circuit must have been solved, converged or not."""
+    buses = tuple(name.lower() for name in dss.Circuit.AllBusNames())
+    index = {name: i for i, name in enumerate(buses)}
+    nodes = [name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder()]
+    dss.YMatrix.ZeroInjCurr()
+    dss.YMatrix.GetSourceInjCurrents()
+    source_amps = as_complex(dss.YMatrix.getI())[1:].copy()
+    return Grid(
+        buses=buses,
+        node_bus=np.array([index[bus] for bus, _, _ in nodes]),
+        node_number=np.array([int(number) for _, _, number in nodes]),
+        elements=(*(read_element(dss) for _ in each(dss, *_LINEAR)), *_load_groundings(dss)),
+        sources=tuple(read_element(dss) for _ in each(dss, "vsource")),
+        source_amps=source_amps,
+    )
+
+
+def _load_groundings(dss: Any) -> Iterator[Element]:
+    for name in each(dss, "load"):
+        neutral = _nodes(dss)[-1:]
+        if neutral[0] != GROUND and not dss.Loads.IsDelta() and dss.Loads.Rneut() >= 0:
+            ohms = complex(dss.Loads.Rneut(), dss.Loads.Xneut()) or 1e-6
+            yield Element(name, _buses(dss), neutral, np.array([[1 / ohms]], np.complex128), 1, shunt=True)
+
+
+def read_bases(dss: Any, grid: Grid) -> tuple[Floats, list[str]]:
+    """Each node's base voltage, and the buses whose base was missing or far from their real voltage."""
+    given = np.empty(len(grid.buses))
+    for bus in range(len(grid.buses)):
+        dss.Circuit.SetActiveBusi(bus)
+        given[bus] = 1000 * dss.Bus.kVBase()
+    actual = np.zeros(len(grid.buses))
+    np.maximum.at(actual, grid.node_bus, np.abs(grid.no_load_volts))
+    levels = _nameplate_volts(dss)
+    nearest = levels[np.argmin(np.abs(np.log(np.maximum(actual, 1e-3)[:, None] / levels)), axis=1)]
+    # A bus far from every nameplate voltage is a neutral or is dead: its base is not at fault.
+    wrong = (np.abs(actual - given) > 0.3 * given) & (np.abs(actual - nearest) < 0.15 * nearest)
+    bases = np.where(wrong | (given <= 0), nearest, given)
+    return bases[grid.node_bus], [grid.buses[bus] for bus in np.flatnonzero(wrong)]
+
+
+def _nameplate_volts(dss: Any) -> Floats:
+    """Voltages to neutral of sources and windings. Three-phase ratings win over one-phase ones near them."""
+    ratings = [(dss.Vsources.Phases(), dss.Vsources.BasekV()) for _ in each(dss, "vsource")]
+    for _ in each(dss, "transformer"):
+        for winding in range(dss.Transformers.NumWindings()):
+            dss.Transformers.Wdg(winding + 1)
+            ratings.append((dss.CktElement.NumPhases(), dss.Transformers.kV()))
+    levels: list[float] = []
+    for phases, kv in sorted(dict.fromkeys(ratings), key=lambda rating: -rating[0]):
+        volts = 1000 * kv / (sqrt(3) if phases > 1 else 1)
+        if all(abs(volts / level - 1) > 0.03 for level in levels):
+            levels.append(volts)
+    return np.array(levels)
+
+
+def _port(dss: Any, delta: bool, kv: float) -> Port:
+    nodes, phases = _nodes(dss).tolist(), dss.CktElement.NumPhases()
+    pairs = tuple((nodes[i], nodes[(i + 1) % len(nodes)] if delta else nodes[-1]) for i in range(phases))
+    return Port(_buses(dss)[0], pairs, 1000 * kv / (sqrt(3) if phases in (2, 3) and not delta else 1))
+
+
+def _read_load(dss: Any, name: str) -> Load:
+    load = dss.Loads
+    status, model = int(load.Status()), int(load.Model())
+    return Load(
+        name=name,
+        port=_port(dss, load.IsDelta(), load.kV()),
+        kw=load.kW(),
+        kvar=load.kvar(),
+        model=model,
+        band_pu=(load.Vminpu(), load.Vmaxpu()),
+        low_pu=float(dss.Properties.Value("vlowpu")),
+        exponents=(load.CVRwatts(), load.CVRvars()),
+        zipv=tuple(map(float, load.ZipV())) if model == 8 else Load.zipv,
+        fixed=status == _FIXED,
+        multiplier=1.0 if status in (_FIXED, _EXEMPT) else dss.Solution.LoadMult(),
+        shape=(load.Yearly() or load.Daily()).lower(),
+        customers=load.NumCust(),
+    )
+
+
+def _read_generator(dss: Any, name: str) -> Generator:
+    value = dss.Properties.Value
+    port = _port(dss, value("conn").lower() in ("delta", "ll"), float(value("kv")))
+    # A storage unit's shape drives its dispatch rules, which stay with OpenDSS.
+    shape = "" if name.startswith("storage.") else value("yearly") or value("daily")
+    return Generator(name, port, shape.lower())
+
+
+def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
+    loads = tuple(_read_load(dss, name) for name in each(dss, "load"))
+    generators = tuple(_read_generator(dss, name) for name in each(dss, *_GENERATORS))
+    unsupported = list(each(dss, *_UNSUPPORTED))
+    unsupported += [
+        f"{name} (model {model})"
+        for name in each(dss, *_GENERATORS)
+        if (model := dss.Properties.Value("model")) != "1"
+    ]
+    unsupported += [
+        f"{name} (it follows a shape)"
+        for name in each(dss, "vsource")
+        if dss.Properties.Value("yearly") or dss.Properties.Value("daily")
+    ]
+    connected = np.append(grid.connected, True)
+    for load in loads:
+        ends = np.array(load.port.pairs)
+        if not connected[ends].all() and grid.connected[ends[ends != GROUND]].any():
+            unsupported.append(f"{load.name} (floating neutral or open phase)")
+        elif load.model == 8 and load.zipv[6] > 0:
+            unsupported.append(f"{load.name} (ZIPV cut-off voltage)")
+    return Network(grid, base_volts, loads, generators, tuple(unsupported))

@@ -1,0 +1,180 @@
+"""Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
+from cosim_adapters.network import Load, Port
+from cosim_adapters.opendss import context
+from cosim_adapters.opendss.controls import Controls
+from cosim_adapters.opendss.extract import as_complex
+from cosim_adapters.opendss.model import FeederModel, new_load, part_names, run_script
+from cosim_adapters.readings import VoltageReadings
+from cosim_adapters.results import Demand, Detail
+
+_YEARLY = 2
+
+
+class Feeder:
+    """One live circuit. Call `solve` for a step, as often as needed, and then `finish_step`."""
+
+    def __init__(self, model: FeederModel, demand: Demand) -> None:
+        self.model, self.network, self.demand = model, model.network, demand
+        self._dss = context.borrow(self)
+        self._readings = VoltageReadings(self.network)
+        self._compile()
+
+    def _compile(self) -> None:
+        dss = self._dss
+        dss.Text.Command("clear")
+        self.solved = run_script(dss, self.model.script)
+        self.controls = Controls(dss)
+        self._initial = self.controls.read()
+        for command in self.model.edits:
+            dss.Text.Command(command)
+        self._shapes: list[tuple[int, Floats, Floats]] = []
+        if self.demand.end_hours is not None:
+            self._follow_demand()
+        self._parts: dict[Port, list[int]] = {}
+        self._in_use: set[Port] = set()
+        self._step = -1
+        names = [name.lower() for name in dss.PDElements.AllNames()]
+        position = {name: index for index, name in enumerate(names)}
+        self._rated = np.array([position[e.name] for e in self.network.grid.rated], dtype=np.int64)
+        self._is_line = np.array([e.kind == "line" for e in self.network.grid.rated], dtype=float)
+
+    def _follow_demand(self) -> None:
+        """Give each row of the demand a one-point shape, whose value `solve` sets for the step."""
+        dss, demand = self._dss, self.demand
+
+        def new_shape(name: str, row: int, actual: bool) -> str:
+            dss.Text.Command(f"new loadshape.{name} npts=1 interval=1 mult=(1) qmult=(1) useactual={actual}")
+            self._shapes.append((dss.LoadShape.Count(), demand.p[row], demand.q[row]))
+            return name
+
+        shapes = {row: new_shape(f"cosim_{row}", row, False) for row in np.unique(demand.load_rows).tolist()}
+        own = set(dss.Loads.AllNames())
+        for load, row in zip(self.network.loads, demand.load_rows.tolist(), strict=True):
+            name = load.name.removeprefix("load.")
+            for part in [name] if name in own else part_names(load):
+                dss.Loads.Name(part)
+                dss.Loads.Status(0)
+                dss.Loads.Yearly(shapes[row])
+        for index, unit in enumerate(self.network.generators):
+            if unit.shape:
+                row, actual = demand.generator_rows[index], self.model.shapes[unit.shape].actual
+                name = new_shape(f"cosim_unit_{index}", row, False)
+                dss.Text.Command(f"edit {unit.name} yearly={name}")
+                dss.LoadShape.Name(name)
+                dss.LoadShape.UseActual(actual)
+        control_mode = dss.Solution.ControlMode()
+        dss.Solution.Mode(_YEARLY)  # this also resets the controls
+        dss.Solution.ControlMode(control_mode)
+        dss.Solution.StepSize(3600 * demand.step_hours)
+        dss.Solution.LoadMult(1.0)
+        self.controls.write(self._initial)
+
+    def reset(self) -> None:
+        """Go back to before the first step, so that no run depends on the one before it."""
+        has_memory = any(unit.name.startswith("storage.") for unit in self.network.generators)
+        if has_memory or self.network.unsupported:
+            self._compile()
+        else:
+            self.controls.write(self._initial)
+
+    def connect(self, ports: Sequence[Port]) -> None:
+        """Make `ports`, and no others, ready for `inject`. They start at zero."""
+        dss = self._dss
+        for port in self._in_use:
+            self.inject(port, 0.0, 0.0)
+        for port in ports:
+            if port not in self._parts:
+                load = Load(f"load.cosim_port_{len(self._parts)}", port, 0.0, 0.0, fixed=True)
+                self._parts[port] = []
+                for command in new_load(load, self.network.grid):
+                    dss.Text.Command(command)
+                    self._parts[port].append(dss.Loads.Count())
+        for port in self._in_use ^ set(ports):
+            for index in self._parts[port]:
+                dss.Loads.Idx(index)
+                dss.CktElement.Enabled(port not in self._in_use)
+        self._in_use = set(ports)
+
+    def inject(self, port: Port, p_kw: float, q_kvar: float) -> None:
+        """Feed constant power in at a connected port, until told otherwise."""
+        loads, parts = self._dss.Loads, self._parts[port]
+        for index in parts:
+            loads.Idx(index)
+            loads.kW(-p_kw / len(parts))
+            loads.kvar(-q_kvar / len(parts))
+
+    def solve(self, step: int) -> context.Solved:
+        dss = self._dss
+        if step != self._step and self.demand.end_hours is not None:
+            for index, p, q in self._shapes:
+                dss.LoadShape.Idx(index)
+                dss.LoadShape.PMult(p[step : step + 1].copy())
+                dss.LoadShape.QMult(q[step : step + 1].copy())
+            dss.Solution.DblHour(self.demand.end_hours[step])
+        self._step = step
+        if self.solved.failure:  # do not start from the wreck of the last solve
+            dss.YMatrix.SolutionInitialized(False)
+        self.solved = context.solve(dss)
+        return self.solved
+
+    def finish_step(self) -> None:
+        """Let the feeder's own storage and inverter controls move on."""
+        if self.network.generators:
+            self._dss.Solution.Cleanup()
+
+    def volts(self) -> Complexes:
+        return as_complex(self._dss.Circuit.YNodeVArray())
+
+    def read(self, detail: Detail) -> dict[str, Any]:
+        """The last solve, under the names of `FlowResult`."""
+        circuit = self._dss.Circuit
+        (source_kw, source_kvar), (loss_w, loss_var) = circuit.TotalPower(), circuit.Losses()
+        reading = {
+            "converged": self.solved.failure is None,
+            "import_kw": -source_kw,
+            "import_kvar": -source_kvar,
+            "loss_kw": loss_w / 1000,
+            "loss_kvar": loss_var / 1000,
+            **self._readings.read(self.volts(), detail),
+        }
+        if Detail.LOADING in detail:
+            loading = self.loading_pct()
+            reading["loading_max_pct"] = loading.max(initial=0.0)
+            reading["loading_sum_pct"] = loading @ self._is_line
+        return reading
+
+    def loading_pct(self) -> Floats:
+        """Of each element in `Grid.rated`."""
+        return self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
+
+    def delivered_kva(self, port: Port) -> complex:
+        """What a port really fed in, which falls short of its set-point if the voltage collapses."""
+        total = 0j
+        for index in self._parts[port]:
+            self._dss.Loads.Idx(index)
+            total -= as_complex(self._dss.CktElement.TotalPowers())[0]
+        return total
+
+    def record(self, history: History) -> None:
+        """Add the last solve to `history`."""
+        state = self.controls.read()
+        if state not in history.elements:
+            history.elements[state] = self.controls.elements()
+        powers = np.empty(len(self.network.generators), dtype=np.complex128)
+        for index, unit in enumerate(self.network.generators):
+            self._dss.Circuit.SetActiveElement(unit.name)
+            powers[index] = -as_complex(self._dss.CktElement.TotalPowers())[0]
+        if self._step % (1 + self.demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT) == 0:
+            history.voltages_pu[self._step] = self.volts() / self.network.base_volts
+        if not self.solved.settled:
+            history.unsettled.append(self._step)
+        history.states.append(state)
+        history.generated_kva.append(powers)

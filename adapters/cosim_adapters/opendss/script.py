@@ -1,0 +1,254 @@
+"""Flatten a master file into the commands that define its circuit.
+
+OpenDSS still parses each command. Following the files here, and not with its Redirect, finds them as
+Windows would, gives every error a file and a line, and leaves out whatever is not part of the circuit.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+from cosim_adapters.errors import InputError
+from cosim_adapters.files import find_path, read_text
+from cosim_adapters.opendss.context import vocabulary
+
+MAX_REDIRECT_DEPTH = 50
+MAX_LINES = 5_000_000
+SOLVE = "solve"
+
+_QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
+_TOKEN = re.compile(r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|!.*|//.*|=|(?:[^\s,=!/]|/(?!/))+""")
+_FILE_ARRAY = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
+_EDITS = {"new", "edit", "more", "m", "~", "batchedit"}
+_KEPT = {
+    *("select", "enable", "disable", "open", "close", "reset", "init", "remove", "reduce", "reconductor"),
+    *("calcvoltagebases", "setkvbase", "setloadandgenkv", "allocateloads", "setbusxy", "interpolate"),
+    *("buildy", "makebuslist", "reprocessbuses"),
+}
+_REFUSED = {"makeposseq", "rephase", "obfuscate"}
+# Options that write files, start programs, or belong to the study and not to the circuit.
+_DROPPED_OPTIONS = {
+    *("editor", "log", "recorder", "querylog", "tracecontrol", "showexport", "showreports", "casename"),
+    *("demandinterval", "diverbose", "overloadreport", "voltexceptionreport", "dssvisualizationtool"),
+    *("number", "stepsize", "h", "hour", "sec", "time", "harmonics", "registryupdate"),
+    *("activeactor", "cpu", "parallel", "concatenatereports"),
+}
+
+
+class Command(NamedTuple):
+    text: str
+    place: str
+
+
+class _Parameter(NamedTuple):
+    name: str
+    raw: str
+
+    @property
+    def value(self) -> str:
+        closing = _QUOTES.get(self.raw[:1])
+        return self.raw[1:].removesuffix(closing) if closing else self.raw
+
+    def __str__(self) -> str:
+        return f"{self.name}={self.raw}" if self.name else self.raw
+
+
+@dataclass(frozen=True)
+class Script:
+    path: Path
+    commands: tuple[Command, ...]
+    notes: tuple[str, ...] = ()
+
+
+def read_script(master: Path) -> Script:
+    reader = _Reader(master.resolve().parent)
+    reader.read(master.resolve())
+    notes = reader.notes
+    if reader.skipped:
+        notes.append(f"Skipped in the feeder's files, as not part of the circuit: {', '.join(reader.skipped)}.")
+    return Script(master, tuple(reader.commands), tuple(notes))
+
+
+def _split(line: str) -> list[_Parameter]:
+    parameters: list[_Parameter] = []
+    named = False
+    for token in _TOKEN.findall(line):
+        if token.startswith(("!", "//")):
+            break
+        if named:
+            parameters[-1], named = _Parameter(parameters[-1].name, token), False
+        elif token == "=" and parameters:
+            parameters[-1], named = _Parameter(parameters[-1].value, '""'), True
+        else:
+            parameters.append(_Parameter("", token))
+    return parameters
+
+
+def _expand(word: str, names: list[str]) -> str | None:
+    word = word.lower()
+    return word if word in names else next((name for name in names if word and name.startswith(word)), None)
+
+
+def _abbreviates(word: str, *names: str) -> bool:
+    return len(word) >= 3 and any(name.startswith(word) for name in names)
+
+
+def _quote(text: str, place: str) -> str:
+    for opening, closing in _QUOTES.items():
+        if closing not in text:
+            return opening + text + closing
+    raise InputError(f"{place}: OpenDSS cannot open {text}. Remove the brackets and quotes from its path.")
+
+
+def _code_lines(path: Path) -> Iterator[tuple[int, str]]:
+    in_comment = False
+    for number, line in enumerate(read_text(path).split("\n"), 1):
+        line = line.strip()
+        if in_comment or line.startswith("/*"):
+            in_comment = "*/" not in line
+        elif line:
+            yield number, line
+
+
+class _Reader:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.commands: list[Command] = []
+        self.notes: list[str] = []
+        self.skipped: dict[str, None] = {}
+        self._open_files: list[Path] = []
+        self._variables: dict[str, str] = {}
+        self._snapshot = True
+        self._lines = 0
+
+    def read(self, path: Path) -> None:
+        self._open_files.append(path)
+        self.folder = path.parent
+        for number, line in _code_lines(path):
+            self._lines += 1
+            if self._lines > MAX_LINES:
+                raise InputError(f"{path}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
+            if parameters := _split(line):
+                self._interpret(parameters, f"{path}, line {number}")
+        self._open_files.pop()
+
+    def _interpret(self, parameters: list[_Parameter], place: str) -> None:
+        first, rest = parameters[0], parameters[1:]
+        if first.name:  # Class.name.property=value
+            self._emit("", self._properties(parameters, place), place)
+            return
+        verb = _expand(first.value, vocabulary()[0])
+        if verb is None:
+            raise InputError(f"{place}: '{first.raw[:40]}' is not an OpenDSS command. Correct or remove it.")
+        if verb in _EDITS:
+            self._emit(verb, self._properties(rest, place), place)
+        elif verb in _KEPT:
+            self._emit(verb, rest, place)
+        elif verb in ("clear", "clearall"):
+            self._snapshot = True
+            self._emit("clear", [], place)
+        elif verb == "var":
+            self._variables |= {p.name.lower(): p.value for p in rest if p.name}
+            self._emit(verb, rest, place)
+        elif verb in ("redirect", "compile"):
+            self._follow(verb, rest, place)
+        elif verb == "cd" and rest:
+            self._change_folder(rest[0])
+        elif verb in ("buscoords", "latlongcoords") and rest:
+            self._coordinates(verb, rest[0], place)
+        elif verb in ("set", SOLVE):
+            self._set(verb, rest, place)
+        elif verb in _REFUSED:
+            raise InputError(f"{place}: {verb} is not supported. Run it in OpenDSS and save the circuit.")
+        else:
+            self.skipped[verb] = None
+
+    def _emit(self, verb: str, parameters: list[_Parameter], place: str) -> None:
+        self.commands.append(Command(" ".join([verb, *map(str, parameters)]).strip(), place))
+
+    def _reference(self, parameter: _Parameter) -> str:
+        name, dot, ending = parameter.value.partition(".")
+        return self._variables.get(name.lower(), name) + dot + ending
+
+    def _find(self, parameter: _Parameter, place: str, suffix: str = "") -> Path:
+        name = self._reference(parameter)
+        found = (find_path(self.folder, name + ending) for ending in ("", suffix))
+        path = next((path for path in found if path and path.is_file()), None)
+        if path is None:
+            raise InputError(f"{place}: there is no file '{name}' in {self.folder}. Correct the path.")
+        return path
+
+    def _change_folder(self, parameter: _Parameter) -> None:
+        # Scripts name folders of the machine that they were written on. Those are passed over.
+        folder = find_path(self.folder, self._reference(parameter))
+        if folder and folder.is_dir():
+            self.folder = folder
+
+    def _follow(self, verb: str, parameters: list[_Parameter], place: str) -> None:
+        if not parameters:
+            raise InputError(f"{place}: {verb} names no file. Add one.")
+        path, folder = self._find(parameters[0], place, ".dss"), self.folder
+        if path in self._open_files:
+            chain = " -> ".join(file.name for file in [*self._open_files, path])
+            raise InputError(f"{place}: the files redirect in a loop ({chain}). Remove this line.")
+        if len(self._open_files) > MAX_REDIRECT_DEPTH:
+            raise InputError(f"{place}: redirects are nested over {MAX_REDIRECT_DEPTH} deep. Flatten them.")
+        self.read(path)
+        self.folder = path.parent if verb == "compile" else folder
+
+    def _coordinates(self, verb: str, parameter: _Parameter, place: str) -> None:
+        try:
+            path = self._find(parameter, place)
+        except InputError:
+            self.notes.append(f"{place}: there is no file '{parameter.value}', so buses have no coordinates.")
+            return
+        # Read here for the sake of the encoding. Like OpenDSS, pass over buses that do not exist.
+        for _, line in _code_lines(path):
+            if len(fields := _split(line)) >= 3:
+                bus, x, y = (field.raw for field in fields[:3])
+                x, y = (y, x) if verb == "latlongcoords" else (x, y)
+                self.commands.append(Command(f"setbusxy {bus} {x} {y}", ""))
+
+    def _set(self, verb: str, parameters: list[_Parameter], place: str) -> None:
+        kept = []
+        for parameter in parameters:
+            option = _expand(parameter.name, vocabulary()[1])
+            if option == "mode":
+                self._snapshot = parameter.value.lower().startswith("s")
+            elif option == "datapath":
+                self._change_folder(parameter)
+            elif option == "cktmodel" and parameter.value.lower().startswith("p"):
+                raise InputError(f"{place}: positive-sequence models are not supported. Use all three phases.")
+            elif option not in _DROPPED_OPTIONS:
+                kept.append(self._with_file(parameter, place))
+        if kept:
+            self._emit("set", kept, place)
+        # A snapshot moves the taps, and later commands may count on that. A time series does not belong here.
+        if verb == SOLVE and self._snapshot:
+            self._emit(SOLVE, [], place)
+        elif verb == SOLVE:
+            self.skipped["solve (not a snapshot)"] = None
+
+    def _properties(self, parameters: list[_Parameter], place: str) -> list[_Parameter]:
+        kept = []
+        for parameter in parameters:
+            name, value = parameter.name.lower().rpartition(".")[2], parameter.value.lower()
+            if _abbreviates(name, "usermodel", "shaftmodel", "dynadll") and value not in ("", "none"):
+                raise InputError(f"{place}: {name} would load a program library. Use a built-in model.")
+            if _abbreviates(name, "debugtrace") or (name == "action" and "save" in value):
+                continue
+            if _abbreviates(name, "csvfile", "sngfile", "dblfile", "pqcsvfile"):
+                kept.append(_Parameter(parameter.name, _quote(str(self._find(parameter, place)), place)))
+            else:
+                kept.append(self._with_file(parameter, place))
+        return kept
+
+    def _with_file(self, parameter: _Parameter, place: str) -> _Parameter:
+        """Make the path of an array such as (file=shape.csv) absolute."""
+        if not _FILE_ARRAY.match(parameter.value):
+            return parameter
+        file, *options = _split(parameter.value)
+        absolute = _Parameter(file.name, _quote(str(self._find(file, place)), place))
+        return _Parameter(parameter.name, _quote(" ".join(map(str, [absolute, *options])), place))

@@ -1,0 +1,132 @@
+"""What goes into a power-flow engine, and what comes out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from enum import Flag, auto
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
+from cosim_adapters.network import Network, Port
+
+TOLERANCE_PU = 1e-8
+"""Every engine iterates until no node voltage moves by more than this."""
+MAX_ITERATIONS = 300
+
+
+class Detail(Flag):
+    """Results that cost time or memory, and so come only on request."""
+
+    NONE = 0
+    LOADING = auto()
+    UNBALANCE = auto()
+    BUSES = auto()
+    NODES = auto()
+
+
+@dataclass(frozen=True, eq=False)
+class Demand:
+    """How loads and generators vary: each follows one row of `p` and `q` [row, step], which multiply it."""
+
+    load_rows: Ints
+    generator_rows: Ints
+    p: Floats
+    q: Floats
+    end_hours: Floats | None = None
+    """The clock at the end of each step, from 1 January. None for a snapshot at the feeder's own loads."""
+    step_hours: float = 1.0
+
+    @classmethod
+    def snapshot(cls, network: Network) -> Self:
+        factors, rows = np.unique([load.multiplier for load in network.loads] + [1.0], return_inverse=True)
+        table = factors[:, None]
+        return cls(rows[:-1], np.full(len(network.generators), rows[-1]), table, table)
+
+    @property
+    def steps(self) -> int:
+        return self.p.shape[1]
+
+    def at(self, steps: Ints) -> "Demand":
+        hours = None if self.end_hours is None else self.end_hours[steps]
+        p, q = self.p[:, steps], self.q[:, steps]
+        return Demand(self.load_rows, self.generator_rows, p, q, hours, self.step_hours)
+
+
+@dataclass(frozen=True, eq=False)
+class Injections:
+    """Power fed in by batteries, [candidate, battery, step]. `sites` [candidate, battery] indexes `ports`."""
+
+    ports: Sequence[Port]
+    sites: Ints
+    p_kw: Floats
+    q_kvar: Floats
+
+    @classmethod
+    def single(cls, ports: Sequence[Port], p_kw: Floats, q_kvar: Floats | None = None) -> Self:
+        """One candidate, from [battery, step] powers."""
+        q_kvar = np.zeros_like(p_kw) if q_kvar is None else q_kvar
+        return cls(ports, np.arange(len(ports))[None], p_kw[None], q_kvar[None])
+
+
+@dataclass(frozen=True, eq=False)
+class FlowResult:
+    """Power flows, as [candidate, step] arrays. Voltages cover energised phase nodes only.
+
+    Where `converged` is false, the other figures mean nothing.
+    """
+
+    converged: Bools
+    import_kw: Floats
+    import_kvar: Floats
+    loss_kw: Floats
+    loss_kvar: Floats
+    v_min_pu: Floats
+    v_max_pu: Floats
+    voltage_deviation_pu: Floats
+    """Sum over buses of |V − 1|, where a bus's V is the mean of its phases."""
+    loading_max_pct: Floats | None = None
+    """The most loaded line or transformer: its largest phase current over its normal rating."""
+    loading_sum_pct: Floats | None = None
+    """Sum over lines of their loading."""
+    unbalance_pct: Floats | None = None
+    """The worst three-phase bus: negative- over positive-sequence voltage."""
+    bus_voltage_pu: Floats | None = None
+    """[candidate, step, bus], in the order of `Network.bus_phases`."""
+    node_voltage_pu: Complexes | None = None
+    """[candidate, step, node], for all nodes."""
+
+    def arrays(self) -> dict[str, Any]:
+        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def map(self, change: Callable[[Any], Any]) -> "FlowResult":
+        return FlowResult(**{name: change(array) for name, array in self.arrays().items()})
+
+
+class FlowLog:
+    """Collects single power flows into a `FlowResult`."""
+
+    def __init__(self, candidates: int, steps: int) -> None:
+        self._shape = (candidates, steps)
+        self._arrays: dict[str, Any] = {}
+
+    def put(self, candidate: int, step: int, reading: Mapping[str, Any]) -> None:
+        for name, value in reading.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.zeros(self._shape + np.shape(value), np.asarray(value).dtype)
+            self._arrays[name][candidate, step] = value
+
+    def result(self) -> FlowResult:
+        return FlowResult(**self._arrays)
+
+
+class Engine(Protocol):
+    """Solves one feeder over fixed steps, for any number of candidate battery plans."""
+
+    name: str
+    power_flows: int
+
+    def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult: ...
+
+    def window(self, steps: Ints) -> "Engine":
+        """An engine for some of the steps."""

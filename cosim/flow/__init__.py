@@ -1,0 +1,1 @@
+"""The batch power flow, which screens candidates. It never supplies a reported figure."""

@@ -1,0 +1,44 @@
+"""The feeders, scenarios and profiles that come with cosim."""
+
+import tomllib
+from pathlib import Path
+from typing import NamedTuple
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the two folders inside the package; a checkout has them beside it.
+_ROOT = _PACKAGE / "data" if (_PACKAGE / "data").is_dir() else _PACKAGE.parent
+PROFILE_PREFIX = "builtin:"
+
+
+class Builtin(NamedTuple):
+    kind: str
+    name: str
+    description: str
+
+
+def feeders() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((_ROOT / "feeders").glob("*.dss"), key=lambda path: path.stem)}
+
+
+def scenarios() -> dict[str, Path]:
+    return {path.stem: path for path in sorted((_ROOT / "scenarios").glob("*.toml"), key=lambda path: path.stem)}
+
+
+def profiles() -> dict[str, Path]:
+    return {PROFILE_PREFIX + path.stem: path for path in sorted((_ROOT / "scenarios/profiles").glob("*.csv"))}
+
+
+def list_builtins() -> list[Builtin]:
+    """The built-in feeders, scenarios and profiles, each as (kind, name, description)."""
+
+    def first_comment(path: Path) -> str:
+        return path.read_text("utf-8").partition("\n")[0].lstrip("!# ")
+
+    return [
+        *(Builtin("feeder", name, first_comment(path)) for name, path in feeders().items()),
+        *(
+            Builtin("scenario", name, tomllib.loads(path.read_text("utf-8"))["title"])
+            for name, path in scenarios().items()
+        ),
+        *(Builtin("profile", name, first_comment(path)) for name, path in profiles().items()),
+    ]

@@ -1,0 +1,91 @@
+"""Fill in what a scenario leaves open, and say what was assumed."""
+
+from typing import Any
+
+import pandas as pd
+
+from cosim.scenario.demand import peak_day
+from cosim.scenario.profiles import ProfileFile
+from cosim.scenario.schema import MAX_STEPS, Scenario, TimeSettings
+from cosim.scenario.timeline import Timeline
+from cosim_adapters.errors import InputError
+from cosim_adapters.opendss.model import FeederModel
+
+_YEAR = 2026
+
+
+def choose_timeline(time: TimeSettings, file: ProfileFile | None, model: FeederModel) -> tuple[Timeline, str]:
+    stamps = file.stamps if file else None
+    origin = stamps.origin if stamps else None
+    minutes = time.step_minutes or (60 * file.interval_h if file and file.interval_h else 60.0)
+    why = f" (from {file.table.path.name})" if file else ""
+    if time.start is not None:
+        start = pd.Timestamp(time.start)
+    elif origin is not None:
+        start = origin
+    else:
+        day = 0 if file else peak_day(model)
+        start = pd.Timestamp(_YEAR, 1, 1) + pd.Timedelta(days=day, hours=stamps.hours.min() if stamps else 0)
+        why = " (the day of peak load in the feeder's shapes)" if day else why
+    zone = time.timezone or (origin.tz if origin is not None else None)
+    if zone and start.tz is None:
+        start = start.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    elif time.timezone:
+        start = start.tz_convert(zone)
+
+    steps = time.steps
+    if steps is None and file and file.span_h:
+        skipped = 0.0 if origin is None else (start.tz_localize(None) - origin.tz_localize(None)).total_seconds()
+        steps = int((60 * file.span_h - skipped / 60) / minutes + 1e-6)
+    elif steps is None:
+        steps = len(file.table.rows) if file else round(1440 / minutes)
+    if steps > MAX_STEPS or steps * minutes > 50 * 527_040:
+        raise InputError(f"time: a run is limited to {MAX_STEPS:,} steps and 50 years. Set fewer steps.")
+    timeline = Timeline.regular(start, minutes, max(steps, 1))
+    complete = None not in (time.start, time.step_minutes, time.steps)
+    note = f"Time: {len(timeline)} steps of {minutes:g} minutes from {timeline.label(0)}{why}."
+    return timeline, "" if complete else note
+
+
+def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: bool) -> tuple[Scenario, list[str]]:
+    notes: list[str] = []
+    changes: dict[str, Any] = {}
+    clock = {"start": timeline.times[0].to_pydatetime(), "step_minutes": 60 * timeline.step_hours}
+    changes["time"] = scenario.time.model_copy(update=clock | {"steps": len(timeline)})
+    if scenario.loads.profile is None:
+        shaped = sum(bool(load.shape) and not load.fixed for load in model.network.loads)
+        if bare and not shaped:
+            changes["loads"] = scenario.loads.model_copy(update={"profile": "builtin:load"})
+            notes.append('Loads: the feeder has no load shapes, so all follow the synthetic day "builtin:load".')
+        elif shaped:
+            notes.append(f"Loads: {shaped} of {len(model.network.loads)} follow the feeder's own shapes.")
+        else:
+            notes.append("Loads: constant, since [loads] names no profile and the feeder has no load shapes.")
+    for kind in ("pv", "wind", "ev"):
+        changes[kind] = list(getattr(scenario, kind))
+        for index, device in enumerate(changes[kind]):
+            if device.profile is None and device.bus is not None:
+                changes[kind][index] = device.model_copy(update={"profile": f"builtin:{kind}"})
+                notes.append(f'{kind}[{index + 1}] follows the synthetic day "builtin:{kind}".')
+    changes["battery"] = []
+    for index, battery in enumerate(scenario.battery):
+        name = battery.name or f"b{index + 1}"
+        soc = sum(battery.soc_limits) / 2 if battery.soc_initial is None else battery.soc_initial
+        assumed = battery.assumed("soc_limits", "round_trip_efficiency", "controller")
+        if battery.soc_initial is None:
+            assumed.append(f"soc_initial = {soc:g}")
+        if assumed:
+            notes.append(f"Battery {name}: {', '.join(assumed)}.")
+        changes["battery"].append(battery.model_copy(update={"name": name, "soc_initial": soc}))
+    if scenario.feeder.assumed("voltage_limits_pu"):
+        notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
+    uses_tariff = False
+    for name, cost in scenario.costs.items():
+        if cost.weight:
+            uses_tariff |= cost.kind == "energy" or getattr(cost, "per_kwh", 0) is None
+            numbers = [key for key, value in cost if key != "weight" and type(value) in (int, float)]
+            if assumed := cost.assumed(*numbers):
+                notes.append(f"Cost of {name}: {', '.join(assumed)}.")
+    if uses_tariff and scenario.tariff.assumed("import_per_kwh"):
+        notes.append("Tariff per kWh: 0.08 from 23:00 to 7:00, 0.20 from 17:00 to 21:00, else 0.12.")
+    return scenario.model_copy(update=changes), notes

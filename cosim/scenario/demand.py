@@ -1,0 +1,108 @@
+"""Add a scenario's devices to its feeder, and work out what every load does at every step."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+from math import acos, copysign, tan
+
+import numpy as np
+
+from cosim.scenario.resampling import average
+from cosim.scenario.schema import Charging, Device, Scenario
+from cosim.scenario.timeline import Timeline
+from cosim_adapters.arrays import Floats
+from cosim_adapters.network import Load, Port
+from cosim_adapters.opendss.model import FeederModel
+from cosim_adapters.opendss.shapes import Shape
+from cosim_adapters.results import Demand
+
+
+def _kvar_per_kw(device: Device) -> float:
+    return copysign(tan(acos(abs(device.power_factor))), device.power_factor)
+
+
+def _follow(shape: Shape, values: Floats, timeline: Timeline) -> Floats:
+    return average(shape.edges_h, values, timeline.clock_hours, timeline.step_hours)
+
+
+class _Builder:
+    def __init__(self, model: FeederModel, timeline: Timeline, multiplier: Callable[[str], Floats]) -> None:
+        self.model, self.timeline, self.multiplier = model, timeline, multiplier
+        self.loads: list[Load] = []
+        self.load_rows: list[int] = []
+        self.rows: dict[Hashable, tuple[int, Floats, Floats]] = {}
+
+    def row(self, profile: str | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
+        """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
+        key = (profile, "" if profile else shape, p, q)
+        if key not in self.rows:
+            if profile or not shape:
+                active = reactive = self.multiplier(profile) if profile else np.ones(len(self.timeline))
+            else:
+                curve = self.model.shapes[shape]
+                active = _follow(curve, curve.p, self.timeline)
+                reactive = active if curve.q is None else _follow(curve, curve.q, self.timeline)
+            self.rows[key] = (len(self.rows), p * active, q * reactive)
+        return self.rows[key][0]
+
+    def add(self, load: Load, row: int) -> None:
+        self.loads.append(load)
+        self.load_rows.append(row)
+
+    def add_own(self, load: Load, profile: str | None, scale: float) -> None:
+        shape = "" if load.fixed or profile else load.shape
+        if not shape or not self.model.shapes[shape].actual:
+            # As in OpenDSS, a load that is exempt from the multiplier in a snapshot is so over a day.
+            factor = scale * load.multiplier
+            self.add(load, self.row(profile, shape, factor, factor))
+            return
+        # The shape is in kW and kvar. Without kvar, the load keeps its power factor.
+        has_kvar = self.model.shapes[shape].q is not None
+        load = replace(load, kw=load.kw or 1.0, kvar=load.kvar or float(has_kvar))
+        self.add(load, self.row(None, shape, scale / load.kw, scale / (load.kvar if has_kvar else load.kw)))
+
+    def add_charging(self, name: str, ev: Charging, port: Port, kw: float, row: int) -> None:
+        model = 4 if any(ev.voltage_exponents) else 1
+        self.add(Load(name, port, kw, kw * _kvar_per_kw(ev), model, exponents=ev.voltage_exponents), row)
+
+
+def build_demand(
+    scenario: Scenario, model: FeederModel, timeline: Timeline, multiplier: Callable[[str], Floats]
+) -> tuple[FeederModel, Demand]:
+    network, builder = model.network, _Builder(model, timeline, multiplier)
+    for load in network.loads:
+        builder.add_own(load, scenario.loads.profile, scenario.loads.scale)
+    own = list(zip(builder.loads, builder.load_rows, strict=True))
+    for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
+        for index, plant in enumerate(plants):
+            port, kvar = network.port(plant.bus, plant.phases), plant.kw * _kvar_per_kw(plant)
+            load = Load(f"load.cosim_{kind}_{index}", port, -plant.kw, -kvar, customers=0)
+            builder.add(load, builder.row(plant.profile))
+    for index, ev in enumerate(scenario.ev):
+        name = f"load.cosim_ev_{index}"
+        if ev.bus is not None and ev.kw is not None:
+            builder.add_charging(name, ev, network.port(ev.bus, ev.phases), ev.kw, builder.row(ev.profile))
+        for number, (load, row) in enumerate(own):
+            if ev.share_of_load and load.kw > 0:
+                row = builder.row(ev.profile) if ev.profile else row
+                builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)
+    generator_rows = np.array([builder.row(shape=unit.shape) for unit in network.generators], dtype=np.int64)
+    builder.row()  # so that a feeder with no load has a row
+    _, p, q = zip(*builder.rows.values(), strict=True)
+    end_hours = timeline.clock_hours + timeline.step_hours
+    load_rows = np.array(builder.load_rows, dtype=np.int64)
+    demand = Demand(load_rows, generator_rows, np.array(p), np.array(q), end_hours, timeline.step_hours)
+    return model.with_loads(builder.loads), demand
+
+
+def peak_day(model: FeederModel) -> int:
+    """The day of the year (from 0) in which the feeder's own shapes add up to the most."""
+    weights: dict[str, float] = {}
+    for load in model.network.loads:
+        if load.shape and not load.fixed:
+            weights[load.shape] = weights.get(load.shape, 0) + (1 if model.shapes[load.shape].actual else load.kw)
+    days = min(max((round(model.shapes[name].edges_h[-1] / 24) for name in weights), default=1), 365)
+    total = np.zeros(24 * max(days, 1))
+    for name, weight in weights.items():
+        shape = model.shapes[name]
+        total += weight * average(shape.edges_h, shape.p, np.arange(len(total), dtype=float), 1.0)
+    return int(total.argmax()) // 24

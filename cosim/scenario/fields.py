@@ -1,0 +1,50 @@
+"""The base class and the value types of the scenario schema."""
+
+from typing import Annotated, Any, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Strict
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def assumed(self, *keys: str) -> list[str]:
+        """Those of `keys` that the file left to their defaults, as "key = value"."""
+        values = self.model_dump(mode="json")
+        return [f"{key} = {values[key]}" for key in keys if key not in self.model_fields_set]
+
+
+def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] > pair[1]:
+        raise ValueError("give the lower bound first")
+    return pair
+
+
+def _apart(pair: tuple[float, float]) -> tuple[float, float]:
+    if pair[0] == pair[1]:
+        raise ValueError("the upper bound must be above the lower")
+    return pair
+
+
+def _pair(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError("give two numbers, as [lowest, highest]")
+    return value
+
+
+def _text(value: Any) -> Any:
+    return str(value) if type(value) is int else value
+
+
+T = TypeVar("T")
+Number = Annotated[float, Strict()]
+Positive = Annotated[Number, Field(gt=0)]
+NonNegative = Annotated[Number, Field(ge=0)]
+Fraction = Annotated[Number, Field(ge=0, le=1)]
+Efficiency = Annotated[Number, Field(gt=0, le=1)]
+Count = Annotated[int, Strict(), Field(ge=1)]
+Switch = Annotated[bool, Strict()]
+Range = Annotated[tuple[T, T], BeforeValidator(_pair), AfterValidator(_ordered)]
+Window = Annotated[tuple[T, T], BeforeValidator(_pair), AfterValidator(_ordered), AfterValidator(_apart)]
+Bus = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
+Phases = Annotated[list[Annotated[int, Strict(), Field(ge=1, le=3)]], Field(min_length=1)]

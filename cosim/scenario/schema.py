@@ -1,0 +1,166 @@
+"""The scenario file. Each key's unit, default and meaning stand here once."""
+
+from datetime import date, datetime, time
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
+
+from cosim.scenario.batteries import Battery, Plan
+from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Tariff
+from cosim.scenario.fields import Bus, Count, NonNegative, Number, Phases, Positive, Section, Switch, Window
+from cosim_adapters.errors import suggest
+
+FORMAT = 1
+MAX_STEPS = 2_000_000
+
+
+class FeederSettings(Section):
+    """The feeder, and the limits that it must keep."""
+
+    path: str | None = None
+    """An OpenDSS master file, relative to the scenario."""
+    name: str | None = None
+    """A built-in feeder, instead of `path`."""
+    voltage_limits_pu: Window[Annotated[Number, Field(ge=0, le=2)]] = (0.95, 1.05)
+    """For every energised phase node."""
+    loading_limit_pct: Positive | None = None
+    """For every line and transformer, in percent of its normal rating."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        if (self.path is None) == (self.name is None):
+            raise ValueError('give either path = "Master.dss" or the name of a built-in feeder')
+        return self
+
+
+def _moment(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("give a date and time, such as 2026-07-01T00:00:00")
+    return datetime.combine(value, time()) if type(value) is date else value
+
+
+def _in_range(moment: datetime) -> datetime:
+    if not 1900 <= moment.year <= 2200:
+        raise ValueError("give a year from 1900 to 2200")
+    return moment
+
+
+def _zone(name: str) -> str:
+    if name not in available_timezones():
+        raise ValueError(f"there is no such time zone. {suggest(name, sorted(available_timezones()), 3)}")
+    return name
+
+
+class TimeSettings(Section):
+    """The steps to run. What is left out comes from the profile file, else it is one day in hourly steps."""
+
+    start: Annotated[datetime, BeforeValidator(_moment), AfterValidator(_in_range)] | None = None
+    """Start of the first step. With yearly shapes in the feeder, the default is the day of peak load."""
+    step_minutes: Annotated[Number, Field(ge=0.001, le=527_040)] | None = None
+    """Length of a step. Profiles are averaged over it."""
+    steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
+    """Number of steps."""
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    """Such as "Europe/Berlin". Give it when times without an offset follow daylight saving."""
+
+
+class ProfileSettings(Section):
+    """A table of series: a time column, and one named column per series."""
+
+    file: str
+    """Relative to the scenario. A row's time is the start of its interval."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the file leaves it in doubt."""
+    day_first: Switch | None = None
+    """Whether 01/02 is 1 February, where the file leaves it in doubt."""
+
+
+class LoadSettings(Section):
+    """The feeder's own loads."""
+
+    profile: str | None = None
+    """Multiplies every load. Without it, the feeder's own shapes apply."""
+    scale: NonNegative = 1.0
+    """Multiplies every load as well."""
+
+
+class Device(Section):
+    phases: Phases | None = None
+    """Nodes to connect to. The default is all that the bus has."""
+    power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
+    """Positive if reactive power flows the same way as active power."""
+
+    @model_validator(mode="after")
+    def _has_active_power(self) -> Self:
+        if self.power_factor == 0:
+            raise ValueError("power_factor cannot be 0")
+        return self
+
+
+class Plant(Device):
+    """A PV or wind plant that feeds in constant power."""
+
+    bus: Bus
+    """Where it connects."""
+    kw: NonNegative
+    """Output where the profile is 1."""
+    profile: str | None = None
+    """Multiplies `kw`. The default is "builtin:pv" or "builtin:wind"."""
+
+
+class Charging(Device):
+    """EV charging, at one bus or beside every load."""
+
+    bus: Bus | None = None
+    """Where it connects, with `kw`."""
+    kw: NonNegative | None = None
+    """Demand where the profile is 1."""
+    share_of_load: NonNegative | None = None
+    """Instead of `bus` and `kw`: this share of each load's kW, at that load."""
+    profile: str | None = None
+    """Multiplies the demand. The default is "builtin:ev" at one bus, else each load's own."""
+    voltage_exponents: tuple[Annotated[Number, Field(ge=0, le=8)], Annotated[Number, Field(ge=0, le=8)]] = (0, 0)
+    """Active and reactive power vary as voltage to these powers."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = (self.bus is not None, self.kw is not None, self.share_of_load is not None)
+        if given not in ((True, True, False), (False, False, True)) or (given[2] and self.phases):
+            raise ValueError("give either bus and kw (and perhaps phases), or share_of_load")
+        return self
+
+
+class Scenario(Section):
+    """The top level."""
+
+    format: Literal[1] = 1
+    """Version of this file format."""
+    title: str = ""
+    """Shown with the results."""
+    seed: Annotated[int, Strict(), Field(ge=0)] = 1
+    """For everything random."""
+    feeder: FeederSettings
+    time: TimeSettings = TimeSettings()
+    profiles: ProfileSettings | None = None
+    loads: LoadSettings = LoadSettings()
+    pv: list[Plant] = []
+    wind: list[Plant] = []
+    ev: list[Charging] = []
+    battery: list[Battery] = []
+    plan: Plan = Plan()
+    tariff: Tariff = Tariff()
+    objective: ObjectiveSettings = ObjectiveSettings()
+    costs: dict[str, AnyCost] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_costs(cls, data: Any) -> Any:
+        """Add the default terms, and let a term's name stand for its kind."""
+        costs, objective = data.get("costs", {}), data.get("objective", {})
+        if not isinstance(costs, dict) or not isinstance(objective, dict):
+            return data
+        if objective.get("default_costs", True):
+            costs = {name: {} for name in DEFAULT_COSTS} | costs
+        named = {name: {"kind": name} | term if isinstance(term, dict) else term for name, term in costs.items()}
+        return data | {"costs": named}
