@@ -150,6 +150,14 @@ class Grid:
     def _bus_lookup(self) -> dict[str, int]:
         return {name.casefold(): index for index, name in enumerate(self.buses)}
 
+    def branch(self, name: str) -> Element:
+        """A line by its name, or any series element as class.name."""
+        known = {e.name.removeprefix("line."): e for e in self.elements if not e.shunt}
+        own = name.strip().lower().removeprefix("line.")
+        if own not in known:
+            raise InputError(f"the feeder has no line '{name}'. {suggest(own, known)}")
+        return known[own]
+
     def bus_index(self, bus: str) -> int:
         name = bus.strip().casefold()
         if name not in self._bus_lookup:

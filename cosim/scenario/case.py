@@ -60,6 +60,12 @@ class Case:
         p_kw = self.series[given.profile] if given.profile else np.resize(np.array(given.p_kw), steps)
         return p_kw, np.resize(np.array(given.q_kvar or [0.0]), steps)
 
+    def battery(self, name: str | None) -> Battery:
+        known = {str(battery.name): battery for battery in self.scenario.battery}
+        if str(name) not in known:
+            raise InputError(f"{self.label} has no battery named '{name}'. {suggest(str(name), known)}")
+        return known[str(name)]
+
     def at(self, steps: Ints) -> "Case":
         series = {name: values[steps] for name, values in self.series.items()}
         return replace(self, timeline=self.timeline.at(steps), demand=self.demand.at(steps), series=series)

@@ -1,13 +1,13 @@
 """Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
-from cosim_adapters.network import Load, Port
+from cosim_adapters.network import Element, Load, Port
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
@@ -155,13 +155,34 @@ class Feeder:
         """Of each element in `Grid.rated`."""
         return self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
 
-    def delivered_kva(self, port: Port) -> complex:
-        """What a port really fed in, which falls short of its set-point if the voltage collapses."""
+    def shortfall(self, asked_kva: Mapping[Port, complex]) -> str | None:
+        """Read back what the ports fed in. OpenDSS silently delivers less if the voltage collapses."""
+        for port, asked in asked_kva.items():
+            delivered = 0j
+            for index in self._parts[port] if asked else ():
+                self._dss.Loads.Idx(index)
+                delivered -= self._active_kva()
+            if abs(delivered - asked) > 1e-3 * abs(asked) + 1e-3:
+                return f"bus {port.bus} took {delivered.real:.6g} kW of the {asked.real:.6g} kW set for it"
+        return None
+
+    def bus_kva(self, bus: str) -> complex:
+        """What the loads, generators and sources at a bus draw from it."""
+        self._dss.Circuit.SetActiveBus(bus)
         total = 0j
-        for index in self._parts[port]:
-            self._dss.Loads.Idx(index)
-            total -= as_complex(self._dss.CktElement.TotalPowers())[0]
+        for name in self._dss.Bus.AllPCEatBus():
+            if "." in name and not name.lower().startswith(("capacitor.", "reactor.")):
+                self._dss.Circuit.SetActiveElement(name)
+                total += self._active_kva() if self._dss.CktElement.Enabled() else 0
         return total
+
+    def branch_amps(self, branch: Element) -> float:
+        """The largest phase current at its first terminal."""
+        self._dss.Circuit.SetActiveElement(branch.name)
+        return float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
+
+    def _active_kva(self) -> complex:
+        return complex(*self._dss.CktElement.TotalPowers()[:2])
 
     def record(self, history: History) -> None:
         """Add the last solve to `history`."""
@@ -171,7 +192,7 @@ class Feeder:
         powers = np.empty(len(self.network.generators), dtype=np.complex128)
         for index, unit in enumerate(self.network.generators):
             self._dss.Circuit.SetActiveElement(unit.name)
-            powers[index] = -as_complex(self._dss.CktElement.TotalPowers())[0]
+            powers[index] = -self._active_kva()
         if self._step % (1 + self.demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT) == 0:
             history.voltages_pu[self._step] = self.volts() / self.network.base_volts
         if not self.solved.settled:

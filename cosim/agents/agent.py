@@ -1,0 +1,81 @@
+"""What our simulators share: one table of outputs gives both the META and the answers to `get_data`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import mosaik_api_v3
+
+from cosim.scenario.case import Case, load_case
+from cosim_adapters.errors import InputError
+
+Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
+"""By entity, attribute and source."""
+
+
+@dataclass(frozen=True)
+class Model:
+    params: Sequence[str] = ()
+    inputs: Sequence[str] = ()
+    outputs: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    """Each attribute's value, from the object behind an entity. None sends nothing."""
+    triggers: Sequence[str] = ()
+    """Inputs that wake a hybrid simulator."""
+    events: Sequence[str] = ()
+    """Outputs of a hybrid simulator that it does not repeat."""
+
+
+class Agent(mosaik_api_v3.Simulator):
+    """`scenario` is a scenario file, a feeder file or a built-in name."""
+
+    case: Case
+
+    def __init__(self) -> None:
+        super().__init__({"type": "time-based", "models": {}})
+        self._models: Mapping[str, Model] = {}
+        self._entities: dict[str, tuple[Model, Any]] = {}
+
+    def declare(self, scenario: Any, models: Mapping[str, Model], hybrid: bool = False) -> Any:
+        if scenario is None:
+            raise InputError(f'Start {type(self).__name__} with scenario="study.toml".')
+        self.case = scenario if isinstance(scenario, Case) else load_case(scenario)
+        self._models = models
+        described: dict[str, Any] = {}
+        for name, model in models.items():
+            attrs = list(dict.fromkeys([*model.inputs, *model.outputs]))
+            described[name] = {"public": True, "params": list(model.params), "attrs": attrs}
+            if hybrid:
+                described[name] |= {"trigger": list(model.triggers), "non-persistent": list(model.events)}
+        self.meta["type"] = "hybrid" if hybrid else "time-based"
+        self.meta["models"] = described
+        return self.meta
+
+    def make(self, model: str, **params: Any) -> tuple[str, Any]:
+        """A new entity's name, and the object behind it."""
+        raise NotImplementedError
+
+    def create(self, num: int, model: str, **params: Any) -> Any:
+        created = []
+        for _ in range(num):
+            name, thing = self.make(model, **params)
+            eid = f"{model}-{name}"
+            if eid in self._entities:
+                raise InputError(f"{type(self).__name__} already has {eid}. Create each entity once.")
+            self._entities[eid] = (self._models[model], thing)
+            created.append({"eid": eid, "type": model})
+        return created
+
+    def entity(self, eid: str) -> Any:
+        return self._entities[eid][1]
+
+    def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
+        data = {}
+        for eid, attrs in outputs.items():
+            model, thing = self._entities[eid]
+            data[eid] = {attr: value for attr in attrs if (value := model.outputs[attr](thing)) is not None}
+        return data
+
+
+def latest(inputs: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """One entity's inputs, where each attribute has one source."""
+    return {attr: value for attr, sources in inputs.items() for value in sources.values() if value is not None}

@@ -1,0 +1,1 @@
+"""One function per command. They join the search to the co-simulation."""

@@ -1,0 +1,89 @@
+"""Set a planning problem up: run the baseline, settle what `[plan]` leaves open, and pick the engine."""
+
+from dataclasses import replace
+from math import ceil, floor, log10
+
+import numpy as np
+
+from cosim.agents.recording import Recording
+from cosim.api.replay import dispatcher_for, replay, screening_engine
+from cosim.assessment.limits import Limits
+from cosim.scenario.batteries import Battery, Plan, Schedule, Technology
+from cosim.scenario.case import Case
+from cosim.search.problem import Problem, Progress, Unit
+from cosim.storage.battery import Cells
+from cosim.storage.plans import Plans
+from cosim_adapters.errors import InputError
+from cosim_adapters.network import Port
+
+
+class Study:
+    def __init__(self, case: Case, workers: int | None, progress: Progress) -> None:
+        ports = _candidates(case)
+        self._progress = progress
+        self.baseline = replay(case.with_batteries([]), "Simulating without batteries", progress)
+        if case.scenario.battery:
+            dispatcher, _ = dispatcher_for(case, self.baseline, workers)
+            self.baseline = replay(case, "Simulating the installed batteries", progress, dispatcher)
+        flow = self.baseline.outcome.flow
+        self.case = case = _complete(case, len(ports), float(np.abs(flow.import_kw).max()))
+        settings = case.scenario.plan
+        assert settings.kw
+        assert settings.kwh
+        self.unit = Unit(Cells.of(settings, case.timeline.step_hours), settings.kw, settings.kwh, settings.soc_initial)
+        progress("Preparing the power flow (the first run compiles it)", 0.0)
+        engine, self.warnings = screening_engine(self.baseline, workers)
+        self.limits = Limits.of(case).no_worse_than(flow, settings.limits)
+        self.problem = Problem(case, engine, self.limits, ports, self.baseline.outcome.plans)
+
+    def replay(self, plan: Plans, stage: str) -> Recording:
+        """The plan's batteries on their schedules, beside the installed ones."""
+        batteries = [self._held(k, battery) for k, battery in enumerate(self.case.scenario.battery)]
+        technology = {key: getattr(self.case.scenario.plan, key) for key in Technology.model_fields}
+        names = (f"b{n}" for n in range(1, 1000) if f"b{n}" not in [battery.name for battery in batteries])
+        for k in np.argsort(plan.sites[0], kind="stable"):
+            kwh, cells = float(plan.kwh[0, k]), plan.cells[k]
+            soc = float(np.clip(plan.start_kwh[0, k, 0] / kwh, cells.soc_min, cells.soc_max))
+            battery = Battery(
+                **technology | {"soc_initial": soc},
+                name=next(names),
+                bus=plan.ports[plan.sites[0, k]].bus,
+                kw=float(plan.kw[0, k]),
+                kwh=kwh,
+                controller=Schedule(p_kw=plan.p_kw[0, k].tolist()),
+            )
+            batteries.append(battery)
+        return replay(self.case.with_batteries(batteries), stage, self._progress)
+
+    def _held(self, k: int, battery: Battery) -> Battery:
+        """An installed battery's optimiser knows nothing of the new ones, so its baseline schedule stands."""
+        if battery.controller.kind != "optimal":
+            return battery
+        return battery.model_copy(update={"controller": Schedule(p_kw=self.baseline.batteries["p_kw"][k].tolist())})
+
+
+def _candidates(case: Case) -> tuple[Port, ...]:
+    settings, network, ports = case.scenario.plan, case.network, []
+    for bus in settings.buses or network.primary_buses():
+        try:
+            ports.append(network.port(bus, settings.phases))
+        except InputError:
+            continue  # a default candidate without the phases asked for; named buses have been checked
+    if not ports:
+        raise InputError(f"{case.label}: no bus can take a battery. Name some in plan.buses, or change plan.phases.")
+    return tuple(dict.fromkeys(ports))
+
+
+def _complete(case: Case, sites: int, peak_kw: float) -> Case:
+    settings, notes = case.scenario.plan, []
+    half = max(peak_kw / 2, 1.0)
+    digit = 10.0 ** (floor(log10(half)) - 1)
+    kw = settings.kw or (0.0, round(ceil(half / digit) * digit, 6))
+    kwh = settings.kwh or (0.0, 6 * kw[1])
+    assumed = [f"{key} = [{low:g}, {high:g}]" for key, (low, high) in (("kw", kw), ("kwh", kwh)) if not getattr(settings, key)]
+    if assumed := assumed + settings.assumed("soc_limits", "round_trip_efficiency"):
+        notes.append(f"Planned batteries: {', '.join(assumed)}.")
+    if settings.buses is None:
+        notes.append(f"Sites: the {sites} buses of the primary voltage level.")
+    plan: Plan = settings.model_copy(update={"kw": kw, "kwh": kwh})
+    return replace(case, scenario=case.scenario.model_copy(update={"plan": plan}), notes=(*case.notes, *notes))

@@ -1,0 +1,121 @@
+"""The commands and their options."""
+
+import json
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import cosim
+from cosim.cli import printing
+from cosim.cli.session import FAILED, new_folder, progress_bar, reporting_errors
+
+app = typer.Typer(
+    help="Site, size and dispatch batteries on an OpenDSS feeder, and verify them in a mosaik co-simulation.",
+    epilog="Example: cosim plan pompern2023-33",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Target = Annotated[str, typer.Argument(metavar="TARGET", help="A scenario file, a feeder file or a built-in name.")]
+Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. Default: a new one under runs/.")]
+Force = Annotated[bool, typer.Option("--force", help="Write into a run folder that is not empty.")]
+Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
+Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+Seed = Annotated[int | None, typer.Option(metavar="N", help="For everything random. Default: the scenario's.")]
+Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. Default: all.")]
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"cosim {cosim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    context: typer.Context,
+    debug: Debug = False,
+    version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
+) -> None:
+    context.obj = debug
+
+
+@app.command(epilog="Example: cosim plan Master.dss --batteries 2 --out runs/two")
+def plan(
+    context: typer.Context,
+    target: Target,
+    out: Out = None,
+    algorithm: Annotated[str | None, typer.Option(metavar="A", help="lp (the default) or pso.")] = None,
+    seed: Seed = None,
+    batteries: Annotated[int | None, typer.Option(metavar="K", help="At most this many batteries.")] = None,
+    engine: Annotated[str | None, typer.Option(metavar="batch|opendss", help="The search's power flow.")] = None,
+    workers: Workers = None,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Site, size and dispatch batteries, then verify them in co-simulation."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            run = cosim.plan(
+                target,
+                out=out or new_folder(target, "plan"),
+                algorithm=algorithm,
+                seed=seed,
+                batteries=batteries,
+                engine=engine,
+                workers=workers,
+                force=force,
+                progress=progress,
+            )
+        printing.run(run, as_json)
+
+
+@app.command(epilog="Example: cosim simulate study.toml --out runs/study")
+def simulate(
+    context: typer.Context,
+    target: Target,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Co-simulate a scenario's batteries and controllers over time."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            run = cosim.simulate(target, out=out or new_folder(target, "simulate"), force=force, progress=progress)
+        printing.run(run, as_json)
+
+
+@app.command(epilog="Example: cosim flow ieee33-unbalanced --json")
+def flow(
+    context: typer.Context,
+    target: Target,
+    engine: Annotated[str, typer.Option(metavar="E", help="opendss or batch.")] = "opendss",
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Solve one power flow at the feeder's own loads."""
+    with reporting_errors(debug or context.obj):
+        result = cosim.power_flow(target, engine=engine)
+        if as_json:
+            typer.echo(json.dumps(result, indent=2))
+        else:
+            printing.flow(result)
+        if not result["converged"]:
+            typer.echo(f"Error: {target}: the power flow did not converge. Check its loads and impedances.", err=True)
+            raise typer.Exit(FAILED)
+
+
+@app.command("list", epilog="Example: cosim list")
+def list_builtins(as_json: Json = False) -> None:
+    """List the built-in feeders, scenarios and profiles."""
+    builtins = cosim.list_builtins()
+    if as_json:
+        typer.echo(json.dumps([builtin._asdict() for builtin in builtins], indent=2))
+    else:
+        printing.table(["Kind", "Name", "Description"], builtins, left=3)

@@ -1,0 +1,81 @@
+"""Results in the terminal."""
+
+import json
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from cosim.report import words
+
+if TYPE_CHECKING:
+    from cosim.report.run import Run
+
+
+def _console() -> Console:
+    console = Console(markup=False, highlight=False, emoji=False)
+    if not console.is_terminal:
+        console.width = max(console.width, 160)
+    return console
+
+
+def say(text: str = "", style: str | None = None) -> None:
+    console = _console()
+    console.print(text, style=style, soft_wrap=not console.is_terminal)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
+    """The first `left` columns are text, and the rest are numbers."""
+    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for column, title in enumerate(header):
+        shown.add_column(Text(title), justify="left" if column < left else "right", overflow="fold")
+    for row in rows:
+        shown.add_row(*map(Text, row))
+    _console().print(shown)
+    say()
+
+
+def bullets(title: str, items: Sequence[str], style: str | None = None) -> None:
+    if items:
+        say(title, "bold")
+        for item in items:
+            say(f"  - {item}", style)
+        say()
+
+
+def run(finished: "Run", as_json: bool) -> None:
+    result = finished.result
+    if as_json:
+        print(json.dumps(result, indent=2))
+        return
+    say(result["title"] or result["target"], "bold")
+    say()
+    bullets("Assumed", result["assumptions"], "dim")
+    say(words.answer(result), "bold")
+    for sentence in result.get("verdict", ()):
+        say(sentence)
+    say()
+    for header, rows in (words.battery_table(result), words.cost_table(result), words.metric_table(result)):
+        if rows:
+            table(header, rows)
+    bullets("Limits that are broken", [words.violation(v) for v in result["violations"]], "yellow")
+    bullets("Warnings", result["warnings"], "yellow")
+    for sentence in words.assurance(result):
+        say(sentence)
+    say(f"Results are in {finished.folder}")
+
+
+def flow(result: dict[str, Any]) -> None:
+    bullets("Notes", result["notes"])
+    if result["converged"]:
+        rows = [
+            ["Import", f"{result['import_kw']:,.3f} kW", f"{result['import_kvar']:,.3f} kvar"],
+            ["Losses", f"{result['loss_kw']:,.3f} kW", f"{result['loss_kvar']:,.3f} kvar"],
+            ["Lowest voltage", f"{result['v_min_pu']:.5f} pu", f"at {result['v_min_node']}"],
+            ["Highest voltage", f"{result['v_max_pu']:.5f} pu", f"at {result['v_max_node']}"],
+            ["Worst unbalance", f"{result['unbalance_pct']:.3f} %", ""],
+        ]
+        table([f"Solved by {result['engine']}", "", ""], rows)

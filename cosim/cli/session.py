@@ -1,0 +1,49 @@
+"""What surrounds every command: its progress bar, its exit status and its run folder."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import count
+from pathlib import Path
+
+import typer
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
+from cosim_adapters.errors import CosimError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@contextmanager
+def reporting_errors(debug: bool) -> Iterator[None]:
+    try:
+        yield
+    except (typer.Exit, BrokenPipeError):
+        raise
+    except KeyboardInterrupt as interrupt:
+        typer.echo(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), err=True)
+        raise typer.Exit(INTERRUPTED) from None
+    except Exception as error:
+        if debug:
+            raise
+        message = str(error)
+        if not isinstance(error, CosimError):
+            message = f"cosim failed unexpectedly ({type(error).__name__}: {error}). Add --debug to see where."
+        typer.echo("\n".join([f"Error: {message}", *getattr(error, "__notes__", ())]), err=True)
+        raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    console = Console(stderr=True)
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
+    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+        task = bar.add_task("Loading", total=1.0)
+        yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
+
+
+def new_folder(target: str, command: str) -> Path:
+    """The first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that does not exist."""
+    name = f"{Path(target.replace(chr(92), '/')).stem}-{command}"
+    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
+    return next(folder for folder in folders if not folder.exists())

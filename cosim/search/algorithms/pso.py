@@ -1,0 +1,39 @@
+"""Particle swarm optimisation."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.search.algorithms.swarm import Swarm
+from cosim_adapters.arrays import Floats
+
+
+class PSO(Swarm):
+    """Kennedy and Eberhart 1995, as in Pompern et al. 2023, eqs. 22 to 24.
+
+    Inertia falls in a straight line between its two values. Zhang et al. 2023 use inertia=(0.6, 0.6) and
+    c1 = c2 = 1.8. Neither paper limits velocity; `max_speed` does, as a share of each variable's range.
+    """
+
+    def __init__(
+        self,
+        pop_size: int = 50,
+        inertia: tuple[float, float] = (0.9, 0.4),
+        c1: float = 2.0,
+        c2: float = 2.0,
+        max_speed: float = 0.2,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pop_size, **kwargs)
+        self.inertia, self.c1, self.c2, self.max_speed = inertia, c1, c2, max_speed
+
+    def begin(self) -> None:
+        self.velocity = np.zeros_like(self.x)
+
+    def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        inertia = self.inertia[0] + (self.inertia[1] - self.inertia[0]) * progress
+        r1, r2 = rng.random((2, *self.x.shape))
+        pull = self.c1 * r1 * (self.memory - self.x) + self.c2 * r2 * (self.leaders[0] - self.x)
+        fastest = self.max_speed * (self.upper - self.lower)
+        self.velocity = np.clip(inertia * self.velocity + pull, -fastest, fastest)
+        return self.x + self.velocity

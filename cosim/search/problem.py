@@ -1,0 +1,129 @@
+"""What every search works on."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.assessment.limits import NEGLIGIBLE, Limits
+from cosim.assessment.objective import Objective
+from cosim.assessment.outcome import Outcome
+from cosim.scenario.case import Case
+from cosim.storage.battery import Cells
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
+from cosim_adapters.network import Port
+from cosim_adapters.results import Detail, Engine
+
+Progress = Callable[[str, float], None]
+"""Told the stage, and the share of it that is done."""
+
+_VALUES_PER_CHUNK = 4_000_000
+
+
+def silent(stage: str, done: float) -> None:
+    """A `Progress` that shows nothing."""
+
+
+class Score(NamedTuple):
+    violation: float
+    cost: float
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        """Feasible first; among plans that break the limits about equally, the cheapest."""
+        return float(np.ceil(self.violation / (2 * NEGLIGIBLE))), self.cost
+
+
+class Finalist(NamedTuple):
+    score: Score
+    plan: Plans
+
+
+def ranked(finalists: Sequence[Finalist]) -> list[Finalist]:
+    return sorted(finalists, key=lambda finalist: finalist.score.rank)
+
+
+@dataclass(frozen=True)
+class Unit:
+    """What is open about one battery."""
+
+    cells: Cells
+    kw: tuple[float, float]
+    kwh: tuple[float, float]
+    soc_start: float | None = None
+    """At the start of each period. None leaves it to the search."""
+    soc_end: float | None = None
+    """None for the same as at the start."""
+
+    def at_least(self, share: float) -> "Unit":
+        """With sizes of at least this share of the largest."""
+        kw, kwh = ((max(low, share * high), high) for low, high in (self.kw, self.kwh))
+        return replace(self, kw=kw, kwh=kwh)
+
+
+@dataclass(eq=False)
+class Problem:
+    case: Case
+    engine: Engine
+    limits: Limits
+    ports: tuple[Port, ...]
+    """The candidate sites."""
+    installed: Plans
+    """Batteries that are there in any case, with their dispatch held."""
+    peak_so_far_kw: float = 0.0
+    """A peak that is already paid for."""
+    power_caps_kw: Floats | None = None
+    """By step, on each battery."""
+    evaluations: int = 0
+    objective: Objective = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.objective = Objective(self.case)
+
+    @property
+    def steps(self) -> int:
+        return len(self.case.timeline)
+
+    @property
+    def detail(self) -> Detail:
+        return self.objective.detail | self.limits.detail
+
+    def idle(self, units: Sequence[Unit] = (), sites: Sequence[int] = ()) -> Plans:
+        return Plans.idle(self.ports, [unit.cells for unit in units], sites, self.steps)
+
+    def outcome(self, plans: Plans, more: Detail = Detail.NONE) -> Outcome:
+        together = plans.beside(self.installed)
+        self.evaluations += len(plans)
+        return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more))
+
+    def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
+        """The violation and the cost of each candidate. Per-bus results are never held for all at once."""
+        width = len(self.case.network.bus_phases) if Detail.BUSES in self.detail else 10
+        chunk = max(_VALUES_PER_CHUNK // (self.steps * width), 1)
+        violations, costs = [], []
+        for first in range(0, len(plans), chunk):
+            outcome = self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)))
+            flow = outcome.flow
+            with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+                paid = np.maximum(self.peak_so_far_kw - flow.import_kw.max(axis=1, initial=0.0), 0)
+                cost = self.objective.value(outcome) + self.objective.per_kw_of_peak * paid
+                violations.append(self.limits.violation(flow))
+            costs.append(np.where(flow.converged.all(axis=1), cost, 1e30))
+        return np.concatenate(violations), np.concatenate(costs)
+
+    def judge(self, plan: Plans) -> Finalist:
+        violation, cost = self.evaluate(plan)
+        return Finalist(Score(float(violation[0]), float(cost[0])), plan)
+
+
+@dataclass(frozen=True)
+class Found:
+    """A search's answer."""
+
+    finalists: list[Finalist]
+    """Best first."""
+    sites_tried: int
+    history: list[float] = field(default_factory=list)
+    """The best cost after each generation."""

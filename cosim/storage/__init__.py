@@ -1,0 +1,1 @@
+"""Battery physics, plans and controllers. Power is positive when discharging."""

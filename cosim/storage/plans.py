@@ -1,0 +1,72 @@
+"""Batteries with their sites, sizes and dispatch, for many candidates at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from cosim.storage.battery import Cells
+from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.network import Port
+from cosim_adapters.results import Injections
+
+_ARRAYS = ("sites", "kw", "kwh", "p_kw", "q_kvar", "start_kwh")
+
+
+@dataclass(frozen=True, eq=False)
+class Plans:
+    """Sizes are [candidate, battery] and series are [candidate, battery, step]. A battery of 0 kW is not built."""
+
+    ports: tuple[Port, ...]
+    cells: tuple[Cells, ...]
+    """One for each battery."""
+    sites: Ints
+    """Indices into `ports`."""
+    kw: Floats
+    kwh: Floats
+    p_kw: Floats
+    q_kvar: Floats
+    start_kwh: Floats
+    """Stored energy at the start of each step."""
+
+    @classmethod
+    def idle(cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int) -> Self:
+        """One candidate, whose batteries have no size."""
+        sizes, series = np.zeros((2, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
+        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), *sizes, *series)
+
+    def __len__(self) -> int:
+        return len(self.sites)
+
+    @property
+    def injections(self) -> Injections:
+        return Injections(self.ports, self.sites, self.p_kw, self.q_kvar)
+
+    def take(self, candidates: Any) -> Self:
+        """A copy of some candidates, by a list, an array or a slice."""
+        return replace(self, **{name: getattr(self, name)[candidates].copy() for name in _ARRAYS})
+
+    def only(self, batteries: Sequence[int]) -> Self:
+        arrays: dict[str, Any] = {name: getattr(self, name)[:, list(batteries)] for name in _ARRAYS}
+        return replace(self, cells=tuple(self.cells[k] for k in batteries), **arrays)
+
+    def built(self) -> Self:
+        """One candidate, without its batteries of no size."""
+        return self.only(np.flatnonzero((self.kw[0] > 0) & (self.kwh[0] > 0)).tolist())
+
+    def at(self, steps: Any) -> Self:
+        return replace(self, **{name: getattr(self, name)[..., steps] for name in _ARRAYS[3:]})
+
+    def beside(self, other: "Plans") -> Self:
+        """Every candidate, followed by the batteries of the one candidate in `other`."""
+        if not other.cells:
+            return self
+        shared = other.ports is self.ports
+        other = other if shared else replace(other, sites=other.sites + len(self.ports))
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(self, name), getattr(other, name).repeat(len(self), axis=0)], axis=1)
+            for name in _ARRAYS
+        }
+        ports = self.ports if shared else self.ports + other.ports
+        return replace(self, ports=ports, cells=self.cells + other.cells, **arrays)
