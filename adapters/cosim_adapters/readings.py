@@ -22,11 +22,7 @@ class VoltageReadings:
         per_unit = volts / self._network.base_volts
         phases = np.abs(per_unit[self._network.phase_nodes])
         buses = np.add.reduceat(phases, self._starts) / self._counts
-        reading = {
-            "v_min_pu": phases.min(),
-            "v_max_pu": phases.max(),
-            "voltage_deviation_pu": np.abs(buses - 1).sum(),
-        }
+        reading = {"v_min_pu": phases.min(), "v_max_pu": phases.max(), "voltage_deviation_pu": np.abs(buses - 1).sum()}
         if Detail.UNBALANCE in detail:
             # The larger sequence is the positive one, whichever way the phases are numbered.
             first, second = np.abs(per_unit[self._network.three_phase_nodes] @ _SEQUENCES).T

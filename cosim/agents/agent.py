@@ -25,7 +25,7 @@ class Model:
     """Outputs of a hybrid simulator that it does not repeat."""
 
 
-class Agent(mosaik_api_v3.Simulator):
+class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
     """`scenario` is a scenario file, a feeder file or a built-in name."""
 
     case: Case

@@ -53,9 +53,7 @@ _MODELS = {
 class ControllerAgent(Agent):
     """With `feedback`, it answers each new measurement within a step until its set-points settle."""
 
-    def init(  # type: ignore[override]
-        self, sid: str, time_resolution: float = 1.0, scenario: Any = None, feedback: bool = False
-    ) -> Any:
+    def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None, feedback: bool = False) -> Any:
         self._feedback = feedback
         self._units: list[_Unit] = []
         self._time = -1
@@ -66,7 +64,7 @@ class ControllerAgent(Agent):
         self._units.append(_Unit(battery, self.case.timeline.step_hours))
         return str(battery.name), self._units[-1]
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:  # type: ignore[override]
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         for eid, attrs in inputs.items():
             self.entity(eid).inputs |= latest(attrs)
         if time != self._time:
@@ -88,7 +86,7 @@ class ControllerAgent(Agent):
     def _answer(self) -> None:
         units = [unit for unit in self._units if unit.controller.feedback]
         scale = np.array([[unit.model.kva] for unit in units])
-        applied, wanted = np.array([unit.applied for unit in units]), np.array([unit.decide() for unit in units])
+        applied, wanted = (np.array([unit.applied for unit in units]), np.array([unit.decide() for unit in units]))
         following = self._settling.following(applied / scale, wanted / scale)
         for unit in self._units:
             unit.sending = following is not None

@@ -15,6 +15,9 @@ from cosim_adapters.opendss.feeder import Feeder
 from cosim_adapters.results import Detail
 
 _PHASES = {"_a": 1, "_b": 2, "_c": 3}
+# Taps should answer to the set-points that stand, not to the tries that led there, so a new try within a step
+# puts them back. After this many they stay: their dead band then ends a cycle between a tap and a controller.
+_FRESH_STARTS = 8
 # Each bus input's phase (0 for all), and the kVA that one unit of it feeds in.
 _INJECTIONS = {
     f"{power}_{role}{suffix}[{unit}]": (phase, sign * kva)
@@ -122,7 +125,7 @@ _MODELS = {
 class FeederSimulator(Agent):
     """Solves the scenario's feeder, with its loads, PV, wind and EVs, at every step and after every new input."""
 
-    def init(  # type: ignore[override]
+    def init(
         self,
         sid: str,
         time_resolution: float = 1.0,
@@ -147,15 +150,16 @@ class FeederSimulator(Agent):
         self._buses.append(_Bus(self._grid, name, params.get("phases")))
         return ".".join(map(str, [name, *(params.get("phases") or ())])), self._buses[-1]
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:  # type: ignore[override]
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         feeder = self._feeder
         if time >= len(self.case.timeline):
             raise InputError(f"{self.case.label} has {len(self.case.timeline)} steps. Run until that, or add steps.")
         if time != self._time:
             self._finish_step()
-            self._time, self._controls = time, feeder.controls.read()
-        else:  # the taps answer to the set-points that stand, not to the tries that led there
+            self._time, self._controls, self._solves = time, feeder.controls.read(), 0
+        elif self._solves < _FRESH_STARTS:
             feeder.controls.write(self._controls)
+        self._solves += 1
         self._inject(inputs)
         self._grid.forget()
         if failure := feeder.solve(time).failure or feeder.shortfall(self._powers):

@@ -32,7 +32,7 @@ _MODELS = {
 class OptimizerAgent(Agent):
     """At every step it puts out the rest of the day's schedule, from that step on."""
 
-    def init(  # type: ignore[override]
+    def init(
         self, sid: str, time_resolution: float = 1.0, scenario: Any = None, _dispatcher: Dispatcher | None = None
     ) -> Any:
         meta = self.declare(scenario, _MODELS)
@@ -48,7 +48,7 @@ class OptimizerAgent(Agent):
         self._batteries.append(_Scheduled(battery, *(given or np.zeros((2, len(self.case.timeline))))))
         return str(battery.name), self._batteries[-1]
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:  # type: ignore[override]
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         for eid, attrs in inputs.items():
             measured = latest(attrs)
             self.entity(eid).soc = measured.get("soc", self.entity(eid).soc)

@@ -1,7 +1,7 @@
 """Wire the agents into a mosaik world, and run it.
 
-    optimizer ─schedule─► controller ─set-point─► feeder ─► recorder
-        ▲─── soc, import ─────┘ ▲──── measurements ───┘
+optimizer ─schedule─► controller ─set-point─► feeder ─► recorder
+    ▲─── soc, import ─────┘ ▲──── measurements ───┘
 """
 
 import asyncio
@@ -66,7 +66,7 @@ async def _run(
             site = (battery.bus, *(battery.phases or ()))
             if site not in buses:
                 buses[site] = await feeder.Bus(name=battery.bus, phases=battery.phases)
-            unit, schedule = await controller.Battery(name=battery.name), await optimizer.Schedule(name=battery.name)
+            unit, schedule = (await controller.Battery(name=battery.name), await optimizer.Schedule(name=battery.name))
             world.connect(schedule, unit, "P_schedule[MW]", "Q_schedule[MVar]")
             world.connect(unit, buses[site], "P_gen[MW]", "Q_gen[MVar]")
             world.connect(unit, await recorder.Log(battery=index), "_state")

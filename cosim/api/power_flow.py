@@ -30,7 +30,7 @@ def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
     network, demand, notes = model.network, Demand.snapshot(model.network), list(model.notes)
     if not source.bare:
         notes.append("This is the scenario's feeder alone, without its profiles, PV, wind, EVs or batteries.")
-    nothing, detail, history = Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, History()
+    nothing, detail, history = (Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, History())
     flow = OpenDSSEngine(model, demand).solve(nothing, detail, history)
     if history.unsettled:
         notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
@@ -44,7 +44,7 @@ def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
     result: dict[str, Any] = {"converged": bool(flow.converged.all()), "engine": engine, "notes": notes}
     if flow.node_voltage_pu is None or not result["converged"]:
         return result | dict.fromkeys(_FIGURES) | {"v_min_node": None, "v_max_node": None, "voltages_pu": {}}
-    magnitudes, names, phases = np.abs(flow.node_voltage_pu[0, 0]), network.grid.node_names, network.phase_nodes
+    magnitudes, names, phases = (np.abs(flow.node_voltage_pu[0, 0]), network.grid.node_names, network.phase_nodes)
     return result | {
         **{name: float(getattr(flow, name)[0, 0]) for name in _FIGURES},
         "v_min_node": names[phases[magnitudes[phases].argmin()]],

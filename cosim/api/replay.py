@@ -71,7 +71,7 @@ def verify(recording: Recording, workers: int | None) -> dict[str, Any]:
     case, outcome = recording.case, recording.outcome
     voltage = cost = None
     if not case.network.unsupported:
-        engine, objective = BatchEngine(case.network, case.demand, recording.history, workers or 1), Objective(case)
+        engine, objective = (BatchEngine(case.network, case.demand, recording.history, workers or 1), Objective(case))
         if np.isfinite(error := _voltage_error(engine, recording)):
             screened: Outcome = replace(outcome, flow=engine.solve(outcome.plans.injections, objective.detail))
             ours, theirs = float(objective.value(screened)[0]), float(objective.value(outcome)[0])

@@ -13,11 +13,7 @@ from cosim.search.problem import Progress, silent
 
 
 def simulate(
-    target: Target,
-    *,
-    out: str | os.PathLike[str] | None = None,
-    force: bool = False,
-    progress: Progress | None = None,
+    target: Target, *, out: str | os.PathLike[str] | None = None, force: bool = False, progress: Progress | None = None
 ) -> Run:
     """Co-simulate a scenario's batteries and controllers, beside the same feeder without batteries.
 

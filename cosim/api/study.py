@@ -39,13 +39,14 @@ class Study:
     def replay(self, plan: Plans, stage: str) -> Recording:
         """The plan's batteries on their schedules, beside the installed ones."""
         batteries = [self._held(k, battery) for k, battery in enumerate(self.case.scenario.battery)]
-        technology = {key: getattr(self.case.scenario.plan, key) for key in Technology.model_fields}
+        technology = self.case.scenario.plan.model_dump(include=set(Technology.model_fields) - {"soc_initial"})
         names = (f"b{n}" for n in range(1, 1000) if f"b{n}" not in [battery.name for battery in batteries])
         for k in np.argsort(plan.sites[0], kind="stable"):
             kwh, cells = float(plan.kwh[0, k]), plan.cells[k]
             soc = float(np.clip(plan.start_kwh[0, k, 0] / kwh, cells.soc_min, cells.soc_max))
             battery = Battery(
-                **technology | {"soc_initial": soc},
+                **technology,
+                soc_initial=soc,
                 name=next(names),
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
@@ -80,7 +81,9 @@ def _complete(case: Case, sites: int, peak_kw: float) -> Case:
     digit = 10.0 ** (floor(log10(half)) - 1)
     kw = settings.kw or (0.0, round(ceil(half / digit) * digit, 6))
     kwh = settings.kwh or (0.0, 6 * kw[1])
-    assumed = [f"{key} = [{low:g}, {high:g}]" for key, (low, high) in (("kw", kw), ("kwh", kwh)) if not getattr(settings, key)]
+    assumed = [
+        f"{key} = [{low:g}, {high:g}]" for key, (low, high) in (("kw", kw), ("kwh", kwh)) if not getattr(settings, key)
+    ]
     if assumed := assumed + settings.assumed("soc_limits", "round_trip_efficiency"):
         notes.append(f"Planned batteries: {', '.join(assumed)}.")
     if settings.buses is None:

@@ -49,7 +49,7 @@ class Objective:
     def prices(self, cells: Cells) -> Prices:
         total = Prices()
         for weight, term in self._of_form(BatteryTerm):
-            total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))  # type: ignore[operator]
+            total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))
         return total
 
     def by_step(self, flow: FlowResult) -> Floats:

@@ -48,7 +48,7 @@ class BatchEngine:
         self._watched = Watched(network.phase_nodes, np.cumsum([0, *counts]), network.three_phase_nodes)
         generated = np.array(history.generated_kva).reshape(demand.steps, -1)
         table = np.hstack([demand.p.T, demand.q.T, np.ones((demand.steps, 1)), generated.view(float)])
-        # OpenDSS's CVR loads jump at the edges of their band, so a case can have two solutions about
+        # OpenDSS's load models 3, 4, 6 and 7 jump at the edges of their band, so a case can have two solutions about
         # 1e-3 pu apart. Starting from OpenDSS's own voltages finds the one that it found.
         guess_of_step = np.searchsorted(list(history.voltages_pu), np.arange(demand.steps), side="right") - 1
         guesses = np.array(list(history.voltages_pu.values()))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from cosim.compiled import compiled, inlined
 from cosim.flow.lanes import (
     WIDTH,
     absolute,
@@ -23,7 +24,6 @@ from cosim.flow.lanes import (
 )
 from cosim.flow.loads import FIT_RANGE, FIT_TERMS
 from cosim.flow.system import LINE, MORE_PHASES, Meters, Rows, System
-from cosim.compiled import compiled, inlined
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
@@ -184,6 +184,28 @@ def _substitute(system: System, currents: Floats, change: Floats) -> Any:
 
 
 @compiled
+def _iterate(
+    system: System, devices: Devices, active: Ints, multipliers: Floats, change: Floats, currents: Floats
+) -> Any:
+    """Returns the square of the last move, and the kW and kvar drawn at the last voltages."""
+    moved, before = spread(np.inf), change[:0].copy()
+    kw, kvar = _draw(system, devices, active, multipliers, change, currents)
+    for _ in range(MAX_ITERATIONS):
+        last, moved = moved, _substitute(system, currents, change)
+        # Where loads near the impedance of the lines, the iteration overshoots. Go part of the way from then on.
+        for row in range(len(before)):
+            damped = 0.55 * load(change, row) + 0.45 * load(before, row)
+            store(change, row, damped)
+            store(before, row, damped)
+        kw, kvar = _draw(system, devices, active, multipliers, change, currents)
+        if all_at_most(moved, TOLERANCE_PU**2):
+            break
+        if not len(before) and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
+            before = change.copy()
+    return moved, kw, kvar
+
+
+@compiled
 def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
     kw, kvar = spread(0.0), spread(0.0)
     for row in range(len(meters.label)):
@@ -238,9 +260,7 @@ def _magnitudes(system: System, watched: Watched, change: Floats, buses: Floats)
 
 
 @compiled
-def _gather(
-    table: Floats, starts: Ints, batteries: Batteries, cases: Ints, multipliers: Floats, active: Ints
-) -> int:
+def _gather(table: Floats, starts: Ints, batteries: Batteries, cases: Ints, multipliers: Floats, active: Ints) -> int:
     """Fill the multipliers of a block of cases, and list its branches in `active`. Returns their number."""
     (steps, rows), (sites, kw, kvar) = table.shape, batteries
     count = starts[0]
@@ -250,7 +270,7 @@ def _gather(
         for row in range(rows):
             multipliers[row, lane] = table[step, row]
         for battery in range(sites.shape[1]):
-            p, q, port = kw[candidate, battery, step], kvar[candidate, battery, step], sites[candidate, battery]
+            p, q, port = (kw[candidate, battery, step], kvar[candidate, battery, step], sites[candidate, battery])
             if p == 0 and q == 0:
                 continue
             row = rows + 2 * port
@@ -302,14 +322,7 @@ def solve_cases(
         count = _gather(conditions.multipliers, devices.port_starts, batteries, block, multipliers, active)
         branches = active[:count]
         _start(system, conditions, block, change, currents)
-        moved = spread(np.inf)
-        drawn_kw, drawn_kvar = _draw(system, devices, branches, multipliers, change, currents)
-        for _ in range(MAX_ITERATIONS):
-            moved = _substitute(system, currents, change)
-            drawn_kw, drawn_kvar = _draw(system, devices, branches, multipliers, change, currents)
-            if all_at_most(moved, TOLERANCE_PU**2):
-                break
-
+        moved, drawn_kw, drawn_kvar = _iterate(system, devices, branches, multipliers, change, currents)
         import_kw, import_kvar = _metered_power(system, system.sources, change)
         shunt_kw, shunt_kvar = _metered_power(system, system.shunts, change)
         low, high, deviation = _magnitudes(system, watched, change, buses)

@@ -87,7 +87,9 @@ def cost_table(result: Result) -> Table:
 
 def metric_table(result: Result) -> Table:
     old, new = result["baseline"], result["metrics"]
-    rows = [(label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old]
+    rows = [
+        (label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old
+    ]
     return _before_and_after(result, "Feeder", list(rows))
 
 

@@ -151,7 +151,9 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
 
     scenario, notes = complete(scenario, timeline, model, source.bare)
     if file := profiles.file:
-        notes.append(file.stamps.note if file.stamps else f"{file.table.path.name} has no time column: one row is one step.")
+        notes.append(
+            file.stamps.note if file.stamps else f"{file.table.path.name} has no time column: one row is one step."
+        )
 
     def multiplier(name: str) -> Floats:
         return series[name] if name in series else series.setdefault(name, profiles.series(name, timeline))

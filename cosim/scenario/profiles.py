@@ -54,10 +54,10 @@ class ProfileFile:
         values, length = table.numbers(column), self.interval_h or timeline.step_hours
         if stamps is None:
             order, hours = np.arange(len(values)), np.arange(len(values)) * length
-            starts = np.arange(len(timeline)) * length
+            starts: Floats = np.arange(len(timeline), dtype=np.float64) * length
         else:
             order, hours, starts = self._order, self._hours, self._starts(stamps.origin, timeline)
-        ends, last = np.minimum(hours + length, np.append(hours[1:], np.inf)), starts[-1] + timeline.step_hours
+        ends, last = (np.minimum(hours + length, np.append(hours[1:], np.inf)), starts[-1] + timeline.step_hours)
         daily = stamps is not None and stamps.origin is None and abs(ends[-1] - hours[0] - 24) < SLACK_H
         if not daily and (starts[0] < hours[0] - SLACK_H or last > ends[-1] + SLACK_H):
             raise InputError(self._too_short(timeline))

@@ -107,7 +107,7 @@ def _from_text(
         raise fail(row, "is not a date. Write it as 2026-07-01 13:00.")
     if valid[0] != valid[-1]:
         # Of two readings, one of consecutive days rules out one that jumps by months.
-        valid = [r for r in valid if set(np.diff(sorted(set(r)))) == {timedelta(days=1)}]  # type: ignore[type-var,arg-type]
+        valid = [r for r in valid if set(np.diff(sorted(set(r)))) == {timedelta(days=1)}]  # type: ignore[type-var]
         if len(valid) != 1:
             raise fail(0, "could have its day or its month first. Set day_first = true or false in [profiles].")
     times = pd.DatetimeIndex(valid[0]) + pd.to_timedelta(seconds, unit="s")

@@ -33,6 +33,12 @@ class FourierEncoding:
         kw = np.abs(p_kw).max(axis=2)
         fit = 1 / np.maximum(np.maximum(kw / unit.kw[1], kwh / unit.kwh[1]), 1)
         return Plans(
-            problem.ports, (cells,) * self._batteries, sites, kw * fit, kwh * fit,
-            p_kw * fit[..., None], np.zeros_like(p_kw), start * fit[..., None],
+            problem.ports,
+            (cells,) * self._batteries,
+            sites,
+            kw * fit,
+            kwh * fit,
+            p_kw * fit[..., None],
+            np.zeros_like(p_kw),
+            start * fit[..., None],
         )

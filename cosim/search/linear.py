@@ -19,9 +19,7 @@ class Programme:
         self._integers: list[Ints] = []
         self._column_count = self._row_count = 0
 
-    def variables(
-        self, shape: Any, low: Any = 0.0, high: Any = np.inf, cost: Any = 0.0, integer: bool = False
-    ) -> Ints:
+    def variables(self, shape: Any, low: Any = 0.0, high: Any = np.inf, cost: Any = 0.0, integer: bool = False) -> Ints:
         """New variables, as an array of their indices."""
         columns = np.empty((3, *np.atleast_1d(np.array(shape, dtype=int))))
         columns[0], columns[1], columns[2] = low, high, cost

@@ -6,6 +6,7 @@ import tempfile
 import weakref
 from functools import cache
 from math import isfinite
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import opendssdirect
@@ -21,10 +22,10 @@ _idle: list[Any] = []
 
 
 @cache
-def _scratch() -> str:
+def scratch() -> Path:
     folder = tempfile.mkdtemp(prefix="cosim-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    return folder
+    return Path(folder)
 
 
 def borrow(owner: object) -> Any:
@@ -39,7 +40,7 @@ def borrow(owner: object) -> Any:
     except IndexError:
         fresh = opendssdirect.NewContext()
         dss = type(fresh)(fresh._api_util, prefer_lists=False)
-    dss.Basic.DataPath(_scratch())
+    dss.Basic.DataPath(str(scratch()))
     # Clear keeps these settings from the last feeder, and some can be set only while a circuit exists.
     for command in (
         "clear",

@@ -163,9 +163,7 @@ def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
     generators = tuple(_read_generator(dss, name) for name in each(dss, *_GENERATORS))
     unsupported = list(each(dss, *_UNSUPPORTED))
     unsupported += [
-        f"{name} (model {model})"
-        for name in each(dss, *_GENERATORS)
-        if (model := dss.Properties.Value("model")) != "1"
+        f"{name} (model {model})" for name in each(dss, *_GENERATORS) if (model := dss.Properties.Value("model")) != "1"
     ]
     unsupported += [
         f"{name} (it follows a shape)"

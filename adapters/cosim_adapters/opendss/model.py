@@ -94,6 +94,9 @@ def _behaviour(load: Load, parts: int) -> str:
 
 def run_script(dss: Any, script: Script) -> context.Solved:
     """Compile the script and solve it at its own loads."""
+    for name, data in script.files.items():
+        if not (context.scratch() / name).exists():
+            (context.scratch() / name).write_bytes(data)
     for command in script.commands:
         _run(dss, command)
     if not dss.Basic.NumCircuits():

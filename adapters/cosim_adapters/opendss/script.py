@@ -7,11 +7,12 @@ Windows would, gives every error a file and a line, and leaves out whatever is n
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
 from cosim_adapters.errors import InputError
-from cosim_adapters.files import find_path, read_text
+from cosim_adapters.files import find_path, read_bytes, read_text
 from cosim_adapters.opendss.context import vocabulary
 
 MAX_REDIRECT_DEPTH = 50
@@ -59,6 +60,8 @@ class _Parameter(NamedTuple):
 class Script:
     path: Path
     commands: tuple[Command, ...]
+    files: dict[str, bytes]
+    """The data files that the commands read, by their new names. With them, a script can travel."""
     notes: tuple[str, ...] = ()
 
 
@@ -68,7 +71,7 @@ def read_script(master: Path) -> Script:
     notes = reader.notes
     if reader.skipped:
         notes.append(f"Skipped in the feeder's files, as not part of the circuit: {', '.join(reader.skipped)}.")
-    return Script(master, tuple(reader.commands), tuple(notes))
+    return Script(master, tuple(reader.commands), reader.files, tuple(notes))
 
 
 def _split(line: str) -> list[_Parameter]:
@@ -95,13 +98,6 @@ def _abbreviates(word: str, *names: str) -> bool:
     return len(word) >= 3 and any(name.startswith(word) for name in names)
 
 
-def _quote(text: str, place: str) -> str:
-    for opening, closing in _QUOTES.items():
-        if closing not in text:
-            return opening + text + closing
-    raise InputError(f"{place}: OpenDSS cannot open {text}. Remove the brackets and quotes from its path.")
-
-
 def _code_lines(path: Path) -> Iterator[tuple[int, str]]:
     in_comment = False
     for number, line in enumerate(read_text(path).split("\n"), 1):
@@ -116,6 +112,7 @@ class _Reader:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.commands: list[Command] = []
+        self.files: dict[str, bytes] = {}
         self.notes: list[str] = []
         self.skipped: dict[str, None] = {}
         self._open_files: list[Path] = []
@@ -240,15 +237,23 @@ class _Reader:
             if _abbreviates(name, "debugtrace") or (name == "action" and "save" in value):
                 continue
             if _abbreviates(name, "csvfile", "sngfile", "dblfile", "pqcsvfile"):
-                kept.append(_Parameter(parameter.name, _quote(str(self._find(parameter, place)), place)))
+                kept.append(self._data_file(parameter, place))
             else:
                 kept.append(self._with_file(parameter, place))
         return kept
 
     def _with_file(self, parameter: _Parameter, place: str) -> _Parameter:
-        """Make the path of an array such as (file=shape.csv) absolute."""
+        """An array such as (file=shape.csv), with our copy of the file."""
         if not _FILE_ARRAY.match(parameter.value):
             return parameter
         file, *options = _split(parameter.value)
-        absolute = _Parameter(file.name, _quote(str(self._find(file, place)), place))
-        return _Parameter(parameter.name, _quote(" ".join(map(str, [absolute, *options])), place))
+        return _Parameter(parameter.name, f"({' '.join(map(str, [self._data_file(file, place), *options]))})")
+
+    def _data_file(self, parameter: _Parameter, place: str) -> _Parameter:
+        """Take a copy in UTF-8 under a plain name: OpenDSS reads neither a byte-order mark nor UTF-16."""
+        path = self._find(parameter, place)
+        binary = parameter.name.lower().rpartition(".")[2].startswith(("sng", "dbl"))
+        data = read_bytes(path) if binary else (read_text(path).rstrip() + "\n").encode()
+        name = sha256(data).hexdigest()[:24] + ".dat"
+        self.files[name] = data
+        return _Parameter(parameter.name, name)

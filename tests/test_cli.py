@@ -1,0 +1,100 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import cosim
+from support import TWO_BUS, cli, write
+
+
+def test_plan_prints_the_answer_and_writes_the_run_folder():
+    result = cli("plan", "pompern2023-33")
+    assert result.exit_code == 0
+    for part in ("at bus 6", "payback takes 2.4 years", "Before", "27,819,330", "All limits hold"):
+        assert part in result.stdout
+    folder = Path("runs/pompern2023-33-plan")
+    stored = json.loads((folder / "result.json").read_text())
+    assert stored["format"] == 1
+    assert stored.keys() >= {
+        "seed",
+        "versions",
+        "feasible",
+        "violations",
+        "batteries",
+        "objective",
+        "metrics",
+        "baseline",
+    }
+    assert stored["search"].keys() >= {"algorithm", "evaluations", "power_flows", "seconds"}
+    assert sum(stored["objective"]["terms"].values()) == pytest.approx(stored["objective"]["value"])
+    table = pd.read_csv(folder / "timeseries.csv")
+    assert set(table) >= {"time", "import_kw", "loss_kw", "v_min_pu", "v_max_pu", "b1.p_kw", "b1.q_kvar", "b1.soc"}
+    assert table["loss_kw"].sum() == pytest.approx(stored["metrics"]["loss_kwh"])
+
+
+@pytest.mark.parametrize("target", ["pompern2023-33", "ieee33"])
+def test_the_stored_scenarios_repeat_the_run(target):
+    run = cosim.plan(target, out="first")
+    assert cosim.plan("first/scenario.toml")["batteries"] == run["batteries"]
+    assert cosim.simulate("first/plan.toml")["objective"] == run["objective"]
+
+
+def test_a_run_folder_is_never_overwritten_unasked():
+    write("out/notes.txt", "mine")
+    result = cli("simulate", "ieee33", "--out", "out")
+    assert (result.exit_code, sorted(path.name for path in Path("out").iterdir())) == (2, ["notes.txt"])
+    assert "--force" in result.stderr
+    assert cli("simulate", "ieee33", "--out", "out", "--force").exit_code == 0
+    assert Path("out/notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["plan", "pompern2023-3"], "Did you mean 'pompern2023-33'"),
+        (["plan", "ieee33", "--algorithm", "psoo"], "Did you mean 'pso'"),
+        (["plan", "ieee33", "--batteries", "0"], "plan.batteries = 0"),
+        (["plan", "ieee33", "--workers", "0"], "workers = 0"),
+        (["flow", "ieee33", "--engine", "bach"], "Did you mean 'batch'"),
+        (["simulate", "."], "is a folder"),
+    ],
+)
+def test_bad_input_exits_with_2_and_leaves_nothing(arguments, message):
+    result = cli(*arguments)
+    assert (result.exit_code, result.stdout) == (2, "")
+    assert message in result.stderr
+    assert not list(Path().iterdir())
+
+
+def test_a_flow_that_fails_exits_with_1_and_says_so_in_json():
+    feeder = TWO_BUS.replace("kw=1000", "kw=40000").replace("vminpu=0.5", "vminpu=0").replace("vlowpu=0.25", "vlowpu=0")
+    result = cli("flow", write("m.dss", feeder), "--json")
+    assert result.exit_code == 1
+    assert json.loads(result.stdout)["converged"] is False
+
+
+def test_only_debug_shows_the_exception():
+    assert isinstance(cli("plan", "nothing", "--debug").exception, cosim.InputError)
+    assert isinstance(cli("--debug", "plan", "nothing").exception, cosim.InputError)
+
+
+def test_json_is_alone_on_standard_output():
+    done = subprocess.run(
+        [sys.executable, "-m", "cosim", "simulate", "ieee33", "--json"], capture_output=True, check=True
+    )
+    assert json.loads(done.stdout)["metrics"]["peak_import_kw"] == pytest.approx(3917.677, abs=1e-3)
+    assert done.stderr == b""
+
+
+@pytest.mark.parametrize("command", ["--help", "list"])
+def test_help_and_list_import_no_heavy_library(command):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cosim", command], capture_output=True, text=True, check=True
+    )
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "pompern2023-33" in done.stdout
+    assert "typer" in imported
+    assert not imported & {"numpy", "pandas", "numba", "mosaik", "opendssdirect", "scipy"}
