@@ -90,6 +90,8 @@ def test_peak_shaving_holds_its_limit_in_the_very_step_while_energy_lasts():
 
 def test_it_runs_inside_a_running_event_loop():
     async def notebook_cell():
-        return cosim.simulate("pompern2023-33")
+        run = cosim.simulate("pompern2023-33")
+        await asyncio.sleep(0)  # the notebook's own loop still works
+        return run
 
     assert asyncio.run(notebook_cell())["metrics"]["loss_kwh"] == pytest.approx(4466.63, rel=1e-5)

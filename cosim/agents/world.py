@@ -5,9 +5,8 @@ optimizer ─schedule─► controller ─set-point─► feeder ─► recorder
 """
 
 import asyncio
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
@@ -31,17 +30,28 @@ def cosimulate(
 ) -> None:
     """Run the recording's case into it. If the run fails, the recording holds the steps that were done."""
 
-    def run() -> None:
-        asyncio.run(_run(recording, detail, progress, dispatcher))
+    with _outside_event_loop(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
+        runner.run(_run(recording, detail, progress, dispatcher))
 
+
+@contextmanager
+def _outside_event_loop() -> Iterator[None]:
+    """Step out of the running loop, if there is one, as in a notebook: a loop cannot run inside another.
+
+    A thread would do too, but OpenDSS can crash on its first call from a new thread once the process's
+    environment variables have changed.
+    """
+    outer = asyncio._get_running_loop()
+    task = outer and asyncio.current_task()
+    if task:
+        asyncio._leave_task(outer, task)
+    asyncio._set_running_loop(None)
     try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        pass
-    else:  # as in a notebook: a loop cannot run inside another, so ours gets a thread
-        with ThreadPoolExecutor(1) as thread:
-            return thread.submit(run).result()
-    return run()
+        yield
+    finally:
+        asyncio._set_running_loop(outer)
+        if task:
+            asyncio._enter_task(outer, task)
 
 
 async def _run(
