@@ -1,5 +1,8 @@
 """Our time steps against OpenDSS's own daily mode."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -72,3 +75,16 @@ def test_a_battery_that_the_feeder_cannot_supply_stops_the_run():
     battery = '[[battery]]\nbus = "b"\nkw = 9e4\nkwh = 1e7\ncontroller = {kind = "schedule", p_kw = [-4e4]}'
     with pytest.raises(cosim.ComputationError, match=r"took .* of the -40000 kW|did not converge"):
         cosim.simulate(scenario(f"[time]\nsteps = 1\n{battery}"))
+
+
+def test_a_new_thread_is_safe_after_the_environment_has_grown():
+    program = """
+import os, threading
+os.environ["BEFORE"] = "1"
+import cosim
+cosim.power_flow("ieee33")
+os.environ.update({f"AFTER{n}": "1" for n in range(3000)})
+litter = [b"x" * size for size in range(513, 4000) for _ in range(3)]
+threading.Thread(target=lambda: print(round(cosim.power_flow("ieee33")["loss_kw"]))).start()
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stdout == "203\n"

@@ -38,19 +38,18 @@ def cosimulate(
 def _outside_event_loop() -> Iterator[None]:
     """Step out of the running loop, if there is one, as in a notebook: a loop cannot run inside another.
 
-    A thread would do too, but OpenDSS can crash on its first call from a new thread once the process's
-    environment variables have changed.
+    A thread would do too, but the notebook could not interrupt it.
     """
     outer = asyncio._get_running_loop()
     task = outer and asyncio.current_task()
-    if task:
+    if outer and task:
         asyncio._leave_task(outer, task)
     asyncio._set_running_loop(None)
     try:
         yield
     finally:
         asyncio._set_running_loop(outer)
-        if task:
+        if outer and task:
             asyncio._enter_task(outer, task)
 
 
