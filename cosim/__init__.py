@@ -3,34 +3,77 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from cosim.api.plan import plan
-    from cosim.api.power_flow import power_flow
-    from cosim.api.simulate import simulate
-    from cosim.report.run import Run
-    from cosim.scenario.builtins import list_builtins
-    from cosim_adapters.errors import ComputationError, CosimError, InputError
-
-__all__ = ["ComputationError", "CosimError", "InputError", "Run", "list_builtins", "plan", "power_flow", "simulate"]
-
 # Each is imported on first use, so that the command line starts at once.
 _MODULES = {
-    "cosim.api.plan": ["plan"],
-    "cosim.api.power_flow": ["power_flow"],
-    "cosim.api.simulate": ["simulate"],
-    "cosim.report.run": ["Run"],
-    "cosim.scenario.builtins": ["list_builtins"],
-    "cosim_adapters.errors": ["ComputationError", "CosimError", "InputError"],
+    "benchmark": "cosim.api.benchmark",
+    "list_builtins": "cosim.scenario.builtins",
+    "plan": "cosim.api.plan",
+    "power_flow": "cosim.api.power_flow",
+    "reproduce": "cosim.api.reproduce",
+    "simulate": "cosim.api.simulate",
+    "Run": "cosim.report.run",
+    "Candidates": "cosim.assessment.custom",
+    **dict.fromkeys(("ComputationError", "CosimError", "InputError"), "cosim_adapters.errors"),
+    **{
+        name: f"cosim.search.algorithms.{name.lower()}"
+        for name in ("Swarm", "AVOA", "EGWO", "EO", "Firefly", "GWO", "IEO", "PSO", "SSA", "WOA")
+    },
 }
+__all__ = [
+    "AVOA",
+    "EGWO",
+    "EO",
+    "GWO",
+    "IEO",
+    "PSO",
+    "SSA",
+    "WOA",
+    "Candidates",
+    "ComputationError",
+    "CosimError",
+    "Firefly",
+    "InputError",
+    "Run",
+    "Swarm",
+    "benchmark",
+    "list_builtins",
+    "plan",
+    "power_flow",
+    "reproduce",
+    "simulate",
+]
+
+if TYPE_CHECKING:
+    from cosim.api.benchmark import benchmark
+    from cosim.api.plan import plan
+    from cosim.api.power_flow import power_flow
+    from cosim.api.reproduce import reproduce
+    from cosim.api.simulate import simulate
+    from cosim.assessment.custom import Candidates
+    from cosim.report.run import Run
+    from cosim.scenario.builtins import list_builtins
+    from cosim.search.algorithms.avoa import AVOA
+    from cosim.search.algorithms.egwo import EGWO
+    from cosim.search.algorithms.eo import EO
+    from cosim.search.algorithms.firefly import Firefly
+    from cosim.search.algorithms.gwo import GWO
+    from cosim.search.algorithms.ieo import IEO
+    from cosim.search.algorithms.pso import PSO
+    from cosim.search.algorithms.ssa import SSA
+    from cosim.search.algorithms.swarm import Swarm
+    from cosim.search.algorithms.woa import WOA
+    from cosim_adapters.errors import ComputationError, CosimError, InputError
+else:
+
+    def __getattr__(name: str) -> Any:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("bess-cosim")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+        return getattr(import_module(_MODULES[name]), name)
 
 
-def __getattr__(name: str) -> Any:
-    if name == "__version__":
-        return import_module("importlib.metadata").version("bess-cosim")
-    for module, names in _MODULES.items():
-        if name in names:
-            return getattr(import_module(module), name)
-    raise AttributeError(f"module 'cosim' has no attribute '{name}'")
+__version__: str
 
 
 def __dir__() -> list[str]:

@@ -30,6 +30,8 @@ class Element:
     shunt: bool = False
     rated_amps: float = 0.0
     closed: bool = True
+    switch: bool = False
+    length_km: float | None = None
 
     @property
     def kind(self) -> str:
@@ -70,7 +72,9 @@ class Generator:
 
     name: str
     port: Port
-    shape: str = ""
+    shape: str
+    kw_per_multiplier: float
+    """Roughly: inverter limits and efficiency curves are left out."""
 
 
 def assemble(elements: Sequence[Element], size: int) -> Any:
@@ -107,6 +111,10 @@ class Grid:
     elements: tuple[Element, ...]
     sources: tuple[Element, ...]
     source_amps: Complexes
+    open_lines: dict[str, tuple[str, ...]]
+    """The buses of each line that is open or disabled."""
+    protected: frozenset[str]
+    """The elements that a fuse, recloser or relay opens."""
 
     @property
     def size(self) -> int:

@@ -96,6 +96,12 @@ class FlowResult:
     node_voltage_pu: Complexes | None = None
     """[candidate, step, node], for all nodes."""
 
+    def get(self, name: str) -> Floats:
+        """A figure whose detail must have been asked for."""
+        values = getattr(self, name)
+        assert values is not None, f"{name} was not computed"
+        return values
+
     def arrays(self) -> dict[str, Any]:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
 

@@ -39,7 +39,9 @@ class OptimizerAgent(Agent):
         self._dispatcher = _dispatcher
         self._batteries: list[_Scheduled] = []
         self._days = {day.start: day for day in self.case.timeline.days}
-        self._peak_kw = 0.0
+        self._peak_kw = max(
+            (getattr(b.controller, "paid_peak_kw", 0.0) for b in self.case.scenario.battery), default=0.0
+        )
         return meta
 
     def make(self, model: str, **params: Any) -> tuple[str, Any]:

@@ -9,7 +9,7 @@ from cosim.agents.recording import Recording
 from cosim.api.study import Study
 from cosim.assessment.limits import TOLERANCE, Limits
 from cosim.search.problem import Finalist, Found, Problem, Progress, Score
-from cosim.search.refinement import refine, thorough
+from cosim.search.refinement import refine
 from cosim_adapters.errors import ComputationError
 
 _REPLAYED = 3
@@ -24,7 +24,9 @@ class Finals:
         """The best replay. That of no new battery is among them."""
         study = self._study
         nothing = study.baseline.without_change(study.case)
-        entries = [(self._score(nothing), nothing)]
+        if study.case.scenario.plan.allocation:
+            return study.replay(found.finalists[0].plan, "Verifying the allocation in OpenDSS")
+        entries = [(self.score(nothing), nothing)]
         screened_nothing = study.problem.judge(study.problem.idle()).score
         hopeful = [f for f in found.finalists if f.plan.cells and f.score.rank < screened_nothing.rank]
         surprised = None
@@ -32,7 +34,7 @@ class Finals:
             recording = self._replay(finalist, f"Verifying plan {number} in OpenDSS")
             if recording is None:
                 continue
-            score = self._score(recording)
+            score = self.score(recording)
             entries.append((score, recording))
             if score.rank[0] > finalist.score.rank[0]:
                 surprised = surprised or (finalist, recording)
@@ -42,9 +44,11 @@ class Finals:
             entries += self._retry(*surprised)
         return min(entries, key=lambda entry: entry[0].rank)[1]
 
-    def _score(self, recording: Recording) -> Score:
+    def score(self, recording: Recording) -> Score:
         outcome, study = recording.outcome, self._study
-        return Score(float(study.limits.violation(outcome.flow)[0]), float(study.problem.objective.value(outcome)[0]))
+        return Score(
+            float(study.limits.violations(outcome.flow).sum()), float(study.problem.objective.value(outcome)[0])
+        )
 
     def _replay(self, finalist: Finalist, stage: str) -> Recording | None:
         try:
@@ -60,7 +64,7 @@ class Finals:
         for number in range(1, _MOST_RETRIES + 1):
             problem = self._tightened(problem, finalist, recording)
             units = [study.unit] * len(finalist.plan.cells)
-            again = refine(problem, units, finalist.plan, thorough(len(units)))
+            again = refine(problem, units, finalist.plan)
             if again is None or not again.plan.built().cells:
                 break
             finalist = Finalist(again.score, again.plan.built())
@@ -68,7 +72,7 @@ class Finals:
             if replayed is None:
                 break
             recording = replayed
-            entries.append((self._score(recording), recording))
+            entries.append((self.score(recording), recording))
             if entries[-1][0].rank[0] <= allowed:
                 break
         return entries
@@ -77,7 +81,7 @@ class Finals:
         study = self._study
         screened = problem.outcome(finalist.plan).flow
         caps = np.full(problem.steps, np.inf) if problem.power_caps_kw is None else problem.power_caps_kw.copy()
-        power = np.abs(finalist.plan.p_kw[0]).max(axis=0)
+        power = np.hypot(finalist.plan.p_kw[0], finalist.plan.q_kvar[0]).max(axis=0)
         limits = []
         for limit, aimed in zip(study.limits, problem.limits, strict=True):
             live, idle = limit.excess(recording.outcome.flow)[0], limit.excess(study.baseline.outcome.flow)[0]

@@ -1,19 +1,24 @@
 """`cosim plan`."""
 
 import os
+from collections.abc import Mapping
+from dataclasses import dataclass
 from time import perf_counter
+from typing import Any
 
+from cosim.agents.recording import Recording
 from cosim.api.finals import Finals
 from cosim.api.replay import verify
 from cosim.api.study import Study
 from cosim.api.verdict import verdict
+from cosim.api.whole_run import clustering_error, replay_whole
 from cosim.report.folder import check_folder
 from cosim.report.run import Run
-from cosim.report.summary import summarise
+from cosim.report.summary import convergence, summarise
 from cosim.scenario.case import load_case
-from cosim.scenario.source import Target
+from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
-from cosim.search.problem import Progress, silent
+from cosim.search.problem import Found, Progress, silent
 from cosim.search.strategy import check_algorithm, run_search
 from cosim_adapters.errors import InputError
 
@@ -27,40 +32,77 @@ def plan(
     batteries: int | None = None,
     engine: str | None = None,
     workers: int | None = None,
+    changes: Mapping[str, Any] | None = None,
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
     """Site, size and dispatch batteries. Every figure in the result is from a replay in the co-simulation.
 
     `target` is a scenario file, a feeder file or a built-in name; `algorithm`, `seed`, `batteries` and
-    `engine` replace its settings. `workers` is the number of threads, and does not change the result.
-    With `out`, the run is stored in that folder, which must be empty unless `force` is set. `progress` is
-    called with a stage and its share done.
+    `engine` replace its settings, and `changes` amend any of its tables, as in {"plan": {"kw": [0, 500]}}.
+    `workers` is the number of cores, and does not change the result. With `out`, the run is stored in that
+    folder, which must be empty unless `force` is set. `progress` is called with a stage and its share done.
     """
-    if workers is not None and workers < 1:
-        raise InputError(f"workers = {workers}: give 1 or more.")
+    check_count("workers", workers)
     folder, progress = check_folder(out, force), progress or silent
-    case = load_case(target, {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}})
-    check_algorithm(case)
+    options = {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}}
+    case = load_case(target, merge(changes or {}, options))
+    check_algorithm(case.scenario.plan)
     study = Study(case, workers, progress)
-    started = perf_counter()
-    found = run_search(study.problem, study.unit, case.scenario.seed, progress)
-    finals = Finals(study, progress)
-    winner = finals.choose(found)
-    search = {
-        "algorithm": case.scenario.plan.algorithm,
-        "engine": study.problem.engine.name,
-        "evaluations": study.problem.evaluations,
-        "power_flows": study.problem.engine.power_flows,
-        "seconds": perf_counter() - started,
-        "sites": len(study.problem.ports),
-        "sites_tried": found.sites_tried,
-        "runners_up": finals.runners_up(found, winner),
-    }
-    run = summarise("plan", winner, study.baseline, search=search, verification=verify(winner, workers))
-    run.result["warnings"] += study.warnings
-    run.result["verdict"] = verdict(study, run.result, found)
-    run._texts = {"scenario.toml": to_toml(study.case.scenario), "plan.toml": to_toml(winner.case.scenario)}
+    run = report_plan(study, attempt(study, case.scenario.plan.algorithm, case.scenario.seed, progress), progress)
     if folder:
         run._write(folder)
+    return run
+
+
+def check_count(name: str, value: int | None) -> None:
+    if value is not None and (type(value) is not int or value < 1):
+        raise InputError(f"{name} = {value}: give a whole number, 1 or more.")
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One search, and the replay of its winner."""
+
+    seed: int
+    found: Found
+    winner: Recording
+    search: dict[str, Any]
+
+
+def attempt(study: Study, algorithm: str, seed: int, progress: Progress) -> Attempt:
+    problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
+    started, evaluations, power_flows = perf_counter(), problem.evaluations, problem.engine.power_flows
+    found = run_search(problem, study.unit, settings, seed, progress)
+    search = {
+        "algorithm": algorithm,
+        "engine": problem.engine.name,
+        "evaluations": found.history[-1][0] if found.history else problem.evaluations - evaluations,
+        "power_flows": problem.engine.power_flows - power_flows,
+        "seconds": perf_counter() - started,
+        "sites": len(problem.ports),
+        "sites_tried": found.sites_tried,
+        "all_sites_tried": found.sites_tried == len(problem.ports),
+        "approximations": problem.objective.approximations() if algorithm == "lp" else [],
+    }
+    finals = Finals(study, progress)
+    winner = finals.choose(found)
+    return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
+
+
+def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool = True) -> Run:
+    """Without `whole_run`, the figures are those of the typical days."""
+    winner, baseline = best.winner, study.baseline
+    if study.clustering and whole_run:
+        winner, baseline = replay_whole(study, best.winner, progress)
+    run = summarise("plan", winner, baseline, search=best.search, verification=verify(winner, study.workers))
+    if winner is not best.winner:
+        run.result["typical_days"] = clustering_error(study, best.winner, run["objective"])
+    run.result["warnings"] += study.warnings
+    run.result["verdict"] = verdict(study, run.result, best.found)
+    run._texts = {"scenario.toml": to_toml(study.whole.scenario)}
+    if whole_run or not study.clustering:
+        run._texts["plan.toml"] = to_toml(winner.case.scenario)
+    if best.found.history:
+        run.tables["convergence"] = convergence(best.found.history)
     return run

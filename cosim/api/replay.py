@@ -30,6 +30,19 @@ def replay(case: Case, stage: str, progress: Progress, dispatcher: Dispatcher | 
     return recording
 
 
+def replay_installed(case: Case, workers: int | None, progress: Progress) -> Recording:
+    """The case as it stands, with its batteries under their own controllers."""
+    dispatcher = None
+    if _has_optimal(case):
+        empty = replay(case.with_batteries([]), "Simulating without batteries", progress)
+        dispatcher, _ = dispatcher_for(case, empty, workers)
+    return replay(case, "Simulating the feeder as it is", progress, dispatcher)
+
+
+def _has_optimal(case: Case) -> bool:
+    return any(battery.controller.kind == "optimal" for battery in case.scenario.battery)
+
+
 def screening_engine(baseline: Recording, workers: int | None) -> tuple[Engine, list[str]]:
     """The engine that the scenario asks for. The batch engine must first reproduce OpenDSS's baseline."""
     case, notes = baseline.case, []
@@ -49,7 +62,7 @@ def screening_engine(baseline: Recording, workers: int | None) -> tuple[Engine, 
 
 def dispatcher_for(case: Case, empty: Recording, workers: int | None) -> tuple[Dispatcher | None, list[str]]:
     """For the case's batteries whose controller is "optimal". `empty` is the run without batteries."""
-    if not any(battery.controller.kind == "optimal" for battery in case.scenario.battery):
+    if not _has_optimal(case):
         return None, []
     engine, notes = screening_engine(empty, workers)
     limits = Limits.of(case).no_worse_than(empty.outcome.flow, case.scenario.plan.limits)

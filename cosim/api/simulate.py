@@ -1,9 +1,12 @@
 """`cosim simulate`."""
 
 import os
+from collections.abc import Mapping
 from time import perf_counter
+from typing import Any
 
 from cosim.api.replay import dispatcher_for, replay, verify
+from cosim.assessment.reliability import reliability_of
 from cosim.report.folder import check_folder
 from cosim.report.run import Run
 from cosim.report.summary import summarise
@@ -13,15 +16,20 @@ from cosim.search.problem import Progress, silent
 
 
 def simulate(
-    target: Target, *, out: str | os.PathLike[str] | None = None, force: bool = False, progress: Progress | None = None
+    target: Target,
+    *,
+    out: str | os.PathLike[str] | None = None,
+    changes: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
 ) -> Run:
     """Co-simulate a scenario's batteries and controllers, beside the same feeder without batteries.
 
-    `target` is a scenario file, a feeder file or a built-in name. With `out`, the run is stored in that
-    folder, which must be empty unless `force` is set. `progress` is called with a stage and its share done.
+    The arguments are those of `plan`.
     """
     folder, progress, started = check_folder(out, force), progress or silent, perf_counter()
-    case = load_case(target)
+    case = load_case(target, changes)
+    reliability_of(case)  # it may refuse the feeder, and should before any long run
     recording = baseline = replay(case.with_batteries([]), "Simulating without batteries", progress)
     dispatcher, notes = dispatcher_for(case, baseline, None)
     if case.scenario.battery:

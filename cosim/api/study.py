@@ -6,10 +6,12 @@ from math import ceil, floor, log10
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import dispatcher_for, replay, screening_engine
+from cosim.api.replay import replay, replay_installed, screening_engine
 from cosim.assessment.limits import Limits
+from cosim.assessment.reliability import reliability_of
 from cosim.scenario.batteries import Battery, Plan, Schedule, Technology
 from cosim.scenario.case import Case
+from cosim.scenario.typical_days import cluster_days
 from cosim.search.problem import Problem, Progress, Unit
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
@@ -18,23 +20,27 @@ from cosim_adapters.network import Port
 
 
 class Study:
+    """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run."""
+
     def __init__(self, case: Case, workers: int | None, progress: Progress) -> None:
         ports = _candidates(case)
-        self._progress = progress
-        self.baseline = replay(case.with_batteries([]), "Simulating without batteries", progress)
-        if case.scenario.battery:
-            dispatcher, _ = dispatcher_for(case, self.baseline, workers)
-            self.baseline = replay(case, "Simulating the installed batteries", progress, dispatcher)
+        self._progress, self.workers = progress, workers
+        typical = case.scenario.typical_days
+        self.clustering = cluster_days(case, typical) if typical else None
+        searched = self.clustering.case if self.clustering else case
+        reliability_of(searched)  # it may refuse the feeder, and should before any long run
+        self.baseline = replay_installed(searched, workers, progress)
         flow = self.baseline.outcome.flow
-        self.case = case = _complete(case, len(ports), float(np.abs(flow.import_kw).max()))
-        settings = case.scenario.plan
-        assert settings.kw
-        assert settings.kwh
-        self.unit = Unit(Cells.of(settings, case.timeline.step_hours), settings.kw, settings.kwh, settings.soc_initial)
+        self.whole = _complete(case, len(ports), float(np.abs(flow.import_kw).max()))
+        settings = self.whole.scenario.plan
+        self.case = replace(
+            searched, scenario=searched.scenario.model_copy(update={"plan": settings}), notes=self.whole.notes
+        )
+        self.unit = _unit(self.case)
         progress("Preparing the power flow (the first run compiles it)", 0.0)
         engine, self.warnings = screening_engine(self.baseline, workers)
-        self.limits = Limits.of(case).no_worse_than(flow, settings.limits)
-        self.problem = Problem(case, engine, self.limits, ports, self.baseline.outcome.plans)
+        self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits)
+        self.problem = Problem(self.case, engine, self.limits, ports, self.baseline.outcome.plans)
 
     def replay(self, plan: Plans, stage: str) -> Recording:
         """The plan's batteries on their schedules, beside the installed ones."""
@@ -51,7 +57,9 @@ class Study:
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
                 kwh=kwh,
-                controller=Schedule(p_kw=plan.p_kw[0, k].tolist()),
+                controller=Schedule(
+                    p_kw=plan.p_kw[0, k].tolist(), q_kvar=plan.q_kvar[0, k].tolist() if self.unit.reactive else None
+                ),
             )
             batteries.append(battery)
         return replay(self.case.with_batteries(batteries), stage, self._progress)
@@ -60,19 +68,41 @@ class Study:
         """An installed battery's optimiser knows nothing of the new ones, so its baseline schedule stands."""
         if battery.controller.kind != "optimal":
             return battery
-        return battery.model_copy(update={"controller": Schedule(p_kw=self.baseline.batteries["p_kw"][k].tolist())})
+        p_kw, q_kvar = (self.baseline.batteries[name][k].tolist() for name in ("p_kw", "q_kvar"))
+        return battery.model_copy(update={"controller": Schedule(p_kw=p_kw, q_kvar=q_kvar)})
 
 
 def _candidates(case: Case) -> tuple[Port, ...]:
     settings, network, ports = case.scenario.plan, case.network, []
-    for bus in settings.buses or network.primary_buses():
+    for bus in settings.allocation or settings.buses or network.primary_buses():
         try:
             ports.append(network.port(bus, settings.phases))
         except InputError:
             continue  # a default candidate without the phases asked for; named buses have been checked
     if not ports:
         raise InputError(f"{case.label}: no bus can take a battery. Name some in plan.buses, or change plan.phases.")
-    return tuple(dict.fromkeys(ports))
+    return tuple(ports if settings.allocation else dict.fromkeys(ports))
+
+
+def _unit(case: Case) -> Unit:
+    settings, snapshot = case.scenario.plan, case.scenario.plan.dispatch == "snapshot"
+    assert settings.kw
+    assert settings.kwh
+    (least_kw, most_kw), (least_kwh, most_kwh) = settings.kw, settings.kwh
+    hours = tuple(sorted({h for h in settings.hours or () if least_kw * h <= most_kwh and least_kwh <= most_kw * h}))
+    cells = Cells.of(settings, case.timeline.step_hours)
+    start = cells.soc_max if snapshot and settings.soc_initial is None else settings.soc_initial
+    unit = Unit(
+        cells, settings.kw, settings.kwh, start, None, hours, settings.sizing == "uniform", snapshot, settings.reactive
+    )
+    if snapshot and (case.scenario.typical_days or len(case.timeline) > 1):
+        raise InputError(f'{case.label}: plan.dispatch = "snapshot" is for one step. Set steps = 1 in [time].')
+    if not snapshot and len(case.timeline) == 1 and not case.scenario.reliability:
+        raise InputError(
+            f"{case.label}: in one step, a battery cannot both discharge and recharge. "
+            'Add steps in [time], or set dispatch = "snapshot" in [plan].'
+        )
+    return unit
 
 
 def _complete(case: Case, sites: int, peak_kw: float) -> Case:
@@ -80,13 +110,13 @@ def _complete(case: Case, sites: int, peak_kw: float) -> Case:
     half = max(peak_kw / 2, 1.0)
     digit = 10.0 ** (floor(log10(half)) - 1)
     kw = settings.kw or (0.0, round(ceil(half / digit) * digit, 6))
-    kwh = settings.kwh or (0.0, 6 * kw[1])
+    kwh = settings.kwh or (0.0, max(settings.hours or [6]) * kw[1])
     assumed = [
         f"{key} = [{low:g}, {high:g}]" for key, (low, high) in (("kw", kw), ("kwh", kwh)) if not getattr(settings, key)
     ]
     if assumed := assumed + settings.assumed("soc_limits", "round_trip_efficiency"):
         notes.append(f"Planned batteries: {', '.join(assumed)}.")
-    if settings.buses is None:
+    if settings.buses is None and settings.allocation is None:
         notes.append(f"Sites: the {sites} buses of the primary voltage level.")
     plan: Plan = settings.model_copy(update={"kw": kw, "kwh": kwh})
     return replace(case, scenario=case.scenario.model_copy(update={"plan": plan}), notes=(*case.notes, *notes))

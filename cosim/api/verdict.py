@@ -6,7 +6,7 @@ from typing import Any
 from cosim.api.study import Study
 from cosim.assessment.limits import Limits
 from cosim.search.problem import Found
-from cosim.search.refinement import Effort, refine
+from cosim.search.refinement import refine
 
 _PROBE_SITES = 8
 
@@ -14,9 +14,18 @@ _PROBE_SITES = 8
 def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
     sentences = []
     settings, batteries, violations = study.case.scenario.plan, result["batteries"], result["violations"]
-    stated = {limit.figure: limit.bound for limit in Limits.of(study.case)}
-    held = {limit.figure for limit in study.limits if limit.bound != stated[limit.figure]}
-    if any(v["figure"] not in held or v["worsened"] for v in violations):
+    if settings.allocation is not None:
+        return ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+    pairs = zip(study.limits, Limits.of(study.case), strict=True)
+    held = {(own.figure, own.side) for own, stated in pairs if own.bound != stated.bound}
+    failed = any((v["figure"], v["side"]) not in held or v["worsened"] for v in violations)
+    if "typical_days" in result and result["objective"]["value"] > result["objective"]["baseline"]:
+        sentences.append("Over the whole run this plan costs more than no battery.")
+    if failed and "typical_days" in result and found.finalists and not found.finalists[0].score.violation:
+        sentences.append(
+            "The plan keeps the limits on the typical days, but not on every day. Raise typical_days.count."
+        )
+    elif failed:
         sentences.append(
             f"No plan meets the limits with at most {settings.batteries} "
             f"{'battery' if settings.batteries == 1 else 'batteries'} of {study.unit.kw[1]:,.6g} kW and "
@@ -28,10 +37,14 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
             "The feeder breaks its limits without any new battery, and the plan only avoids making that worse. "
             'To ask for the limits to be met, set limits = "meet" in [plan].'
         )
+    if failed and result["search"]["algorithm"] != "lp":
+        sentences.append("A metaheuristic can miss a plan that meets them: try the default planner too.")
     if not batteries:
         sentences.append(_why_no_battery(study, found))
     elif len(batteries) < settings.batteries:
-        sentences.append(f"{len(batteries)} of {settings.batteries} batteries are built: no further one pays.")
+        sentences.append(
+            f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
+        )
     for key, (low, high) in (("kw", study.unit.kw), ("kwh", study.unit.kwh)):
         if low < high and any(battery[key] > 0.9999 * high for battery in batteries):
             sentences.append(f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better.")
@@ -45,7 +58,7 @@ def _why_no_battery(study: Study, found: Found) -> str:
         return "No battery is built, since plan.kw or plan.kwh allows none."
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
     sites += range(0, len(problem.ports), -(-len(problem.ports) // _PROBE_SITES))
-    probes = [refine(problem, units, problem.idle(units, [site]), Effort(2)) for site in dict.fromkeys(sites)]
+    probes = [refine(problem, units, problem.idle(units, [site]), 2) for site in dict.fromkeys(sites)]
     best = min(filter(None, probes), key=lambda probe: probe.score.rank, default=None)
     if best is None:
         return "No battery is built: none within plan.kw and plan.kwh can make up for its own self-discharge."

@@ -1,15 +1,19 @@
 """The cost terms that a scenario can name, each in money per year."""
 
+from collections.abc import Callable
 from functools import singledispatch
 
 import numpy as np
 
-from cosim.assessment.terms import BatteryTerm, PeakTerm, Prices, StepTerm, Term
+from cosim.assessment.custom import custom_term
+from cosim.assessment.reliability import reliability_of
+from cosim.assessment.terms import BatteryTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
 from cosim.scenario import costs
 from cosim.scenario.case import Case
+from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
-from cosim_adapters.results import FlowResult
+from cosim_adapters.results import Detail, FlowResult
 
 
 def capital_recovery_factor(rate: float, years: float) -> float:
@@ -75,3 +79,116 @@ def _voltage_deviation(cost: costs.VoltageDeviation, case: Case) -> Term:
     """Pompern et al. 2023, eq. 14; Zhang et al. 2023, eq. 10."""
     price = case.timeline.annual_hours * cost.per_pu_hour
     return StepTerm(lambda flow: price * flow.voltage_deviation_pu)
+
+
+@make_term.register
+def _annual(cost: costs.Annual, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 9; Zhang et al. 2023, eq. 17."""
+    return BatteryTerm(lambda cells: Prices(per_kw=cost.per_kw_year, per_kwh=cost.per_kwh_year))
+
+
+def _per_kwh_annualised(cost: costs.CellChanges, worth_after: Callable[[Floats], Floats]) -> Term:
+    years = cost.every_years * np.arange(1.0, cost.times + 1)
+    per_kwh = capital_recovery_factor(cost.discount_rate, cost.years) * float(worth_after(years).sum())
+    return BatteryTerm(lambda cells: Prices(per_kwh=per_kwh))
+
+
+@make_term.register
+def _scheduled_replacement(cost: costs.ScheduledReplacement, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 11."""
+    ratio = (1 - cost.price_decline) / (1 + cost.discount_rate)
+    return _per_kwh_annualised(cost, lambda years: cost.per_kwh * ratio**years)
+
+
+@make_term.register
+def _recycling(cost: costs.Recycling, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 12, which values each credit by the sinking-fund factor."""
+    rate = cost.discount_rate
+    return _per_kwh_annualised(cost, lambda years: -cost.per_kwh * rate / ((1 + rate) ** years - 1))
+
+
+@make_term.register
+def _arbitrage(cost: costs.Arbitrage, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 10."""
+    hours = case.timeline.annual_hours
+    prices = Prices(charge=hours * case.price(cost.buy_per_kwh), discharge=-hours * case.price(cost.sell_per_kwh))
+    return BatteryTerm(lambda cells: prices, ownership=False)
+
+
+@make_term.register
+def _apparent_loss(cost: costs.ApparentLoss, case: Case) -> Term:
+    """Zhang et al. 2023, eq. 11."""
+    price = case.timeline.annual_hours * cost.per_kvah
+    return StepTerm(lambda flow: price * np.hypot(flow.loss_kw, flow.loss_kvar))
+
+
+@make_term.register
+def _mean_loss(cost: costs.MeanLoss, case: Case) -> Term:
+    """Wong et al. 2019, eq. 10."""
+    share = case.timeline.annual_hours / HOURS_PER_YEAR
+    return StepTerm(lambda flow: share * flow.loss_kw)
+
+
+@make_term.register
+def _line_loading(cost: costs.LineLoading, case: Case) -> Term:
+    """Zhang et al. 2023, eq. 15."""
+    price = case.timeline.annual_hours * cost.per_pu_hour / 100
+    return StepTerm(lambda flow: price * flow.get("loading_sum_pct"), Detail.LOADING)
+
+
+@make_term.register
+def _generation(cost: costs.Generation, case: Case) -> Term:
+    """The first part of Zhang and Wang 2022, eq. 15. Its second part is a `peak` term."""
+
+    def by_step(flow: FlowResult) -> Floats:
+        mw = np.maximum(flow.import_kw, 0) / 1000
+        return case.timeline.annual_hours * ((cost.a_per_mw2_hour * mw + cost.b_per_mwh) * mw + cost.c_per_hour)
+
+    return StepTerm(by_step)
+
+
+@make_term.register
+def _import_fluctuation(cost: costs.ImportFluctuation, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 16."""
+    timeline = case.timeline
+    price = cost.per_kw_day * timeline.annual_hours / 24
+
+    def root(flow: FlowResult) -> Floats:
+        return np.sqrt(24 * timeline.day_mean((flow.import_kw - timeline.day_mean(flow.import_kw)) ** 2))
+
+    def around(centre: FlowResult) -> Callable[[FlowResult], Floats]:
+        mean = timeline.day_mean(centre.import_kw)
+        size = np.maximum(root(centre), 1e-4 * np.abs(centre.import_kw).max() + 1e-9)
+        return lambda flow: price * 24 * (flow.import_kw - mean) ** 2 / (2 * size)
+
+    return DayTerm(lambda flow: price * root(flow), around)
+
+
+@make_term.register
+def _voltage_fluctuation(cost: costs.VoltageFluctuation, case: Case) -> Term:
+    """Zhang and Wang 2022, eq. 17."""
+    timeline = case.timeline
+    price = cost.per_pu_hour * timeline.annual_hours
+
+    def by_step(flow: FlowResult) -> Floats:
+        voltages = flow.get("bus_voltage_pu")
+        return price * np.abs(voltages - timeline.day_mean(voltages)).sum(axis=2)
+
+    def around(centre: FlowResult) -> Callable[[FlowResult], Floats]:
+        mean = timeline.day_mean(centre.get("bus_voltage_pu"))
+        drag = timeline.day_mean(np.sign(centre.get("bus_voltage_pu") - mean))  # a step moves the mean too
+        return lambda flow: price * (np.abs(away := flow.get("bus_voltage_pu") - mean) - drag * away).sum(axis=2)
+
+    return DayTerm(by_step, around, Detail.BUSES)
+
+
+@make_term.register
+def _outage(cost: costs.Outage, case: Case) -> Term:
+    model = reliability_of(case)
+    assert model is not None
+    return OutageTerm(model, cost.per_kwh)
+
+
+@make_term.register
+def _custom(cost: costs.Custom, case: Case) -> Term:
+    return custom_term(cost)

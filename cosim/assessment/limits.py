@@ -15,7 +15,7 @@ TOLERANCE = 1e-6
 NEGLIGIBLE = 1e-4
 """Between plans that break a limit, or against a feeder that already does, this much is no difference."""
 DIVERGED = 1e3
-"""The violation of a plan whose power flows all fail."""
+"""A plan whose power flows fail has a violation of more than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +29,10 @@ class Limit:
     given: bool = True
     """Whether the scenario states it."""
     detail: Detail = Detail.NONE
+
+    @property
+    def side(self) -> str:
+        return "upper" if self.sign > 0 else "lower"
 
     def excess_of(self, values: Floats) -> Floats:
         return self.sign * (values - self.bound) / self.scale
@@ -51,6 +55,10 @@ class Limits(tuple[Limit, ...]):
         limits = [Limit("v_min_pu", -1, low, given=given), Limit("v_max_pu", 1, high, given=given)]
         if feeder.loading_limit_pct is not None:
             limits.append(Limit("loading_max_pct", 1, feeder.loading_limit_pct, 1000, detail=Detail.LOADING))
+        # The feeder's whole load counts as much as 0.1 pu of voltage.
+        scale = 10 * max(sum(abs(load.kw) for load in case.network.loads), 1.0)
+        for figure, window in (("import_kw", feeder.import_limits_kw), ("import_kvar", feeder.import_limits_kvar)):
+            limits += [Limit(figure, sign, bound, scale) for sign, bound in zip((-1, 1), window or (), strict=False)]
         return cls(limits)
 
     @property
@@ -60,14 +68,13 @@ class Limits(tuple[Limit, ...]):
             detail |= limit.detail
         return detail
 
-    def violation(self, flow: FlowResult) -> Floats:
-        """Per candidate, the sum of each limit's worst excess. It is 0 where all hold."""
-        total = np.zeros(len(flow.converged))
-        for limit in self:
-            worst = limit.excess(flow).max(axis=1)
-            total += np.where(worst > TOLERANCE, worst, 0.0)
-        failed = 1 - flow.converged.mean(axis=1)
-        return np.where(failed > 0, DIVERGED * (1 + failed) / 2, total)
+    def violations(self, flow: FlowResult) -> Floats:
+        """[candidate, limit]: the worst excess, or 0 where it holds. A last column is for flows that failed."""
+        failed = 1 - flow.converged.mean(axis=1, keepdims=True)
+        worst = np.array([limit.excess(flow).max(axis=1) for limit in self]).reshape(len(self), len(failed)).T
+        return np.hstack(
+            [np.where((worst > TOLERANCE) & (failed == 0), worst, 0.0), DIVERGED * (failed + (failed > 0))]
+        )
 
     def no_worse_than(self, baseline: FlowResult, mode: str | None) -> "Limits":
         """Move the limits that the feeder breaks by itself to its own worst, except those that must be met."""
@@ -87,6 +94,7 @@ class Limits(tuple[Limit, ...]):
                 before = limit.excess(baseline)[0]
                 record = {
                     "figure": limit.figure,
+                    "side": limit.side,
                     "limit": float(np.max(limit.bound)),
                     "worst": float(getattr(flow, limit.figure)[0, excess.argmax()]),
                     "time": case.timeline.label(int(excess.argmax())),

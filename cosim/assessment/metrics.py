@@ -1,14 +1,20 @@
 """The figures that describe a run."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.reliability import reliability_of
+from cosim.scenario.costs import Outage
 from cosim_adapters.arrays import Floats
 
 
 def metrics(outcome: Outcome) -> dict[str, Floats]:
     """By candidate. Energies are totals over the run. A figure whose detail was not computed is left out."""
-    flow, hours = outcome.flow, outcome.case.timeline.step_hours
+    flow, timeline = outcome.flow, outcome.case.timeline
+    hours, days = timeline.step_hours, [day.start for day in timeline.days]
+    swings = np.maximum.reduceat(flow.import_kw, days, axis=1) - np.minimum.reduceat(flow.import_kw, days, axis=1)
     figures = {
         "loss_kwh": hours * flow.loss_kw.sum(axis=1),
         "peak_import_kw": flow.import_kw.max(axis=1),
@@ -17,18 +23,63 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
         "import_kwh": hours * np.maximum(flow.import_kw, 0).sum(axis=1),
         "export_kwh": hours * np.maximum(-flow.import_kw, 0).sum(axis=1),
         "loss_kvarh": hours * flow.loss_kvar.sum(axis=1),
+        # Pompern et al. 2023, eq. 46
+        "loss_kvah": hours * np.hypot(flow.loss_kw.sum(axis=1), flow.loss_kvar.sum(axis=1)),
+        # Wong et al. 2019, eq. 10; Zhang et al. 2023, eqs. 14 and 42
+        "mean_loss_kw": timeline.mean(flow.loss_kw),
+        "mean_loss_kva": timeline.mean(np.hypot(flow.loss_kw, flow.loss_kvar)),
+        "mean_vdi_pct": 100 * timeline.mean(flow.voltage_deviation_pu),
+        # Zhang and Wang 2022, table 4
+        "annual_loss_mwh": flow.loss_kw @ timeline.annual_hours / 1000,
+        "peak_valley_kw": swings.max(axis=1),
+        "import_fluctuation_kw": timeline.mean(np.abs(flow.import_kw - timeline.day_mean(flow.import_kw))),
     }
-    # Pompern et al. 2023, eq. 46
-    figures["loss_kvah"] = np.hypot(figures["loss_kwh"], figures["loss_kvarh"])
     if flow.bus_voltage_pu is not None:
-        # Pompern et al. 2023, eq. 45: each bus counts with its worst step.
-        low, high = flow.bus_voltage_pu.min(axis=1), flow.bus_voltage_pu.max(axis=1)
-        figures["vdi_pct"] = 100 * np.maximum(1 - low, high - 1).sum(axis=1)
+        figures |= _bus_metrics(outcome, flow.bus_voltage_pu)
     if flow.loading_max_pct is not None:
         figures["loading_max_pct"] = flow.loading_max_pct.max(axis=1)
+        figures["lli_pct"] = timeline.mean(flow.get("loading_sum_pct"))  # Zhang et al. 2023, table 2
     if flow.unbalance_pct is not None:
         figures["unbalance_max_pct"] = flow.unbalance_pct.max(axis=1)
+    if model := reliability_of(outcome.case):
+        figures |= model.indices(outcome.plans)
+        prices = [cost.per_kwh for cost in outcome.case.scenario.costs.values() if isinstance(cost, Outage)]
+        if prices:
+            figures["toc"] = prices[0] * figures["eens_kwh"] + figures["eic"]
     return figures
+
+
+def _bus_metrics(outcome: Outcome, voltages: Floats) -> dict[str, Floats]:
+    network, timeline = outcome.case.network, outcome.case.timeline
+    load_kw = dict.fromkeys(network.bus_phases, 0.0)
+    for load in network.loads:
+        if load.kw > 0 and load.port.bus in load_kw:
+            load_kw[load.port.bus] += load.kw
+    weights = np.array(list(load_kw.values())) / (sum(load_kw.values()) or 1.0)
+    away = [
+        np.abs(voltages[:, day] - voltages[:, day].mean(axis=1, keepdims=True)).mean(axis=2) for day in timeline.days
+    ]
+    return {
+        # Pompern et al. 2023, eq. 45: each bus counts with its worst step.
+        "vdi_pct": 100 * np.maximum(1 - voltages.min(axis=1), voltages.max(axis=1) - 1).sum(axis=1),
+        # Zhang et al. 2023, eqs. 43 and 44, with every bus of equal importance
+        "voltage_profile_pu": timeline.mean(voltages @ weights),
+        # Zhang and Wang 2022, table 4
+        "voltage_fluctuation_pu": timeline.mean(np.concatenate(away, axis=1)),
+    }
+
+
+def ratios(after: Mapping[str, float], before: Mapping[str, float]) -> dict[str, float]:
+    """Zhang et al. 2023, eqs. 45 to 51. The apparent losses are the feeder's totals, as in their tables."""
+    figures = {
+        "vpii": "voltage_profile_pu",
+        "lli": "lli_pct",
+        "active_loss": "loss_kwh",
+        "reactive_loss": "loss_kvarh",
+        "apparent_loss": "mean_loss_kva",
+        "tocri": "toc",
+    }
+    return {name: after[key] / before[key] for name, key in figures.items() if before.get(key) and key in after}
 
 
 def cycles_per_year(outcome: Outcome) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from cosim.assessment.costs import make_term
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import BatteryTerm, PeakTerm, Prices, StepTerm
+from cosim.assessment.terms import BatteryTerm, DayTerm, OpaqueTerm, OutageTerm, PeakTerm, Prices, StepTerm
 from cosim.scenario.case import Case
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
@@ -27,7 +27,7 @@ class Objective:
         for _, term in self._terms.values():
             self.detail |= getattr(term, "detail", Detail.NONE)
 
-    def _of_form(self, form: type[T]) -> Iterator[tuple[float, T]]:
+    def of_form(self, form: type[T]) -> Iterator[tuple[float, T]]:
         return ((weight, term) for weight, term in self._terms.values() if isinstance(term, form))
 
     def terms(self, outcome: Outcome) -> dict[str, Floats]:
@@ -38,23 +38,38 @@ class Objective:
         return sum(self.terms(outcome).values(), np.zeros(len(outcome.plans)))
 
     def investment(self, outcome: Outcome) -> Floats:
-        paid = (term.investment_per_annual * term.annual(outcome) for _, term in self._of_form(BatteryTerm))
+        paid = (term.investment_per_annual * term.annual(outcome) for _, term in self.of_form(BatteryTerm))
         return sum(paid, np.zeros(len(outcome.plans)))
 
     def ownership(self, outcome: Outcome) -> Floats:
         """The part of the objective that is the cost of having the batteries."""
-        paid = (weight * term.annual(outcome) for weight, term in self._of_form(BatteryTerm) if term.ownership)
+        paid = (weight * term.annual(outcome) for weight, term in self.of_form(BatteryTerm) if term.ownership)
         return sum(paid, np.zeros(len(outcome.plans)))
 
     def prices(self, cells: Cells) -> Prices:
         total = Prices()
-        for weight, term in self._of_form(BatteryTerm):
+        for weight, term in self.of_form(BatteryTerm):
             total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))
         return total
 
     def by_step(self, flow: FlowResult) -> Floats:
-        return sum((w * term.by_step(flow) for w, term in self._of_form(StepTerm)), np.zeros_like(flow.import_kw))
+        """The terms on the feeder as a sum over independent steps: exact, or else right in slope at candidate 0."""
+        costs = np.zeros_like(flow.import_kw)
+        for weight, term in self.of_form(StepTerm):
+            costs += weight * term.by_step(flow)
+        for weight, day_term in self.of_form(DayTerm):
+            costs += weight * day_term.around(flow.map(lambda values: values[:1]))(flow)
+        return costs
+
+    def approximations(self) -> list[str]:
+        """What the linear planner does with each term that it cannot take as it is."""
+        how = {
+            DayTerm: "ties a day's steps together, so it was linearised around each plan",
+            OutageTerm: "was taken at each outage's mean load and mean damage per kWh",
+            OpaqueTerm: "is of unknown form, so it was sampled around each plan, one step or size at a time",
+        }
+        return [f"{name} {how[type(term)]}" for name, (_, term) in self._terms.items() if type(term) in how]
 
     @property
     def per_kw_of_peak(self) -> float:
-        return sum(weight * term.per_kw for weight, term in self._of_form(PeakTerm))
+        return sum(weight * term.per_kw for weight, term in self.of_form(PeakTerm))

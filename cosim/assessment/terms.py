@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.reliability import ReliabilityModel
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
@@ -65,4 +66,37 @@ class PeakTerm:
         return self.per_kw * outcome.flow.import_kw.max(axis=1, initial=0.0)
 
 
-Term = BatteryTerm | StepTerm | PeakTerm
+@dataclass(frozen=True)
+class DayTerm:
+    """It ties the steps of a day together."""
+
+    by_step: Callable[[FlowResult], Floats]
+    around: Callable[[FlowResult], Callable[[FlowResult], Floats]]
+    """From one candidate's flows, a sum over independent steps that has this term's slope there."""
+    detail: Detail = Detail.NONE
+
+    def annual(self, outcome: Outcome) -> Floats:
+        return self.by_step(outcome.flow).sum(axis=1)
+
+
+@dataclass(frozen=True)
+class OutageTerm:
+    """Zhang et al. 2023, eq. 7: TOC = price × EENS + EIC."""
+
+    model: ReliabilityModel
+    per_kwh: float
+
+    def annual(self, outcome: Outcome) -> Floats:
+        indices = self.model.indices(outcome.plans)
+        return self.per_kwh * indices["eens_kwh"] + indices["eic"]
+
+
+@dataclass(frozen=True)
+class OpaqueTerm:
+    """Of unknown form, so that the planner can only sample it."""
+
+    annual: Callable[[Outcome], Floats]
+    detail: Detail
+
+
+Term = BatteryTerm | StepTerm | PeakTerm | DayTerm | OutageTerm | OpaqueTerm

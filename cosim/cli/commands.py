@@ -26,6 +26,8 @@ Force = Annotated[bool, typer.Option("--force", help="Write into a run folder th
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="For everything random. Default: the scenario's.")]
+Batteries = Annotated[int | None, typer.Option(metavar="K", help="At most this many batteries.")]
+_ALGORITHMS = "lp, pso, gwo, egwo, woa, firefly, avoa, ssa, eo, ieo, ga, de, cmaes or file.py:Class"
 Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. Default: all.")]
 
 
@@ -49,9 +51,9 @@ def plan(
     context: typer.Context,
     target: Target,
     out: Out = None,
-    algorithm: Annotated[str | None, typer.Option(metavar="A", help="lp (the default) or pso.")] = None,
+    algorithm: Annotated[str | None, typer.Option(metavar="A", help=f"{_ALGORITHMS}. Default: lp.")] = None,
     seed: Seed = None,
-    batteries: Annotated[int | None, typer.Option(metavar="K", help="At most this many batteries.")] = None,
+    batteries: Batteries = None,
     engine: Annotated[str | None, typer.Option(metavar="batch|opendss", help="The search's power flow.")] = None,
     workers: Workers = None,
     force: Force = False,
@@ -108,6 +110,57 @@ def flow(
             printing.flow(result)
         if not result["converged"]:
             typer.echo(f"Error: {target}: the power flow did not converge. Check its loads and impedances.", err=True)
+            raise typer.Exit(FAILED)
+
+
+@app.command(epilog="Example: cosim benchmark wong2019:two --algorithms woa,pso,firefly --runs 5")
+def benchmark(
+    context: typer.Context,
+    target: Target,
+    algorithms: Annotated[str, typer.Option(metavar="A,A", help=f"Some of {_ALGORITHMS}.")],
+    runs: Annotated[int, typer.Option(metavar="N", help="Seeds for each algorithm.")] = 10,
+    out: Out = None,
+    seed: Seed = None,
+    batteries: Batteries = None,
+    workers: Workers = None,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Compare algorithms over seeds, at an equal number of evaluations."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            run = cosim.benchmark(
+                target,
+                algorithms=algorithms,
+                runs=runs,
+                out=out or new_folder(target, "benchmark"),
+                seed=seed,
+                batteries=batteries,
+                workers=workers,
+                force=force,
+                progress=progress,
+            )
+        printing.run(run, as_json)
+
+
+@app.command(epilog="Example: cosim reproduce pompern2023")
+def reproduce(
+    context: typer.Context,
+    study: Annotated[str | None, typer.Argument(metavar="[STUDY]", help="A paper. Default: all four.")] = None,
+    out: Out = None,
+    full: Annotated[bool, typer.Option("--full", help="Search at the papers' own budgets.")] = False,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Set the published figures beside ours, and the papers' plans against ours."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            folder = out or new_folder(study or "all", "reproduce")
+            run = cosim.reproduce(study, out=folder, full=full, force=force, progress=progress)
+        printing.run(run, as_json)
+        if any(row["status"] == "FAILED" for row in run["figures"]):
             raise typer.Exit(FAILED)
 
 

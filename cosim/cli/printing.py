@@ -51,9 +51,39 @@ def run(finished: "Run", as_json: bool) -> None:
     if as_json:
         print(json.dumps(result, indent=2))
         return
+    (_reproduction if result["command"] == "reproduce" else _study)(result)
+    say(f"Results are in {finished.folder}")
+
+
+def _reproduction(result: dict[str, Any]) -> None:
+    for name, study in result["studies"].items():
+        figures, reasons, plans = words.reproduction(result, name)
+        say(f"{name}: {study['source']}", "bold")
+        say()
+        bullets("Fitted", study["fitted"])
+        bullets("Assumed", study["assumed"])
+        table(*figures)
+        bullets("Why not reproducible", reasons)
+        table(*plans)
+        for benchmark in result["benchmarks"]:
+            if benchmark["study"] == name:
+                say(benchmark["name"], "bold")
+                _benchmark(benchmark)
+
+
+def _benchmark(benchmark: dict[str, Any]) -> None:
+    table(*words.statistics_table(benchmark))
+    say(words.rank_test(benchmark))
+    say()
+
+
+def _study(result: dict[str, Any]) -> None:
     say(result["title"] or result["target"], "bold")
     say()
     bullets("Assumed", result["assumptions"], "dim")
+    if "benchmark" in result:
+        _benchmark(result["benchmark"])
+        say(f"The best plan, from {result['search']['algorithm']} with seed {result['benchmark']['best_seed']}:")
     say(words.answer(result), "bold")
     for sentence in result.get("verdict", ()):
         say(sentence)
@@ -65,7 +95,6 @@ def run(finished: "Run", as_json: bool) -> None:
     bullets("Warnings", result["warnings"], "yellow")
     for sentence in words.assurance(result):
         say(sentence)
-    say(f"Results are in {finished.folder}")
 
 
 def flow(result: dict[str, Any]) -> None:

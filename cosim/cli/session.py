@@ -1,5 +1,6 @@
 """What surrounds every command: its progress bar, its exit status and its run folder."""
 
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from itertools import count
@@ -44,6 +45,7 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
 
 def new_folder(target: str, command: str) -> Path:
     """The first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that does not exist."""
-    name = f"{Path(target.replace(chr(92), '/')).stem}-{command}"
+    name = re.sub(r"(?i)\.(toml|dss|csv|xlsx|m)\b", "", re.split(r"[/\\]", target.rstrip("/\\"))[-1])
+    name = re.sub(r"[^\w.-]+", "-", f"{name}-{command}")
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
     return next(folder for folder in folders if not folder.exists())

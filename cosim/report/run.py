@@ -1,4 +1,4 @@
-"""The result of `plan` and `simulate`."""
+"""The result of a command."""
 
 import json
 from dataclasses import dataclass, field
@@ -20,6 +20,11 @@ def versions() -> dict[str, str]:
     return {"cosim": metadata.version("bess-cosim"), "python": python_version(), **found}
 
 
+def records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The rows as plain values, with None for what is missing."""
+    return table.astype(object).where(table.notna(), None).to_dict("records")
+
+
 @dataclass(eq=False)
 class Run:
     """A finished run. `run["metrics"]` reads `result`."""
@@ -28,6 +33,8 @@ class Run:
     """What result.json holds."""
     timeseries: pd.DataFrame
     """What timeseries.csv holds, indexed by the start of each step."""
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """What the other CSV files hold, by their names."""
     folder: Path | None = None
     """Where it is stored, if it is."""
     _texts: dict[str, str] = field(default_factory=dict, repr=False)
@@ -36,11 +43,13 @@ class Run:
         return self.result[key]
 
     def _write(self, folder: Path) -> None:
-        table = self.timeseries.set_axis([time.isoformat() for time in self.timeseries.index])
         files = {
             **self._texts,
-            "timeseries.csv": table.to_csv(index_label="time", lineterminator="\n"),
+            **{f"{name}.csv": own.to_csv(index=False, lineterminator="\n") for name, own in self.tables.items()},
             "result.json": json.dumps(self.result, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
         }
+        if len(self.timeseries):
+            table = self.timeseries.set_axis([time.isoformat() for time in self.timeseries.index])
+            files = {"timeseries.csv": table.to_csv(index_label="time", lineterminator="\n")} | files
         write_files(folder, files)
         self.folder = folder

@@ -1,5 +1,6 @@
 """From two recordings, with and without the batteries in question, to a `Run`."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,13 @@ import pandas as pd
 
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
-from cosim.assessment.metrics import cycles_per_year, metrics
+from cosim.assessment.metrics import cycles_per_year, metrics, ratios
 from cosim.assessment.objective import Objective
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.batteries import Battery
 from cosim.scenario.costs import Replacement
 from cosim.scenario.writing import to_toml
+from cosim.search.problem import Score
 from cosim_adapters.arrays import Floats
 
 _COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
@@ -32,6 +34,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
     ownership = float(objective.ownership(after)[0] - objective.ownership(before)[0])
     saving = (old_value - value + ownership) / objective.years
     violations = Limits.of(case).broken(case, after.flow, before.flow)
+    figures, old_figures = _first(metrics(after)), _first(metrics(before))
     known = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
     result = {
@@ -58,8 +61,9 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
             # Pompern et al. 2023, section V: before replacement, and not discounted.
             "payback_years": investment / saving if investment > 0 and saving > 0 else None,
         },
-        "metrics": _first(metrics(after)),
-        "baseline": _first(metrics(before)),
+        "metrics": figures,
+        "baseline": old_figures,
+        "ratios": ratios(figures, old_figures),
         "assumptions": list(case.notes),
         "warnings": recording.warnings(),
     }
@@ -85,3 +89,9 @@ def timeseries(recording: Recording) -> pd.DataFrame:
     for k, battery in enumerate(recording.case.scenario.battery):
         columns |= {f"{battery.name}.{name}": recording.batteries[name][k] for name in ("p_kw", "q_kvar", "soc")}
     return pd.DataFrame(columns, index=recording.case.timeline.times.rename("time"), dtype=np.float64)
+
+
+def convergence(history: Sequence[tuple[int, Score]]) -> pd.DataFrame:
+    """The screening's best so far, against the evaluations spent."""
+    rows = [(count, score.cost, score.violation == 0) for count, score in history]
+    return pd.DataFrame(rows, columns=["evaluations", "objective", "feasible"])

@@ -14,11 +14,16 @@ METRICS = {
     "vdi_pct": ("Voltage deviation index (%)", 2),
     "loading_max_pct": ("Highest loading (%)", 1),
     "unbalance_max_pct": ("Worst voltage unbalance (%)", 2),
+    "saifi": ("SAIFI (interruptions a year)", 4),
+    "saidi_h": ("SAIDI (hours a year)", 3),
+    "eens_kwh": ("Energy not supplied (kWh a year)", 0),
 }
 _LIMITS = {
     "v_min_pu": ("The lowest voltage", "pu"),
     "v_max_pu": ("The highest voltage", "pu"),
     "loading_max_pct": ("The highest loading", "%"),
+    "import_kw": ("The import", "kW"),
+    "import_kvar": ("The reactive import", "kvar"),
 }
 
 
@@ -32,7 +37,7 @@ def number(value: float | None, decimals: int | None = None, sign: str = "") -> 
 
 def answer(result: Result) -> str:
     batteries, objective, economics = result["batteries"], result["objective"], result["economics"]
-    planned = result["command"] == "plan"
+    planned = result["command"] != "simulate"
     if not batteries:
         return "Build no battery." if planned else "The feeder was simulated without batteries."
     sites = [f"{number(b['kw'])} kW / {number(b['kwh'])} kWh at bus {b['bus']}" for b in batteries]
@@ -110,9 +115,103 @@ def assurance(result: Result) -> list[str]:
             f"The batch engine agrees to {check['max_voltage_error_pu']:.0e} pu, "
             f"and to {check['objective_relative_error']:.0e} of the objective."
         )
-    if result["command"] == "plan":
+    if days := result.get("typical_days"):
+        sentences.append(
+            f"The plan was made on {len(days['days'])} typical days and replayed on all {sum(days['days'])}. "
+            "The typical "
+            f"days miss its objective by {days['objective_relative_error'] or 0:+.1%} and its saving by "
+            f"{days['saving_relative_error'] or 0:+.1%}, and the net load by "
+            f"{number(days['net_load_rms_error_kw'])} kW RMS."
+        )
+    if search.get("approximations"):
+        sentences.append(
+            f"In the planner, {'; '.join(search['approximations'])}. Plans were judged by their true cost."
+        )
+    if result["command"] != "simulate":
         sentences.append(
             f"The search ({search['algorithm']}) took {search['seconds']:.1f} s and {search['power_flows']:,} power "
             f"flows, and tried {search['sites_tried']} of {search['sites']} sites in full."
         )
     return sentences
+
+
+def statistics_table(benchmark: Result) -> Table:
+    decimals = 0 if any(abs(row["best"]) >= 1000 for row in benchmark["statistics"].values()) else 3
+    rows = [
+        [
+            name,
+            *(number(row[key], decimals) for key in ("best", "worst", "mean", "median", "std")),
+            f"{row['feasible_runs']}/{benchmark['runs']}",
+            number(row["evaluations"], 0),
+            number(row["seconds"], 2),
+            number(row["mean_rank"], 1),
+            "-" if row["p_against_best"] is None else f"{row['p_against_best']:.2g}",
+        ]
+        for name, row in benchmark["statistics"].items()
+    ]
+    header = [
+        "Algorithm",
+        "Best",
+        "Worst",
+        "Mean",
+        "Median",
+        "Std",
+        "Feasible",
+        "Evaluations",
+        "Seconds",
+        "Mean rank",
+        "p",
+    ]
+    return header, rows
+
+
+def rank_test(benchmark: Result) -> str:
+    test = benchmark["rank_test"]
+    if test["p_value"] is None:
+        return "With one algorithm there is no rank test."
+    return (
+        f"{test['best']} has the best mean rank. "
+        f"The algorithms {'differ' if test['p_value'] < 0.05 else 'cannot be told apart'} "
+        f"at the 5 % level (Kruskal-Wallis p = {test['p_value']:.2g}). The column p tests each against {test['best']} "
+        "(Mann-Whitney, with Holm's correction)."
+    )
+
+
+def _figure(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"
+
+
+def reproduction(result: Result, study: str) -> tuple[Table, list[str], Table]:
+    """A study's figures, the reasons that they refer to by number, and its plans."""
+    figures = [row for row in result["figures"] if row["study"] == study]
+    reasons = list(dict.fromkeys(row["reason"] for row in figures if row["reason"]))
+
+    def status(row: Result) -> str:
+        if row["reason"]:
+            return f"{row['status']} ({reasons.index(row['reason']) + 1})"
+        return row["status"] + (f" within {row['tolerance_pct']:g} %" if row["tolerance_pct"] else "")
+
+    rows = [
+        [
+            row["figure"],
+            _figure(row["published"]),
+            _figure(row["ours"]),
+            number(row["difference_pct"], 2, "+"),
+            status(row),
+        ]
+        for row in figures
+    ]
+    plans = [
+        [
+            f"{row['case']} ({row['unit']})",
+            *(row["their_plan"], _figure(row["theirs"]), row["our_plan"], _figure(row["ours"])),
+            number(row["difference_pct"], 2, "+"),
+        ]
+        for row in result["plans"]
+        if row["study"] == study
+    ]
+    return (
+        (["Figure", "Published", "Ours", "Difference (%)", "Status"], rows),
+        [f"({index}) {reason}" for index, reason in enumerate(reasons, 1)],
+        (["Under our model", "The paper's plan", "Cost", "Our plan", "Cost", "Difference (%)"], plans),
+    )

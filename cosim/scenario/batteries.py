@@ -1,11 +1,12 @@
 """The `[[battery]]` and `[plan]` tables."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from cosim.scenario.fields import (
     Bus,
+    Checked,
     Count,
     Efficiency,
     Fraction,
@@ -15,6 +16,7 @@ from cosim.scenario.fields import (
     Positive,
     Range,
     Section,
+    Switch,
     Window,
 )
 
@@ -41,6 +43,10 @@ class Optimal(Section):
     """The optimizer agent finds the cheapest schedule for each day ahead."""
 
     kind: Literal["optimal"] = "optimal"
+    reactive: Switch = False
+    """Whether it schedules reactive power too."""
+    paid_peak_kw: NonNegative = 0.0
+    """A peak that will be paid for in any case, so that no battery is spent on shaving below it."""
 
 
 class PeakShaving(Section):
@@ -95,6 +101,13 @@ class Battery(Technology):
     """What drives it."""
 
 
+def _size(value: Any) -> Any:
+    parts = value if isinstance(value, list) and len(value) == 2 else [value]
+    if not all(type(part) in (int, float) and 0 < part < 1e12 for part in parts):
+        raise ValueError("give kW, or [kW, kWh], above 0")
+    return value
+
+
 class Plan(Technology):
     """The batteries to find."""
 
@@ -103,19 +116,52 @@ class Plan(Technology):
     kw: Range[NonNegative] | None = None
     """Bounds on each rating. The default is from 0 to half of the peak import."""
     kwh: Range[NonNegative] | None = None
-    """Bounds on each capacity. The default is from 0 to six hours at the largest rating."""
+    """Bounds on each capacity. The default is from 0 to six hours (or the longest of `hours`) at the largest rating."""
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
     """Candidate sites. The default is every bus of the primary voltage level."""
     limits: Literal["meet", "no_worse"] | None = None
     """Where the feeder already breaks a limit: "meet" it, or make it "no_worse". The default is to meet the
     limits that the scenario gives, and not to worsen the default voltage limits."""
+    hours: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
+    """The storage durations on offer, in kWh per kW. The default is any."""
+    reactive: Switch = False
+    """Whether to dispatch reactive power too, within a kVA rating equal to the kW. It takes a linear programme."""
+    sizing: Literal["individual", "uniform"] = "individual"
+    """Whether all batteries have the same size."""
+    dispatch: Literal["fourier", "steps", "lp", "snapshot"] = "fourier"
+    """With "snapshot", each battery injects its rating throughout and never recharges. The others say how a
+    metaheuristic schedules: by an energy curve, by a power for each step, or by an inner linear programme."""
+    siting: Literal["list", "every_bus", "sweep"] = "list"
+    """How a metaheuristic picks sites: a bus for each battery, on or off at every bus, or one whole search at
+    each bus in turn."""
+    first_step_kw: Positive | None = None
+    """Site the batteries at this rating first, and then size them. The default is both at once."""
+    allocation: dict[str, Annotated[float | list[float], Checked(_size)]] | None = None
+    """Search for nothing, but dispatch and price these batteries: by bus, [kW, kWh], or kW for any kWh allowed."""
     algorithm: str = "lp"
-    """The search: "lp" or "pso"."""
+    """The search: "lp", a metaheuristic's name, "file.py:Class" or "module:Class"."""
+    options: dict[str, dict[str, Any]] = {}
+    """By algorithm, the keywords for its class."""
+    penalty: Positive | None = None
+    """Rank a metaheuristic's plans by cost plus this much for each broken limit. The default is feasible first."""
     engine: Literal["batch", "opendss"] = "batch"
     """The power flow under the search."""
     population: Annotated[Count, Field(ge=4, le=10_000)] = 60
     """Of a metaheuristic."""
     iterations: Annotated[Count, Field(le=1_000_000)] = 250
-    """Of a metaheuristic."""
+    """Of a metaheuristic. It may evaluate `population` times this many plans."""
     harmonics: Count = 8
-    """Per day, in the Fourier series that gives a metaheuristic its energy curve."""
+    """Per day, in the Fourier series of the energy curve."""
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if self.siting == "sweep" and self.batteries > 1:
+            raise ValueError('siting = "sweep" places one battery. Set batteries = 1, or another siting')
+        if (
+            self.hours
+            and self.kw
+            and self.kwh
+            and not any(self.kw[0] * hours <= self.kwh[1] and self.kwh[0] <= self.kw[1] * hours for hours in self.hours)
+        ):
+            raise ValueError("none of hours fits both kw and kwh. Widen one of them")
+        return self

@@ -14,11 +14,12 @@ from cosim.scenario.batteries import Battery, Schedule
 from cosim.scenario.defaults import choose_timeline, complete
 from cosim.scenario.demand import build_demand
 from cosim.scenario.fields import Phases
+from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
 from cosim.scenario.profiles import ProfileFile, Profiles
 from cosim.scenario.resampling import average
-from cosim.scenario.schema import ProfileSettings, Scenario, TimeSettings
-from cosim.scenario.source import Source, Target, read_source
+from cosim.scenario.schema import ProfileSettings, Scenario, TimeSettings, TypicalDays
+from cosim.scenario.source import Location, Source, Target, read_source, walk
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError, suggest
@@ -133,14 +134,19 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
         if model:
             timeline, time_note = choose_timeline(time, profiles.file, model)
     series: dict[str, Floats] = {}
-    for location, table in _walk(tables, ()):
+    for location, table in walk(tables):
         if model:
             _check_buses(model.network, location, table, problems)
         if profiles:
             series |= _read_series(profiles, timeline, location, table, problems)
         if timeline and table.get("kind") == "schedule":
             _check_lengths(timeline, location, table, problems)
-    names = [table.get("name") or f"b{at[1] + 1}" for at, table in _walk(tables, ()) if _is_battery(at)]
+        for key in ("function", "class") & table.keys():
+            with problems.collect(key_path((*location, key))):
+                load_plugin(str(table[key]))
+    if scenario and timeline and scenario.typical_days:
+        _check_days(timeline, scenario.typical_days, problems)
+    names = [table.get("name") or f"b{at[1] + 1}" for at, table in walk(tables) if _is_battery(at)]
     for name in (name for index, name in enumerate(names) if name in names[:index]):
         problems.add(f"battery: two are named {show(name)}. Give each its own name.")
     problems.stop_if_any()
@@ -163,26 +169,14 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     return Case(source.label, scenario, model, timeline, demand, series, all_notes)
 
 
-Location = tuple[Any, ...]
-
-
 def _is_battery(location: Location) -> bool:
     return len(location) == 2 and location[0] == "battery" and isinstance(location[1], int)
 
 
-def _walk(value: Any, location: Location) -> Iterator[tuple[Location, dict[str, Any]]]:
-    if isinstance(value, dict):
-        yield location, value
-    if isinstance(value, dict | list):
-        for key, child in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(child, dict | list):
-                yield from _walk(child, (*location, key))
-
-
 def _check_buses(network: Network, location: Location, table: dict[str, Any], problems: _Problems) -> None:
-    for key in ("bus", "buses"):
+    for key in ("bus", "buses", "allocation", "customers"):
         given = table.get(key)
-        for bus in given if isinstance(given, list) else [given]:
+        for bus in given if isinstance(given, list | dict) else [given] * (key == "bus"):
             if type(bus) in (str, int):
                 with problems.collect(f"{key_path((*location, key))} = {show(bus)}"):
                     network.port(str(bus), TypeAdapter(Phases | None).validate_python(table.get("phases")))
@@ -220,3 +214,11 @@ def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any]
                 f"{key_path((*location, key))}: there are {count} values for {len(timeline)} steps. "
                 "Give one for each step, or for each step of one day."
             )
+
+
+def _check_days(timeline: Timeline, settings: TypicalDays, problems: _Problems) -> None:
+    days, rest = divmod(len(timeline), timeline.steps_per_day)
+    if rest or not np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
+        problems.add("typical_days: the run must be whole days, each of whole steps. Change [time].")
+    elif days < settings.count + settings.keep_peak:
+        problems.add(f"typical_days.count = {settings.count}: the run has only {days} days. Lengthen it in [time].")

@@ -3,9 +3,9 @@
 from math import isfinite
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
-from cosim.scenario.fields import Count, Fraction, NonNegative, Number, Positive, Section, Switch
+from cosim.scenario.fields import Checked, Count, Fraction, NonNegative, Number, Positive, Section, Switch
 
 
 def _price(value: Any) -> Any:
@@ -18,7 +18,7 @@ def _price(value: Any) -> Any:
     return value
 
 
-Price = Annotated[float | list[float] | str, PlainValidator(_price)]
+Price = Annotated[float | list[float] | str, Checked(_price)]
 _TIME_OF_USE = [0.08] * 7 + [0.12] * 10 + [0.20] * 4 + [0.12] * 2 + [0.08]
 
 
@@ -105,5 +105,142 @@ class VoltageDeviation(Cost):
     """Per unit of summed deviation and hour."""
 
 
-AnyCost = Annotated[Capital | Replacement | Energy | Loss | Peak | VoltageDeviation, Field(discriminator="kind")]
+class Annual(Cost):
+    """A yearly charge on the batteries' size, such as maintenance or a lease."""
+
+    kind: Literal["annual"] = "annual"
+    per_kw_year: NonNegative = 0.0
+    """Per kW of rating."""
+    per_kwh_year: NonNegative = 0.0
+    """Per kWh of capacity."""
+
+
+class CellChanges(Cost):
+    every_years: Positive
+    """Between two changes of cells."""
+    times: Annotated[Count, Field(le=100)]
+    """Changes over the project."""
+    years: Count = 15
+    """Life of the project."""
+    discount_rate: Annotated[Fraction, Field(gt=0)] = 0.06
+    """Per year."""
+
+
+class ScheduledReplacement(CellChanges):
+    """New cells at fixed intervals, at a price that falls."""
+
+    kind: Literal["scheduled_replacement"] = "scheduled_replacement"
+    per_kwh: NonNegative
+    """Price of new cells today."""
+    price_decline: Fraction = 0.0
+    """Per year."""
+
+
+class Recycling(CellChanges):
+    """A credit for the old cells at each change."""
+
+    kind: Literal["recycling"] = "recycling"
+    per_kwh: NonNegative
+    """Their value."""
+
+
+class Arbitrage(Cost):
+    """What the batteries pay for charging, less what they earn by discharging. An `energy` term includes it."""
+
+    kind: Literal["arbitrage"] = "arbitrage"
+    buy_per_kwh: Price | None = None
+    """The default is the import price."""
+    sell_per_kwh: Price | None = None
+    """The default is the import price."""
+
+
+class ApparentLoss(Cost):
+    """The magnitude of active and reactive losses together."""
+
+    kind: Literal["apparent_loss"] = "apparent_loss"
+    per_kvah: NonNegative
+    """Per kVA of loss and hour."""
+
+
+class MeanLoss(Cost):
+    """The mean active loss in kW, for an objective that is not money."""
+
+    kind: Literal["mean_loss"] = "mean_loss"
+
+
+class LineLoading(Cost):
+    """The sum over lines of their loading."""
+
+    kind: Literal["line_loading"] = "line_loading"
+    per_pu_hour: NonNegative
+    """Per fully loaded line and hour."""
+
+
+class Generation(Cost):
+    """The fuel of a thermal unit that supplies the import: a P² + b P + c per hour, with P in MW and not below 0."""
+
+    kind: Literal["generation"] = "generation"
+    a_per_mw2_hour: NonNegative = 0.0
+    """a."""
+    b_per_mwh: NonNegative = 0.0
+    """b."""
+    c_per_hour: NonNegative = 0.0
+    """c."""
+
+
+class ImportFluctuation(Cost):
+    """For each day, the root of the summed squares of the import's distance from that day's mean."""
+
+    kind: Literal["import_fluctuation"] = "import_fluctuation"
+    per_kw_day: NonNegative
+    """Per kW of that root, as if in hourly steps."""
+
+
+class VoltageFluctuation(Cost):
+    """The sum over buses of each one's distance from its own mean voltage of the day."""
+
+    kind: Literal["voltage_fluctuation"] = "voltage_fluctuation"
+    per_pu_hour: NonNegative
+    """Per unit of summed distance and hour."""
+
+
+class Outage(Cost):
+    """The total outage cost: energy not supplied, and the customers' damage. It needs `[reliability]`."""
+
+    kind: Literal["outage"] = "outage"
+    per_kwh: NonNegative = 20.0
+    """Per kWh not supplied."""
+
+
+class Custom(Cost):
+    """Your own term: a function from `cosim.Candidates` to one annual cost for each."""
+
+    kind: Literal["custom"] = "custom"
+    function: str
+    """As "file.py:name" or "module:name"."""
+    parameters: dict[str, Any] = {}
+    """Passed to it as keywords."""
+
+
+AnyCost = Annotated[
+    Capital
+    | Replacement
+    | Energy
+    | Loss
+    | Peak
+    | VoltageDeviation
+    | Annual
+    | ScheduledReplacement
+    | Recycling
+    | Arbitrage
+    | ApparentLoss
+    | MeanLoss
+    | LineLoading
+    | Generation
+    | ImportFluctuation
+    | VoltageFluctuation
+    | Outage
+    | Custom,
+    Field(discriminator="kind"),
+]
 DEFAULT_COSTS = ("capital", "replacement", "energy", "loss", "peak")

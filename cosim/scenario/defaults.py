@@ -79,10 +79,16 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
         changes["battery"].append(battery.model_copy(update={"name": name, "soc_initial": soc}))
     if scenario.feeder.assumed("voltage_limits_pu"):
         notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
+    if scenario.reliability and (
+        assumed := scenario.reliability.assumed("switching_hours", "protection", "switches", "ties", "customers")
+    ):
+        notes.append(f"Reliability: {', '.join(assumed)}.")
     uses_tariff = False
     for name, cost in scenario.costs.items():
         if cost.weight:
-            uses_tariff |= cost.kind == "energy" or getattr(cost, "per_kwh", 0) is None
+            uses_tariff |= cost.kind == "energy" or any(
+                key.endswith("per_kwh") and value is None for key, value in cost
+            )
             numbers = [key for key, value in cost if key != "weight" and type(value) in (int, float)]
             if assumed := cost.assumed(*numbers):
                 notes.append(f"Cost of {name}: {', '.join(assumed)}.")

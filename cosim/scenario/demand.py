@@ -31,8 +31,10 @@ class _Builder:
         self.load_rows: list[int] = []
         self.rows: dict[Hashable, tuple[int, Floats, Floats]] = {}
 
-    def row(self, profile: str | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
+    def row(self, profile: str | float | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
         """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
+        if isinstance(profile, int | float):
+            return self.row(None, "", p * profile, q * profile)
         key = (profile, "" if profile else shape, p, q)
         if key not in self.rows:
             if profile or not shape:
@@ -48,8 +50,8 @@ class _Builder:
         self.loads.append(load)
         self.load_rows.append(row)
 
-    def add_own(self, load: Load, profile: str | None, scale: float) -> None:
-        shape = "" if load.fixed or profile else load.shape
+    def add_own(self, load: Load, profile: str | float | None, scale: float) -> None:
+        shape = "" if load.fixed or profile is not None else load.shape
         if not shape or not self.model.shapes[shape].actual:
             # As in OpenDSS, a load that is exempt from the multiplier in a snapshot is so over a day.
             factor = scale * load.multiplier
@@ -62,7 +64,7 @@ class _Builder:
 
     def add_charging(self, name: str, ev: Charging, port: Port, kw: float, row: int) -> None:
         model = 4 if any(ev.voltage_exponents) else 1
-        self.add(Load(name, port, kw, kw * _kvar_per_kw(ev), model, exponents=ev.voltage_exponents), row)
+        self.add(Load(name, port, kw, kw * _kvar_per_kw(ev), model, exponents=ev.voltage_exponents, customers=0), row)
 
 
 def build_demand(
@@ -70,6 +72,8 @@ def build_demand(
 ) -> tuple[FeederModel, Demand]:
     network, builder = model.network, _Builder(model, timeline, multiplier)
     for load in network.loads:
+        if scenario.loads.zip:
+            load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
         builder.add_own(load, scenario.loads.profile, scenario.loads.scale)
     own = list(zip(builder.loads, builder.load_rows, strict=True))
     for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
@@ -83,7 +87,7 @@ def build_demand(
             builder.add_charging(name, ev, network.port(ev.bus, ev.phases), ev.kw, builder.row(ev.profile))
         for number, (load, row) in enumerate(own):
             if ev.share_of_load and load.kw > 0:
-                row = builder.row(ev.profile) if ev.profile else row
+                row = row if ev.profile is None else builder.row(ev.profile)
                 builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)
     generator_rows = np.array([builder.row(shape=unit.shape) for unit in network.generators], dtype=np.int64)
     builder.row()  # so that a feeder with no load has a row

@@ -1,8 +1,11 @@
 """The base class and the value types of the scenario schema."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Strict
+from pydantic_core import core_schema
 
 
 class Section(BaseModel):
@@ -12,6 +15,16 @@ class Section(BaseModel):
         """Those of `keys` that the file left to their defaults, as "key = value"."""
         values = self.model_dump(mode="json")
         return [f"{key} = {values[key]}" for key in keys if key not in self.model_fields_set]
+
+
+@dataclass(frozen=True)
+class Checked:
+    """One function checks a value of several forms, and so gives one message where a union would give one for each."""
+
+    check: Callable[[Any], Any]
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(self.check)
 
 
 def _ordered(pair: tuple[float, float]) -> tuple[float, float]:
@@ -36,6 +49,12 @@ def _text(value: Any) -> Any:
     return str(value) if type(value) is int else value
 
 
+def _profile(value: Any) -> Any:
+    if not isinstance(value, str) and not (type(value) in (int, float) and 0 <= value <= 20):
+        raise ValueError("give a profile's name in quotes, or a constant multiplier such as 0.3")
+    return value
+
+
 T = TypeVar("T")
 Number = Annotated[float, Strict()]
 Positive = Annotated[Number, Field(gt=0)]
@@ -48,3 +67,4 @@ Range = Annotated[tuple[T, T], BeforeValidator(_pair), AfterValidator(_ordered)]
 Window = Annotated[tuple[T, T], BeforeValidator(_pair), AfterValidator(_ordered), AfterValidator(_apart)]
 Bus = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
 Phases = Annotated[list[Annotated[int, Strict(), Field(ge=1, le=3)]], Field(min_length=1)]
+Profile = Annotated[str | float, Checked(_profile)]

@@ -43,7 +43,7 @@ def _follow(location: Sequence[str | int]) -> tuple[list[str | int], type[BaseMo
             path.append(part)
             holder = models[0] if models else holder
             field = holder.model_fields.get(part)
-            models, in_dictionary = list(_models(field.annotation)) if field else [], part == "costs"
+            models, in_dictionary = list(_models(field.annotation)) if field else [], part in ("costs", "lines")
     return path, holder
 
 
@@ -71,7 +71,7 @@ def describe(error: ValidationError) -> list[str]:
         elif kind == "list_type" and isinstance(value, dict):
             problem = f"{key}: there can be several, so write [[{key}]] with double brackets."
         elif isinstance(value, dict):
-            problem = f"{key}: {reason}."
+            problem = f"{key}: {reason}.".removeprefix(": ")
         else:
             problem = f"{key} = {show(value)}: {reason}."
         problems.append(problem)

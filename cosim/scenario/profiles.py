@@ -9,6 +9,7 @@ from cosim.scenario import builtins
 from cosim.scenario.resampling import SLACK_H, average
 from cosim.scenario.schema import ProfileSettings
 from cosim.scenario.stamps import TIME_NAMES, read_stamps
+from cosim.scenario.synthetic import year
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
@@ -101,13 +102,17 @@ class Profiles:
         self.file = file
 
     def check(self, name: str) -> None:
-        if name in builtins.profiles() or (self.file and self.file.table.find(name) is not None):
+        built_in = [*builtins.profiles(), *builtins.SYNTHETIC_YEAR]
+        if name in built_in or (self.file and self.file.table.find(name) is not None):
             return
         where = f"{self.file.table.path.name} has no such column" if self.file else "there is no [profiles] file"
-        raise InputError(f"{where}. {suggest(name, [*(self.file.names if self.file else ()), *builtins.profiles()])}")
+        raise InputError(f"{where}. {suggest(name, [*(self.file.names if self.file else ()), *built_in])}")
 
     def series(self, name: str, timeline: Timeline) -> Floats:
         self.check(name)
+        if name in builtins.SYNTHETIC_YEAR:
+            values = year()[builtins.SYNTHETIC_YEAR[name]]
+            return average(np.arange(len(values) + 1.0), values, timeline.clock_hours, timeline.step_hours)
         if name in builtins.profiles():
             return ProfileFile(ProfileSettings(file=str(builtins.profiles()[name]))).series("value", timeline)
         assert self.file is not None

@@ -7,8 +7,9 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
 from cosim.scenario.batteries import Battery, Plan
-from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Tariff
-from cosim.scenario.fields import Bus, Count, NonNegative, Number, Phases, Positive, Section, Switch, Window
+from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff
+from cosim.scenario.fields import Bus, Count, NonNegative, Number, Phases, Positive, Profile, Section, Switch, Window
+from cosim.scenario.outages import Reliability
 from cosim_adapters.errors import suggest
 
 FORMAT = 1
@@ -26,6 +27,10 @@ class FeederSettings(Section):
     """For every energised phase node."""
     loading_limit_pct: Positive | None = None
     """For every line and transformer, in percent of its normal rating."""
+    import_limits_kw: Window[Number] | None = None
+    """At the grid connection. Export is negative."""
+    import_limits_kvar: Window[Number] | None = None
+    """At the grid connection."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
@@ -76,13 +81,21 @@ class ProfileSettings(Section):
     """Whether 01/02 is 1 February, where the file leaves it in doubt."""
 
 
+def _shares(shares: tuple[float, float, float]) -> tuple[float, float, float]:
+    if abs(sum(shares) - 1) > 1e-3:
+        raise ValueError("the three shares must sum to 1")
+    return shares
+
+
 class LoadSettings(Section):
     """The feeder's own loads."""
 
-    profile: str | None = None
-    """Multiplies every load. Without it, the feeder's own shapes apply."""
+    profile: Profile | None = None
+    """Multiplies every load: a profile's name, or a constant. Without it, the feeder's own shapes apply."""
     scale: NonNegative = 1.0
     """Multiplies every load as well."""
+    zip: Annotated[tuple[Number, Number, Number], AfterValidator(_shares)] | None = None
+    """Shares of constant impedance, current and power. They replace every load's own model."""
 
 
 class Device(Section):
@@ -105,8 +118,8 @@ class Plant(Device):
     """Where it connects."""
     kw: NonNegative
     """Output where the profile is 1."""
-    profile: str | None = None
-    """Multiplies `kw`. The default is "builtin:pv" or "builtin:wind"."""
+    profile: Profile | None = None
+    """Multiplies `kw`: a profile's name, or a constant. The default is "builtin:pv" or "builtin:wind"."""
 
 
 class Charging(Device):
@@ -118,7 +131,7 @@ class Charging(Device):
     """Demand where the profile is 1."""
     share_of_load: NonNegative | None = None
     """Instead of `bus` and `kw`: this share of each load's kW, at that load."""
-    profile: str | None = None
+    profile: Profile | None = None
     """Multiplies the demand. The default is "builtin:ev" at one bus, else each load's own."""
     voltage_exponents: tuple[Annotated[Number, Field(ge=0, le=8)], Annotated[Number, Field(ge=0, le=8)]] = (0, 0)
     """Active and reactive power vary as voltage to these powers."""
@@ -129,6 +142,19 @@ class Charging(Device):
         if given not in ((True, True, False), (False, False, True)) or (given[2] and self.phases):
             raise ValueError("give either bus and kw (and perhaps phases), or share_of_load")
         return self
+
+
+class TypicalDays(Section):
+    """Plan on a few days that stand for the whole run, and then replay the plan on all of it."""
+
+    count: Annotated[Count, Field(le=100)] = 4
+    """Clusters."""
+    keep_peak: Switch = True
+    """Whether the day of the highest net load stays as it is, beside the clusters."""
+    fuzziness: Annotated[Number, Field(gt=1, le=5)] = 1.3
+    """The exponent m. With days as points, the usual 2 pulls all centres towards the mean."""
+    seed: Annotated[int, Strict(), Field(ge=0)] = 1
+    """Of the clustering alone, so that searches with other seeds solve the same problem."""
 
 
 class Scenario(Section):
@@ -152,6 +178,21 @@ class Scenario(Section):
     tariff: Tariff = Tariff()
     objective: ObjectiveSettings = ObjectiveSettings()
     costs: dict[str, AnyCost] = {}
+    reliability: Reliability | None = None
+    typical_days: TypicalDays | None = None
+
+    def prices(self) -> list[Price]:
+        sections = (self.tariff, *self.costs.values())
+        return [
+            value for section in sections for key, value in section if key.endswith("per_kwh") and value is not None
+        ]
+
+    @model_validator(mode="after")
+    def _outages_are_described(self) -> Self:
+        for name, cost in self.costs.items():
+            if cost.kind == "outage" and cost.weight and self.reliability is None:
+                raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
+        return self
 
     @model_validator(mode="before")
     @classmethod
@@ -162,5 +203,8 @@ class Scenario(Section):
             return data
         if objective.get("default_costs", True):
             costs = {name: {} for name in DEFAULT_COSTS} | costs
-        named = {name: {"kind": name} | term if isinstance(term, dict) else term for name, term in costs.items()}
+        named = {
+            name: {"kind": "custom" if "function" in term else name} | term if isinstance(term, dict) else term
+            for name, term in costs.items()
+        }
         return data | {"costs": named}

@@ -3,16 +3,20 @@
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from cosim.scenario import builtins
+from cosim.scenario.plugins import anchor, is_reference
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import find_path, read_text
 
 Target = str | os.PathLike[str]
+Location = tuple[Any, ...]
+_CODE_KEYS = ("function", "algorithm", "class")
 _PATH_KEYS = (("feeder", "path"), ("profiles", "file"))
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
@@ -28,23 +32,29 @@ class Source:
 
 
 def read_source(target: Target, changes: Mapping[str, Any] | None = None) -> Source:
-    name = os.fspath(target)
-    path = find_path(Path.cwd(), name) if name.strip() else None
-    if path is None or path.is_dir():
+    name, changes = os.fspath(target), _anchored(deepcopy(dict(changes or {})), Path.cwd())
+    path, case = _locate(name, Path.cwd())
+    if path is None:
         if name in builtins.feeders():
-            return Source(name, merge({"feeder": {"name": name}}, changes or {}), bare=True)
-        if name in builtins.scenarios():
-            path = builtins.scenarios()[name]
-        elif path is None:
-            known = [*builtins.scenarios(), *builtins.feeders()]
-            raise InputError(f"'{name}' is neither a file nor a built-in name. {suggest(name, known)}")
-        elif (path / "scenario.toml").is_file():
-            path = path / "scenario.toml"
-        else:
+            return Source(name, merge({"feeder": {"name": name}}, changes), bare=True)
+        if name.strip() and Path(name).is_dir():
             raise InputError(f"{name} is a folder. Give the scenario (.toml) or the master file (.dss) in it.")
+        known = [*builtins.scenarios(), *builtins.feeders()]
+        raise InputError(f"'{name}' is neither a file nor a built-in name. {suggest(name, known)}")
     if path.suffix.lower() != ".toml":
-        return Source(name, merge({"feeder": {"path": str(path)}}, changes or {}), bare=True)
-    return Source(name, merge(_read_tables(path, ()), changes or {}))
+        return Source(name, merge({"feeder": {"path": str(path)}}, changes), bare=True)
+    return Source(name, merge(_read_tables(path, case, ()), changes))
+
+
+def _locate(name: str, folder: Path) -> tuple[Path | None, str | None]:
+    """The file that a name means, and the case after its colon. A run folder means its scenario."""
+    stem, _, case = name.rpartition(":")
+    for text, wanted in ((name, None), (stem, case)):
+        path = find_path(folder, text) if text.strip() else None
+        for found in (path, builtins.scenarios().get(text), path and path / "scenario.toml"):
+            if found and found.is_file() and (wanted is None or found.suffix.lower() == ".toml"):
+                return found, wanted
+    return None, None
 
 
 def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -52,7 +62,11 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     dropped = {key for pair in _ALTERNATIVES if pair & changes.keys() for key in pair}
     merged = {key: value for key, value in base.items() if key not in dropped}
     for key, value in changes.items():
-        if isinstance(value, dict) and isinstance(merged.get(key, {}), dict):
+        if (
+            isinstance(value, dict)
+            and isinstance(merged.get(key, {}), dict)
+            and key not in ("controller", "allocation")
+        ):
             merged[key] = merge(merged.get(key, {}), value)
         elif value is not None:
             merged[key] = value
@@ -65,22 +79,47 @@ def _literal_path(match: re.Match[str]) -> str:
     return f'{match[1]}"{path}"'
 
 
-def _read_tables(path: Path, extending: tuple[Path, ...]) -> dict[str, Any]:
-    text = re.sub(r'(\b(?:path|file|extends)\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
+def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With paths to files and to code made absolute."""
+    for location, table in walk(tables):
+        for key, value in table.items():
+            if not isinstance(value, str):
+                continue
+            if (*location[-1:], key) in _PATH_KEYS:
+                table[key] = str(find_path(folder, value) or folder / value)
+            elif key in _CODE_KEYS and is_reference(value):
+                table[key] = anchor(value, folder)
+    return tables
+
+
+def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[str, Any]]]:
+    """Every table of the schema, however deep. What is passed on to users' own code is theirs."""
+    if isinstance(value, dict):
+        yield location, value
+    if isinstance(value, dict | list):
+        for key, child in value.items() if isinstance(value, dict) else enumerate(value):
+            if isinstance(child, dict | list) and key not in ("parameters", "options"):
+                yield from walk(child, (*location, key))
+
+
+def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
+    keys = "|".join(("path", "file", "extends", *_CODE_KEYS))
+    text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
     try:
-        tables = tomllib.loads(text)
+        tables = _anchored(tomllib.loads(text), path.parent)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: this is not valid TOML: {error}. Text needs straight quotes.") from error
-    for table, key in _PATH_KEYS:
-        if isinstance(tables.get(table), dict) and isinstance(given := tables[table].get(key), str):
-            tables[table][key] = str(find_path(path.parent, given) or path.parent / given)
-    base = tables.pop("extends", None)
-    if base is None:
-        return tables
-    base_path = builtins.scenarios().get(str(base)) or find_path(path.parent, str(base))
-    if base_path is None:
-        hint = suggest(str(base), builtins.scenarios())
-        raise InputError(f"{path}: extends = '{base}' is neither a file nor a built-in scenario. {hint}")
-    if base_path in (*extending, path):
-        raise InputError(f"{path}: extends = '{base}' leads back to this file. Remove the loop.")
-    return merge(_read_tables(base_path, (*extending, path)), tables)
+        raise InputError(f"{path}: this is not valid TOML: {error}. Correct that line.") from error
+    base, cases = tables.pop("extends", None), tables.pop("cases", {})
+    if not isinstance(cases, dict) or not all(isinstance(changes, dict) for changes in cases.values()):
+        raise InputError(f"{path}: cases: write each as a table, such as [cases.large].")
+    if case is not None and case not in cases:
+        raise InputError(f"{path} has no case '{case}'. {suggest(case, cases)}")
+    if base is not None:
+        base_path, base_case = _locate(str(base), path.parent)
+        if base_path is None:
+            hint = suggest(str(base), builtins.scenarios())
+            raise InputError(f"{path}: extends = '{base}' is neither a file nor a built-in scenario. {hint}")
+        if base_path in (*extending, path):
+            raise InputError(f"{path}: extends = '{base}' leads back to this file. Remove the loop.")
+        tables = merge(_read_tables(base_path, base_case, (*extending, path)), tables)
+    return merge(tables, cases.get(case, {}))

@@ -40,6 +40,16 @@ class Timeline:
         starts = [step for period in self.periods for step in range(period.start, period.stop, self.steps_per_day)]
         return [slice(first, last) for first, last in pairwise([*starts, len(self)])]
 
+    def day_mean(self, values: Floats) -> Floats:
+        """From [candidate, step, ...], the mean of each step's day, in the same shape."""
+        starts, lengths = np.array([(day.start, day.stop - day.start) for day in self.days]).T
+        means = np.add.reduceat(values, starts, axis=1) / lengths.reshape(-1, *[1] * (values.ndim - 2))
+        return means.repeat(lengths, axis=1)
+
+    def mean(self, values: Floats) -> Floats:
+        """Of [candidate, step] over the year."""
+        return values @ self.annual_hours / self.annual_hours.sum()
+
     @cached_property
     def clock_hours(self) -> Floats:
         """The local clock at the start of each step, in hours from 1 January of the first year."""

@@ -8,7 +8,7 @@ from cosim.assessment.limits import Limits
 from cosim.scenario.batteries import Schedule
 from cosim.scenario.case import Case
 from cosim.search.problem import Problem, Unit
-from cosim.search.refinement import refine, thorough
+from cosim.search.refinement import refine
 from cosim.storage.battery import BatteryModel
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
@@ -31,7 +31,7 @@ class Dispatcher:
         engine = self._engine.window(steps)
         problem = Problem(self._case.at(steps), engine, self._limits, self._ports, self._held.at(steps), peak_so_far_kw)
         units = [_unit(model, soc, len(steps)) for model, soc in zip(self._models, socs, strict=True)]
-        found = refine(problem, units, problem.idle(units, range(len(units))), thorough(len(units)))
+        found = refine(problem, units, problem.idle(units, range(len(units))), 3 if len(units) == 1 else 4)
         self.evaluations += problem.evaluations
         self.power_flows += engine.power_flows
         if found is None:

@@ -1,44 +1,95 @@
-"""From a metaheuristic's genes to plans."""
+"""From a metaheuristic's genes to plans.
+
+Each battery has a site gene, perhaps genes for its size and duration, and genes for its dispatch. Every
+gene vector decodes to a plan that keeps the batteries' own limits, so only the feeder's can be broken.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from cosim.scenario.batteries import Plan
+from cosim.search.curves import Curves
 from cosim.search.problem import Problem, Unit
+from cosim.search.refinement import refine
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 
 
-class FourierEncoding:
-    """Per battery, a site and an energy curve (Pompern et al. 2023, eq. 3). Sizes are what the curve needs."""
+def pick(genes: Floats, choices: int) -> Ints:
+    """An equal share of [0, 1] for each choice. Rounding would give the first and the last only half."""
+    return np.clip(genes * choices, 0, choices - 1).astype(np.int64)
 
-    def __init__(self, problem: Problem, unit: Unit, batteries: int, harmonics: int) -> None:
-        self._problem, self._unit, self._batteries = problem, unit, batteries
-        timeline = problem.case.timeline
-        count = min(harmonics * len(timeline.days), len(timeline) // 2)
-        order = np.arange(1, count + 1)[:, None]
-        angles = 2 * np.pi * order * np.arange(len(timeline)) / len(timeline)
-        reach = unit.kwh[1] * unit.cells.window / 2 / np.maximum(order / len(timeline.days), 1) ** 2
-        self._basis = np.vstack([reach * np.cos(angles), reach * np.sin(angles)])
-        self.lower = np.tile([0.0] + [-1.0] * len(self._basis), batteries)
-        self.upper = np.ones_like(self.lower)
+
+class Encoding:
+    """With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them."""
+
+    def __init__(self, problem: Problem, unit: Unit, settings: Plan, sites: Sequence[int] | None = None) -> None:
+        self._problem, self._unit, self._sites, self._settings = problem, unit, sites, settings
+        self._switched = sites is None and settings.siting == "every_bus"
+        self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
+        dispatch = settings.dispatch
+        self._curves = Curves(problem.case.timeline, unit, dispatch, settings.harmonics)
+        # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
+        sized = 1 if unit.uniform else self._slots
+        counts = {
+            "site": self._slots * (sites is None),
+            "kw": sized * (dispatch != "fourier" and unit.kw[0] < unit.kw[1]),
+            "kwh": sized * (dispatch in ("steps", "lp") and not unit.hours and unit.kwh[0] < unit.kwh[1]),
+            "hours": sized * (len(unit.hours) > 1),
+            "curve": self._slots * self._curves.genes,
+        }
+        ends = np.cumsum(list(counts.values()))
+        self._parts = {name: slice(end - count, end) for (name, count), end in zip(counts.items(), ends, strict=True)}
+        self.upper = np.ones(max(ends[-1], 1))
+        self.lower = np.zeros_like(self.upper)
+        self.lower[self._parts["curve"]] = -1
+
+    def _share(self, genes: Floats, name: str) -> Floats:
+        """[candidate, battery], and 0 where there is no such gene."""
+        part = genes[:, self._parts[name]]
+        return np.broadcast_to(part if part.size else 0.0, (len(genes), self._slots))
 
     def decode(self, genes: Floats) -> Plans:
         problem, unit, cells = self._problem, self._unit, self._unit.cells
-        genes = genes.reshape(len(genes), self._batteries, -1)
-        sites = np.minimum(genes[..., 0] * len(problem.ports), len(problem.ports) - 1).astype(np.int64)
-        curve = genes[..., 1:] @ self._basis
-        curve -= curve.min(axis=2, keepdims=True)
-        kwh = curve.max(axis=2) / cells.window
-        start = curve + cells.soc_min * kwh[..., None]
-        p_kw = cells.power_kw(start, np.roll(start, -1, axis=2))
-        kw = np.abs(p_kw).max(axis=2)
-        fit = 1 / np.maximum(np.maximum(kw / unit.kw[1], kwh / unit.kwh[1]), 1)
-        return Plans(
-            problem.ports,
-            (cells,) * self._batteries,
-            sites,
-            kw * fit,
-            kwh * fit,
-            p_kw * fit[..., None],
-            np.zeros_like(p_kw),
-            start * fit[..., None],
+        sites, built = self._place(self._share(genes, "site"))
+        kw, kwh = (
+            low + (high - low) * self._share(genes, name) for name, (low, high) in (("kw", unit.kw), ("kwh", unit.kwh))
         )
+        curves = self._curves.shape(genes[:, self._parts["curve"]].reshape(len(genes), self._slots, -1), kw)
+        if self._settings.dispatch == "fourier":
+            kw, kwh = (need * built for need in self._curves.needs(curves))
+        elif unit.snapshot:
+            kwh = kw * self._curves.snapshot_hours
+        if unit.uniform:
+            kw, kwh = (np.broadcast_to(size.max(axis=1, keepdims=True), size.shape) for size in (kw, kwh))
+        if unit.hours:
+            hours = np.array(unit.hours)[pick(self._share(genes, "hours"), len(unit.hours))]
+            kw = kw if self._settings.dispatch in ("steps", "lp", "snapshot") else np.maximum(kw, kwh / hours)
+            kw = np.clip(kw, np.maximum(unit.kw[0], unit.kwh[0] / hours), np.minimum(unit.kw[1], unit.kwh[1] / hours))
+            kwh = kw * hours
+        kw, kwh = np.clip(kw, *unit.kw) * built, np.clip(kwh, *unit.kwh) * built
+        p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
+        plans = Plans(problem.ports, (cells,) * self._slots, sites, kw, kwh, p_kw, np.zeros_like(p_kw), start_kwh)
+        return self._scheduled(plans) if self._settings.dispatch == "lp" else plans
+
+    def _place(self, genes: Floats) -> tuple[Ints, Floats]:
+        """Each battery's site, and 1 if it is built."""
+        if self._sites is not None:
+            return np.tile(self._sites, (len(genes), 1)), np.ones(genes.shape)
+        if not self._switched:
+            return pick(genes, len(self._problem.ports)), np.ones(genes.shape)
+        # Of the buses that are on, those with the highest genes get the batteries that are allowed.
+        rank = np.argsort(np.argsort(-genes, axis=1, kind="stable"), axis=1)
+        built = (genes > 0.5) & (rank < self._settings.batteries)
+        return np.tile(np.arange(self._slots), (len(genes), 1)), built.astype(float)
+
+    def _scheduled(self, plans: Plans) -> Plans:
+        for candidate in range(len(plans)):
+            own = np.flatnonzero((plans.kw[candidate] > 0) & (plans.kwh[candidate] > 0))
+            start = plans.take([candidate]).only(own.tolist())
+            units = [self._unit.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
+            if units and (found := refine(self._problem, units, start, 2)):
+                for name in ("p_kw", "q_kvar", "start_kwh"):
+                    getattr(plans, name)[candidate, own] = getattr(found.plan, name)[0]
+        return plans

@@ -8,47 +8,65 @@ from pymoo.core.evaluator import Evaluator
 from pymoo.core.problem import Problem as Box
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 
-from cosim.search.encoding import FourierEncoding
+from cosim.scenario.plugins import blame
+from cosim.search.algorithms.swarm import penalised
+from cosim.search.encoding import Encoding
 from cosim.search.problem import Finalist, Found, Problem, Score, ranked
+from cosim_adapters.errors import ComputationError, CosimError
 
-_FINALISTS = 5
+_FINALISTS = 6
 
 
 class _BatchEvaluator(Evaluator):  # type: ignore[misc]
     """Holds the engine, so that the pymoo problem, which gets copied and pickled, is only a box."""
 
-    def __init__(self, problem: Problem, encoding: FourierEncoding) -> None:
+    def __init__(self, problem: Problem, encoding: Encoding, budget: int, penalty: float | None) -> None:
         super().__init__()
-        self._problem, self._encoding = problem, encoding
-        self.best: dict[tuple[int, ...], Finalist] = {}
-        """By sites. Kept here, since pymoo gives no result when nothing is feasible."""
-        self.history: list[float] = []
+        self._problem, self._encoding, self._budget, self._penalty = problem, encoding, budget, penalty
+        self.best: list[Finalist] = []
+        """At different sites. Kept here, since pymoo gives no result when nothing is feasible."""
+        self.history: list[tuple[int, Score]] = []
+
+    def __deepcopy__(self, memo: Any) -> "_BatchEvaluator":
+        return self
 
     def _eval(self, box: Any, population: Any, values: Any, **kwargs: Any) -> None:
-        plans = self._encoding.decode(np.array([member.X for member in population], dtype=float))
-        violation, cost = self._problem.evaluate(plans)
-        for member, f, g in zip(population, cost[:, None], violation[:, None], strict=True):
+        genes = np.array([member.X for member in population], dtype=float)
+        plans = self._encoding.decode(np.clip(genes, box.xl, box.xu))
+        violations, cost = self._problem.evaluate(plans)
+        seen, broken = cost, violations
+        if self._penalty is not None:
+            seen, broken = penalised(cost, violations, self._penalty), 0 * violations
+        for member, f, g in zip(population, seen[:, None], broken, strict=True):
             member.F, member.G = f, g
             member.evaluated.update(values)
-        best = int(np.lexsort((cost, violation))[0])
-        found = Finalist(Score(float(violation[best]), float(cost[best])), plans.take([best]).built())
-        sites = tuple(sorted(found.plan.sites[0].tolist()))
-        self.best[sites] = ranked([self.best.get(sites, found), found])[0]
-        self.history.append(ranked(list(self.best.values()))[0].score.cost)
+        # A last generation may overrun the budget. What lies beyond it does not count.
+        if count := min(len(cost), max(self._budget - self.n_eval, 0)):
+            violation = violations.sum(axis=1)
+            first = int(np.lexsort((cost[:count], violation[:count]))[0])
+            score = Score(float(violation[first]), float(cost[first]))
+            if len(self.best) < _FINALISTS or score.rank < self.best[-1].score.rank:
+                self.best = ranked([*self.best, Finalist(score, plans.take([first]).built())], distinct=True)[
+                    :_FINALISTS
+                ]
+            self.history.append((self.n_eval + count, self.best[0].score))
 
 
 def search(
-    problem: Problem,
-    encoding: FourierEncoding,
-    algorithm: Any,
-    evaluations: int,
-    seed: int,
-    progress: Callable[[float], None],
+    problem: Problem, encoding: Encoding, algorithm: Any, budget: int, seed: int, progress: Callable[[float], None]
 ) -> Found:
-    box = Box(n_var=len(encoding.lower), n_obj=1, n_ieq_constr=1, xl=encoding.lower, xu=encoding.upper)
-    evaluator = _BatchEvaluator(problem, encoding)
-    algorithm.setup(box, termination=MaximumFunctionCallTermination(evaluations), seed=seed, evaluator=evaluator)
-    while algorithm.has_next():
-        algorithm.next()
-        progress(evaluator.n_eval / evaluations)
-    return Found(ranked(list(evaluator.best.values()))[:_FINALISTS], len(problem.ports), evaluator.history)
+    constraints = len(problem.limits) + 1
+    box = Box(n_var=len(encoding.lower), n_obj=1, n_ieq_constr=constraints, xl=encoding.lower, xu=encoding.upper)
+    evaluator = _BatchEvaluator(problem, encoding, budget, problem.case.scenario.plan.penalty)
+    try:
+        algorithm.setup(box, termination=MaximumFunctionCallTermination(budget), seed=seed, evaluator=evaluator)
+        while algorithm.has_next():
+            algorithm.next()
+            progress(evaluator.n_eval / budget)
+    except CosimError:
+        raise
+    except Exception as error:
+        raise ComputationError(
+            f"The algorithm {type(algorithm).__name__} failed after {evaluator.n_eval} evaluations: {blame(error)}"
+        ) from error
+    return Found(evaluator.best, len(problem.ports), evaluator.history)

@@ -1,101 +1,126 @@
-"""The default planner: add batteries one at a time at the best site, then try moving each."""
+"""The default planner: add batteries one at a time at the best site, and after each try moving the others."""
 
-from collections.abc import Sequence
-
-import numpy as np
-
-from cosim.search.problem import Finalist, Found, Problem, Progress, Score, Unit, ranked
-from cosim.search.refinement import Effort, refine, thorough
+from cosim.search.moves import rank_sites, relocate, shared_with_one_more
+from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
+from cosim.search.refinement import Refinement, refine
 from cosim.storage.plans import Plans
 
-# A pass over the sites may solve programmes of this many battery-steps in all, and this many node-cases.
-_PROGRAMME_BUDGET = 10_000
-_FLOW_BUDGET = {"batch": 1e8, "opendss": 1e7}
-_FINALISTS = 5
-_MOST_SWAP_PASSES = 3
+# A pass over the sites may solve programmes of this much batteries² × steps in all, and this many node-cases.
+_PROGRAMME_BUDGET = 8_000
+_FLOW_BUDGET = {"batch": 1e8, "opendss": 5e6}
+_FINALISTS = 6
+_MOST_PASSES = 3
+# Up to this many batteries, each site gets a programme of its own. Further ones are sited by `moves` alone.
+_FEW = 3
+# With a least size or a cost per site, one more battery may not pay though several more do.
+_PATIENCE = 4
 
 
 class Planner:
     def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
         self._problem, self._unit, self._progress = problem, unit, progress
         self._tried: set[int] = set()
-        self._found: dict[tuple[int, ...], Finalist] = {}
+        self._found: list[Finalist] = []
+        self._promising = list(range(len(problem.ports)))
+        """The sites still in the running, which on a large feeder are the best by a first ranking."""
 
-    def run(self, batteries: int) -> Found:
-        best = self._problem.judge(self._problem.idle())
+    def run(self, batteries: int, exactly: bool = False) -> Found:
+        """With `exactly`, all the batteries are placed whether they pay or not."""
+        best = current = self._problem.judge(self._problem.idle())
         for number in range(1, min(batteries, len(self._problem.ports)) + 1):
-            extended = self._extend(best.plan, f"Siting battery {number}")
-            if extended is None or not _improves(extended.score, best.score):
+            stage = f"Siting battery {number}"
+            self._progress(stage, 0.0)
+            grown = self._extend(current.plan, stage) if number <= _FEW else self._share(current.plan)
+            if grown is None or len(grown.plan.cells) < number:
                 break
-            best = self._swap(extended)
-        return Found(ranked(list(self._found.values())), len(self._tried))
+            current = self._relocate(self._swap(grown) if number <= _FEW else grown)
+            if exactly or current.score.beats(best.score):
+                best = current
+            elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
+                break
+        return Found([best] if exactly else ranked(self._found, distinct=True), len(self._tried))
+
+    def _finish(self, refinement: Refinement) -> Finalist | None:
+        if found := refinement.finish():
+            self._found.append(found._replace(plan=found.plan.built()))
+        return found and self._found[-1]
+
+    def _units(self, plan: Plans, more: int = 0) -> list[Unit]:
+        return [self._unit] * (len(plan.cells) + more)
+
+    def _affordable(self, plans: int) -> int:
+        """How many sites can each have this many plans evaluated."""
+        problem = self._problem
+        return int(_FLOW_BUDGET[problem.engine.name] / (plans * problem.steps * problem.case.network.grid.size))
+
+    def _extend(self, plan: Plans, stage: str) -> Finalist | None:
+        """The best plan with the batteries of `plan`, resized, and one more. Sites drop out round by round."""
+        problem, units = self._problem, self._units(plan, 1)
+        sites = self._shortlist(plan, stage)
+        self._tried.update(sites)
+        running = [Refinement(problem, units, plan.beside(problem.idle(units[:1], [site]))) for site in sites]
+        finalists = _FINALISTS if len(units) == 1 else _FINALISTS // 2
+        for rounds, keep in ((2, max(len(sites) // 3, finalists)), (3, finalists)):
+            for done, refinement in enumerate(running):
+                self._progress(stage, (done / len(running) + 3 * (rounds - 2)) / (4 if rounds == 3 else 4 / 3))
+                refinement.advance_to(rounds)
+            scored = [(own.best.score.rank, index) for index, own in enumerate(running) if own.best]
+            running = [running[index] for _, index in sorted(scored)[:keep]]
+        return next(iter(ranked(list(filter(None, map(self._finish, running))))), None)
 
     def _swap(self, best: Finalist) -> Finalist:
         """Take out each battery in turn, oldest first, and site it anew, until none moves."""
-        count = len(best.plan.cells)
-        settled = 1
-        for _ in range(_MOST_SWAP_PASSES * count):
+        count, settled = len(best.plan.cells), 1
+        for _ in range(_MOST_PASSES * count):
             if settled >= len(best.plan.cells):
                 break
             rest = best.plan.only(range(1, len(best.plan.cells)))
             moved = self._extend(rest, f"Moving one of {count} batteries")
-            if moved and _improves(moved.score, best.score) and _sites(moved.plan) != _sites(best.plan):
+            if moved and moved.score.beats(best.score) and sites_of(moved.plan) != sites_of(best.plan):
                 best, settled = moved, 1
             else:
                 best, settled = Finalist(best.score, rest.beside(best.plan.only([0]))), settled + 1
         return best
 
-    def _extend(self, plan: Plans, stage: str) -> Finalist | None:
-        """The best plan with the batteries of `plan`, resized, and one more."""
-        problem, units = self._problem, [self._unit] * (len(plan.cells) + 1)
-        sites = self._shortlist(plan, units, stage)
-        rough = []
-        for done, site in enumerate(sites):
-            self._progress(stage, done / (len(sites) + _FINALISTS))
-            start = plan.beside(problem.idle(units[:1], [site]))
-            if found := refine(problem, units, start, Effort(1 if len(units) == 1 else 2)):
-                rough.append(found)
-        self._tried.update(sites)
-        fine = []
-        for done, found in enumerate(ranked(rough)[:_FINALISTS]):
-            self._progress(stage, (len(sites) + done) / (len(sites) + _FINALISTS))
-            score, best = ranked([found, refine(problem, units, found.plan, thorough(len(units))) or found])[0]
-            fine.append(Finalist(score, best.built()))
-        for finalist in ranked(fine):
-            known = self._found.get(_sites(finalist.plan), finalist)
-            self._found[_sites(finalist.plan)] = ranked([known, finalist])[0]
-        return ranked(fine)[0] if fine else None
+    def _relocate(self, best: Finalist) -> Finalist:
+        """Move batteries with their schedules and resize them, in turn."""
+        for _ in range(_MOST_PASSES):
+            candidates = self._promising[: self._affordable(len(best.plan.cells))]
+            moved = relocate(self._problem, best, candidates)
+            if moved is best:
+                break
+            self._found.append(moved)
+            best = ranked(
+                [moved, self._finish(Refinement(self._problem, self._units(moved.plan), moved.plan)) or moved]
+            )[0]
+        return best
 
-    def _shortlist(self, plan: Plans, units: Sequence[Unit], stage: str) -> list[int]:
+    def _share(self, plan: Plans) -> Finalist | None:
+        free = [site for site in self._promising if site not in plan.sites[0]]
+        if not free:
+            return None
+        grown = shared_with_one_more(plan)
+        grown.sites[0, -1] = rank_sites(self._problem, grown, free)[0]
+        return self._finish(Refinement(self._problem, self._units(grown), grown))
+
+    def _shortlist(self, plan: Plans, stage: str) -> list[int]:
         """All free sites while that is cheap. Else those where one battery's schedule does the most good."""
-        problem = self._problem
+        problem, count = self._problem, len(plan.cells) + 1
         free = [site for site in range(len(problem.ports)) if site not in plan.sites[0]]
-        flows = 10 * len(units) * problem.steps * problem.case.network.grid.size
-        affordable = min(_PROGRAMME_BUDGET / (len(units) * problem.steps), _FLOW_BUDGET[problem.engine.name] / flows)
-        keep = max(int(affordable), _FINALISTS)
+        keep = max(
+            min(_PROGRAMME_BUDGET // (count**2 * (problem.steps + 12)), self._affordable(20 * count)), _FINALISTS
+        )
         if len(free) <= keep:
             return free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
-        order = np.array(free)
-        # The schedule of a middling site ranks all of them; that of the best so far ranks the better ones again.
-        for count in (len(free), 4 * keep):
-            site = int(order[len(order) // 2 if count == len(free) else 0])
-            probe = self._probe(plan, units, site)
-            moved = probe.take([0] * len(order[:count]))
-            moved.sites[:, -1] = order[:count]
-            order = order[np.lexsort(problem.evaluate(moved)[::-1])]
-        return order[:keep].tolist()
+        # The schedule at a middling site ranks them all. That at the best of these ranks the better ones again.
+        order = rank_sites(problem, self._probe(plan, free[len(free) // 2]), free)
+        order = rank_sites(problem, self._probe(plan, order[0]), order[: 4 * keep]) + order[4 * keep :]
+        self._promising = [*plan.sites[0].tolist(), *order]
+        return order[:keep]
 
-    def _probe(self, plan: Plans, units: Sequence[Unit], site: int) -> Plans:
+    def _probe(self, plan: Plans, site: int) -> Plans:
         """A plan with a working battery at `site`, even if none pays there."""
-        start = plan.beside(self._problem.idle(units[:1], [site]))
-        found = refine(self._problem, [*units[:-1], self._unit.at_least(0.05)], start, Effort(2))
+        start = plan.beside(self._problem.idle([self._unit], [site]))
+        found = refine(self._problem, [*self._units(plan), self._unit.at_least(0.05)], start, 2)
         return found.plan if found else start
-
-
-def _sites(plan: Plans) -> tuple[int, ...]:
-    return tuple(sorted(plan.sites[0].tolist()))
-
-
-def _improves(new: Score, old: Score) -> bool:
-    return new.rank < Score(old.violation, old.cost - 1e-7 * abs(old.cost)).rank

@@ -35,14 +35,26 @@ class Score(NamedTuple):
         """Feasible first; among plans that break the limits about equally, the cheapest."""
         return float(np.ceil(self.violation / (2 * NEGLIGIBLE))), self.cost
 
+    def beats(self, other: "Score") -> bool:
+        """By more than the power flow's rounding."""
+        return self.rank < Score(other.violation, other.cost - 1e-7 * abs(other.cost)).rank
+
 
 class Finalist(NamedTuple):
     score: Score
     plan: Plans
 
 
-def ranked(finalists: Sequence[Finalist]) -> list[Finalist]:
-    return sorted(finalists, key=lambda finalist: finalist.score.rank)
+def sites_of(plan: Plans) -> tuple[int, ...]:
+    return tuple(sorted(plan.sites[0].tolist()))
+
+
+def ranked(finalists: Sequence[Finalist], distinct: bool = False) -> list[Finalist]:
+    """Best first. With `distinct`, only the best at each set of sites."""
+    best: dict[object, Finalist] = {}
+    for index, finalist in enumerate(sorted(finalists, key=lambda finalist: finalist.score.rank)):
+        best.setdefault(sites_of(finalist.plan) if distinct else index, finalist)
+    return list(best.values())
 
 
 @dataclass(frozen=True)
@@ -56,6 +68,18 @@ class Unit:
     """At the start of each period. None leaves it to the search."""
     soc_end: float | None = None
     """None for the same as at the start."""
+    hours: tuple[float, ...] = ()
+    """The durations on offer, if not all are."""
+    uniform: bool = False
+    """Whether it has the size of the other batteries."""
+    snapshot: bool = False
+    """Whether it injects its rating throughout, and never recharges."""
+    reactive: bool = False
+    """Whether its reactive power is to be found too."""
+    kva_per_kw: float = 1.0
+
+    def fixed(self, kw: float, kwh: float) -> "Unit":
+        return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False)
 
     def at_least(self, share: float) -> "Unit":
         """With sizes of at least this share of the largest."""
@@ -99,7 +123,7 @@ class Problem:
         return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more))
 
     def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
-        """The violation and the cost of each candidate. Per-bus results are never held for all at once."""
+        """Each candidate's violation of each limit, and its cost. Per-bus results are never held for all at once."""
         width = len(self.case.network.bus_phases) if Detail.BUSES in self.detail else 10
         chunk = max(_VALUES_PER_CHUNK // (self.steps * width), 1)
         violations, costs = [], []
@@ -109,13 +133,13 @@ class Problem:
             with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
                 paid = np.maximum(self.peak_so_far_kw - flow.import_kw.max(axis=1, initial=0.0), 0)
                 cost = self.objective.value(outcome) + self.objective.per_kw_of_peak * paid
-                violations.append(self.limits.violation(flow))
+                violations.append(self.limits.violations(flow))
             costs.append(np.where(flow.converged.all(axis=1), cost, 1e30))
         return np.concatenate(violations), np.concatenate(costs)
 
     def judge(self, plan: Plans) -> Finalist:
         violation, cost = self.evaluate(plan)
-        return Finalist(Score(float(violation[0]), float(cost[0])), plan)
+        return Finalist(Score(float(violation[0].sum()), float(cost[0])), plan)
 
 
 @dataclass(frozen=True)
@@ -125,5 +149,15 @@ class Found:
     finalists: list[Finalist]
     """Best first."""
     sites_tried: int
-    history: list[float] = field(default_factory=list)
-    """The best cost after each generation."""
+    history: list[tuple[int, Score]] = field(default_factory=list)
+    """After each generation, the evaluations so far and the best score."""
+
+    @classmethod
+    def joined(cls, parts: Sequence["Found"]) -> "Found":
+        """As if one search had done them one after another."""
+        history: list[tuple[int, Score]] = []
+        for part in parts:
+            done, best = history[-1] if history else (0, Score(np.inf, np.inf))
+            history += [(done + count, min(best, score, key=lambda s: s.rank)) for count, score in part.history]
+        finalists = ranked([finalist for part in parts for finalist in part.finalists], distinct=True)
+        return cls(finalists, sum(part.sites_tried for part in parts), history)

@@ -1,18 +1,19 @@
 """How the feeder responds to battery power, sampled around a plan with one batch of power flows."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
-from cosim.search.problem import Problem
+from cosim.search.problem import Problem, Unit
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Bools, Floats
+from cosim_adapters.arrays import Bools, Complexes, Floats
 from cosim_adapters.results import Detail
 
 # Dense near the plan, where the next optimum is most likely.
-_OFFSETS = np.array([-1, -0.5, -0.25, -0.1, 0, 0.1, 0.25, 0.5, 1])
-_MIDDLE = len(_OFFSETS) // 2
+OFFSETS = np.array([-1, -0.5, -0.25, -0.1, 0, 0.1, 0.25, 0.5, 1])
+_MIDDLE = len(OFFSETS) // 2
 _NODE_VALUES = 20_000_000
 
 
@@ -21,14 +22,15 @@ class Response:
     """The plan moved along each of some directions, by each of some amounts, at every step."""
 
     centre: Plans
-    moves_kw: Floats
-    """[battery, step, direction, sample]: the change in each battery's power."""
+    radius_kw: float
+    moves_kva: Complexes
+    """[battery, step, direction, sample]: the change in each battery's kW + j kvar."""
     outcome: Outcome
     """The centre, followed by the samples that move."""
 
     def changes(self, values: Floats) -> Floats:
         """From [candidate, row] to each sample's change from the centre, as [row, direction, sample]."""
-        moved = (values[1:] - values[0]).reshape(-1, len(_OFFSETS) - 1, values.shape[1])
+        moved = (values[1:] - values[0]).reshape(-1, len(OFFSETS) - 1, values.shape[1])
         return np.nan_to_num(np.insert(moved, _MIDDLE, 0.0, axis=1), posinf=0, neginf=0).transpose(2, 0, 1)
 
     @property
@@ -37,7 +39,14 @@ class Response:
         return self.changes(self.outcome.flow.converged.astype(float)) >= 0
 
 
-def directions(problem: Problem, plan: Plans, size_kw: float) -> Floats:
+def directions(problem: Problem, units: Sequence[Unit], plan: Plans, size_kw: float) -> Complexes:
+    """[battery, direction] in kW + j kvar."""
+    active = _principal_axes(problem, plan, size_kw)
+    reactive = 1j * active * np.array([[unit.reactive] for unit in units])
+    return np.hstack([active, reactive[:, reactive.any(axis=0)]])
+
+
+def _principal_axes(problem: Problem, plan: Plans, size_kw: float) -> Floats:
     """[battery, direction]: the principal axes of the losses' curvature.
 
     Two batteries share the lines between them and the source, so their effects on losses do not add up.
@@ -61,12 +70,13 @@ def directions(problem: Problem, plan: Plans, size_kw: float) -> Floats:
     return axes * np.abs(axes).sum(axis=0)  # long enough to reach the corners of the box of powers
 
 
-def sample(problem: Problem, centre: Plans, axes: Floats, radius_kw: float) -> Response:
-    moves = radius_kw * axes[:, :, None] * _OFFSETS
+def sample(problem: Problem, centre: Plans, axes: Complexes, radius_kw: float) -> Response:
+    moves = radius_kw * axes[:, :, None] * OFFSETS
     moving = np.delete(moves, _MIDDLE, axis=2).reshape(len(axes), -1).T
     plans = centre.take([0] * (1 + len(moving)))
-    plans.p_kw[1:] += moving[:, :, None]
-    # With several batteries, each may have its own worst node, and the worst voltage alone hides that.
-    by_node = len(axes) > 1 and len(plans) * problem.steps * problem.case.network.grid.size < _NODE_VALUES
+    plans.p_kw[1:] += moving.real[:, :, None]
+    plans.q_kvar[1:] += moving.imag[:, :, None]
+    # With several directions, each may have its own worst node, and the worst voltage alone hides that.
+    by_node = axes.shape[1] > 1 and len(plans) * problem.steps * problem.case.network.grid.size < _NODE_VALUES
     outcome = problem.outcome(plans, Detail.NODES if by_node else Detail.NONE)
-    return Response(centre, np.repeat(moves[:, None], problem.steps, axis=1), outcome)
+    return Response(centre, radius_kw, np.repeat(moves[:, None], problem.steps, axis=1), outcome)

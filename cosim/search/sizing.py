@@ -6,11 +6,13 @@ follows a convex response exactly at the samples, and never overstates one that 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from cosim.assessment.limits import NEGLIGIBLE, TOLERANCE, Limit
+from cosim.assessment.terms import OpaqueTerm
+from cosim.search import opaque
+from cosim.search.battery_rows import Variables, add_backup, add_battery
 from cosim.search.linear import Programme
 from cosim.search.problem import Problem, Unit
 from cosim.search.response import Response
@@ -23,16 +25,11 @@ _ROW_SCALE = 1e3
 _MOST_BINARIES = 24
 
 
-class _Battery(NamedTuple):
-    kw: Ints
-    kwh: Ints
-    charge: Ints
-    discharge: Ints
-    start: Ints
-
-
 def optimise(problem: Problem, units: Sequence[Unit], response: Response) -> Plans | None:
-    """The best plan under the response, or None if the batteries cannot keep their own limits."""
+    """The best plan under the response, or None if the batteries cannot keep their own limits.
+
+    A battery's duration may fall between those on offer.
+    """
     # The programme may charge and discharge at once, to waste energy where that pays. No battery can.
     either = np.zeros((len(units), problem.steps), dtype=bool)
     signs = np.zeros(either.shape)
@@ -41,7 +38,9 @@ def optimise(problem: Problem, units: Sequence[Unit], response: Response) -> Pla
         solution = programme.minimise(slacks, _ROW_SCALE * NEGLIGIBLE)
         if solution is None:
             return None
-        kw, kwh, charge, discharge, start = (solution[np.array(part)] for part in zip(*batteries, strict=True))
+        kw, kwh, charge, discharge, reactive, start = (
+            solution[np.array(part)] for part in zip(*batteries, strict=True)
+        )
         both = (np.minimum(charge, discharge) > 1e-6 * max(unit.kw[1] for unit in units)) & (signs == 0)
         if not both.any():
             break
@@ -57,28 +56,40 @@ def optimise(problem: Problem, units: Sequence[Unit], response: Response) -> Pla
         kw=built * kw,
         kwh=built * kwh,
         p_kw=built[..., None] * (discharge - charge),
+        q_kvar=built[..., None] * reactive,
         start_kwh=built[..., None] * (start + (kwh * [unit.cells.soc_min for unit in units])[:, None]),
     )
 
 
 def _formulate(
     problem: Problem, units: Sequence[Unit], response: Response, either: Bools, signs: Floats
-) -> tuple[Programme, list[_Battery], Ints]:
+) -> tuple[Programme, list[Variables], Ints]:
     programme, flow, steps = Programme(), response.outcome.flow, problem.steps
-    cost = response.changes(problem.objective.by_step(flow))
+    sampled = any(problem.objective.of_form(OpaqueTerm))
+    cost = response.changes(problem.objective.by_step(flow) + (opaque.by_step(problem, response) if sampled else 0))
     weights = programme.variables(cost.shape, 0.0, np.where(response.usable, 1.0, 0.0), cost * response.usable)
     programme.require(steps * cost.shape[1], 1, 1, (1.0, weights.reshape(-1, cost.shape[2])))
 
     per_kw_of_peak = problem.objective.per_kw_of_peak
     # Among plans of equal cost, a token price picks the smallest battery that does the least.
-    token = 1e-7 * (np.abs(cost).sum() / np.abs(response.moves_kw[:, 0]).sum() + per_kw_of_peak) + 1e-12
+    token = 1e-7 * (np.abs(cost).sum() / np.abs(response.moves_kva[:, 0]).sum() + per_kw_of_peak) + 1e-12
     batteries = []
     for k, unit in enumerate(units):
-        battery = _add_battery(programme, problem, unit, token, either[k], signs[k])
+        battery = add_battery(programme, problem, unit, token, either[k], signs[k])
         centre = response.centre.p_kw[0, k]
-        moved = (-response.moves_kw[k], weights)
+        moved = (-response.moves_kva[k].real, weights)
         programme.require(steps, centre, centre, (1.0, battery.discharge), (-1.0, battery.charge), moved)
+        if unit.reactive:
+            centre, moved = response.centre.q_kvar[0, k], (-response.moves_kva[k].imag, weights)
+            programme.require(steps, centre, centre, (1.0, battery.reactive), moved)
         batteries.append(battery)
+
+        if unit.uniform and k:
+            for own, first in zip(battery[:2], batteries[0][:2], strict=True):
+                programme.require(1, 0, 0, (1.0, own), (-1.0, first))
+    add_backup(programme, problem, response.centre, batteries)
+    if sampled:
+        opaque.add_size_costs(programme, problem, units, response, [battery[:2] for battery in batteries])
 
     if per_kw_of_peak > 0:
         peak = programme.variables((), problem.peak_so_far_kw, np.inf, per_kw_of_peak)
@@ -108,50 +119,3 @@ def _watched_excess(problem: Problem, limit: Limit, response: Response) -> tuple
     at, node = np.divmod(np.unique(np.arange(problem.steps) * voltages.shape[2] + worst), voltages.shape[2])
     bound = np.broadcast_to(limit.bound, problem.steps)[at]
     return at, replace(limit, bound=bound).excess_of(voltages[:, at, node])
-
-
-def _add_battery(
-    programme: Programme, problem: Problem, unit: Unit, token: float, either: Bools, signs: Floats
-) -> _Battery:
-    cells, steps, periods = unit.cells, problem.steps, problem.case.timeline.periods
-    prices = problem.objective.prices(cells)
-    cap = np.inf if problem.power_caps_kw is None else problem.power_caps_kw
-    kw = programme.variables((), *unit.kw, prices.per_kw + token)
-    kwh = programme.variables((), *unit.kwh, prices.per_kwh + token)
-    charge = programme.variables(steps, 0.0, np.where(signs > 0, 0, cap), prices.charge + token / steps)
-    discharge = programme.variables(steps, 0.0, np.where(signs < 0, 0, cap), prices.discharge + token / steps)
-    # Energy is counted from the bottom of the window, which makes that limit a bound and not a row.
-    end = programme.variables(steps, 0.0 if unit.soc_end is None else _lowest_reachable(unit, steps))
-    first = programme.variables(len(periods), -np.inf)
-    start = np.roll(end, 1)
-    start[[period.start for period in periods]] = first
-    last = end[[period.stop - 1 for period in periods]]
-
-    leak = (1 - cells.retention) * cells.soc_min
-    flows = ((-cells.stored_per_kw, charge), (cells.drawn_per_kw, discharge))
-    programme.require(steps, 0, 0, (1.0, end), (-cells.retention, start), (leak, kwh), *flows)
-    programme.require(steps, -np.inf, 0, (1.0, end), (-cells.window, kwh))
-    programme.require(steps, -np.inf, 0, (1.0, charge), (1.0, discharge), (-1.0, kw))
-    if unit.soc_start is not None:
-        programme.require(len(periods), 0, 0, (1.0, first), (cells.soc_min - unit.soc_start, kwh))
-    if unit.soc_end is None:
-        programme.require(len(periods), 0, 0, (1.0, last), (-1.0, first))
-    else:
-        programme.require(len(periods), 0, 0, (1.0, last), (cells.soc_min - unit.soc_end, kwh))
-    if count := int(either.sum()):
-        charging = programme.variables(count, 0, 1, integer=True)
-        programme.require(count, -np.inf, 0, (1.0, charge[either]), (-unit.kw[1], charging))
-        programme.require(count, -np.inf, unit.kw[1], (1.0, discharge[either]), (unit.kw[1], charging))
-    return _Battery(kw, kwh, charge, discharge, start)
-
-
-def _lowest_reachable(unit: Unit, steps: int) -> Floats:
-    """Self-discharge can leave an installed battery below its window, from where it has to climb back."""
-    cells, lowest = unit.cells, np.zeros(steps)
-    energy = (unit.soc_start or 0.0) * unit.kwh[0]
-    for step in range(steps):
-        energy = cells.end_kwh(energy, -unit.kw[0])
-        if energy >= cells.soc_min * unit.kwh[0]:
-            break
-        lowest[step] = energy - cells.soc_min * unit.kwh[0]
-    return lowest

@@ -1,25 +1,91 @@
 """Run the search that `[plan]` asks for."""
 
-from cosim.scenario.case import Case
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.scenario.batteries import Plan
 from cosim.search.algorithms import make_algorithm
-from cosim.search.encoding import FourierEncoding
+from cosim.search.encoding import Encoding
 from cosim.search.metaheuristic import search
 from cosim.search.planner import Planner
-from cosim.search.problem import Found, Problem, Progress, Unit
+from cosim.search.problem import Found, Problem, Progress, Unit, ranked
+from cosim.search.refinement import refine
+from cosim_adapters.errors import InputError
 
 
-def check_algorithm(case: Case) -> None:
-    if case.scenario.plan.algorithm != "lp":
-        make_algorithm(case.scenario.plan.algorithm, case.scenario.plan.population)
+def check_algorithm(settings: Plan) -> None:
+    if settings.reactive and settings.algorithm != "lp" and settings.dispatch != "lp":
+        raise InputError('plan.reactive needs a linear programme. Set algorithm = "lp", or dispatch = "lp".')
+    if settings.algorithm != "lp":
+        make_algorithm(settings.algorithm, settings.population, settings.options.get(settings.algorithm, {}))
 
 
-def run_search(problem: Problem, unit: Unit, seed: int, progress: Progress) -> Found:
-    settings = problem.case.scenario.plan
+def run_search(problem: Problem, unit: Unit, settings: Plan, seed: int, progress: Progress) -> Found:
+    if settings.allocation is not None:
+        return _dispatch_allocation(problem, unit, settings)
     if not unit.kw[1] or not unit.kwh[1]:
         return Found([], 0)
-    if settings.algorithm == "lp":
-        return Planner(problem, unit, progress).run(settings.batteries)
-    encoding = FourierEncoding(problem, unit, settings.batteries, settings.harmonics)
-    algorithm = make_algorithm(settings.algorithm, settings.population)
     budget = settings.population * settings.iterations
-    return search(problem, encoding, algorithm, budget, seed, lambda done: progress("Searching", done))
+    if settings.first_step_kw is None:
+        return _Stage(problem, unit, settings, seed, budget, progress).anywhere()
+    # Wong et al. 2019, section 3.1. The two steps share the budget.
+    pinned = replace(unit, kw=(settings.first_step_kw, settings.first_step_kw))
+    sited = _Stage(problem, pinned, settings, seed, budget // 2, progress).anywhere()
+    if not sited.finalists or not (sites := sited.finalists[0].plan.sites[0].tolist()):
+        return Found([], sited.sites_tried)
+    sized = _Stage(problem, unit, settings, seed, budget - budget // 2, progress).at(sites, "Sizing")
+    return Found(sized.finalists, sited.sites_tried, Found.joined([sited, sized]).history)
+
+
+class _Stage:
+    def __init__(
+        self, problem: Problem, unit: Unit, settings: Plan, seed: int, budget: int, progress: Progress
+    ) -> None:
+        self._problem, self._unit, self._settings = problem, unit, settings
+        self._seed, self._budget, self._progress = seed, budget, progress
+
+    def anywhere(self) -> Found:
+        problem, settings = self._problem, self._settings
+        if settings.algorithm == "lp":
+            return Planner(problem, self._unit, self._progress).run(
+                settings.batteries, settings.first_step_kw is not None
+            )
+        if settings.siting != "sweep":
+            return self._metaheuristic(None, "Searching")
+        count = len(problem.ports)
+        return Found.joined([self.at([site], f"Searching at site {site + 1} of {count}") for site in range(count)])
+
+    def at(self, sites: Sequence[int], stage: str) -> Found:
+        if self._settings.algorithm != "lp":
+            return self._metaheuristic(sites, stage)
+        units = [self._unit] * len(sites)
+        found = refine(self._problem, units, self._problem.idle(units, sites))
+        return Found([found._replace(plan=found.plan.built())] if found else [], len(sites))
+
+    def _metaheuristic(self, sites: Sequence[int] | None, stage: str) -> Found:
+        settings = self._settings
+        algorithm = make_algorithm(
+            settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
+        )
+        encoding = Encoding(self._problem, self._unit, settings, sites)
+        seed = int(np.random.SeedSequence([self._seed, *(site + 1 for site in sites or ())]).generate_state(1)[0] // 2)
+        found = search(self._problem, encoding, algorithm, self._budget, seed, lambda done: self._progress(stage, done))
+        return found if sites is None else replace(found, sites_tried=len(sites))
+
+
+def _dispatch_allocation(problem: Problem, unit: Unit, settings: Plan) -> Found:
+    if not settings.allocation:
+        return Found([], 0)
+    units = [
+        unit.fixed(*size) if isinstance(size, list) else replace(unit, kw=(size, size), uniform=False)
+        for size in settings.allocation.values()
+    ]
+    found = refine(problem, units, problem.idle(units, range(len(units))))
+    if found is None:
+        raise InputError(
+            f"{problem.case.label}: plan.allocation: these batteries cannot keep their own limits. "
+            "Check their sizes against plan.kwh, plan.hours and the length of the run."
+        )
+    return Found(ranked([found]), len(units))

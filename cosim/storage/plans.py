@@ -43,6 +43,12 @@ class Plans:
     def injections(self) -> Injections:
         return Injections(self.ports, self.sites, self.p_kw, self.q_kvar)
 
+    @property
+    def deliverable_kwh(self) -> Floats:
+        """What each battery could give, from the start of each step until it is empty."""
+        floors, efficiencies = np.array([(c.soc_min, c.discharge_efficiency) for c in self.cells]).reshape(-1, 2).T
+        return np.maximum(self.start_kwh - (floors * self.kwh)[..., None], 0) * efficiencies[:, None]
+
     def take(self, candidates: Any) -> Self:
         """A copy of some candidates, by a list, an array or a slice."""
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in _ARRAYS})

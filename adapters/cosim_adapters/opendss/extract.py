@@ -18,11 +18,13 @@ _UNSUPPORTED = (
 )
 _INTERFACES = {
     "load": "Loads",
+    "line": "Lines",
     "vsource": "Vsources",
     "transformer": "Transformers",
     "regcontrol": "RegControls",
     "capcontrol": "CapControls",
 }
+_KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _FIXED, _EXEMPT = 1, 2
 
 
@@ -55,6 +57,7 @@ def read_element(dss: Any) -> Element:
     """The active element."""
     element, nodes, buses = dss.CktElement, _nodes(dss), _buses(dss)
     name = element.Name().lower()
+    is_line = name.startswith("line.")
     return Element(
         name=name,
         buses=buses,
@@ -64,7 +67,26 @@ def read_element(dss: Any) -> Element:
         shunt=name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1,
         rated_amps=0.0 if name.startswith("vsource.") else element.NormalAmps(),
         closed=not any(element.IsOpen(terminal + 1, 0) for terminal in range(len(buses))),
+        switch=is_line and dss.Lines.IsSwitch(),
+        length_km=_length_km(dss) if is_line else None,
     )
+
+
+def _length_km(dss: Any) -> float | None:
+    """A line without a unit of its own has that of its line code."""
+    unit = int(dss.Lines.Units())
+    if not unit and dss.Lines.LineCode():
+        dss.LineCodes.Name(dss.Lines.LineCode())
+        unit = int(dss.LineCodes.Units())
+    return dss.Lines.Length() * _KM_PER_UNIT[unit] if unit in _KM_PER_UNIT else None
+
+
+def _open_lines(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
+    for index in range(dss.Lines.Count()):
+        dss.Lines.Idx(index + 1)
+        element = dss.CktElement
+        if not element.Enabled() or element.IsOpen(1, 0) or element.IsOpen(2, 0):
+            yield dss.Lines.Name().lower(), _buses(dss)
 
 
 def read_grid(dss: Any) -> Grid:
@@ -82,6 +104,11 @@ def read_grid(dss: Any) -> Grid:
         elements=(*(read_element(dss) for _ in each(dss, *_LINEAR)), *_load_groundings(dss)),
         sources=tuple(read_element(dss) for _ in each(dss, "vsource")),
         source_amps=source_amps,
+        open_lines=dict(_open_lines(dss)),
+        protected=frozenset(
+            (dss.Properties.Value("switchedobj") or dss.Properties.Value("monitoredobj")).lower()
+            for _ in each(dss, "fuse", "recloser", "relay")
+        ),
     )
 
 
@@ -155,7 +182,11 @@ def _read_generator(dss: Any, name: str) -> Generator:
     port = _port(dss, value("conn").lower() in ("delta", "ll"), float(value("kv")))
     # A storage unit's shape drives its dispatch rules, which stay with OpenDSS.
     shape = "" if name.startswith("storage.") else value("yearly") or value("daily")
-    return Generator(name, port, shape.lower())
+    kw = float(value("pmpp")) * float(value("irradiance")) if name.startswith("pvsystem.") else float(value("kw"))
+    if shape:
+        dss.LoadShape.Name(shape)
+        kw = 1.0 if dss.LoadShape.UseActual() and name.startswith("generator.") else kw
+    return Generator(name, port, shape.lower(), kw)
 
 
 def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:

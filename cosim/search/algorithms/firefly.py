@@ -1,0 +1,38 @@
+"""Firefly algorithm."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.search.algorithms.swarm import Swarm, better, order
+from cosim_adapters.arrays import Floats
+
+
+class Firefly(Swarm):
+    """Yang 2009, on variables scaled to the unit box: each firefly moves towards every brighter one in turn."""
+
+    def __init__(
+        self,
+        pop_size: int = 50,
+        alpha: float = 0.2,
+        shrink: float = 0.97,
+        beta: float = 1.0,
+        gamma: float = 1.0,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(pop_size, **kwargs)
+        self.alpha, self.shrink, self.beta, self.gamma = alpha, shrink, beta, gamma
+
+    def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
+        old = (self.x - self.lower) / span
+        new, ranking = old.copy(), order(self.scores)
+        for bright in ranking[::-1]:
+            drawn = better(self.scores[bright], self.scores)
+            gap = old[bright] - new[drawn]
+            pull = self.beta * np.exp(-self.gamma * (gap**2).sum(axis=1, keepdims=True))
+            new[drawn] += pull * gap + self.alpha * (rng.random(gap.shape) - 0.5)
+        alone = ~better(self.scores[ranking[0]], self.scores)  # the brightest walk at random
+        new[alone] += self.alpha * (rng.random(new[alone].shape) - 0.5)
+        self.alpha *= self.shrink
+        return self.lower + new * span
