@@ -7,6 +7,8 @@ from cosim.search.problem import Unit
 from cosim_adapters.arrays import Floats
 
 _TINY = 1e-12
+# Typical days share one curve, since they share a tariff, and each may differ from it by this much.
+_OWN_SHARE = 0.25
 
 
 class Curves:
@@ -21,10 +23,11 @@ class Curves:
             days = max(self._length * timeline.step_hours / 24, 1)
             order = np.arange(1, min(round(harmonics * days), self._length // 2) + 1)[:, None]
             angles = 2 * np.pi * order * np.arange(self._length) / self._length
-            reach = unit.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 2
+            reach = unit.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 1.5
             self._basis = np.vstack([reach * np.cos(angles), reach * np.sin(angles)])
         per_period = len(self._basis) if dispatch == "fourier" else self._length * (dispatch == "steps")
-        self.genes = self._periods * per_period
+        self._blocks = 1 if self._periods == 1 else 1 + self._periods
+        self.genes = self._blocks * per_period
         """For each battery."""
         # What 1 kW draws by the start of each step and the end of the last, and what is left of the first energy.
         self._kept = cells.retention ** np.arange(len(timeline) + 1)
@@ -39,7 +42,9 @@ class Curves:
     def shape(self, genes: Floats, kw: Floats) -> Floats:
         if not self.genes:
             return np.zeros((*kw.shape, self._periods * self._length))
-        genes = genes.reshape(*kw.shape, self._periods, -1)
+        genes = genes.reshape(*kw.shape, self._blocks, -1)
+        if self._blocks > 1:
+            genes = genes[..., :1, :] + _OWN_SHARE * genes[..., 1:, :]
         if self._dispatch == "fourier":
             curves = genes @ self._basis
         else:

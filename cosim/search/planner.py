@@ -38,6 +38,8 @@ class Planner:
                 best = current
             elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
                 break
+        if len(best.plan.cells) > 1:  # the trust region may have closed too early
+            best = ranked([best, self._finish(Refinement(self._problem, self._units(best.plan), best.plan)) or best])[0]
         return Found([best] if exactly else ranked(self._found, distinct=True), len(self._tried))
 
     def _finish(self, refinement: Refinement) -> Finalist | None:
