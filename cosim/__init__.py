@@ -10,8 +10,14 @@ _MODULES = {
     "plan": "cosim.api.plan",
     "power_flow": "cosim.api.power_flow",
     "reproduce": "cosim.api.reproduce",
+    "serve": "cosim.agents.serve",
     "simulate": "cosim.api.simulate",
     "Run": "cosim.report.run",
+    **dict.fromkeys(("Controller", "Observation", "SetPoint"), "cosim.storage.control"),
+    "ControllerAgent": "cosim.agents.controller",
+    "FeederSimulator": "cosim.agents.feeder",
+    "ForecastSimulator": "cosim.agents.forecaster",
+    "OptimizerAgent": "cosim.agents.optimizer",
     "Candidates": "cosim.assessment.custom",
     **dict.fromkeys(("ComputationError", "CosimError", "InputError"), "cosim_adapters.errors"),
     **{
@@ -30,20 +36,33 @@ __all__ = [
     "WOA",
     "Candidates",
     "ComputationError",
+    "Controller",
+    "ControllerAgent",
     "CosimError",
+    "FeederSimulator",
     "Firefly",
+    "ForecastSimulator",
     "InputError",
+    "Observation",
+    "OptimizerAgent",
     "Run",
+    "SetPoint",
     "Swarm",
     "benchmark",
     "list_builtins",
     "plan",
     "power_flow",
     "reproduce",
+    "serve",
     "simulate",
 ]
 
 if TYPE_CHECKING:
+    from cosim.agents.controller import ControllerAgent
+    from cosim.agents.feeder import FeederSimulator
+    from cosim.agents.forecaster import ForecastSimulator
+    from cosim.agents.optimizer import OptimizerAgent
+    from cosim.agents.serve import serve
     from cosim.api.benchmark import benchmark
     from cosim.api.plan import plan
     from cosim.api.power_flow import power_flow
@@ -62,6 +81,7 @@ if TYPE_CHECKING:
     from cosim.search.algorithms.ssa import SSA
     from cosim.search.algorithms.swarm import Swarm
     from cosim.search.algorithms.woa import WOA
+    from cosim.storage.control import Controller, Observation, SetPoint
     from cosim_adapters.errors import ComputationError, CosimError, InputError
 else:
 

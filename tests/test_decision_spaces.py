@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.api.study import Study
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from cosim.search.encoding import Encoding
 from cosim.search.problem import silent
 from support import scenario, write

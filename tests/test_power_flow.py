@@ -4,7 +4,7 @@ import pytest
 import cosim
 from conftest import PUBLIC_CIRCUITS
 from cosim.flow.batch import BatchEngine
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.model import FeederModel

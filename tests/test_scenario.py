@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from support import profile, scenario, two_bus_voltage, write
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from support import cli
 
 WONG_POINTS = [

@@ -25,6 +25,10 @@ class ComputationError(CosimError):
     """The input is valid, but a computation on it failed."""
 
 
+class FlowError(ComputationError):
+    """A power flow has no solution."""
+
+
 def suggest(wrong: str, allowed: Iterable[str], shown: int = 16) -> str:
     """The nearest spelling of `wrong`, and what is allowed."""
     names = list(allowed)

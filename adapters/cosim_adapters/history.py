@@ -3,8 +3,11 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from cosim_adapters.arrays import Complexes
-from cosim_adapters.network import Element
+from cosim_adapters.network import Element, Port
+from cosim_adapters.results import Injections
 
 MAX_VOLTAGES_KEPT = 4_000_000
 
@@ -21,3 +24,9 @@ class History:
     """Node voltages by step: all steps, or evenly spread ones from the first if all would be too many."""
     unsettled: list[int] = field(default_factory=list)
     """Steps in which the controls kept hunting."""
+    injected_kva: dict[Port, Complexes] = field(default_factory=dict)
+    """By step, what batteries and other simulators fed in."""
+
+    def injections(self) -> Injections:
+        kva = np.array(list(self.injected_kva.values()), dtype=np.complex128).reshape(-1, len(self.states))
+        return Injections.single(list(self.injected_kva), kva.real, kva.imag)

@@ -1,13 +1,14 @@
 """A feeder as plain arrays: what an engine needs to solve it, free of the tool that parsed it."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.cluster.hierarchy import DisjointSet
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
@@ -205,6 +206,18 @@ class Network:
         """[bus, 3]: the nodes of every three-phase bus."""
         triples = [nodes for nodes in self.bus_phases.values() if len(nodes) == 3]
         return np.array(triples, dtype=np.int64).reshape(-1, 3)
+
+    def islands(self, opened: Collection[str]) -> list[frozenset[str]]:
+        """The groups of energised buses that no source reaches once these elements are open."""
+        groups = DisjointSet(self.grid.buses)
+        for element in self.grid.elements:
+            for bus in element.buses[1:] if element.closed and element.name not in opened else ():
+                groups.merge(element.buses[0], bus)
+        fed = {groups[source.buses[0]] for source in self.grid.sources}
+        cut_off = (
+            frozenset(group & self.bus_phases.keys()) for group in groups.subsets() if groups[min(group)] not in fed
+        )
+        return [group for group in cut_off if group]
 
     def primary_buses(self) -> list[str]:
         """The buses at the voltage level that has the most three-phase buses, less the source's."""

@@ -68,6 +68,31 @@ class Injections:
         q_kvar = np.zeros_like(p_kw) if q_kvar is None else q_kvar
         return cls(ports, np.arange(len(ports))[None], p_kw[None], q_kvar[None])
 
+    def at(self, steps: Any) -> "Injections":
+        return Injections(self.ports, self.sites, self.p_kw[..., steps], self.q_kvar[..., steps])
+
+    def beside(self, other: "Injections") -> "Injections":
+        """Every candidate, with the powers of the one candidate in `other` as well."""
+        more = (other.sites + len(self.ports), other.p_kw, other.q_kvar)
+        own = (self.sites, self.p_kw, self.q_kvar)
+        joined: list[Any] = [np.hstack([a, b.repeat(len(a), axis=0)]) for a, b in zip(own, more, strict=True)]
+        return Injections((*self.ports, *other.ports), *joined)
+
+    def by_port(self, candidate: int = 0) -> dict[Port, Complexes]:
+        """kW + j kvar by step, at each port that has any."""
+        powers: dict[Port, Complexes] = {}
+        for site, kva in zip(self.sites[candidate], self.p_kw[candidate] + 1j * self.q_kvar[candidate], strict=True):
+            if kva.any():
+                powers[self.ports[site]] = powers.get(self.ports[site], 0) + kva
+        return powers
+
+    def less(self, other: "Injections") -> "Injections | None":
+        """Of single candidates. None if nothing is left."""
+        both = self.beside(Injections(other.ports, other.sites, -other.p_kw, -other.q_kvar))
+        left = {port: kva for port, kva in both.by_port().items() if np.abs(kva).max() > 1e-6}
+        kva = np.array(list(left.values()))
+        return Injections.single(list(left), kva.real, kva.imag) if left else None
+
 
 @dataclass(frozen=True, eq=False)
 class FlowResult:
@@ -134,5 +159,5 @@ class Engine(Protocol):
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult: ...
 
-    def window(self, steps: Ints) -> "Engine":
-        """An engine for some of the steps."""
+    def window(self, steps: Ints, demand: Demand | None = None) -> "Engine":
+        """An engine for some of the steps, perhaps under another demand."""

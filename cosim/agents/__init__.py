@@ -1,1 +1,1 @@
-"""The mosaik simulators, and the world that wires them. One mosaik step is one step of the scenario."""
+"""The mosaik simulators, and the world that wires them."""

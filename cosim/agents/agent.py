@@ -6,11 +6,13 @@ from typing import Any
 
 import mosaik_api_v3
 
-from cosim.scenario.case import Case, load_case
+from cosim.scenario.case import Case
+from cosim.scenario.loading import load_case
 from cosim_adapters.errors import InputError
 
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """By entity, attribute and source."""
+PHASES = {"_a": 1, "_b": 2, "_c": 3}
 
 
 @dataclass(frozen=True)
@@ -26,20 +28,27 @@ class Model:
 
 
 class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
-    """`scenario` is a scenario file, a feeder file or a built-in name."""
-
-    case: Case
+    _case: Case
+    _ticks: int
+    """Of mosaik's time in one step."""
 
     def __init__(self) -> None:
         super().__init__({"type": "time-based", "models": {}})
         self._models: Mapping[str, Model] = {}
         self._entities: dict[str, tuple[Model, Any]] = {}
 
-    def declare(self, scenario: Any, models: Mapping[str, Model], hybrid: bool = False) -> Any:
+    def _declare(self, scenario: Any, time_resolution: float, models: Mapping[str, Model], hybrid: bool = False) -> Any:
         if scenario is None:
             raise InputError(f'Start {type(self).__name__} with scenario="study.toml".')
-        self.case = scenario if isinstance(scenario, Case) else load_case(scenario)
-        self._models = models
+        self._case = scenario if isinstance(scenario, Case) else load_case(scenario)
+        ticks = 3600 * self._case.timeline.step_hours / time_resolution
+        self._ticks, self._models = round(ticks), models
+        if abs(ticks - self._ticks) > 1e-6 * ticks:
+            raise InputError(
+                f"{self._case.label}: "
+                f"a step is {ticks:g} ticks of this world's time_resolution of {time_resolution:g} s. "
+                "Make it a whole number."
+            )
         described: dict[str, Any] = {}
         for name, model in models.items():
             attrs = list(dict.fromkeys([*model.inputs, *model.outputs]))
@@ -50,14 +59,22 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self.meta["models"] = described
         return self.meta
 
-    def make(self, model: str, **params: Any) -> tuple[str, Any]:
+    def _step_at(self, time: int) -> int:
+        step, steps = time // self._ticks, len(self._case.timeline)
+        if step >= steps:
+            raise InputError(
+                f"{self._case.label} has {steps} steps. Run the world until {steps * self._ticks}, or add steps."
+            )
+        return step
+
+    def _make(self, model: str, **params: Any) -> tuple[str, Any]:
         """A new entity's name, and the object behind it."""
         raise NotImplementedError
 
     def create(self, num: int, model: str, **params: Any) -> Any:
         created = []
         for _ in range(num):
-            name, thing = self.make(model, **params)
+            name, thing = self._make(model, **params)
             eid = f"{model}-{name}"
             if eid in self._entities:
                 raise InputError(f"{type(self).__name__} already has {eid}. Create each entity once.")
@@ -65,7 +82,7 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
             created.append({"eid": eid, "type": model})
         return created
 
-    def entity(self, eid: str) -> Any:
+    def _entity(self, eid: str) -> Any:
         return self._entities[eid][1]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
@@ -79,3 +96,8 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
 def latest(inputs: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
     """One entity's inputs, where each attribute has one source."""
     return {attr: value for attr, sources in inputs.items() for value in sources.values() if value is not None}
+
+
+def by_phase(name: str, unit: str) -> dict[str, int]:
+    """An attribute for all phases (0), and one for each."""
+    return {f"{name}{suffix}[{unit}]": phase for suffix, phase in {"": 0, **PHASES}.items()}

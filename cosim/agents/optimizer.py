@@ -1,18 +1,23 @@
-"""The optimizer agent: it sends each battery its schedule, given or found for the day ahead."""
+"""The optimizer agent: it sends each battery its schedule, which is given or found on a receding horizon."""
 
 from typing import Any
 
 import numpy as np
 
 from cosim.agents.agent import Agent, Inputs, Model, latest
-from cosim.scenario.batteries import Battery, Schedule
+from cosim.scenario.batteries import Battery
+from cosim.scenario.controllers import Schedule
+from cosim.scenario.forecasts import horizons
 from cosim.search.dispatch import Dispatcher
 from cosim_adapters.arrays import Floats
+from cosim_adapters.errors import ComputationError, InputError, suggest
+
+_STEPS_SENT = 24
 
 
 class _Scheduled:
     def __init__(self, battery: Battery, p_kw: Floats, q_kvar: Floats) -> None:
-        self.battery, self.p_kw, self.q_kvar = battery, p_kw, q_kvar
+        self.battery, self.p_mw, self.q_mvar = battery, p_kw / 1000, q_kvar / 1000
         self.soc = battery.soc_initial or 0.0
         self.ahead = slice(0, 0)
 
@@ -20,49 +25,69 @@ class _Scheduled:
 _MODELS = {
     "Schedule": Model(
         params=["name"],
-        inputs=["soc", "P_import[MW]"],
+        inputs=["soc", "P_import[MW]", "forecast"],
         outputs={
-            "P_schedule[MW]": lambda own: (own.p_kw[own.ahead] / 1000).tolist(),
-            "Q_schedule[MVar]": lambda own: (own.q_kvar[own.ahead] / 1000).tolist(),
+            "P_schedule[MW]": lambda own: own.p_mw[own.ahead].tolist(),
+            "Q_schedule[MVar]": lambda own: own.q_mvar[own.ahead].tolist(),
         },
     )
 }
 
 
 class OptimizerAgent(Agent):
-    """At every step it puts out the rest of the day's schedule, from that step on."""
+    """At every step it puts out each battery's schedule from that step on, for up to 24 steps.
+
+    `soc` and `P_import[MW]` are those of the step before. For a profile that `forecast` lacks, it makes
+    the forecast that the scenario asks for itself.
+    """
 
     def init(
         self, sid: str, time_resolution: float = 1.0, scenario: Any = None, _dispatcher: Dispatcher | None = None
     ) -> Any:
-        meta = self.declare(scenario, _MODELS)
-        self._dispatcher = _dispatcher
-        self._batteries: list[_Scheduled] = []
-        self._days = {day.start: day for day in self.case.timeline.days}
-        self._peak_kw = max(
-            (getattr(b.controller, "paid_peak_kw", 0.0) for b in self.case.scenario.battery), default=0.0
-        )
+        meta = self._declare(scenario, time_resolution, _MODELS)
+        settings = self._case.scenario.optimal
+        self._dispatcher = _dispatcher or (Dispatcher.alone(self._case) if settings else None)
+        self._horizons = horizons(self._case, settings) if settings else {}
+        self._peak_kw, self._known_until = settings.paid_peak_kw if settings else 0.0, 0
+        self._batteries = {}
+        for battery in self._case.scenario.battery:
+            first, idle = battery.controller[0], np.zeros(len(self._case.timeline))
+            powers = self._case.schedule(first) if isinstance(first, Schedule) else (idle, idle)
+            self._batteries[battery.name] = _Scheduled(battery, *powers)
+        self._free = [own for own in self._batteries.values() if own.battery.controller[0].kind == "optimal"]
         return meta
 
-    def make(self, model: str, **params: Any) -> tuple[str, Any]:
-        battery = self.case.battery(params.get("name"))
-        given = isinstance(battery.controller, Schedule) and self.case.schedule(battery.controller)
-        self._batteries.append(_Scheduled(battery, *(given or np.zeros((2, len(self.case.timeline))))))
-        return str(battery.name), self._batteries[-1]
+    def _make(self, model: str, **params: Any) -> tuple[str, Any]:
+        name = self._case.battery(params.get("name")).name
+        return str(name), self._batteries[name]
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        step = self._step_at(time)
+        forecast: dict[str, Any] = {}
         for eid, attrs in inputs.items():
-            measured = latest(attrs)
-            self.entity(eid).soc = measured.get("soc", self.entity(eid).soc)
-            self._peak_kw = max(self._peak_kw, 1000 * measured.get("P_import[MW]", 0.0))
-        if time in self._days:
-            self._day = self._days[time]
-            free = [own for own in self._batteries if own.battery.controller.kind == "optimal"]
-            if free and self._dispatcher:
-                steps = np.arange(time, self._day.stop)
-                found = self._dispatcher.schedule(steps, [own.soc for own in free], self._peak_kw)
-                for own, p_kw in zip(free, found, strict=True):
-                    own.p_kw[steps] = p_kw
-        for own in self._batteries:
-            own.ahead = slice(time, self._day.stop)
-        return time + 1
+            received = latest(attrs)
+            self._entity(eid).soc = received.get("soc", self._entity(eid).soc)
+            self._peak_kw = max(self._peak_kw, 1000 * received.get("P_import[MW]", 0.0))
+            forecast |= received.get("forecast", {})
+        if self._dispatcher and step in self._horizons:
+            self._known_until = self._horizons[step]
+            steps = np.arange(step, self._known_until)
+            series = {name: self._checked(name, values, len(steps)) for name, values in forecast.items()}
+            plan = self._dispatcher.schedule(steps, series, [own.soc for own in self._free], self._peak_kw)
+            for k, own in enumerate(self._free):
+                own.p_mw[steps], own.q_mvar[steps] = plan.p_kw[0, k] / 1000, plan.q_kvar[0, k] / 1000
+        for own in self._batteries.values():
+            own.ahead = slice(
+                step, min(step + _STEPS_SENT, self._known_until) if own in self._free else step + _STEPS_SENT
+            )
+        return time + self._ticks
+
+    def _checked(self, name: str, values: Any, count: int) -> Floats:
+        if name not in self._case.series:
+            raise InputError(
+                f"forecast: {self._case.label} uses no profile '{name}'. {suggest(name, self._case.series)}"
+            )
+        series = np.array(values, dtype=float).ravel()[:count]
+        if len(series) < count or not np.isfinite(series).all():
+            raise ComputationError(f"forecast: '{name}' needs {count} finite values, one for each step of the horizon.")
+        return series

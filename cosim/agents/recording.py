@@ -1,48 +1,57 @@
 """What a co-simulation produced."""
 
-from collections.abc import Mapping, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from cosim.assessment.outcome import Outcome
 from cosim.scenario.case import Case
 from cosim.storage.battery import BatteryModel
+from cosim.storage.inverter import Power
 from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
 from cosim_adapters.history import History
 from cosim_adapters.results import FlowLog
 
 _STATES = ("p_kw", "q_kvar", "soc", "clipped", "unsettled")
+_COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
 
 
 class Recording:
     def __init__(self, case: Case) -> None:
-        self.case, self.history, self.steps_done = case, History(), 0
-        self._log = FlowLog(1, len(case.timeline))
-        self.batteries = {name: np.zeros((len(case.scenario.battery), len(case.timeline))) for name in _STATES}
+        batteries, steps = case.scenario.battery, len(case.timeline)
+        self.case, self.history, self.log, self.steps_done = case, History(), FlowLog(1, steps), 0
+        self.ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
+        self._states = np.zeros((len(_STATES), len(batteries), steps))
+        self.batteries = dict(zip(_STATES, self._states, strict=True))
         """Each is [battery, step]."""
+        self._apart: dict[int, Floats] = {
+            k: np.zeros((2, len(port.pairs), steps))
+            for k, (battery, port) in enumerate(zip(batteries, self.ports, strict=True))
+            if len(port.pairs) > 1 and any(link.kind in ("custom", "phase_balancing") for link in battery.controller)
+        }
 
-    def put(self, step: int, reading: Mapping[str, Any], states: Sequence[Mapping[str, float]]) -> None:
-        self._log.put(0, step, reading)
-        for battery, state in enumerate(states):
-            for name, value in state.items():
-                self.batteries[name][battery, step] = value
-        self.steps_done = step + 1
+    def put_battery(self, k: int, step: int, power: Power, soc: float, clipped: bool, unsettled: bool) -> None:
+        self._states[:, k, step] = power.p_kw, power.q_kvar, soc, clipped, unsettled
+        if power.p_apart and k in self._apart:
+            self._apart[k][:, :, step] = power.p_apart, power.q_apart
 
     @cached_property
     def outcome(self) -> Outcome:
         """Of a run that has finished."""
         case, batteries = self.case, self.case.scenario.battery
         models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
-        ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
-        plans = Plans.idle(ports, [model.cells for model in models], range(len(ports)), len(case.timeline))
+        plans = Plans.idle(self.ports, [model.cells for model in models], range(len(models)), len(case.timeline))
         plans.p_kw[0], plans.q_kvar[0] = self.batteries["p_kw"], self.batteries["q_kvar"]
         for k, (battery, model) in enumerate(zip(batteries, models, strict=True)):
-            plans.kw[0, k], plans.kwh[0, k] = max(battery.kw, model.kva), battery.kwh
+            plans.kw[0, k], plans.kwh[0, k] = battery.kw, battery.kwh
             plans.start_kwh[0, k] = battery.kwh * np.append(model.soc, self.batteries["soc"][k, :-1])
-        return Outcome(case, plans, self._log.result())
+        plans = replace(plans, background=self.history.injections().less(plans.injections))
+        return Outcome(case, plans, self.log.result())
 
     def without_change(self, case: Case) -> "Recording":
         """The same run, as one of a case that differs only in settings that do not affect it."""
@@ -50,9 +59,40 @@ class Recording:
         same.case = case
         return same
 
+    def outage_kw(self, steps: range) -> tuple[Floats, Floats]:
+        """The load that is cut off, and what the batteries carry of it."""
+        cut_off, carried = np.zeros((2, len(steps)))
+        for step in self.case.interruptions.keys() & set(steps):
+            for buses in self.case.interruptions[step].islands:
+                cut_off[step - steps.start] += self.case.load_kw(buses, step)
+                carried[step - steps.start] += self.batteries["p_kw"][
+                    [port.bus in buses for port in self.ports], step
+                ].sum()
+        return cut_off, carried
+
+    def table(self, first: int = 0) -> pd.DataFrame:
+        """The steps that are done, from `first`, as in timeseries.csv."""
+        steps, case = slice(first, self.steps_done), self.case
+        flow = self.log.result() if self.steps_done else None
+        columns: dict[str, Any] = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
+        if case.scenario.outage:
+            cut_off, carried = self.outage_kw(range(first, self.steps_done))
+            columns["unserved_kw"] = np.maximum(cut_off - carried, 0)
+        for k, battery in enumerate(case.scenario.battery):
+            columns |= {f"{battery.name}.{name}": self.batteries[name][k, steps] for name in _STATES[:3]}
+            columns[f"{battery.name}.clipped"] = self.batteries["clipped"][k, steps].astype(int)
+            for index, pair in enumerate(self.ports[k].pairs if k in self._apart else ()):
+                phase = "abc"[(case.network.grid.node_number[pair[0]] - 1) % 3]
+                for apart, (power, unit) in zip(self._apart[k], (("p", "kw"), ("q", "kvar")), strict=True):
+                    share = self.batteries[f"{power}_{unit}"][k, steps] / len(apart)
+                    columns[f"{battery.name}.{power}_{phase}_{unit}"] = share + apart[index, steps]
+        return pd.DataFrame(columns, index=case.timeline.times[steps].rename("time"))
+
     def warnings(self) -> list[str]:
+        timeline = self.case.timeline
+
         def when(steps: Any) -> str:
-            return f"in {len(steps)} of {len(self.case.timeline)} steps, first at {self.case.timeline.label(steps[0])}"
+            return f"in {len(steps)} of {len(timeline)} steps, first at {timeline.label(steps[0])}"
 
         found = []
         if self.history.unsettled:
@@ -65,6 +105,17 @@ class Recording:
                 found.append(f"Battery {battery.name} was asked for more than its limits allow {when(steps)}.")
             if len(steps := np.flatnonzero(self.batteries["unsettled"][k])):
                 found.append(
-                    f"The controller of {battery.name} did not settle {when(steps)}. Those steps show its last try."
+                    f"The controller of {battery.name} did not settle {when(steps)}. Those steps show its last try. "
+                    "Smooth its rule, or give the battery a measurement_delay_steps of 1."
+                )
+            change = (self.batteries["soc"][k, -1] - (battery.soc_initial or 0.0)) * battery.kwh
+            if (
+                len(timeline) > 1
+                and abs(change) > 0.05 * timeline.step_hours * np.abs(self.batteries["p_kw"][k]).sum() + 1e-6
+            ):
+                found.append(
+                    f"Battery {battery.name} ends with {abs(change):,.1f} kWh {'more' if change > 0 else 'less'} "
+                    "than it "
+                    "began with. The annual costs repeat this run as it is, and do not settle that."
                 )
         return found

@@ -1,7 +1,8 @@
 """Wire the agents into a mosaik world, and run it.
 
-optimizer ─schedule─► controller ─set-point─► feeder ─► recorder
-    ▲─── soc, import ─────┘ ▲──── measurements ───┘
+The forecaster sends series to the optimizer, the optimizer schedules to the controller, and the controller
+set-points to the feeder. Measurements go back to the controller within the step, and to the optimizer a
+step later. The recorder takes what they settle on.
 """
 
 import asyncio
@@ -11,13 +12,18 @@ from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
 
+from cosim.agents.controller import IMPORTS, LINE_FLOWS, POWERS, SCHEDULES, VOLTAGES
+from cosim.agents.external import FeederEntities, attach, starters
 from cosim.agents.recording import Recording
-from cosim.agents.settling import MAX_ROUNDS
+from cosim.scenario.case import Case
+from cosim.scenario.plugins import blame
 from cosim.search.dispatch import Dispatcher
-from cosim.storage.controllers import make_controller
+from cosim.storage.operation import Operation
+from cosim_adapters.errors import ComputationError, CosimError, InputError
 from cosim_adapters.results import Detail
 
 _SIMULATORS: Any = {
+    "Forecaster": {"python": "cosim.agents.forecaster:ForecastSimulator"},
     "Optimizer": {"python": "cosim.agents.optimizer:OptimizerAgent"},
     "Controller": {"python": "cosim.agents.controller:ControllerAgent"},
     "Feeder": {"python": "cosim.agents.feeder:FeederSimulator"},
@@ -56,34 +62,85 @@ def _outside_event_loop() -> Iterator[None]:
 async def _run(
     recording: Recording, detail: Detail, progress: Callable[[float], None], dispatcher: Dispatcher | None
 ) -> None:
-    case, batteries = recording.case, recording.case.scenario.battery
-    feedback = any(make_controller(battery.controller).feedback for battery in batteries)
+    case = recording.case
+    operations = [Operation(case, battery) for battery in case.scenario.battery]
+    feedback = any(operation.measures for operation in operations)
+    # Other people's simulators mostly count in seconds.
     seconds = 3600 * case.timeline.step_hours
-    world: Any = AsyncWorld(_SIMULATORS, time_resolution=seconds, max_loop_iterations=MAX_ROUNDS + 10, cache=False)
+    ticks = round(seconds) if abs(seconds - round(seconds)) < 1e-6 else 1
+    world: Any = AsyncWorld(
+        _SIMULATORS | starters(case),
+        time_resolution=round(seconds / ticks, 6),
+        max_loop_iterations=case.scenario.settling.max_rounds + 10,
+        cache=False,
+    )
     try:
         with world.group() if feedback else nullcontext():
-            feeder = await world.start("Feeder", scenario=case, _detail=detail, _history=recording.history)
-            if batteries:
-                controller = await world.start("Controller", scenario=case, feedback=feedback)
+            feeder = FeederEntities(
+                await world.start("Feeder", scenario=case, _detail=detail, _history=recording.history)
+            )
+            controller = operations and await world.start("Controller", scenario=case, feedback=feedback)
         recorder = await world.start("Recorder", recording=recording, progress=progress)
-        grid = await feeder.Feeder()
-        world.connect(grid, await recorder.Log(battery=None), "_reading")
-        if batteries:
-            optimizer = await world.start("Optimizer", scenario=case, _dispatcher=dispatcher)
-        buses = {}
-        for index, battery in enumerate(batteries):
-            site = (battery.bus, *(battery.phases or ()))
-            if site not in buses:
-                buses[site] = await feeder.Bus(name=battery.bus, phases=battery.phases)
-            unit, schedule = (await controller.Battery(name=battery.name), await optimizer.Schedule(name=battery.name))
-            world.connect(schedule, unit, "P_schedule[MW]", "Q_schedule[MVar]")
-            world.connect(unit, buses[site], "P_gen[MW]", "Q_gen[MVar]")
+        world.connect(await feeder.get("Feeder"), await recorder.Log(battery=None), "_reading")
+        units = [await _connect_battery(world, controller, feeder, operation) for operation in operations]
+        for index, unit in enumerate(units):
             world.connect(unit, await recorder.Log(battery=index), "_state")
-            if battery.controller.kind == "optimal":
-                world.connect(unit, schedule, "soc", time_shifted=True, initial_data={"soc": battery.soc_initial})
-                world.connect(grid, schedule, "P_import[MW]", time_shifted=True, initial_data={"P_import[MW]": 0.0})
-            if feedback:
-                world.connect(grid, unit, "P_import[MW]", weak=True)
-        await world.run(len(case.timeline), print_progress=False)
+        await _connect_optimizer(world, case, units, feeder, dispatcher, ticks)
+        await attach(world, case, feeder, ticks)
+        await world.run(ticks * len(case.timeline), print_progress=False)
+    except CosimError:
+        raise
+    except Exception as error:
+        if not case.scenario.simulators:
+            raise
+        raise ComputationError(f"{case.label}: an attached simulator failed. {blame(error)}") from error
     finally:
         await world.shutdown()
+    if recording.steps_done < len(case.timeline):  # mosaik only logs the failure of another process
+        raise ComputationError(
+            f"{case.label}: an attached simulator stopped the run in step {recording.steps_done + 1}."
+        )
+
+
+async def _connect_battery(world: Any, controller: Any, feeder: FeederEntities, operation: Operation) -> Any:
+    battery = operation.battery
+    unit, bus = (
+        await controller.Battery(name=battery.name),
+        await feeder.get("Bus", name=battery.bus, phases=battery.phases),
+    )
+    totals = ["P_gen[MW]", "Q_gen[MVar]"]
+    world.connect(unit, bus, *([attr for attr in POWERS if attr not in totals] if operation.by_phase else totals))
+    if operation.measures:
+        world.connect(bus, unit, *VOLTAGES, weak=True)
+        world.connect(await feeder.get("Feeder"), unit, *IMPORTS, weak=True)
+        for model, names, attrs in (("Bus", operation.buses, VOLTAGES), ("Line", operation.lines, LINE_FLOWS)):
+            for name in names:
+                try:
+                    source = await feeder.get(model, name=name)
+                except InputError as error:
+                    raise InputError(
+                        f"The controller of battery {battery.name} asks for a measurement, but {error}"
+                    ) from error
+                world.connect(
+                    source, await controller.Probe(battery=battery.name, **{model.lower(): name}), *attrs, weak=True
+                )
+    return unit
+
+
+async def _connect_optimizer(
+    world: Any, case: Case, units: list[Any], feeder: FeederEntities, dispatcher: Dispatcher | None, ticks: int
+) -> None:
+    optimizer = forecast = None
+    for battery, unit in zip(case.scenario.battery, units, strict=True):
+        if battery.controller[0].kind not in ("schedule", "optimal"):
+            continue
+        optimizer = optimizer or await world.start("Optimizer", scenario=case, _dispatcher=dispatcher)
+        schedule = await optimizer.Schedule(name=battery.name)
+        world.connect(schedule, unit, *SCHEDULES)
+        if battery.controller[0].kind == "optimal":
+            world.connect(unit, schedule, "soc", time_shifted=ticks, initial_data={"soc": battery.soc_initial})
+            if forecast is None:
+                forecast = await (await world.start("Forecaster", scenario=case)).Forecast()
+                world.connect(forecast, schedule, "forecast")
+                grid, attr = await feeder.get("Feeder"), "P_import[MW]"
+                world.connect(grid, schedule, attr, time_shifted=ticks, initial_data={attr: 0.0})

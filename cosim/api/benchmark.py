@@ -14,7 +14,7 @@ from cosim.assessment.statistics import describe_runs
 from cosim.report.folder import check_folder
 from cosim.report.run import Run, records
 from cosim.report.summary import convergence
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.search.problem import Progress, Score, silent
 from cosim.search.strategy import check_algorithm

@@ -10,7 +10,7 @@ from cosim.api.study import Study
 from cosim.assessment.limits import TOLERANCE, Limits
 from cosim.search.problem import Finalist, Found, Problem, Progress, Score
 from cosim.search.refinement import refine
-from cosim_adapters.errors import ComputationError
+from cosim_adapters.errors import FlowError
 
 _REPLAYED = 3
 _MOST_RETRIES = 4
@@ -53,7 +53,7 @@ class Finals:
     def _replay(self, finalist: Finalist, stage: str) -> Recording | None:
         try:
             return self._study.replay(finalist.plan, stage)
-        except ComputationError as error:
+        except FlowError as error:
             self._study.warnings.append(f"A plan was dropped because its replay failed: {error}")
             return None
 

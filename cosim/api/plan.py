@@ -12,10 +12,11 @@ from cosim.api.replay import verify
 from cosim.api.study import Study
 from cosim.api.verdict import verdict
 from cosim.api.whole_run import clustering_error, replay_whole
+from cosim.api.with_controller import ControlledSearch
 from cosim.report.folder import check_folder
 from cosim.report.run import Run
 from cosim.report.summary import convergence, summarise
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Found, Progress, silent
@@ -73,7 +74,8 @@ class Attempt:
 def attempt(study: Study, algorithm: str, seed: int, progress: Progress) -> Attempt:
     problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
     started, evaluations, power_flows = perf_counter(), problem.evaluations, problem.engine.power_flows
-    found = run_search(problem, study.unit, settings, seed, progress)
+    controlled = ControlledSearch(study, settings, seed, progress) if settings.controller else None
+    found = controlled.run() if controlled else run_search(problem, study.unit, settings, seed, progress)
     search = {
         "algorithm": algorithm,
         "engine": problem.engine.name,
@@ -83,10 +85,10 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress) -> Atte
         "sites": len(problem.ports),
         "sites_tried": found.sites_tried,
         "all_sites_tried": found.sites_tried == len(problem.ports),
-        "approximations": problem.objective.approximations() if algorithm == "lp" else [],
+        "approximations": problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     }
     finals = Finals(study, progress)
-    winner = finals.choose(found)
+    winner = controlled.winner if controlled else finals.choose(found)
     return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
 
 

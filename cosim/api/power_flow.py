@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.case import load_case, load_feeder
+from cosim.scenario.loading import load_case, load_feeder
 from cosim.scenario.source import Target, read_source
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.history import History

@@ -1,5 +1,6 @@
 """Run a case in the co-simulation, and set the batch engine beside it."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -7,76 +8,56 @@ import numpy as np
 
 from cosim.agents.recording import Recording
 from cosim.agents.world import cosimulate
-from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
-from cosim.assessment.outcome import Outcome
 from cosim.flow.batch import BatchEngine, default_workers
 from cosim.scenario.case import Case
 from cosim.search.dispatch import Dispatcher
 from cosim.search.problem import Progress
-from cosim_adapters.opendss.engine import OpenDSSEngine
-from cosim_adapters.results import Detail, Engine
+from cosim.search.screening import voltage_error
+from cosim_adapters.results import Detail
 
-_MOST_BUS_VOLTAGES = 30_000_000
-_AGREEMENT_PU = 1e-5
+_MOST_BUS_VOLTAGES = 12_000_000
 
 
-def replay(case: Case, stage: str, progress: Progress, dispatcher: Dispatcher | None = None) -> Recording:
+def replay(
+    case: Case,
+    stage: str,
+    progress: Progress,
+    dispatcher: Dispatcher | None = None,
+    follow: Callable[[Recording], None] | None = None,
+) -> Recording:
+    """`follow` is called after every step."""
     detail = Detail.LOADING | Detail.UNBALANCE | Objective(case).detail
     if len(case.timeline) * len(case.network.bus_phases) <= _MOST_BUS_VOLTAGES:
         detail |= Detail.BUSES
     recording = Recording(case)
-    cosimulate(recording, detail, lambda done: progress(stage, done), dispatcher)
+
+    def stepped(done: float) -> None:
+        if follow:
+            follow(recording)
+        progress(stage, done)
+
+    if follow:
+        follow(recording)
+    cosimulate(recording, detail, stepped, dispatcher)
     return recording
 
 
 def replay_installed(case: Case, workers: int | None, progress: Progress) -> Recording:
     """The case as it stands, with its batteries under their own controllers."""
     dispatcher = None
-    if _has_optimal(case):
-        empty = replay(case.with_batteries([]), "Simulating without batteries", progress)
-        dispatcher, _ = dispatcher_for(case, empty, workers)
+    if case.scenario.optimal:
+        dispatcher = dispatcher_for(
+            case, replay(case.with_batteries([]), "Simulating without batteries", progress), workers
+        )
     return replay(case, "Simulating the feeder as it is", progress, dispatcher)
 
 
-def _has_optimal(case: Case) -> bool:
-    return any(battery.controller.kind == "optimal" for battery in case.scenario.battery)
-
-
-def screening_engine(baseline: Recording, workers: int | None) -> tuple[Engine, list[str]]:
-    """The engine that the scenario asks for. The batch engine must first reproduce OpenDSS's baseline."""
-    case, notes = baseline.case, []
-    if case.scenario.plan.engine == "batch":
-        if unsupported := case.network.unsupported:
-            more = f" and {len(unsupported) - 3} more" if len(unsupported) > 3 else ""
-            reason = f"it does not model {', '.join(unsupported[:3])}{more}"
-        else:
-            engine = BatchEngine(case.network, case.demand, baseline.history, workers or default_workers())
-            error = _voltage_error(engine, baseline)
-            if error <= _AGREEMENT_PU:
-                return engine, []
-            reason = f"it is {error:.1e} pu off OpenDSS here" if np.isfinite(error) else "it does not converge here"
-        notes.append(f"The search ran in OpenDSS, which is slower, and not in the batch engine: {reason}.")
-    return OpenDSSEngine(case.model, case.demand), notes
-
-
-def dispatcher_for(case: Case, empty: Recording, workers: int | None) -> tuple[Dispatcher | None, list[str]]:
-    """For the case's batteries whose controller is "optimal". `empty` is the run without batteries."""
-    if not _has_optimal(case):
-        return None, []
-    engine, notes = screening_engine(empty, workers)
-    limits = Limits.of(case).no_worse_than(empty.outcome.flow, case.scenario.plan.limits)
-    return Dispatcher(case, engine, limits), notes
-
-
-def _voltage_error(engine: BatchEngine, recording: Recording) -> float:
-    known = recording.history.voltages_pu
-    steps = np.array(list(known))
-    flow = engine.window(steps).solve(recording.outcome.plans.at(steps).injections, Detail.NODES)
-    if flow.node_voltage_pu is None or not flow.converged.all():
-        return np.inf
-    nodes = recording.case.network.phase_nodes
-    return float(np.abs(flow.node_voltage_pu[0][:, nodes] - np.array(list(known.values()))[:, nodes]).max())
+def dispatcher_for(case: Case, reference: Recording, workers: int | None) -> Dispatcher | None:
+    """For the case's "optimal" batteries, if it has any. `reference` is a run without them and without outages."""
+    if not case.scenario.optimal:
+        return None
+    return Dispatcher(case, reference.history, reference.outcome.flow, reference.outcome.plans.background, workers)
 
 
 def verify(recording: Recording, workers: int | None) -> dict[str, Any]:
@@ -84,9 +65,12 @@ def verify(recording: Recording, workers: int | None) -> dict[str, Any]:
     case, outcome = recording.case, recording.outcome
     voltage = cost = None
     if not case.network.unsupported:
-        engine, objective = (BatchEngine(case.network, case.demand, recording.history, workers or 1), Objective(case))
-        if np.isfinite(error := _voltage_error(engine, recording)):
-            screened: Outcome = replace(outcome, flow=engine.solve(outcome.plans.injections, objective.detail))
-            ours, theirs = float(objective.value(screened)[0]), float(objective.value(outcome)[0])
+        engine = BatchEngine(case.network, case.demand, recording.history, workers or default_workers())
+        if np.isfinite(error := voltage_error(engine, case, recording.history)):
+            objective, outages = Objective(case), list(case.interruptions)
+            flow = engine.solve(outcome.plans.injections, objective.detail)
+            for name, values in flow.arrays().items():  # it knows nothing of outages
+                values[:, outages] = getattr(outcome.flow, name)[:, outages]
+            ours, theirs = (float(objective.value(own)[0]) for own in (replace(outcome, flow=flow), outcome))
             voltage, cost = error, abs(ours - theirs) / max(abs(theirs), 1e-9)
     return {"max_voltage_error_pu": voltage, "objective_relative_error": cost}

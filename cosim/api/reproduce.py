@@ -18,7 +18,7 @@ from cosim.assessment.objective import Objective
 from cosim.report.folder import check_folder
 from cosim.report.run import FORMAT, Run, records, versions
 from cosim.scenario import builtins
-from cosim.scenario.case import load_case
+from cosim.scenario.loading import load_case
 from cosim.scenario.source import merge
 from cosim.search.problem import Progress, silent
 from cosim_adapters.errors import InputError, suggest
@@ -72,6 +72,7 @@ def reproduce(
     result = {
         "format": FORMAT,
         "command": "reproduce",
+        "status": "complete",
         "target": study or "",
         "full": full,
         "versions": versions(),

@@ -6,13 +6,17 @@ from time import perf_counter
 from typing import Any
 
 from cosim.api.replay import dispatcher_for, replay, verify
+from cosim.api.side_by_side import compare_controllers
 from cosim.assessment.reliability import reliability_of
 from cosim.report.folder import check_folder
-from cosim.report.run import Run
+from cosim.report.run import Run, records
+from cosim.report.streaming import Stream
 from cosim.report.summary import summarise
-from cosim.scenario.case import load_case
+from cosim.scenario.case import Case
+from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target
 from cosim.search.problem import Progress, silent
+from cosim_adapters.errors import ComputationError
 
 
 def simulate(
@@ -25,23 +29,45 @@ def simulate(
 ) -> Run:
     """Co-simulate a scenario's batteries and controllers, beside the same feeder without batteries.
 
-    The arguments are those of `plan`.
+    The arguments are those of `plan`. If the run fails or is interrupted, the steps that were done are
+    in `out`, and in the exception's `partial`.
     """
-    folder, progress, started = check_folder(out, force), progress or silent, perf_counter()
+    folder = check_folder(out, force)
     case = load_case(target, changes)
     reliability_of(case)  # it may refuse the feeder, and should before any long run
-    recording = baseline = replay(case.with_batteries([]), "Simulating without batteries", progress)
-    dispatcher, notes = dispatcher_for(case, baseline, None)
+    stream = Stream(folder, case)
+    try:
+        run = _simulate(case, stream, progress or silent)
+    except (ComputationError, KeyboardInterrupt) as error:
+        stream.cut_short(error)
+        raise
+    if folder:
+        run._write(folder)
+        stream.finish()
+    return run
+
+
+def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
+    started, empty, stage = perf_counter(), case.with_batteries([]), "Simulating without batteries"
+    # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
+    reference = dispatcher = None
+    if case.scenario.optimal or case.scenario.controllers:
+        reference = replay(empty.without_outages(), stage, progress, follow=stream.follow)
+        dispatcher = dispatcher_for(case, reference, None)
+    recording = baseline = replay(case, "Simulating", progress, dispatcher, stream.follow)
     if case.scenario.battery:
-        recording = replay(case, "Simulating", progress, dispatcher)
+        baseline = reference if reference and not case.interruptions else replay(empty, stage, progress)
     search = {
-        "algorithm": "lp" if dispatcher else None,
+        "algorithm": case.scenario.optimal.algorithm if case.scenario.optimal else None,
         "evaluations": dispatcher.evaluations if dispatcher else 0,
         "power_flows": dispatcher.power_flows if dispatcher else 0,
         "seconds": perf_counter() - started,
     }
     run = summarise("simulate", recording, baseline, search=search, verification=verify(recording, None))
-    run.result["warnings"] += notes
-    if folder:
-        run._write(folder)
+    run.result["warnings"] += dispatcher.notes if dispatcher else []
+    if reference and case.scenario.controllers:
+        tables, warnings = compare_controllers(recording, baseline, reference, progress)
+        run.tables |= tables
+        run.result["controllers"] = records(tables["controllers"])
+        run.result["warnings"] += warnings
     return run

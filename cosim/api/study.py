@@ -6,13 +6,15 @@ from math import ceil, floor, log10
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import replay, replay_installed, screening_engine
+from cosim.api.replay import replay, replay_installed
 from cosim.assessment.limits import Limits
 from cosim.assessment.reliability import reliability_of
-from cosim.scenario.batteries import Battery, Plan, Schedule, Technology
+from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
+from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.typical_days import cluster_days
 from cosim.search.problem import Problem, Progress, Unit
+from cosim.search.screening import screening_engine
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
 from cosim_adapters.errors import InputError
@@ -23,6 +25,11 @@ class Study:
     """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run."""
 
     def __init__(self, case: Case, workers: int | None, progress: Progress) -> None:
+        if case.scenario.outage:
+            note = (
+                "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."
+            )
+            case = replace(case.without_outages(), notes=(*case.notes, note))
         ports = _candidates(case)
         self._progress, self.workers = progress, workers
         typical = case.scenario.typical_days
@@ -38,12 +45,14 @@ class Study:
         )
         self.unit = _unit(self.case)
         progress("Preparing the power flow (the first run compiles it)", 0.0)
-        engine, self.warnings = screening_engine(self.baseline, workers)
+        engine, self.warnings = screening_engine(self.case, self.baseline.history, workers)
         self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits)
         self.problem = Problem(self.case, engine, self.limits, ports, self.baseline.outcome.plans)
 
-    def replay(self, plan: Plans, stage: str) -> Recording:
-        """The plan's batteries on their schedules, beside the installed ones."""
+    def replay(
+        self, plan: Plans, stage: str, chain: list[AnyController] | None = None, progress: Progress | None = None
+    ) -> Recording:
+        """The plan's batteries on their schedules, or under `chain`, beside the installed ones."""
         batteries = [self._held(k, battery) for k, battery in enumerate(self.case.scenario.battery)]
         technology = self.case.scenario.plan.model_dump(include=set(Technology.model_fields) - {"soc_initial"})
         names = (f"b{n}" for n in range(1, 1000) if f"b{n}" not in [battery.name for battery in batteries])
@@ -57,19 +66,22 @@ class Study:
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
                 kwh=kwh,
-                controller=Schedule(
-                    p_kw=plan.p_kw[0, k].tolist(), q_kvar=plan.q_kvar[0, k].tolist() if self.unit.reactive else None
-                ),
+                controller=chain
+                or [
+                    Schedule(
+                        p_kw=plan.p_kw[0, k].tolist(), q_kvar=plan.q_kvar[0, k].tolist() if self.unit.reactive else None
+                    )
+                ],
             )
             batteries.append(battery)
-        return replay(self.case.with_batteries(batteries), stage, self._progress)
+        return replay(self.case.with_batteries(batteries), stage, progress or self._progress)
 
     def _held(self, k: int, battery: Battery) -> Battery:
         """An installed battery's optimiser knows nothing of the new ones, so its baseline schedule stands."""
-        if battery.controller.kind != "optimal":
+        if battery.controller[0].kind != "optimal":
             return battery
         p_kw, q_kvar = (self.baseline.batteries[name][k].tolist() for name in ("p_kw", "q_kvar"))
-        return battery.model_copy(update={"controller": Schedule(p_kw=p_kw, q_kvar=q_kvar)})
+        return battery.model_copy(update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar)]})
 
 
 def _candidates(case: Case) -> tuple[Port, ...]:

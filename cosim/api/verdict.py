@@ -39,7 +39,15 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         )
     if failed and result["search"]["algorithm"] != "lp":
         sentences.append("A metaheuristic can miss a plan that meets them: try the default planner too.")
-    if not batteries:
+    if settings.tune and batteries:
+        links = [link | link.get("parameters", {}) for link in batteries[0]["controller"]]
+        values = {key: next(link[key] for link in links if key in link) for key in settings.tune}
+        sentences.append(
+            f"The controller is tuned to {', '.join(f'{key} = {value:.6g}' for key, value in values.items())}."
+        )
+    if not batteries and settings.controller:
+        sentences.append(f"No battery pays under this controller, in any of {len(found.history)} co-simulations.")
+    elif not batteries:
         sentences.append(_why_no_battery(study, found))
     elif len(batteries) < settings.batteries:
         sentences.append(

@@ -8,22 +8,31 @@ from cosim.agents.recording import Recording
 from cosim.api.replay import dispatcher_for, replay, replay_installed
 from cosim.api.study import Study
 from cosim.assessment.objective import Objective
-from cosim.scenario.batteries import Optimal
+from cosim.scenario.controllers import Optimal
 from cosim.search.problem import Progress
 
 
 def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[Recording, Recording]:
-    """The run with the planned batteries, scheduled a day ahead by the optimizer agent, and without them."""
+    """The run with the planned batteries, under their controller or scheduled a day ahead, and without them."""
     whole, installed = study.whole, study.whole.scenario.battery
     baseline = replay_installed(whole, study.workers, progress)
     controller = Optimal(
         reactive=study.unit.reactive, paid_peak_kw=max(float(winner.outcome.flow.import_kw.max()), 0.0)
     )
-    planned = [b.model_copy(update={"controller": controller}) for b in winner.case.scenario.battery[len(installed) :]]
+    planned = winner.case.scenario.battery[len(installed) :]
+    if not whole.scenario.plan.controller:
+        # One optimizer agent serves all, so installed batteries that use it share its settings.
+        chain = [whole.scenario.optimal or controller]
+        planned = [battery.model_copy(update={"controller": chain}) for battery in planned]
     if not planned:
         return baseline, baseline
     case = whole.with_batteries([*installed, *planned])
-    dispatcher, _ = dispatcher_for(case, baseline, study.workers)
+    empty = (
+        replay(whole.with_batteries([]), "Simulating without batteries", progress)
+        if installed and case.scenario.optimal
+        else baseline
+    )
+    dispatcher = dispatcher_for(case, empty, study.workers)
     return replay(case, "Replaying the plan on every day", progress, dispatcher), baseline
 
 

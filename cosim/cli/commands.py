@@ -164,6 +164,19 @@ def reproduce(
             raise typer.Exit(FAILED)
 
 
+@app.command(epilog='Example, in a SimConfig: {"cmd": "%(python)s -m cosim serve feeder %(addr)s"}')
+def serve(
+    context: typer.Context,
+    simulator: Annotated[str, typer.Argument(metavar="SIMULATOR", help="feeder, controller, optimizer or forecaster.")],
+    address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Where the mosaik world is.")],
+    listen: Annotated[bool, typer.Option("--listen", help="Wait there for the world to connect.")] = False,
+    debug: Debug = False,
+) -> None:
+    """Run one of our mosaik simulators as a process of its own."""
+    with reporting_errors(debug or context.obj):
+        cosim.serve(simulator, address, listen=listen)
+
+
 @app.command("list", epilog="Example: cosim list")
 def list_builtins(as_json: Json = False) -> None:
     """List the built-in feeders, scenarios and profiles."""

@@ -88,7 +88,8 @@ def _study(result: dict[str, Any]) -> None:
     for sentence in result.get("verdict", ()):
         say(sentence)
     say()
-    for header, rows in (words.battery_table(result), words.cost_table(result), words.metric_table(result)):
+    for make in (words.battery_table, words.cost_table, words.metric_table, words.controller_table):
+        header, rows = make(result)
         if rows:
             table(header, rows)
     bullets("Limits that are broken", [words.violation(v) for v in result["violations"]], "yellow")

@@ -55,11 +55,13 @@ class BatchEngine:
         self._conditions = Conditions(np.ascontiguousarray(table), guess_of_step, guesses)
         self._devices = lru_cache(8)(self._tabulate)
 
-    def window(self, steps: Ints) -> "BatchEngine":
+    def window(self, steps: Ints, demand: Demand | None = None) -> "BatchEngine":
         """An engine for some of the steps, which shares this one's factorisations."""
         part = copy(self)
         table, guess_of_step, guesses = self._conditions
         part._conditions = Conditions(table[steps], guess_of_step[steps], guesses)
+        if demand:
+            part._conditions.multipliers[:, : 2 * len(demand.p)] = np.vstack([demand.p, demand.q]).T
         part._states, part.power_flows = [self._states[step] for step in steps], 0
         return part
 

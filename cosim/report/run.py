@@ -25,6 +25,11 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
+def series_csv(table: pd.DataFrame, header: bool = True) -> str:
+    stamped = table.set_axis([time.isoformat() for time in table.index])
+    return stamped.to_csv(index_label="time", header=header, lineterminator="\n")
+
+
 @dataclass(eq=False)
 class Run:
     """A finished run. `run["metrics"]` reads `result`."""
@@ -49,7 +54,6 @@ class Run:
             "result.json": json.dumps(self.result, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
         }
         if len(self.timeseries):
-            table = self.timeseries.set_axis([time.isoformat() for time in self.timeseries.index])
-            files = {"timeseries.csv": table.to_csv(index_label="time", lineterminator="\n")} | files
+            files = {"timeseries.csv": series_csv(self.timeseries)} | files
         write_files(folder, files)
         self.folder = folder

@@ -13,11 +13,11 @@ from cosim.assessment.objective import Objective
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.batteries import Battery
 from cosim.scenario.costs import Replacement
+from cosim.scenario.events import steps_of
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Score
+from cosim.storage.ageing import age
 from cosim_adapters.arrays import Floats
-
-_COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
 
 
 def _first(values: dict[str, Floats]) -> dict[str, float]:
@@ -34,12 +34,13 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
     ownership = float(objective.ownership(after)[0] - objective.ownership(before)[0])
     saving = (old_value - value + ownership) / objective.years
     violations = Limits.of(case).broken(case, after.flow, before.flow)
-    figures, old_figures = _first(metrics(after)), _first(metrics(before))
+    figures, old_figures = describe_figures(recording), describe_figures(baseline)
     known = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
     result = {
         "format": FORMAT,
         "command": command,
+        "status": "complete",
         "target": case.label,
         "title": case.scenario.title,
         "seed": case.scenario.seed,
@@ -67,10 +68,17 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "assumptions": list(case.notes),
         "warnings": recording.warnings(),
     }
-    return Run(result | more, timeseries(recording), _texts={"scenario.toml": to_toml(case.scenario)})
+    if case.scenario.outage:
+        result["outages"] = [
+            {"line": event.line, "start": event.start.isoformat(), "hours": event.hours}
+            | _outage_energies(recording, steps_of(event, case.timeline))
+            for event in case.scenario.outage
+        ]
+    return Run(result | more, recording.table(), _texts={"scenario.toml": to_toml(case.scenario)})
 
 
 def _describe(recording: Recording, k: int, battery: Battery) -> dict[str, Any]:
+    timeline = recording.case.timeline
     cycles = float(cycles_per_year(recording.outcome)[0, k])
     lives = [cost.cycle_life for cost in recording.case.scenario.costs.values() if isinstance(cost, Replacement)]
     return {
@@ -79,16 +87,33 @@ def _describe(recording: Recording, k: int, battery: Battery) -> dict[str, Any]:
         "kw": battery.kw,
         "kwh": battery.kwh,
         "soc_initial": battery.soc_initial,
+        "soc_final": float(recording.batteries["soc"][k, -1]),
+        "controller": [
+            link.model_dump(by_alias=True, mode="json", exclude_none=True, exclude={"p_kw", "q_kvar"})
+            for link in battery.controller
+        ],
+        "clipped_steps": int(recording.batteries["clipped"][k].sum()),
+        "unsettled_steps": int(recording.batteries["unsettled"][k].sum()),
+        "ageing": age(
+            np.append(battery.soc_initial or 0.0, recording.batteries["soc"][k]),
+            len(timeline) * timeline.step_hours,
+            battery.ageing,
+        ),
         "cycles_per_year": cycles,
         "cycle_life_years": lives[0] / cycles if lives and cycles > 1e-9 else None,
     }
 
 
-def timeseries(recording: Recording) -> pd.DataFrame:
-    columns = {name: getattr(recording.outcome.flow, name)[0] for name in _COLUMNS}
-    for k, battery in enumerate(recording.case.scenario.battery):
-        columns |= {f"{battery.name}.{name}": recording.batteries[name][k] for name in ("p_kw", "q_kvar", "soc")}
-    return pd.DataFrame(columns, index=recording.case.timeline.times.rename("time"), dtype=np.float64)
+def describe_figures(recording: Recording) -> dict[str, float]:
+    figures = _first(metrics(recording.outcome))
+    if recording.case.scenario.outage:
+        figures |= _outage_energies(recording, range(len(recording.case.timeline)))
+    return figures
+
+
+def _outage_energies(recording: Recording, steps: range) -> dict[str, float]:
+    cut_off, carried = (recording.case.timeline.step_hours * float(kw.sum()) for kw in recording.outage_kw(steps))
+    return {"unserved_kwh": max(cut_off - carried, 0.0), "carried_kwh": carried}
 
 
 def convergence(history: Sequence[tuple[int, Score]]) -> pd.DataFrame:

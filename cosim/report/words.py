@@ -14,6 +14,8 @@ METRICS = {
     "vdi_pct": ("Voltage deviation index (%)", 2),
     "loading_max_pct": ("Highest loading (%)", 1),
     "unbalance_max_pct": ("Worst voltage unbalance (%)", 2),
+    "unserved_kwh": ("Not served in outages (kWh)", 1),
+    "carried_kwh": ("Carried by batteries in outages (kWh)", 1),
     "saifi": ("SAIFI (interruptions a year)", 4),
     "saidi_h": ("SAIDI (hours a year)", 3),
     "eens_kwh": ("Energy not supplied (kWh a year)", 0),
@@ -65,12 +67,14 @@ def battery_table(result: Result) -> Table:
         [
             battery["name"] + suffix,
             battery["bus"],
-            *(number(battery[key], 1) for key in ("kw", "kwh", "cycles_per_year", "cycle_life_years")),
+            *(number(battery[key], 1) for key in ("kw", "kwh", "cycles_per_year")),
+            number(battery["ageing"]["capacity_loss_pct"], 3),
+            number(battery["ageing"]["lifetime_years"], 1),
         ]
         for key, suffix in (("batteries", ""), ("installed", " (installed)"))
         for battery in result[key]
     ]
-    return ["Battery", "Bus", "kW", "kWh", "Cycles a year", "Cycle life (years)"], rows
+    return ["Battery", "Bus", "kW", "kWh", "Cycles a year", "Capacity lost (%)", "Lifetime (years)"], rows
 
 
 def _before_and_after(result: Result, title: str, rows: list[tuple[str, float, float, int | None]]) -> Table:
@@ -96,6 +100,24 @@ def metric_table(result: Result) -> Table:
         (label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old
     ]
     return _before_and_after(result, "Feeder", list(rows))
+
+
+def controller_table(result: Result) -> Table:
+    figures = ["peak_import_kw", "loss_kwh", "v_min_pu", "v_max_pu"]
+    rows = [
+        [
+            row["controller"],
+            number(row["objective"]),
+            number(row["saving"]),
+            "-" if row["share_of_best_saving"] is None else f"{row['share_of_best_saving']:z.0%}",
+            *(number(row[key], METRICS[key][1]) for key in figures),
+            number(row["stored_change_kwh"], 0, "+"),
+            "yes" if row["feasible"] else "no",
+        ]
+        for row in result.get("controllers", ())
+    ]
+    header = ["Controller", f"Cost ({result['objective']['unit']})", "Saving", "Of the best", "Peak (kW)", "Loss (kWh)"]
+    return [*header, "Min (pu)", "Max (pu)", "Stored (kWh)", "Limits hold"], rows
 
 
 def violation(record: Result) -> str:

@@ -1,9 +1,11 @@
 """The `[[battery]]` and `[plan]` tables."""
 
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, ValidationError, model_validator
 
+from cosim.scenario.controllers import AnyController, Chain, Optimal, Own
 from cosim.scenario.fields import (
     Bus,
     Checked,
@@ -21,43 +23,19 @@ from cosim.scenario.fields import (
 )
 
 
-class Schedule(Section):
-    """Follow given powers, as far as the battery can."""
+class Ageing(Section):
+    """How cells wear out. The defaults are typical of lithium iron phosphate."""
 
-    kind: Literal["schedule"] = "schedule"
-    p_kw: list[Number] | None = None
-    """One value per step, or per step of a day that repeats. Positive discharges."""
-    profile: str | None = None
-    """A profile in kW, instead of `p_kw`."""
-    q_kvar: list[Number] | None = None
-    """Reactive power fed in, in the same form as `p_kw`."""
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.p_kw is None) == (self.profile is None):
-            raise ValueError("give either p_kw or profile")
-        return self
-
-
-class Optimal(Section):
-    """The optimizer agent finds the cheapest schedule for each day ahead."""
-
-    kind: Literal["optimal"] = "optimal"
-    reactive: Switch = False
-    """Whether it schedules reactive power too."""
-    paid_peak_kw: NonNegative = 0.0
-    """A peak that will be paid for in any case, so that no battery is spent on shaving below it."""
-
-
-class PeakShaving(Section):
-    """Discharge to hold the feeder's import at a limit, and recharge below it."""
-
-    kind: Literal["peak_shaving"] = "peak_shaving"
-    limit_kw: Number
-    """The import to hold."""
-
-
-AnyController = Annotated[Schedule | Optimal | PeakShaving, Field(discriminator="kind")]
+    cycles: Positive = 6000.0
+    """To the end of life, at `at_depth`, if time did no harm."""
+    at_depth: Efficiency = 0.8
+    """The swing in state of charge of such a cycle."""
+    depth_exponent: Annotated[Number, Field(ge=0.5, le=4)] = 1.3
+    """A cycle's wear goes with its depth to this power."""
+    calendar_years: Positive = 25.0
+    """To the end of life, without cycling."""
+    end_of_life: Annotated[Number, Field(gt=0, lt=1)] = 0.8
+    """The share of capacity that is left then."""
 
 
 class Technology(Section):
@@ -75,6 +53,11 @@ class Technology(Section):
     """Replaces the square root of `round_trip_efficiency`."""
     self_discharge_per_hour: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     """Share of the stored energy lost in an hour."""
+    priority: Literal["active", "reactive"] = "active"
+    """Which power comes first at the kVA limit."""
+    measurement_delay_steps: Annotated[int, Strict(), Field(ge=0, le=10_000)] = 0
+    """How old its controller's measurements are. At 0, controller and feeder settle within each step."""
+    ageing: Ageing = Ageing()
 
     @model_validator(mode="after")
     def _starts_in_window(self) -> Self:
@@ -96,9 +79,9 @@ class Battery(Technology):
     kwh: Positive
     """Capacity, at a state of charge of 1."""
     kva: Positive | None = None
-    """Limit on apparent power. Active power comes first. The default is `kw`."""
-    controller: AnyController = Optimal()
-    """What drives it."""
+    """Limit on apparent power. The default is `kw`."""
+    controller: Chain = [Optimal()]
+    """What drives it: a table with a `kind` or a `class`, or a list of them. The default is "optimal"."""
 
 
 def _size(value: Any) -> Any:
@@ -106,6 +89,21 @@ def _size(value: Any) -> Any:
     if not all(type(part) in (int, float) and 0 < part < 1e12 for part in parts):
         raise ValueError("give kW, or [kW, kWh], above 0")
     return value
+
+
+def tuned(chain: list[AnyController], values: Mapping[str, float]) -> list[AnyController]:
+    """With each value in the first link that has such a setting, or else among the parameters of one's own."""
+    chain = list(chain)
+    for key, value in values.items():
+        takers = [i for i, link in enumerate(chain) if key in type(link).model_fields]
+        takers += [i for i, link in enumerate(chain) if isinstance(link, Own)]
+        if not takers:
+            raise ValueError(f"tune: no controller in plan.controller has a setting '{key}'")
+        link = chain[takers[0]]
+        own = key not in type(link).model_fields and isinstance(link, Own)
+        change = {"parameters": link.parameters | {key: value}} if own else {key: value}  # type: ignore[union-attr]
+        chain[takers[0]] = type(link).model_validate(link.model_dump(by_alias=True) | change)
+    return chain
 
 
 class Plan(Technology):
@@ -138,6 +136,10 @@ class Plan(Technology):
     """Site the batteries at this rating first, and then size them. The default is both at once."""
     allocation: dict[str, Annotated[float | list[float], Checked(_size)]] | None = None
     """Search for nothing, but dispatch and price these batteries: by bus, [kW, kWh], or kW for any kWh allowed."""
+    controller: Chain | None = None
+    """Size for this controller, by co-simulating every candidate. The default is an ideal schedule."""
+    tune: dict[str, Range[Number]] = {}
+    """Settings or parameters of that controller to find as well, each with its bounds."""
     algorithm: str = "lp"
     """The search: "lp", a metaheuristic's name, "file.py:Class" or "module:Class"."""
     options: dict[str, dict[str, Any]] = {}
@@ -155,6 +157,13 @@ class Plan(Technology):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
+        if self.controller and self.controller[0].kind in ("schedule", "optimal"):
+            raise ValueError("controller must be a rule or a class of your own. Leave it out for an ideal schedule")
+        for end in (0, 1):
+            try:
+                tuned(self.controller or [], {key: span[end] for key, span in self.tune.items()})
+            except ValidationError as error:
+                raise ValueError(f"tune: {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from error
         if self.siting == "sweep" and self.batteries > 1:
             raise ValueError('siting = "sweep" places one battery. Set batteries = 1, or another siting')
         if (

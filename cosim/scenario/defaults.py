@@ -4,6 +4,7 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.scenario.batteries import Ageing
 from cosim.scenario.demand import peak_day
 from cosim.scenario.profiles import ProfileFile
 from cosim.scenario.schema import MAX_STEPS, Scenario, TimeSettings
@@ -71,7 +72,11 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     for index, battery in enumerate(scenario.battery):
         name = battery.name or f"b{index + 1}"
         soc = sum(battery.soc_limits) / 2 if battery.soc_initial is None else battery.soc_initial
-        assumed = battery.assumed("soc_limits", "round_trip_efficiency", "controller")
+        assumed = battery.assumed("soc_limits", "round_trip_efficiency")
+        if battery.assumed("controller"):
+            assumed.append('controller = "optimal"')
+        if any(link.kind in ("optimal", "custom") and link.assumed("forecast") for link in battery.controller):
+            assumed.append('forecast = "perfect"')
         if battery.soc_initial is None:
             assumed.append(f"soc_initial = {soc:g}")
         if assumed:
@@ -79,6 +84,8 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
         changes["battery"].append(battery.model_copy(update={"name": name, "soc_initial": soc}))
     if scenario.feeder.assumed("voltage_limits_pu"):
         notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
+    if assumed := next((own for b in scenario.battery if (own := b.ageing.assumed(*Ageing.model_fields))), []):
+        notes.append(f"Ageing: {', '.join(assumed)}.")
     if scenario.reliability and (
         assumed := scenario.reliability.assumed("switching_hours", "protection", "switches", "ties", "customers")
     ):

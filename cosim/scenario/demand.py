@@ -1,8 +1,9 @@
 """Add a scenario's devices to its feeder, and work out what every load does at every step."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import acos, copysign, tan
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,27 +25,48 @@ def _follow(shape: Shape, values: Floats, timeline: Timeline) -> Floats:
     return average(shape.edges_h, values, timeline.clock_hours, timeline.step_hours)
 
 
+class Row(NamedTuple):
+    """Multipliers of active and reactive power: two of the case's series, or 1 for "", times two factors."""
+
+    p_series: str
+    q_series: str
+    p: float
+    q: float
+
+
+def multipliers(rows: Sequence[Row], series: Mapping[str, Floats], steps: int) -> tuple[Floats, Floats]:
+    ones = np.ones(steps)
+    p = np.array([row.p * series[row.p_series] if row.p_series else row.p * ones for row in rows])
+    return p, np.array([row.q * series[row.q_series] if row.q_series else row.q * ones for row in rows])
+
+
+class Built(NamedTuple):
+    model: FeederModel
+    demand: Demand
+    rows: tuple[Row, ...]
+    row_kw: dict[str, Floats]
+    """For "load_kw", "pv_kw" and "wind_kw": the kW that follow each row."""
+
+
 class _Builder:
-    def __init__(self, model: FeederModel, timeline: Timeline, multiplier: Callable[[str], Floats]) -> None:
-        self.model, self.timeline, self.multiplier = model, timeline, multiplier
+    def __init__(self, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> None:
+        self.model, self.timeline, self.series = model, timeline, series
         self.loads: list[Load] = []
         self.load_rows: list[int] = []
-        self.rows: dict[Hashable, tuple[int, Floats, Floats]] = {}
+        self.rows: dict[Row, int] = {}
 
     def row(self, profile: str | float | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
         """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
         if isinstance(profile, int | float):
             return self.row(None, "", p * profile, q * profile)
-        key = (profile, "" if profile else shape, p, q)
-        if key not in self.rows:
-            if profile or not shape:
-                active = reactive = self.multiplier(profile) if profile else np.ones(len(self.timeline))
-            else:
-                curve = self.model.shapes[shape]
-                active = _follow(curve, curve.p, self.timeline)
-                reactive = active if curve.q is None else _follow(curve, curve.q, self.timeline)
-            self.rows[key] = (len(self.rows), p * active, q * reactive)
-        return self.rows[key][0]
+        active = reactive = profile or ""
+        if shape and not profile:
+            curve, active = self.model.shapes[shape], f"loadshape.{shape}"
+            reactive = active if curve.q is None else f"{active}.q"
+            for name, values in ((active, curve.p), (reactive, curve.q)):
+                if name not in self.series and values is not None:
+                    self.series[name] = _follow(curve, values, self.timeline)
+        return self.rows.setdefault(Row(active, reactive, p, q), len(self.rows))
 
     def add(self, load: Load, row: int) -> None:
         self.loads.append(load)
@@ -67,10 +89,9 @@ class _Builder:
         self.add(Load(name, port, kw, kw * _kvar_per_kw(ev), model, exponents=ev.voltage_exponents, customers=0), row)
 
 
-def build_demand(
-    scenario: Scenario, model: FeederModel, timeline: Timeline, multiplier: Callable[[str], Floats]
-) -> tuple[FeederModel, Demand]:
-    network, builder = model.network, _Builder(model, timeline, multiplier)
+def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> Built:
+    """`series` holds the scenario's profiles, and gains the feeder's own shapes."""
+    network, builder = model.network, _Builder(model, timeline, series)
     for load in network.loads:
         if scenario.loads.zip:
             load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
@@ -91,11 +112,18 @@ def build_demand(
                 builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)
     generator_rows = np.array([builder.row(shape=unit.shape) for unit in network.generators], dtype=np.int64)
     builder.row()  # so that a feeder with no load has a row
-    _, p, q = zip(*builder.rows.values(), strict=True)
+    rows, load_rows = tuple(builder.rows), np.array(builder.load_rows, dtype=np.int64)
     end_hours = timeline.clock_hours + timeline.step_hours
-    load_rows = np.array(builder.load_rows, dtype=np.int64)
-    demand = Demand(load_rows, generator_rows, np.array(p), np.array(q), end_hours, timeline.step_hours)
-    return model.with_loads(builder.loads), demand
+    demand = Demand(
+        load_rows, generator_rows, *multipliers(rows, series, len(timeline)), end_hours, timeline.step_hours
+    )
+    row_kw = {name: np.zeros(len(rows)) for name in ("load_kw", "pv_kw", "wind_kw")}
+    for load, row in zip(builder.loads, builder.load_rows, strict=True):
+        kind = next((kind for kind in ("pv", "wind") if load.name.startswith(f"load.cosim_{kind}_")), "load")
+        row_kw[f"{kind}_kw"][row] += load.kw if kind == "load" else -load.kw
+    for unit, row in zip(network.generators, generator_rows, strict=True):
+        row_kw["pv_kw"][row] += unit.kw_per_multiplier * unit.name.startswith("pvsystem.")
+    return Built(model.with_loads(builder.loads), demand, rows, row_kw)
 
 
 def peak_day(model: FeederModel) -> int:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from datetime import date, datetime, time
 from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Strict
@@ -55,6 +56,18 @@ def _profile(value: Any) -> Any:
     return value
 
 
+def _moment(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("give a date and time, such as 2026-07-01T00:00:00")
+    return datetime.combine(value, time()) if type(value) is date else value
+
+
+def _in_range(moment: datetime) -> datetime:
+    if not 1900 <= moment.year <= 2200:
+        raise ValueError("give a year from 1900 to 2200")
+    return moment
+
+
 T = TypeVar("T")
 Number = Annotated[float, Strict()]
 Positive = Annotated[Number, Field(gt=0)]
@@ -68,3 +81,4 @@ Window = Annotated[tuple[T, T], BeforeValidator(_pair), AfterValidator(_ordered)
 Bus = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
 Phases = Annotated[list[Annotated[int, Strict(), Field(ge=1, le=3)]], Field(min_length=1)]
 Profile = Annotated[str | float, Checked(_profile)]
+Moment = Annotated[datetime, BeforeValidator(_moment), AfterValidator(_in_range)]

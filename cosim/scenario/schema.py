@@ -1,14 +1,27 @@
 """The scenario file. Each key's unit, default and meaning stand here once."""
 
-from datetime import date, datetime, time
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
+from pydantic import AfterValidator, Field, Strict, model_validator
 
 from cosim.scenario.batteries import Battery, Plan
+from cosim.scenario.controllers import Chain, Optimal
 from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff
-from cosim.scenario.fields import Bus, Count, NonNegative, Number, Phases, Positive, Profile, Section, Switch, Window
+from cosim.scenario.coupling import Connection, ExternalSimulator, OutageEvent, SettlingSettings
+from cosim.scenario.fields import (
+    Bus,
+    Count,
+    Moment,
+    NonNegative,
+    Number,
+    Phases,
+    Positive,
+    Profile,
+    Section,
+    Switch,
+    Window,
+)
 from cosim.scenario.outages import Reliability
 from cosim_adapters.errors import suggest
 
@@ -39,18 +52,6 @@ class FeederSettings(Section):
         return self
 
 
-def _moment(value: Any) -> Any:
-    if isinstance(value, int | float):
-        raise ValueError("give a date and time, such as 2026-07-01T00:00:00")
-    return datetime.combine(value, time()) if type(value) is date else value
-
-
-def _in_range(moment: datetime) -> datetime:
-    if not 1900 <= moment.year <= 2200:
-        raise ValueError("give a year from 1900 to 2200")
-    return moment
-
-
 def _zone(name: str) -> str:
     if name not in available_timezones():
         raise ValueError(f"there is no such time zone. {suggest(name, sorted(available_timezones()), 3)}")
@@ -60,7 +61,7 @@ def _zone(name: str) -> str:
 class TimeSettings(Section):
     """The steps to run. What is left out comes from the profile file, else it is one day in hourly steps."""
 
-    start: Annotated[datetime, BeforeValidator(_moment), AfterValidator(_in_range)] | None = None
+    start: Moment | None = None
     """Start of the first step. With yearly shapes in the feeder, the default is the day of peak load."""
     step_minutes: Annotated[Number, Field(ge=0.001, le=527_040)] | None = None
     """Length of a step. Profiles are averaged over it."""
@@ -181,6 +182,18 @@ class Scenario(Section):
     reliability: Reliability | None = None
     typical_days: TypicalDays | None = None
 
+    controllers: dict[str, Chain] = {}
+    """To compare: `simulate` also runs all batteries under each of these, and with perfect foresight."""
+    settling: SettlingSettings = SettlingSettings()
+    outage: list[OutageEvent] = []
+    simulators: dict[str, ExternalSimulator] = {}
+    connection: list[Connection] = []
+
+    @property
+    def optimal(self) -> Optimal | None:
+        """The settings of the optimizer agent, if any battery uses it."""
+        return next((b.controller[0] for b in self.battery if isinstance(b.controller[0], Optimal)), None)
+
     def prices(self) -> list[Price]:
         sections = (self.tariff, *self.costs.values())
         return [
@@ -188,7 +201,17 @@ class Scenario(Section):
         ]
 
     @model_validator(mode="after")
-    def _outages_are_described(self) -> Self:
+    def _fits_together(self) -> Self:
+        if any(
+            isinstance(b.controller[0], Optimal) and b.controller[0].model_dump() != self.optimal.model_dump()
+            for b in self.battery
+            if self.optimal
+        ):
+            raise ValueError(
+                'battery: one optimizer agent serves all "optimal" controllers, so give them the same settings'
+            )
+        if self.controllers and not self.battery:
+            raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
         for name, cost in self.costs.items():
             if cost.kind == "outage" and cost.weight and self.reliability is None:
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")

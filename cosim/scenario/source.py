@@ -16,7 +16,7 @@ from cosim_adapters.files import find_path, read_text
 
 Target = str | os.PathLike[str]
 Location = tuple[Any, ...]
-_CODE_KEYS = ("function", "algorithm", "class")
+_CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
 _PATH_KEYS = (("feeder", "path"), ("profiles", "file"))
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
@@ -87,8 +87,14 @@ def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
                 continue
             if (*location[-1:], key) in _PATH_KEYS:
                 table[key] = str(find_path(folder, value) or folder / value)
-            elif key in _CODE_KEYS and is_reference(value):
+            elif (key in _CODE_KEYS or location[-1:] == ("controllers",)) and is_reference(value):
                 table[key] = anchor(value, folder)
+        for key in ("controller", *(table if location[-1:] == ("controllers",) else ())):
+            if isinstance(table.get(key), list):
+                table[key] = [anchor(link, folder) if isinstance(link, str) else link for link in table[key]]
+        if location[-2:-1] == ("simulators",) and isinstance(given := table.get("parameters"), dict):
+            found = {key: find_path(folder, value) for key, value in given.items() if isinstance(value, str)}
+            given |= {key: str(path) for key, path in found.items() if path and path.is_file()}
     return tables
 
 
@@ -98,7 +104,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
         yield location, value
     if isinstance(value, dict | list):
         for key, child in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(child, dict | list) and key not in ("parameters", "options"):
+            if isinstance(child, dict | list) and key not in ("parameters", "model_parameters", "options"):
                 yield from walk(child, (*location, key))
 
 

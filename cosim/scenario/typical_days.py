@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cosim.scenario.batteries import Schedule
 from cosim.scenario.case import Case
+from cosim.scenario.controllers import Schedule
 from cosim.scenario.schema import TypicalDays
 from cosim.scenario.timeline import HOURS_PER_YEAR, Timeline
 from cosim_adapters.arrays import Floats, Ints
@@ -84,9 +84,11 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
     periods = tuple(slice(first, first + per_day) for first in range(0, len(steps), per_day))
     batteries = list(case.scenario.battery)
     for index, battery in enumerate(batteries):
-        if isinstance(battery.controller, Schedule):
-            p_kw, q_kvar = (mean(values).tolist() for values in case.schedule(battery.controller))
-            batteries[index] = battery.model_copy(update={"controller": Schedule(p_kw=p_kw, q_kvar=q_kvar)})
+        if isinstance(battery.controller[0], Schedule):
+            p_kw, q_kvar = (mean(values).tolist() for values in case.schedule(battery.controller[0]))
+            batteries[index] = battery.model_copy(
+                update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar), *battery.controller[1:]]}
+            )
     typical = replace(
         case.with_batteries(batteries),
         timeline=Timeline(timeline.times[steps], timeline.step_hours, weights, periods),

@@ -7,8 +7,8 @@ from cosim.scenario.schema import Scenario
 
 def to_toml(scenario: Scenario) -> str:
     """Every key with its value, so that the file means the same under later defaults."""
-    tables = scenario.model_dump(exclude_none=True)
+    tables = scenario.model_dump(exclude_none=True, by_alias=True)
     tables["objective"]["default_costs"] = False
     if scenario.plan.limits is None and scenario.feeder.assumed("voltage_limits_pu"):
         del tables["feeder"]["voltage_limits_pu"]  # stating them would ask for them to be met
-    return tomli_w.dumps({key: value for key, value in tables.items() if value != []})
+    return tomli_w.dumps({key: value for key, value in tables.items() if value not in ([], {})})

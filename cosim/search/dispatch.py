@@ -1,59 +1,131 @@
 """Schedules for installed batteries, over a stretch of steps ahead."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cosim.assessment.limits import Limits
-from cosim.scenario.batteries import Schedule
 from cosim.scenario.case import Case
-from cosim.search.problem import Problem, Unit
+from cosim.scenario.controllers import Schedule
+from cosim.scenario.forecasts import Forecaster
+from cosim.search.algorithms import make_algorithm
+from cosim.search.metaheuristic import search
+from cosim.search.problem import Finalist, Problem, Unit, ranked
 from cosim.search.refinement import refine
+from cosim.search.screening import screening_engine
 from cosim.storage.battery import BatteryModel
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import ComputationError
-from cosim_adapters.results import Engine
+from cosim_adapters.history import History
+from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.results import FlowResult, Injections
 
 
 class Dispatcher:
-    """Minimises the objective with the case's "optimal" batteries. It knows the given schedules of others."""
+    """Minimises the objective with the case's "optimal" batteries. It knows the given schedules of others.
 
-    def __init__(self, case: Case, engine: Engine, limits: Limits) -> None:
-        self._case, self._engine, self._limits, self._held = case, engine, limits, _scheduled(case)
-        batteries = [battery for battery in case.scenario.battery if battery.controller.kind == "optimal"]
+    `history` and `flow` are of a run without those batteries and without outages. The forecast decides which
+    of its steps are looked at, so that only a perfect one sees later taps or generation.
+    """
+
+    def __init__(
+        self, case: Case, history: History, flow: FlowResult, background: Injections | None, workers: int | None
+    ) -> None:
+        assert case.scenario.optimal is not None
+        self._case, self._settings = case.without_outages(), case.scenario.optimal
+        self._engine, self.notes = screening_engine(self._case, history, workers)
+        self._forecaster, self._flow = Forecaster(case, self._settings), flow
+        self._scheduled, self._background = _scheduled(case), background
+        batteries = [battery for battery in case.scenario.battery if battery.controller[0].kind == "optimal"]
         self._models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
         self._ports = tuple(case.network.port(battery.bus, battery.phases) for battery in batteries)
         self.evaluations = self.power_flows = 0
 
-    def schedule(self, steps: Ints, socs: Sequence[float], peak_so_far_kw: float) -> Floats:
-        """kW as [battery, step]. Each battery ends as near as it can to the charge that it began the run with."""
-        engine = self._engine.window(steps)
-        problem = Problem(self._case.at(steps), engine, self._limits, self._ports, self._held.at(steps), peak_so_far_kw)
-        units = [_unit(model, soc, len(steps)) for model, soc in zip(self._models, socs, strict=True)]
-        found = refine(problem, units, problem.idle(units, range(len(units))), 3 if len(units) == 1 else 4)
+    @classmethod
+    def alone(cls, case: Case) -> "Dispatcher":
+        """For an optimizer agent in someone else's world, which has no such run to hand."""
+        history, nothing = History(), Injections.single([], np.zeros((0, len(case.timeline))))
+        flow = OpenDSSEngine(case.model, case.demand).solve(nothing, Limits.of(case).detail, history)
+        return cls(case, history, flow, None, None)
+
+    def schedule(
+        self, steps: Ints, forecast: Mapping[str, Floats], socs: Sequence[float], peak_so_far_kw: float
+    ) -> Plans:
+        """Each battery ends as near as it can to the charge that it began the run with."""
+        basis, settings = self._forecaster.basis(steps), self._settings
+        case = self._case.at(steps, self._forecaster.series(steps) | dict(forecast))
+        known = self._flow if self._forecaster.perfect else self._flow.map(lambda values: values[:, : basis.max() + 1])
+        limits = Limits.of(case).no_worse_than(known, case.scenario.plan.limits)
+        held = replace(self._scheduled.at(steps), background=self._background and self._background.at(basis))
+        problem = Problem(case, self._engine.window(basis, case.demand), limits, self._ports, held, peak_so_far_kw)
+        units = [
+            _unit(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
+        ]
+        if settings.algorithm == "lp":
+            rounds = 3 if len(units) == 1 and not settings.reactive else 4
+            found = refine(problem, units, problem.idle(units, range(len(units))), rounds)
+        else:
+            found = self._by_metaheuristic(problem, units, int(steps[0]))
         self.evaluations += problem.evaluations
-        self.power_flows += engine.power_flows
+        self.power_flows += problem.engine.power_flows
         if found is None:
             raise ComputationError(
-                f"{self._case.label}: no schedule from {self._case.timeline.label(int(steps[0]))} keeps the "
-                "batteries within their limits. Check that the feeder can carry their charging power."
+                f"{case.label}: no schedule from {case.timeline.label(0)} keeps the batteries within their "
+                "limits. Check that the feeder can carry their charging power."
             )
-        return found.plan.p_kw[0]
+        return found.plan
+
+    def _by_metaheuristic(self, problem: Problem, units: Sequence[Unit], step: int) -> Finalist:
+        settings, scenario = self._settings, self._case.scenario
+        options = scenario.plan.options.get(settings.algorithm, {})
+        algorithm, powers = make_algorithm(settings.algorithm, settings.population, options), _Powers(problem, units)
+        seed = int(np.random.default_rng([scenario.seed, step]).integers(2**31))
+        found = search(problem, powers, algorithm, settings.population * settings.iterations, seed, lambda done: None)
+        return ranked([*found.finalists, problem.judge(powers.decode(np.zeros((1, len(powers.lower)))))])[0]
 
 
-def _unit(model: BatteryModel, soc: float, steps: int) -> Unit:
+class _Powers:
+    """A gene for each battery and step: the power, cut to what leaves the last charge within reach."""
+
+    def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
+        self._problem, self._units = problem, units
+        self.upper = np.ones(len(units) * problem.steps)
+        self.lower = -self.upper
+
+    def decode(self, genes: Floats) -> Plans:
+        steps = self._problem.steps
+        plans = self._problem.idle(self._units, range(len(self._units))).take([0] * len(genes))
+        for k, unit in enumerate(self._units):
+            cells, kw, kwh = unit.cells, unit.kw[1], unit.kwh[1]
+            corridor = [np.array([unit.soc_end or 0.0] * 2) * kwh]
+            for _ in range(steps - 1):
+                reach = (corridor[-1] + kw * np.array([-cells.stored_per_kw, cells.drawn_per_kw])) / cells.retention
+                corridor.append(np.clip(reach, cells.soc_min * kwh, cells.soc_max * kwh))
+            energy = np.full(len(genes), (unit.soc_start or 0.0) * kwh)
+            plans.kw[:, k], plans.kwh[:, k] = kw, kwh
+            for step, bounds in enumerate(reversed(corridor)):
+                wanted = np.clip(cells.end_kwh(energy, kw * genes[:, k * steps + step]), *bounds)
+                plans.start_kwh[:, k, step] = energy
+                plans.p_kw[:, k, step] = np.clip(cells.power_kw(energy, wanted), -kw, kw)
+                energy = cells.end_kwh(energy, plans.p_kw[:, k, step])
+        return plans
+
+
+def _unit(model: BatteryModel, soc: float, steps: int, reactive: bool) -> Unit:
     cells = model.cells
     emptiest = fullest = soc * model.kwh
     for _ in range(steps):
         emptiest, fullest = cells.end_kwh(emptiest, model.kw), cells.end_kwh(fullest, -model.kw)
     end = float(np.clip(model.energy_kwh, emptiest, fullest)) / model.kwh
-    return Unit(cells, (model.kw, model.kw), (model.kwh, model.kwh), soc, end)
+    sizes = (model.kw, model.kw), (model.kwh, model.kwh)
+    return Unit(cells, *sizes, soc, end, reactive=reactive, kva_per_kw=model.kva / model.kw)
 
 
 def _scheduled(case: Case) -> Plans:
     """The batteries that follow a given schedule, as far as they can."""
-    given = [(b, b.controller) for b in case.scenario.battery if isinstance(b.controller, Schedule)]
+    given = [(b, b.controller[0]) for b in case.scenario.battery if isinstance(b.controller[0], Schedule)]
     models = [BatteryModel(battery, case.timeline.step_hours) for battery, _ in given]
     ports = [case.network.port(battery.bus, battery.phases) for battery, _ in given]
     plans = Plans.idle(ports, [model.cells for model in models], range(len(given)), len(case.timeline))

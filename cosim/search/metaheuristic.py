@@ -1,7 +1,7 @@
 """Run any pymoo algorithm on a problem, a whole population to a batch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from pymoo.core.evaluator import Evaluator
@@ -10,11 +10,19 @@ from pymoo.termination.max_eval import MaximumFunctionCallTermination
 
 from cosim.scenario.plugins import blame
 from cosim.search.algorithms.swarm import penalised
-from cosim.search.encoding import Encoding
 from cosim.search.problem import Finalist, Found, Problem, Score, ranked
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError, CosimError
 
 _FINALISTS = 6
+
+
+class Encoding(Protocol):
+    lower: Floats
+    upper: Floats
+
+    def decode(self, genes: Floats) -> Plans: ...
 
 
 class _BatchEvaluator(Evaluator):  # type: ignore[misc]

@@ -68,6 +68,7 @@ class BatteryModel:
         self.cells = Cells.of(battery, hours)
         self.kva = battery.kva or battery.kw
         self.kw, self.kwh = min(battery.kw, self.kva), battery.kwh
+        self._reactive_first = battery.priority == "reactive"
         soc = sum(battery.soc_limits) / 2 if battery.soc_initial is None else battery.soc_initial
         self.energy_kwh = soc * battery.kwh
 
@@ -82,12 +83,21 @@ class BatteryModel:
         room, stock = cells.soc_max * self.kwh - kept, kept - cells.soc_min * self.kwh
         return min(max(room, 0.0) / cells.stored_per_kw, self.kw), min(max(stock, 0.0) / cells.drawn_per_kw, self.kw)
 
+    def rated(self, p_kw: float, q_kvar: float) -> tuple[float, float]:
+        """The nearest set-point within the kW and kVA ratings."""
+        if self._reactive_first:
+            q_kvar = min(max(q_kvar, -self.kva), self.kva)
+            most = min(self.kw, sqrt(self.kva**2 - q_kvar**2))
+            return min(max(p_kw, -most), most), q_kvar
+        p_kw = min(max(p_kw, -self.kw), self.kw)
+        spare = sqrt(self.kva**2 - p_kw**2)
+        return p_kw, min(max(q_kvar, -spare), spare)
+
     def limit(self, p_kw: float, q_kvar: float) -> tuple[float, float]:
-        """The nearest set-point that it can hold. Active power comes first."""
+        """The nearest set-point that it can hold for the coming step."""
         charge, discharge = self.available_kw()
-        p_kw = min(max(p_kw, -charge), discharge)
-        spare = sqrt(max(self.kva**2 - p_kw**2, 0.0))
-        return p_kw + 0.0, min(max(q_kvar, -spare), spare) + 0.0  # adding 0 turns -0.0 into 0.0
+        p_kw, q_kvar = self.rated(min(max(p_kw, -charge), discharge), q_kvar)
+        return p_kw + 0.0, q_kvar + 0.0  # adding 0 turns -0.0 into 0.0
 
     def soc_after(self, p_kw: float) -> float:
         return self.cells.end_kwh(self.energy_kwh, p_kw) / self.kwh

@@ -1,23 +1,148 @@
-"""The built-in controllers."""
+"""The built-in controllers. Their settings are described in `cosim.scenario.controllers`."""
 
-from cosim.scenario import batteries as settings
-from cosim.storage.control import Controller, Observation, SetPoint
+from collections import deque
+from math import acos, copysign, tan
+from typing import Any
+
+import numpy as np
+
+from cosim.scenario import controllers as settings
+from cosim.scenario.plugins import construct, load_plugin
+from cosim.storage.control import Controller, Flow, Observation, SetPoint
+from cosim_adapters.errors import InputError
 
 
-class FollowSchedule(Controller):
+class _Builtin(Controller):
+    def __init__(self, given: Any, first: bool) -> None:
+        self.given, self.first = given, first
+        self.lines = [given.line] if getattr(given, "line", None) else []
+
+    def metered(self, seen: Observation) -> Flow:
+        return seen.lines[self.lines[0]] if self.lines else seen.feeder
+
+    def idle_kw(self, seen: Observation) -> float:
+        """What would flow without this battery, but for the change in losses, which the next round finds."""
+        return self.metered(seen).p_kw + seen.p_kw
+
+
+def _within(seen: Observation, p_kw: float) -> float:
+    """Wanting more than the battery has is no news where that is the rule's normal state."""
+    return min(max(p_kw, -seen.max_charge_kw), seen.max_discharge_kw)
+
+
+class PeakShaving(_Builtin):
+    def control(self, seen: Observation) -> float:
+        limit, below = self.given.limit_kw, self.given.charge_below_kw
+        if self.idle_kw(seen) > limit:
+            return self.idle_kw(seen) - limit
+        return _within(seen, min(self.idle_kw(seen) - (limit if below is None else below), 0))
+
+
+class ExportLimit(_Builtin):
+    def control(self, seen: Observation) -> float:
+        return min(self.idle_kw(seen) + self.given.limit_kw, seen.max_discharge_kw)
+
+
+class SelfConsumption(_Builtin):
+    def control(self, seen: Observation) -> float:
+        net = self.idle_kw(seen)
+        return _within(seen, net if net > 0 else min(net + self.given.export_limit_kw, 0))
+
+
+class TimeOfUse(_Builtin):
     feedback = False
 
-    def control(self, observation: Observation) -> SetPoint:
-        return observation.scheduled
+    def control(self, seen: Observation) -> float:
+        low, high = self.given.charge_below, self.given.discharge_above
+        if low is None or high is None:
+            # Near the end of the run the forecast is cut short, so the range of the day before stands.
+            ahead = seen.forecast("price")
+            if len(ahead) * seen.step_hours >= 24 - 1e-9 or seen.step == 0:
+                self._range = ahead.min(), ahead.max()
+            least, most = self._range
+            margin = 0.1 * (most - least) or -np.inf
+            low, high = least + margin if low is None else low, most - margin if high is None else high
+        power = self.given.power_kw or seen.kw
+        return _within(seen, power * ((seen.price >= high) * 1.0 - (seen.price <= low)))
 
 
-class PeakShaving(Controller):
-    def __init__(self, limit_kw: float) -> None:
-        self.limit_kw = limit_kw
+class PvSmoothing(_Builtin):
+    feedback = False
+    _past: deque[float] | None = None
 
-    def control(self, observation: Observation) -> SetPoint:
-        return SetPoint(observation.p_kw + observation.import_kw - self.limit_kw)
+    def control(self, seen: Observation) -> float:
+        if self._past is None:
+            steps = max(round(self.given.window_minutes / 60 / seen.step_hours), 1)
+            self._past, self._soc = deque([seen.pv_kw] * (steps - 1), steps - 1), seen.soc
+        restoring = (seen.soc - self._soc) * seen.kwh / (self.given.restore_hours or np.inf)
+        return (sum(self._past) + seen.pv_kw) / (len(self._past) + 1) - seen.pv_kw + restoring
+
+    def finish_step(self, seen: Observation) -> None:
+        if self._past is not None:
+            self._past.append(seen.pv_kw)
 
 
-def make_controller(given: settings.AnyController) -> Controller:
-    return PeakShaving(given.limit_kw) if isinstance(given, settings.PeakShaving) else FollowSchedule()
+class _OnCurve(_Builtin):
+    def share(self, seen: Observation) -> float:
+        voltages, shares = np.array(self.given.curve).T
+        return float(np.interp(seen.voltage_pu, voltages, shares))
+
+
+class VoltVar(_OnCurve):
+    def control(self, seen: Observation) -> SetPoint:
+        return SetPoint(q_kvar=seen.kva * self.share(seen))
+
+
+class VoltWatt(_OnCurve):
+    def control(self, seen: Observation) -> float:
+        return min(seen.max_discharge_kw if self.first else seen.requested_kw, seen.kw * self.share(seen))
+
+
+class PowerFactor(_Builtin):
+    feedback = False
+
+    def control(self, seen: Observation) -> SetPoint:
+        factor = self.given.power_factor
+        p_kw = copysign(min(abs(seen.requested_kw), abs(factor) * seen.kva), seen.requested_kw)
+        return SetPoint(p_kw, p_kw * copysign(tan(acos(abs(factor))), factor))
+
+
+class PhaseBalancing(_Builtin):
+    def control(self, seen: Observation) -> SetPoint:
+        flow = self.metered(seen)
+
+        def shares(measured: tuple[float, ...], own: tuple[float, ...], total: float) -> list[float]:
+            idle = np.array([measured[phase - 1] for phase in seen.phases]) + own
+            return (idle - idle.mean() + total / len(own)).tolist()
+
+        p_kw = shares(flow.phase_p_kw, seen.phase_p_kw, seen.requested_kw)
+        return SetPoint(p_kw, shares(flow.phase_q_kvar, seen.phase_q_kvar, seen.requested_kvar))
+
+
+_BUILTIN: dict[str, type[_Builtin]] = {
+    "peak_shaving": PeakShaving,
+    "export_limit": ExportLimit,
+    "self_consumption": SelfConsumption,
+    "time_of_use": TimeOfUse,
+    "pv_smoothing": PvSmoothing,
+    "volt_var": VoltVar,
+    "volt_watt": VoltWatt,
+    "power_factor": PowerFactor,
+    "phase_balancing": PhaseBalancing,
+}
+
+
+def make_controller(given: settings.AnyController, first: bool) -> Controller:
+    """Not for a schedule, which comes from the optimizer agent."""
+    if not isinstance(given, settings.Own):
+        return _BUILTIN[given.kind](given, first)
+    kind = load_plugin(given.code)
+    if not (isinstance(kind, type) and issubclass(kind, Controller)) or kind.control is Controller.control:
+        raise InputError(
+            f"{given.code} is not a controller. Derive it from cosim.Controller, and give it a control method."
+        )
+    controller: Controller = construct(kind, given.code, given.parameters)
+    for name, more in (("buses", given.buses), ("lines", given.lines)):
+        own = getattr(controller, name)
+        setattr(controller, name, [*map(str, [own] if isinstance(own, str) else own), *more])
+    return controller

@@ -29,19 +29,22 @@ class Plans:
     q_kvar: Floats
     start_kwh: Floats
     """Stored energy at the start of each step."""
+    background: Injections | None = None
+    """Further power, the same for all candidates: from other simulators, or from batteries' unequal phases."""
 
     @classmethod
     def idle(cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int) -> Self:
         """One candidate, whose batteries have no size."""
         sizes, series = np.zeros((2, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
-        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), *sizes, *series)
+        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), sizes[0], sizes[1], *series)
 
     def __len__(self) -> int:
         return len(self.sites)
 
     @property
     def injections(self) -> Injections:
-        return Injections(self.ports, self.sites, self.p_kw, self.q_kvar)
+        own = Injections(self.ports, self.sites, self.p_kw, self.q_kvar)
+        return own.beside(self.background) if self.background else own
 
     @property
     def deliverable_kwh(self) -> Floats:
@@ -62,11 +65,12 @@ class Plans:
         return self.only(np.flatnonzero((self.kw[0] > 0) & (self.kwh[0] > 0)).tolist())
 
     def at(self, steps: Any) -> Self:
-        return replace(self, **{name: getattr(self, name)[..., steps] for name in _ARRAYS[3:]})
+        series: dict[str, Any] = {name: getattr(self, name)[..., steps] for name in _ARRAYS[3:]}
+        return replace(self, background=self.background and self.background.at(steps), **series)
 
     def beside(self, other: "Plans") -> Self:
         """Every candidate, followed by the batteries of the one candidate in `other`."""
-        if not other.cells:
+        if not other.cells and not other.background:
             return self
         shared = other.ports is self.ports
         other = other if shared else replace(other, sites=other.sites + len(self.ports))
@@ -75,4 +79,4 @@ class Plans:
             for name in _ARRAYS
         }
         ports = self.ports if shared else self.ports + other.ports
-        return replace(self, ports=ports, cells=self.cells + other.cells, **arrays)
+        return replace(self, ports=ports, cells=self.cells + other.cells, background=other.background, **arrays)

@@ -1,10 +1,7 @@
 """OpenDSS as an `Engine`: exact and with live controls, one power flow at a time."""
 
-import numpy as np
-
 from cosim_adapters.arrays import Ints
 from cosim_adapters.history import History
-from cosim_adapters.network import Port
 from cosim_adapters.opendss.feeder import Feeder
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.results import Demand, Detail, FlowLog, FlowResult, Injections
@@ -17,24 +14,18 @@ class OpenDSSEngine:
         self.feeder = Feeder(model, demand)
         self.power_flows = 0
 
-    def window(self, steps: Ints) -> "OpenDSSEngine":
-        return OpenDSSEngine(self.feeder.model, self.feeder.demand.at(steps))
+    def window(self, steps: Ints, demand: Demand | None = None) -> "OpenDSSEngine":
+        return OpenDSSEngine(self.feeder.model, demand or self.feeder.demand.at(steps))
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE, history: History | None = None) -> FlowResult:
         """With one candidate, `history` receives what the controls did."""
         feeder, (candidates, _, steps) = self.feeder, injections.p_kw.shape
         log = FlowLog(candidates, steps)
-        for candidate, sites in enumerate(injections.sites):
-            powers: dict[Port, np.ndarray] = {}
-            kva = injections.p_kw[candidate] + 1j * injections.q_kvar[candidate]
-            for site, series in zip(sites, kva, strict=True):
-                if series.any():
-                    powers[injections.ports[site]] = powers.get(injections.ports[site], 0) + series
+        for candidate in range(candidates):
+            powers = {port: series.tolist() for port, series in injections.by_port(candidate).items()}
             feeder.reset()
-            feeder.connect(list(powers))
             for step in range(steps):
-                for port, series in powers.items():
-                    feeder.inject(port, series[step].real, series[step].imag)
+                feeder.inject({port: series[step] for port, series in powers.items()})
                 feeder.solve(step)
                 log.put(candidate, step, feeder.read(detail))
                 if history is not None:

@@ -1,13 +1,13 @@
 """Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
-from cosim_adapters.network import Element, Load, Port
+from cosim_adapters.network import GROUND, Element, Load, Port
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
@@ -39,7 +39,9 @@ class Feeder:
         if self.demand.end_hours is not None:
             self._follow_demand()
         self._parts: dict[Port, list[int]] = {}
-        self._in_use: set[Port] = set()
+        self._powers: dict[Port, complex] = {}
+        self._open: frozenset[str] = frozenset()
+        self._dead: frozenset[str] = frozenset()
         self._step = -1
         names = [name.lower() for name in dss.PDElements.AllNames()]
         position = {name: index for index, name in enumerate(names)}
@@ -85,11 +87,24 @@ class Feeder:
         else:
             self.controls.write(self._initial)
 
-    def connect(self, ports: Sequence[Port]) -> None:
-        """Make `ports`, and no others, ready for `inject`. They start at zero."""
+    def inject(self, powers_kva: Mapping[Port, complex]) -> None:
+        """Feed constant power in at these ports, and at no others. A port on an island gets none."""
+        loads = self._dss.Loads
+        powers = {port: 0j if port.bus in self._dead else kva for port, kva in powers_kva.items()}
+        if powers.keys() != self._powers.keys():
+            self._connect(powers)
+        for port, kva in powers.items():
+            if kva != self._powers.get(port):
+                share = -kva / len(port.pairs)
+                for index in self._parts[port]:
+                    loads.Idx(index)
+                    loads.kW(share.real)
+                    loads.kvar(share.imag)
+        self._powers = powers
+
+    def _connect(self, ports: Collection[Port]) -> None:
+        """A port is a load with negative power. Those not in use are disabled, since each costs time."""
         dss = self._dss
-        for port in self._in_use:
-            self.inject(port, 0.0, 0.0)
         for port in ports:
             if port not in self._parts:
                 load = Load(f"load.cosim_port_{len(self._parts)}", port, 0.0, 0.0, fixed=True)
@@ -97,19 +112,26 @@ class Feeder:
                 for command in new_load(load, self.network.grid):
                     dss.Text.Command(command)
                     self._parts[port].append(dss.Loads.Count())
-        for port in self._in_use ^ set(ports):
+        for port in self._powers.keys() ^ set(ports):
             for index in self._parts[port]:
                 dss.Loads.Idx(index)
-                dss.CktElement.Enabled(port not in self._in_use)
-        self._in_use = set(ports)
+                dss.CktElement.Enabled(port in ports)
 
-    def inject(self, port: Port, p_kw: float, q_kvar: float) -> None:
-        """Feed constant power in at a connected port, until told otherwise."""
-        loads, parts = self._dss.Loads, self._parts[port]
-        for index in parts:
-            loads.Idx(index)
-            loads.kW(-p_kw / len(parts))
-            loads.kvar(-q_kvar / len(parts))
+    def open_lines(self, lines: frozenset[str], islands: Sequence[frozenset[str]]) -> None:
+        """Open these lines, and close those opened before. On the `islands`, generators stop."""
+        if lines == self._open:
+            return
+        dss, dead = self._dss, frozenset().union(*islands)
+        for name in lines ^ self._open:
+            dss.Circuit.SetActiveElement(name)
+            for terminal in (1, 2):
+                (dss.CktElement.Open if name in lines else dss.CktElement.Close)(terminal, 0)
+        for unit in self.network.generators:
+            if unit.port.bus in dead ^ self._dead:
+                dss.Circuit.SetActiveElement(unit.name)
+                dss.CktElement.Enabled(unit.port.bus not in dead)
+        self._open, self._dead, self._readings = lines, dead, VoltageReadings(self.network, dead)
+        dss.YMatrix.SolutionInitialized(False)
 
     def solve(self, step: int) -> context.Solved:
         dss = self._dss
@@ -155,9 +177,9 @@ class Feeder:
         """Of each element in `Grid.rated`."""
         return self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
 
-    def shortfall(self, asked_kva: Mapping[Port, complex]) -> str | None:
+    def shortfall(self) -> str | None:
         """Read back what the ports fed in. OpenDSS silently delivers less if the voltage collapses."""
-        for port, asked in asked_kva.items():
+        for port, asked in self._powers.items():
             delivered = 0j
             for index in self._parts[port] if asked else ():
                 self._dss.Loads.Idx(index)
@@ -176,10 +198,20 @@ class Feeder:
                 total += self._active_kva() if self._dss.CktElement.Enabled() else 0
         return total
 
-    def branch_amps(self, branch: Element) -> float:
-        """The largest phase current at its first terminal."""
+    def import_kva(self) -> Complexes:
+        """In all, and on phases a, b and c."""
+        return -sum((self.branch_flow(source)[0] for source in self.network.grid.sources), np.zeros(4, np.complex128))
+
+    def branch_flow(self, branch: Element) -> tuple[Complexes, float]:
+        """At its first terminal: the kVA into it, in all and on phases a, b and c, and the largest phase current."""
         self._dss.Circuit.SetActiveElement(branch.name)
-        return float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
+        nodes = branch.nodes[: len(branch.nodes) // len(branch.buses)]
+        powers, kva = as_complex(self._dss.CktElement.Powers())[: len(nodes)], np.zeros(4, np.complex128)
+        for node, power in zip(nodes.tolist(), powers.tolist(), strict=True):
+            kva[0] += power
+            if node != GROUND and (phase := self.network.grid.node_number[node]) <= 3:
+                kva[phase] += power
+        return kva, float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
 
     def _active_kva(self) -> complex:
         return complex(*self._dss.CktElement.TotalPowers()[:2])
@@ -192,10 +224,14 @@ class Feeder:
         powers = np.empty(len(self.network.generators), dtype=np.complex128)
         for index, unit in enumerate(self.network.generators):
             self._dss.Circuit.SetActiveElement(unit.name)
-            powers[index] = -self._active_kva()
+            powers[index] = 0 if unit.port.bus in self._dead else -self._active_kva()
         if self._step % (1 + self.demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT) == 0:
             history.voltages_pu[self._step] = self.volts() / self.network.base_volts
         if not self.solved.settled:
             history.unsettled.append(self._step)
         history.states.append(state)
+        for port, kva in self._powers.items():
+            if port not in history.injected_kva:
+                history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)
+            history.injected_kva[port][self._step] = kva
         history.generated_kva.append(powers)

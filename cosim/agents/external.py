@@ -1,0 +1,67 @@
+"""Attach the simulators and connections that a scenario lists."""
+
+from typing import Any
+
+from cosim.scenario.case import Case
+from cosim.scenario.plugins import blame, load_plugin
+from cosim_adapters.errors import CosimError, InputError, suggest
+
+
+class FeederEntities:
+    """Creates each of the feeder simulator's entities on first use."""
+
+    def __init__(self, simulator: Any) -> None:
+        self._simulator = simulator
+        self._made: dict[str, Any] = {}
+
+    async def get(self, model: str, **params: Any) -> Any:
+        key = f"{model} {params.get('name')} {params.get('phases')}"
+        if key not in self._made:
+            self._made[key] = await getattr(self._simulator, model)(**params)
+        return self._made[key]
+
+
+def starters(case: Case) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, simulator in case.scenario.simulators.items():
+        if simulator.python:
+            found[f"external {name}"] = {
+                "python": f"{load_plugin(simulator.python).__module__}:{simulator.python.rpartition(':')[2]}"
+            }
+        else:
+            found[f"external {name}"] = {"connect": simulator.connect}
+    return found
+
+
+async def attach(world: Any, case: Case, feeder: FeederEntities, ticks: int) -> None:
+    entities = {}
+    for name, simulator in case.scenario.simulators.items():
+        try:
+            started = await world.start(f"external {name}", sim_id=name, **simulator.parameters)
+            entities[name] = await getattr(started, simulator.model)(**simulator.model_parameters)
+        except (Exception, SystemExit) as error:
+            raise InputError(f"{case.label}: simulators.{name} cannot be started: {blame(error)}") from error
+
+    async def end(text: str) -> tuple[Any, str]:
+        head, _, rest = text.partition(".")
+        if head in entities:
+            return entities[head], rest
+        if head == "feeder":
+            return await feeder.get("Feeder"), rest
+        if head not in ("bus", "line"):
+            raise InputError(f"there is no simulator '{head}'. {suggest(head, [*entities, 'bus', 'line', 'feeder'])}")
+        name, _, attr = rest.rpartition(".")
+        return await feeder.get(head.title(), name=name), attr
+
+    for number, link in enumerate(case.scenario.connection, 1):
+        try:
+            (source, output), (target, attr) = await end(link.source), await end(link.to)
+            options: dict[str, Any] = (
+                {"time_shifted": ticks, "initial_data": {output: link.initial}} if link.delayed else {}
+            )
+            if link.scale != 1:
+                options["transform"] = lambda value, scale=link.scale: scale * value
+            world.connect(source, target, (output, attr), **options)
+        except Exception as error:
+            reason = error if isinstance(error, CosimError) else " ".join(str(error).split())
+            raise InputError(f"{case.label}: connection[{number}]: {reason}") from error

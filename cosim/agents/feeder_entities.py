@@ -1,0 +1,125 @@
+"""The feeder simulator's entities and their attributes, whose names follow mosaik-pandapower-2."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from cosim.agents.agent import Model, by_phase
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.errors import InputError
+from cosim_adapters.network import Element, Port
+from cosim_adapters.opendss.feeder import Feeder
+from cosim_adapters.results import Detail
+
+# Each bus input's phase (0 for all), and the kVA that one unit of it feeds in.
+INJECTIONS = {
+    attr: (phase, sign * kva)
+    for power, unit, kva in (("P", "MW", 1000), ("Q", "MVar", 1000j))
+    for role, sign in (("gen", 1), ("load", -1))
+    for attr, phase in by_phase(f"{power}_{role}", unit).items()
+}
+
+
+class Grid:
+    """The feeder, with what has been read of its last solve."""
+
+    def __init__(self, feeder: Feeder, detail: Detail) -> None:
+        self.feeder, self._detail = feeder, detail
+        self.read: dict[Any, Any] = {}
+
+    def once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        if key not in self.read:
+            self.read[key] = function(*arguments)
+        return self.read[key]
+
+    def reading(self) -> dict[str, Any]:
+        return self.once("reading", self.feeder.read, self._detail)
+
+    def kva(self) -> Complexes:
+        """In all, and on each phase."""
+        return self.once("import", self.feeder.import_kva)
+
+
+class Bus:
+    def __init__(self, grid: Grid, name: str, phases: list[int] | None) -> None:
+        network, numbers = grid.feeder.network, grid.feeder.network.grid.node_number
+        self.grid, self.port = grid, network.port(name, phases)
+        self._nodes = {
+            int(numbers[n]): n for n in network.bus_phases[self.port.bus] if not phases or numbers[n] in phases
+        }
+        self._base = float(network.base_volts[self.port.pairs[0][0]])
+        self.ports = {0: self.port} | {
+            int(numbers[p[0]]): Port(self.port.bus, (p,), self.port.volts) for p in self.port.pairs
+        }
+        self.held: dict[tuple[str, str], float] = {}
+
+    def phasors(self, phase: int) -> list[complex]:
+        """Per unit, of one phase or (0) of all. A phase that the bus lacks has no voltage."""
+        volts = self.grid.once("volts", self.grid.feeder.volts)
+        return [complex(volts[n]) / self._base for number, n in self._nodes.items() if phase in (0, number)] or [0j]
+
+    def powers(self) -> list[tuple[Port, complex]]:
+        found = []
+        for (attr, source), value in self.held.items():
+            phase, kva = INJECTIONS[attr]
+            if phase in self.ports:
+                found.append((self.ports[phase], kva * value))
+            elif value:
+                raise InputError(f"{source} sends {attr} to bus '{self.port.bus}', which lacks that phase.")
+        return found
+
+
+class Line:
+    def __init__(self, grid: Grid, element: Element) -> None:
+        self._grid, self.element = grid, element
+
+    def kva(self) -> Complexes:
+        return self._grid.once(self, self._grid.feeder.branch_flow, self.element)[0]
+
+    def amps(self) -> float:
+        return self._grid.once(self, self._grid.feeder.branch_flow, self.element)[1]
+
+
+def _each(name: str, unit: str, value: Callable[[Any, int], float]) -> dict[str, Callable[[Any], float]]:
+    def output(phase: int) -> Callable[[Any], float]:
+        return lambda thing: float(value(thing, phase))
+
+    return {attr: output(phase) for attr, phase in by_phase(name, unit).items()}
+
+
+def _powers(suffix: str) -> dict[str, Callable[[Any], float]]:
+    active = _each(f"P{suffix}", "MW", lambda thing, phase: thing.kva()[phase].real / 1000)
+    return active | _each(f"Q{suffix}", "MVar", lambda thing, phase: thing.kva()[phase].imag / 1000)
+
+
+MODELS = {
+    "Feeder": Model(
+        outputs={
+            **_powers("_import"),
+            "P_loss[MW]": lambda grid: float(grid.reading()["loss_kw"]) / 1000,
+            "Vm_min[pu]": lambda grid: float(grid.reading()["v_min_pu"]),
+            "Vm_max[pu]": lambda grid: float(grid.reading()["v_max_pu"]),
+            "_reading": Grid.reading,
+        }
+    ),
+    "Bus": Model(
+        params=["name", "phases"],
+        inputs=list(INJECTIONS),
+        triggers=list(INJECTIONS),
+        outputs={
+            **_each("Vm", "pu", lambda bus, phase: sum(map(abs, phasors := bus.phasors(phase))) / len(phasors)),
+            **_each("Va", "deg", lambda bus, phase: np.angle(bus.phasors(phase)[0], deg=True)),
+            "P[MW]": lambda bus: bus.grid.feeder.bus_kva(bus.port.bus).real / 1000,
+            "Q[MVar]": lambda bus: bus.grid.feeder.bus_kva(bus.port.bus).imag / 1000,
+        },
+    ),
+    "Line": Model(
+        params=["name"],
+        outputs={
+            **_powers(""),
+            "I[kA]": lambda line: line.amps() / 1000,
+            "loading[%]": lambda line: 100 * line.amps() / (line.element.rated_amps or np.inf),
+        },
+    ),
+}

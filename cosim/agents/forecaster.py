@@ -1,0 +1,31 @@
+"""The forecaster: it sends the optimizer agent the scenario's series over its horizon."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.agents.agent import Agent, Inputs, Model
+from cosim.scenario.controllers import Optimal
+from cosim.scenario.forecasts import Forecaster, horizons
+
+
+class ForecastSimulator(Agent):
+    """Puts out `forecast`: by profile name, a value for each step from the present one."""
+
+    def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None) -> Any:
+        meta = self._declare(
+            scenario, time_resolution, {"Forecast": Model(outputs={"forecast": lambda own: own._series})}
+        )
+        settings = self._case.scenario.optimal or Optimal()
+        self._forecaster, self._horizons = Forecaster(self._case, settings), horizons(self._case, settings)
+        self._following = dict(zip(self._horizons, [*list(self._horizons)[1:], len(self._case.timeline)], strict=True))
+        return meta
+
+    def _make(self, model: str, **params: Any) -> tuple[str, Any]:
+        return "0", self
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        step = self._step_at(time)
+        series = self._forecaster.series(np.arange(step, self._horizons[step]))
+        self._series = {name: values.tolist() for name, values in series.items()}
+        return self._following[step] * self._ticks

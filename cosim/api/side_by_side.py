@@ -1,0 +1,79 @@
+"""Several controllers on the same case, between no battery and the perfect-foresight optimum."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from cosim.agents.recording import Recording
+from cosim.api.replay import dispatcher_for, replay
+from cosim.assessment.limits import Limits
+from cosim.assessment.objective import Objective
+from cosim.report.summary import describe_figures
+from cosim.scenario.controllers import AnyController, Optimal
+from cosim.search.problem import Progress
+
+_MOST_STEPS_AHEAD = 1500
+
+
+def compare_controllers(
+    own: Recording, baseline: Recording, reference: Recording, progress: Progress
+) -> tuple[dict[str, pd.DataFrame], list[str]]:
+    """Each of `[controllers]` drives every battery in turn. Returns tables and warnings."""
+    case, timeline = own.case, own.case.timeline
+    rows, series = [], {}
+    warnings: list[str] = []
+
+    def add(name: str, recording: Recording) -> None:
+        rows.append(_row(name, recording, baseline))
+        table = recording.table()
+        kept = [column for column in table if column == "import_kw" or column.endswith((".p_kw", ".soc"))]
+        series.update({f"{name}: {column}": table[column] for column in kept})
+
+    def run(name: str, chain: list[AnyController]) -> bool:
+        """Returns whether reactive power was used."""
+        driven = case.with_batteries([b.model_copy(update={"controller": chain}) for b in case.scenario.battery])
+        recording = replay(driven, f"Simulating {name}", progress, dispatcher_for(driven, reference, None))
+        warnings.extend(f"With {name}: {warning}" for warning in recording.warnings())
+        add(name, recording)
+        return bool(recording.batteries["q_kvar"].any())
+
+    add("no battery", baseline)
+    if any("controller" in battery.model_fields_set for battery in case.scenario.battery):
+        add("as given", own)
+    reactive = [run(name, chain) for name, chain in case.scenario.controllers.items()]
+    ahead = min(len(timeline), _MOST_STEPS_AHEAD)
+    every = ahead if ahead == len(timeline) else ahead - min(timeline.steps_per_day, ahead // 2)
+    best = Optimal(
+        horizon_hours=ahead * timeline.step_hours,
+        every_steps=every,
+        reactive=any(reactive) or bool(own.batteries["q_kvar"].any()),
+    )
+    run("perfect foresight", [best])
+    if ahead < len(timeline):
+        warnings.append(f"Perfect foresight looks {ahead} steps ahead, so the true optimum may be a little lower.")
+    table = pd.DataFrame(rows)
+    possible = table["saving"].iloc[-1]
+    table.insert(3, "share_of_best_saving", table["saving"] / possible if possible > 0 else None)
+    by_time = pd.DataFrame(series).reset_index(drop=True)
+    by_time.insert(0, "time", [timeline.label(step) for step in range(len(timeline))])
+    return {"controllers": table, "controller_series": by_time}, warnings
+
+
+def _row(name: str, recording: Recording, baseline: Recording) -> dict[str, Any]:
+    """The saving is in running costs and wear. What the batteries cost to buy is the same for every controller."""
+    objective, outcome = Objective(recording.case), recording.outcome
+    terms = {f"cost.{term}": float(value[0]) for term, value in objective.terms(outcome).items()}
+    plans, idle = outcome.plans, outcome.plans.take([0])
+    idle.p_kw[:] = 0
+    bought = float(objective.ownership(replace(outcome, plans=idle))[0])
+    value = sum(terms.values())
+    return {
+        "controller": name,
+        "objective": value,
+        "saving": float(objective.value(baseline.outcome)[0]) - value + bought,
+        "feasible": not Limits.of(recording.case).violations(outcome.flow).any(),
+        "stored_change_kwh": float((recording.batteries["soc"][:, -1] * plans.kwh[0] - plans.start_kwh[0, :, 0]).sum()),
+        **describe_figures(recording),
+        **terms,
+    }

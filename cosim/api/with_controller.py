@@ -1,0 +1,157 @@
+"""Size batteries for the controller that will really run them. Every candidate is a whole co-simulation."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymoo.optimize import minimize as run_pymoo
+from pymoo.problems.functional import FunctionalProblem
+from scipy.optimize import minimize
+from scipy.stats import qmc
+
+from cosim.agents.recording import Recording
+from cosim.api.finals import Finals
+from cosim.api.study import Study
+from cosim.assessment.limits import DIVERGED
+from cosim.scenario.batteries import Plan, tuned
+from cosim.scenario.controllers import AnyController
+from cosim.search.algorithms import make_algorithm
+from cosim.search.encoding import pick
+from cosim.search.planner import Planner
+from cosim.search.problem import Finalist, Found, Progress, Score, ranked, silent
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
+from cosim_adapters.errors import FlowError
+
+_SITES_TRIED = 12
+_PER_VARIABLE = 30
+_MOST_PASSES = 3
+
+
+class ControlledSearch:
+    """Genes in [0, 1]: kW and kWh (or duration) for each battery, then the controller's tuned settings."""
+
+    def __init__(self, study: Study, settings: Plan, seed: int, progress: Progress) -> None:
+        self._study, self._settings, self._seed, self._progress = study, settings, seed, progress
+        self._finals = Finals(study, silent)
+        self.winner = study.baseline.without_change(study.case)
+        self._best = self._finals.score(self.winner)
+        self._per_violation = 10 * (abs(self._best.cost) + 1)
+        self._found: list[Finalist] = []
+        self._history: list[tuple[int, Score]] = []
+        self._tried: set[int] = set()
+        self._budget = 1
+        self._soc = sum(settings.soc_limits) / 2
+
+    def run(self) -> Found:
+        study, settings = self._study, self._settings
+        count = len(settings.allocation) if settings.allocation is not None else settings.batteries
+        if settings.allocation is not None:
+            self._best = Score(np.inf, np.inf)
+        if count and study.unit.kw[1] and study.unit.kwh[1]:
+            (self._from_the_ideal if settings.algorithm == "lp" else self._by_metaheuristic)(count)
+        return Found(ranked(self._found, distinct=True), len(self._tried), self._history)
+
+    def _sized(self, count: int) -> int:
+        return 0 if self._settings.allocation else 1 if self._study.unit.uniform else count
+
+    def _from_the_ideal(self, count: int) -> None:
+        """Start at the sites that are best under an ideal schedule. Size there, try other sites, and size again."""
+        study, given = self._study, self._settings.allocation
+        ideal = (
+            []
+            if given
+            else Planner(study.problem, study.unit.at_least(0.02), self._progress).run(count, True).finalists
+        )
+        sites = ideal[0].plan.sites[0].tolist() if ideal else list(range(min(count, len(study.problem.ports))))
+        size = 2 * self._sized(len(sites)) + len(self._settings.tune)
+        self._budget = 16 * size + 2 * _PER_VARIABLE * size + _SITES_TRIED * len(sites) + 1
+        # Squaring puts more samples among the small sizes, where the best usually is.
+        starts = qmc.Halton(size, seed=self._seed).random(16 * size) if size else np.zeros((1, 0))
+        starts[:, : 2 * self._sized(len(sites))] **= 2
+        genes = self._polish(sites, min(starts, key=lambda own: self._merit(sites, own)))
+        if given:
+            return
+        merit, moved = self._merit(sites, genes), False
+        others = np.unique(np.linspace(0, len(study.problem.ports) - 1, _SITES_TRIED).round().astype(int)).tolist()
+        for k in range(len(sites)):
+            for trial in ([*sites[:k], site, *sites[k + 1 :]] for site in others if site not in sites):
+                if (own := self._merit(trial, genes)) < merit:
+                    sites, merit, moved = trial, own, True
+        if moved:
+            self._polish(sites, genes)
+
+    def _polish(self, sites: Sequence[int], genes: Floats) -> Floats:
+        if not len(genes):
+            return genes
+        simplex = np.vstack([genes, genes + np.diag(np.where(genes > 0.8, -0.1, 0.1))])
+        options = {"maxfev": _PER_VARIABLE * len(genes), "initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
+        bounds = [(0, 1)] * len(genes)
+        return minimize(
+            lambda own: self._merit(sites, own), genes, method="Nelder-Mead", bounds=bounds, options=options
+        ).x
+
+    def _by_metaheuristic(self, count: int) -> None:
+        settings, choices = self._settings, len(self._study.problem.ports)
+        self._budget = settings.population * settings.iterations
+
+        def merit(genes: Floats) -> float:
+            return self._merit(
+                range(count) if settings.allocation else pick(genes[:count], choices).tolist(), genes[count:]
+            )
+
+        box = FunctionalProblem(count + 2 * self._sized(count) + len(settings.tune), [merit], xl=0.0, xu=1.0)
+        algorithm = make_algorithm(
+            settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
+        )
+        run_pymoo(box, algorithm, ("n_eval", self._budget), seed=self._seed, copy_algorithm=False)
+
+    def _merit(self, sites: Sequence[int], genes: Floats) -> float:
+        """One number that ranks as the score does."""
+        self._progress("Sizing for the controller", len(self._history) / self._budget)
+        score = self._try(sites, genes)
+        self._history.append((len(self._history) + 1, self._best))
+        return score.cost + score.rank[0] * self._per_violation
+
+    def _try(self, sites: Sequence[int], genes: Floats) -> Score:
+        study, unit, settings = self._study, self._study.unit, self._settings
+        plan = study.problem.idle([unit] * len(sites), sites)
+        sizes, tuning = np.split(genes, [2 * self._sized(len(sites))])
+        if settings.allocation:
+            for k, size in enumerate(settings.allocation.values()):
+                plan.kw[0, k], plan.kwh[0, k] = size if isinstance(size, list) else (size, unit.kwh[1])
+        else:
+            kw, second = sizes.reshape(2, -1)
+            plan.kw[0], plan.kwh[0] = np.interp(kw, (0, 1), unit.kw), np.interp(second, (0, 1), unit.kwh)
+            if unit.hours:
+                hours = np.array(unit.hours)[pick(second, len(unit.hours))]
+                plan.kw[0] = np.clip(plan.kw[0], unit.kwh[0] / hours, unit.kwh[1] / hours)
+                plan.kwh[0] = plan.kw[0] * hours
+        values = {
+            key: float(np.interp(gene, (0, 1), span))
+            for (key, span), gene in zip(settings.tune.items(), tuning, strict=True)
+        }
+        self._tried.update(sites)
+        plan = plan.built()
+        try:
+            recording = self._periodic(plan, tuned(settings.controller or [], values))
+        except FlowError:
+            return Score(DIVERGED, 0.0)
+        score = self._finals.score(recording)
+        self._found = ranked([*self._found, Finalist(score, plan)], distinct=True)[:6]
+        if score.beats(self._best):
+            self._best, self.winner = score, recording
+        return score
+
+    def _periodic(self, plan: Plans, chain: list[AnyController]) -> Recording:
+        """Start from the charge that the run ends with, so that a full battery at the start is no free gift."""
+        fixed, known = self._settings.soc_initial, len(self._study.case.scenario.battery)
+        socs = np.full(len(plan.cells), self._soc if fixed is None else fixed)
+        for _ in range(_MOST_PASSES):
+            plan.start_kwh[0, :, 0] = socs * plan.kwh[0]
+            recording = self._study.replay(plan, "", chain, silent)
+            ends = recording.batteries["soc"][known:, -1]
+            if fixed is not None or not len(ends) or np.abs(ends - socs).max() < 0.005:
+                break
+            socs = ends
+        self._soc = float(socs.mean()) if len(socs) else self._soc
+        return recording

@@ -1,0 +1,74 @@
+"""Keep a run folder readable while a long simulation runs, and after it has been cut short."""
+
+import json
+from pathlib import Path
+from time import monotonic
+
+from cosim.agents.recording import Recording
+from cosim.report.folder import write_files
+from cosim.report.run import FORMAT, Run, series_csv, versions
+from cosim.scenario.case import Case
+from cosim.scenario.writing import to_toml
+
+_EVERY_SECONDS = 1.0
+
+
+class Stream:
+    """An earlier run in the folder stays whole until this one has finished. Until then ours is in partial/."""
+
+    def __init__(self, folder: Path | None, case: Case) -> None:
+        self._case, self._recording = case, Recording(case)
+        self._nested = folder is not None and (folder / "result.json").exists()
+        self.folder = folder / "partial" if folder and self._nested else folder
+        self._written, self._due = 0, monotonic() + _EVERY_SECONDS
+
+    def follow(self, recording: Recording) -> None:
+        """Append the steps that are new, if it is time to."""
+        if recording is not self._recording:
+            self._recording, self._written = recording, 0
+        if self.folder is None or monotonic() < self._due:
+            return
+        if self._written:
+            with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
+                file.write(series_csv(recording.table(self._written), header=False))
+        else:
+            self._write(self._partial("running", None))
+        self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
+
+    def cut_short(self, error: BaseException) -> None:
+        """Store the steps so far, and hand them over as `error.partial`."""
+        interrupted = isinstance(error, KeyboardInterrupt)
+        run = self._partial("interrupted" if interrupted else "failed", None if interrupted else str(error))
+        error.partial = run  # type: ignore[attr-defined]
+        if self.folder:
+            self._write(run)
+            error.add_note(f"The {len(run.timeseries)} steps that were done are in {self.folder}.")
+
+    def finish(self) -> None:
+        if self.folder and self._nested and self.folder.exists():
+            for name in ("result.json", "timeseries.csv", "scenario.toml"):
+                (self.folder / name).unlink(missing_ok=True)
+            if not any(self.folder.iterdir()):
+                self.folder.rmdir()
+
+    def _partial(self, status: str, error: str | None) -> Run:
+        recording, scenario = self._recording, self._case.scenario
+        result = {
+            "format": FORMAT,
+            "command": "simulate",
+            "status": status,
+            "error": error,
+            "target": self._case.label,
+            "title": scenario.title,
+            "seed": scenario.seed,
+            "versions": versions(),
+            "steps": len(self._case.timeline),
+            "steps_done": None if status == "running" else recording.steps_done,
+            "batteries": [b.model_dump(include={"name", "bus", "kw", "kwh"}) for b in recording.case.scenario.battery],
+        }
+        return Run(result, recording.table(), folder=self.folder)
+
+    def _write(self, run: Run) -> None:
+        assert self.folder is not None
+        files = {"scenario.toml": to_toml(self._case.scenario), "timeseries.csv": series_csv(run.timeseries)}
+        write_files(self.folder, files | {"result.json": json.dumps(run.result, indent=2) + "\n"})

@@ -1,0 +1,25 @@
+"""Capacity lost to cycles and to time. It is worked out after a run, and does not feed back into it."""
+
+import rainflow
+
+from cosim.scenario.batteries import Ageing
+from cosim.scenario.timeline import HOURS_PER_YEAR
+from cosim_adapters.arrays import Floats
+
+
+def age(soc: Floats, hours: float, settings: Ageing) -> dict[str, float]:
+    """Miner's rule over rainflow cycles (ASTM E1049), plus calendar fade. Both are linear up to the end of life."""
+    # Repeating the last point keeps a series of one swing from being too short to count.
+    cycles = [(depth, count) for depth, _, count, _, _ in rainflow.extract_cycles([*soc.tolist(), soc[-1]])]
+    worn = (
+        sum(count * (depth / settings.at_depth) ** settings.depth_exponent for depth, count in cycles) / settings.cycles
+    )
+    aged = hours / HOURS_PER_YEAR / settings.calendar_years
+    fade = 100 * (1 - settings.end_of_life)
+    return {
+        "equivalent_full_cycles": float(sum(depth * count for depth, count in cycles)),
+        "cycle_loss_pct": float(fade * worn),
+        "calendar_loss_pct": fade * aged,
+        "capacity_loss_pct": float(fade * (worn + aged)),
+        "lifetime_years": float(hours / HOURS_PER_YEAR / (worn + aged)),
+    }
