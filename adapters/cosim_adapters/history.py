@@ -9,7 +9,7 @@ from cosim_adapters.arrays import Complexes
 from cosim_adapters.network import Element, Port
 from cosim_adapters.results import Injections
 
-MAX_VOLTAGES_KEPT = 4_000_000
+MAX_VOLTAGES_KEPT = 1_000_000
 
 
 @dataclass
@@ -18,8 +18,8 @@ class History:
     """The state of taps and capacitors at each step."""
     elements: dict[Hashable, tuple[Element, ...]] = field(default_factory=dict)
     """The controlled elements in each state."""
-    generated_kva: list[Complexes] = field(default_factory=list)
-    """At each step, the output of each of `Network.generators`."""
+    generated_kva: list[complex] = field(default_factory=list)
+    """Step after step, the output of each of `Network.generators`."""
     voltages_pu: dict[int, Complexes] = field(default_factory=dict)
     """Node voltages by step: all steps, or evenly spread ones from the first if all would be too many."""
     unsettled: list[int] = field(default_factory=list)

@@ -1,44 +1,107 @@
-"""The voltage figures of a `FlowResult`, for engines that solve one case at a time."""
+"""From single power flows to a `FlowResult`, for engines that solve one case at a time."""
 
-from collections.abc import Collection
-from typing import Any
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim_adapters.arrays import Complexes
+from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.network import Network
-from cosim_adapters.results import Detail
+from cosim_adapters.results import Detail, FlowResult
 
 _A = np.exp(2j * np.pi / 3)
 _SEQUENCES = np.array([[1, 1], [_A, _A**2], [_A**2, _A]])
+_VALUES_PER_BLOCK = 50_000
 
 
-class VoltageReadings:
-    def __init__(self, network: Network, dead: Collection[str] = ()) -> None:
-        """The `dead` buses are left out. Among the buses' voltages they count as 1, which is no deviation."""
-        live = {bus: nodes for bus, nodes in network.bus_phases.items() if bus not in dead}
-        self._scale = 1 / network.base_volts
-        self._nodes = np.array([node for nodes in live.values() for node in nodes])
-        self._triples = np.array([nodes for nodes in live.values() if len(nodes) == 3], dtype=int).reshape(-1, 3)
-        self._counts = np.array([len(nodes) for nodes in live.values()])
-        self._starts = np.cumsum(self._counts) - self._counts
-        self._live = np.array([bus in live for bus in network.bus_phases]) if dead else None
+class Reading(NamedTuple):
+    converged: bool
+    import_kva: complex
+    loss_kva: complex
+    volts: Complexes
+    loading_pct: Floats | None = None
+    """Of each element in `Grid.rated`."""
+    dead: frozenset[str] = frozenset()
+    """Buses that an outage has cut off. They are left out, or count as 1 pu where every bus needs a value."""
 
-    def read(self, volts: Complexes, detail: Detail) -> dict[str, Any]:
-        per_unit = volts * self._scale
-        phases = np.abs(per_unit[self._nodes])
-        buses = np.add.reduceat(phases, self._starts) / self._counts
-        if self._live is not None:
-            everywhere = np.ones(len(self._live))
-            everywhere[self._live], buses = buses, everywhere
-        reading = {"v_min_pu": phases.min(), "v_max_pu": phases.max(), "voltage_deviation_pu": np.abs(buses - 1).sum()}
+
+class FlowLog:
+    """Takes readings candidate by candidate and step by step. It reduces them in blocks, which is much faster."""
+
+    def __init__(self, network: Network, candidates: int, steps: int, detail: Detail) -> None:
+        self._network, self._shape, self._detail = network, (candidates, steps), detail
+        self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=float)
+        self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
+        self._waiting: list[Reading] = []
+        self._arrays: dict[str, Any] = {}
+        self._done = 0
+
+    def append(self, reading: Reading) -> None:
+        if len(self._waiting) >= self._block_size or (self._waiting and reading.dead != self._waiting[0].dead):
+            self._reduce()
+        self._waiting.append(reading)
+
+    def result(self) -> FlowResult:
+        """Cases that have not come yet are zero."""
+        self._reduce()
+        return FlowResult(
+            **{name: array.reshape(self._shape + array.shape[1:]) for name, array in self._arrays.items()}
+        )
+
+    def _reduce(self) -> None:
+        if not self._waiting:
+            return
+        converged, imported, lost, volts, loading = (
+            np.array(values) for values in list(zip(*self._waiting, strict=True))[:5]
+        )
+        figures = {
+            "converged": converged,
+            "import_kw": imported.real,
+            "import_kvar": imported.imag,
+            "loss_kw": lost.real,
+            "loss_kvar": lost.imag,
+            **voltage_figures(self._network, volts, self._waiting[0].dead, self._detail),
+        }
+        if Detail.LOADING in self._detail:
+            figures |= {"loading_max_pct": loading.max(axis=1, initial=0.0), "loading_sum_pct": loading @ self._is_line}
+        for name, values in figures.items():
+            if name not in self._arrays:
+                self._arrays[name] = np.zeros((self._shape[0] * self._shape[1], *values.shape[1:]), values.dtype)
+            self._arrays[name][self._done : self._done + len(values)] = values
+        self._done, self._waiting = self._done + len(self._waiting), []
+
+
+@lru_cache(4)
+def _live(network: Network, dead: frozenset[str]) -> tuple[Any, ...]:
+    buses = [nodes for bus, nodes in network.bus_phases.items() if bus not in dead]
+    triples = np.array([nodes for nodes in buses if len(nodes) == 3], dtype=int).reshape(-1, 3)
+    return (
+        np.concatenate(buses),
+        np.array(list(map(len, buses))),
+        triples,
+        [bus not in dead for bus in network.bus_phases],
+    )
+
+
+def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], detail: Detail) -> dict[str, Any]:
+    """Of [case, node] voltages, under the names of `FlowResult`."""
+    nodes, counts, triples, live = _live(network, dead)
+    with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+        per_unit = volts / network.base_volts
+        phases, buses = np.abs(per_unit[:, nodes]), np.ones((len(volts), len(live)))
+        buses[:, live] = np.add.reduceat(phases, np.cumsum(counts) - counts, axis=1) / counts
+        figures = {
+            "v_min_pu": phases.min(axis=1),
+            "v_max_pu": phases.max(axis=1),
+            "voltage_deviation_pu": np.abs(buses - 1).sum(axis=1),
+        }
         if Detail.UNBALANCE in detail:
             # The larger sequence is the positive one, whichever way the phases are numbered.
-            first, second = np.abs(per_unit[self._triples] @ _SEQUENCES).T
+            first, second = np.abs(per_unit[:, triples].reshape(-1, 3) @ _SEQUENCES).T.reshape(2, len(volts), -1)
             ratio = np.minimum(first, second) / (np.maximum(first, second) + 1e-30)
-            reading["unbalance_pct"] = 100 * ratio.max(initial=0.0)
-        if Detail.BUSES in detail:
-            reading["bus_voltage_pu"] = buses
-        if Detail.NODES in detail:
-            reading["node_voltage_pu"] = per_unit
-        return reading
+            figures["unbalance_pct"] = 100 * ratio.max(axis=1, initial=0.0)
+    if Detail.BUSES in detail:
+        figures["bus_voltage_pu"] = buses
+    if Detail.NODES in detail:
+        figures["node_voltage_pu"] = per_unit
+    return figures

@@ -1,6 +1,6 @@
 """What goes into a power-flow engine, and what comes out."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from enum import Flag, auto
 from typing import Any, Protocol, Self
@@ -132,23 +132,6 @@ class FlowResult:
 
     def map(self, change: Callable[[Any], Any]) -> "FlowResult":
         return FlowResult(**{name: change(array) for name, array in self.arrays().items()})
-
-
-class FlowLog:
-    """Collects single power flows into a `FlowResult`."""
-
-    def __init__(self, candidates: int, steps: int) -> None:
-        self._shape = (candidates, steps)
-        self._arrays: dict[str, Any] = {}
-
-    def put(self, candidate: int, step: int, reading: Mapping[str, Any]) -> None:
-        for name, value in reading.items():
-            if name not in self._arrays:
-                self._arrays[name] = np.zeros(self._shape + np.shape(value), np.asarray(value).dtype)
-            self._arrays[name][candidate, step] = value
-
-    def result(self) -> FlowResult:
-        return FlowResult(**self._arrays)
 
 
 class Engine(Protocol):

@@ -42,7 +42,7 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
             raise InputError(f'Start {type(self).__name__} with scenario="study.toml".')
         self._case = scenario if isinstance(scenario, Case) else load_case(scenario)
         ticks = 3600 * self._case.timeline.step_hours / time_resolution
-        self._ticks, self._models = round(ticks), models
+        self._ticks, self._steps, self._models = round(ticks), len(self._case.timeline), models
         if abs(ticks - self._ticks) > 1e-6 * ticks:
             raise InputError(
                 f"{self._case.label}: "
@@ -60,7 +60,7 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         return self.meta
 
     def _step_at(self, time: int) -> int:
-        step, steps = time // self._ticks, len(self._case.timeline)
+        step, steps = time // self._ticks, self._steps
         if step >= steps:
             raise InputError(
                 f"{self._case.label} has {steps} steps. Run the world until {steps * self._ticks}, or add steps."

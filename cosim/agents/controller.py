@@ -40,8 +40,10 @@ class _Unit:
         self.islanded = False
 
     def scheduled(self) -> Power:
-        p_mw, q_mvar = (self.inputs.get(attr, 0.0) for attr in SCHEDULES)
-        return Power(*(1000 * (value[0] if isinstance(value, list) else value) for value in (p_mw, q_mvar)))
+        p_mw, q_mvar = self.inputs.get(SCHEDULES[0], 0.0), self.inputs.get(SCHEDULES[1], 0.0)
+        return Power(
+            1000 * (p_mw[0] if type(p_mw) is list else p_mw), 1000 * (q_mvar[0] if type(q_mvar) is list else q_mvar)
+        )
 
     def measured(self) -> Measurements | None:
         if not self.operation.measures or self.inputs.keys() <= set(SCHEDULES):

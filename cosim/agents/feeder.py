@@ -1,5 +1,6 @@
 """The OpenDSS feeder as a mosaik simulator."""
 
+from collections.abc import Callable
 from math import isfinite
 from numbers import Real
 from typing import Any
@@ -10,7 +11,7 @@ from cosim_adapters.errors import ComputationError, FlowError
 from cosim_adapters.history import History
 from cosim_adapters.network import Port
 from cosim_adapters.opendss.feeder import Feeder
-from cosim_adapters.results import Detail
+from cosim_adapters.readings import Reading
 
 # Taps should answer to the set-points that stand, not to the tries that led there, so a new try within a step
 # puts them back. After this many they stay: their dead band then ends a cycle between a tap and a controller.
@@ -20,7 +21,8 @@ _FRESH_STARTS = 8
 class FeederSimulator(Agent):
     """Solves a scenario's feeder, with its loads, PV, wind, EVs and outages, at the start of every step.
 
-    It solves again for each new input at that time. An input between two steps counts from the next.
+    With `feedback` it is hybrid, and solves again for each new input at that time; without, it is time-based.
+    An input between two steps counts from the next.
     """
 
     def init(
@@ -28,13 +30,13 @@ class FeederSimulator(Agent):
         sid: str,
         time_resolution: float = 1.0,
         scenario: Any = None,
-        _detail: Detail = Detail.NONE,
+        feedback: bool = True,
         _history: History | None = None,
     ) -> Any:
         self._step = -1
-        meta = self._declare(scenario, time_resolution, MODELS, hybrid=True)
+        meta = self._declare(scenario, time_resolution, MODELS, hybrid=feedback)
         self._feeder = Feeder(self._case.model, self._case.demand)
-        self._grid, self._history = Grid(self._feeder, _detail), _history
+        self._grid, self._history = Grid(self._feeder), _history
         self._buses: list[Bus] = []
         return meta
 
@@ -86,6 +88,13 @@ class FeederSimulator(Agent):
                             f"{source} sent {attr} = {value!r} in step {step + 1}: it must be a number."
                         )
                     held[attr, source] = float(value)
+
+    def _run_alone(self, take: Callable[[Reading], None]) -> None:
+        """With nothing connected there is nothing for mosaik to schedule, and that would take most of the time."""
+        for step in range(self._steps):
+            self.step(step * self._ticks, {}, 0)
+            take(self._grid.reading())
+        self.finalize()
 
     def finalize(self) -> None:
         """Close the step that was solved last."""

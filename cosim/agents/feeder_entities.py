@@ -10,6 +10,7 @@ from cosim_adapters.arrays import Complexes
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import Element, Port
 from cosim_adapters.opendss.feeder import Feeder
+from cosim_adapters.readings import Reading, voltage_figures
 from cosim_adapters.results import Detail
 
 # Each bus input's phase (0 for all), and the kVA that one unit of it feeds in.
@@ -24,8 +25,8 @@ INJECTIONS = {
 class Grid:
     """The feeder, with what has been read of its last solve."""
 
-    def __init__(self, feeder: Feeder, detail: Detail) -> None:
-        self.feeder, self._detail = feeder, detail
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
         self.read: dict[Any, Any] = {}
 
     def once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -33,8 +34,12 @@ class Grid:
             self.read[key] = function(*arguments)
         return self.read[key]
 
-    def reading(self) -> dict[str, Any]:
-        return self.once("reading", self.feeder.read, self._detail)
+    def reading(self) -> Reading:
+        return self.once("reading", self.feeder.read, True)
+
+    def voltage(self, name: str) -> float:
+        reading = self.reading()
+        return float(voltage_figures(self.feeder.network, reading.volts[None], reading.dead, Detail.NONE)[name][0])
 
     def kva(self) -> Complexes:
         """In all, and on each phase."""
@@ -97,9 +102,9 @@ MODELS = {
     "Feeder": Model(
         outputs={
             **_powers("_import"),
-            "P_loss[MW]": lambda grid: float(grid.reading()["loss_kw"]) / 1000,
-            "Vm_min[pu]": lambda grid: float(grid.reading()["v_min_pu"]),
-            "Vm_max[pu]": lambda grid: float(grid.reading()["v_max_pu"]),
+            "P_loss[MW]": lambda grid: grid.reading().loss_kva.real / 1000,
+            "Vm_min[pu]": lambda grid: grid.voltage("v_min_pu"),
+            "Vm_max[pu]": lambda grid: grid.voltage("v_max_pu"),
             "_reading": Grid.reading,
         }
     ),

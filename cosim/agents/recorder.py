@@ -19,11 +19,8 @@ class Recorder(Agent):
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         step, recording = self._step_at(time), self._recording
         for eid, attrs in inputs.items():
-            ((value,),) = (sources.values() for sources in attrs.values())
-            if (battery := self._entity(eid)) is None:
-                recording.log.put(0, step, value)
-            else:
-                recording.put_battery(battery, step, *value)
-        recording.steps_done = step + 1
-        self._progress(recording.steps_done / len(self._case.timeline))
+            if "_state" in attrs:
+                recording.put_battery(self._entity(eid), step, *next(iter(attrs["_state"].values())))
+        recording.finish_step(*inputs["Log-None"]["_reading"].values())
+        self._progress((step + 1) / self._steps)
         return time + self._ticks

@@ -15,16 +15,18 @@ from cosim.storage.inverter import Power
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 from cosim_adapters.history import History
-from cosim_adapters.results import FlowLog
+from cosim_adapters.readings import FlowLog, Reading
+from cosim_adapters.results import Detail
 
 _STATES = ("p_kw", "q_kvar", "soc", "clipped", "unsettled")
 _COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
 
 
 class Recording:
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, detail: Detail = Detail.NONE) -> None:
         batteries, steps = case.scenario.battery, len(case.timeline)
-        self.case, self.history, self.log, self.steps_done = case, History(), FlowLog(1, steps), 0
+        self.case, self.history, self.steps_done = case, History(), 0
+        self._log = FlowLog(case.network, 1, steps, detail)
         self.ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
         self._states = np.zeros((len(_STATES), len(batteries), steps))
         self.batteries = dict(zip(_STATES, self._states, strict=True))
@@ -34,6 +36,10 @@ class Recording:
             for k, (battery, port) in enumerate(zip(batteries, self.ports, strict=True))
             if len(port.pairs) > 1 and any(link.kind in ("custom", "phase_balancing") for link in battery.controller)
         }
+
+    def finish_step(self, reading: Reading) -> None:
+        self._log.append(reading)
+        self.steps_done += 1
 
     def put_battery(self, k: int, step: int, power: Power, soc: float, clipped: bool, unsettled: bool) -> None:
         self._states[:, k, step] = power.p_kw, power.q_kvar, soc, clipped, unsettled
@@ -51,7 +57,7 @@ class Recording:
             plans.kw[0, k], plans.kwh[0, k] = battery.kw, battery.kwh
             plans.start_kwh[0, k] = battery.kwh * np.append(model.soc, self.batteries["soc"][k, :-1])
         plans = replace(plans, background=self.history.injections().less(plans.injections))
-        return Outcome(case, plans, self.log.result())
+        return Outcome(case, plans, self._log.result())
 
     def without_change(self, case: Case) -> "Recording":
         """The same run, as one of a case that differs only in settings that do not affect it."""
@@ -73,7 +79,7 @@ class Recording:
     def table(self, first: int = 0) -> pd.DataFrame:
         """The steps that are done, from `first`, as in timeseries.csv."""
         steps, case = slice(first, self.steps_done), self.case
-        flow = self.log.result() if self.steps_done else None
+        flow = self._log.result() if self.steps_done else None
         columns: dict[str, Any] = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
         if case.scenario.outage:
             cut_off, carried = self.outage_kw(range(first, self.steps_done))

@@ -14,13 +14,14 @@ from mosaik.async_scenario import AsyncWorld
 
 from cosim.agents.controller import IMPORTS, LINE_FLOWS, POWERS, SCHEDULES, VOLTAGES
 from cosim.agents.external import FeederEntities, attach, starters
+from cosim.agents.feeder import FeederSimulator
 from cosim.agents.recording import Recording
 from cosim.scenario.case import Case
 from cosim.scenario.plugins import blame
 from cosim.search.dispatch import Dispatcher
 from cosim.storage.operation import Operation
 from cosim_adapters.errors import ComputationError, CosimError, InputError
-from cosim_adapters.results import Detail
+from cosim_adapters.readings import Reading
 
 _SIMULATORS: Any = {
     "Forecaster": {"python": "cosim.agents.forecaster:ForecastSimulator"},
@@ -31,13 +32,24 @@ _SIMULATORS: Any = {
 }
 
 
-def cosimulate(
-    recording: Recording, detail: Detail, progress: Callable[[float], None], dispatcher: Dispatcher | None = None
-) -> None:
+def cosimulate(recording: Recording, progress: Callable[[float], None], dispatcher: Dispatcher | None = None) -> None:
     """Run the recording's case into it. If the run fails, the recording holds the steps that were done."""
 
     with _outside_event_loop(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
-        runner.run(_run(recording, detail, progress, dispatcher))
+        runner.run(_run(recording, progress, dispatcher))
+
+
+def simulate_feeder(recording: Recording, progress: Callable[[float], None]) -> None:
+    """The same simulator on its own, for a baseline with no battery and no attached simulator."""
+    feeder, timeline = FeederSimulator(), recording.case.timeline
+
+    def take(reading: Reading) -> None:
+        recording.finish_step(reading)
+        progress(recording.steps_done / steps)
+
+    steps = len(timeline)
+    feeder.init("Feeder", 3600 * timeline.step_hours, recording.case, _history=recording.history)
+    feeder._run_alone(take)
 
 
 @contextmanager
@@ -59,9 +71,7 @@ def _outside_event_loop() -> Iterator[None]:
             asyncio._enter_task(outer, task)
 
 
-async def _run(
-    recording: Recording, detail: Detail, progress: Callable[[float], None], dispatcher: Dispatcher | None
-) -> None:
+async def _run(recording: Recording, progress: Callable[[float], None], dispatcher: Dispatcher | None) -> None:
     case = recording.case
     operations = [Operation(case, battery) for battery in case.scenario.battery]
     feedback = any(operation.measures for operation in operations)
@@ -77,7 +87,12 @@ async def _run(
     try:
         with world.group() if feedback else nullcontext():
             feeder = FeederEntities(
-                await world.start("Feeder", scenario=case, _detail=detail, _history=recording.history)
+                await world.start(
+                    "Feeder",
+                    scenario=case,
+                    feedback=bool(feedback or case.scenario.connection),
+                    _history=recording.history,
+                )
             )
             controller = operations and await world.start("Controller", scenario=case, feedback=feedback)
         recorder = await world.start("Recorder", recording=recording, progress=progress)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.agents.world import cosimulate
+from cosim.agents.world import cosimulate, simulate_feeder
 from cosim.assessment.objective import Objective
 from cosim.flow.batch import BatchEngine, default_workers
 from cosim.scenario.case import Case
@@ -16,7 +16,7 @@ from cosim.search.problem import Progress
 from cosim.search.screening import voltage_error
 from cosim_adapters.results import Detail
 
-_MOST_BUS_VOLTAGES = 12_000_000
+_MOST_BUS_VOLTAGES = 6_000_000
 
 
 def replay(
@@ -30,7 +30,7 @@ def replay(
     detail = Detail.LOADING | Detail.UNBALANCE | Objective(case).detail
     if len(case.timeline) * len(case.network.bus_phases) <= _MOST_BUS_VOLTAGES:
         detail |= Detail.BUSES
-    recording = Recording(case)
+    recording = Recording(case, detail)
 
     def stepped(done: float) -> None:
         if follow:
@@ -39,7 +39,10 @@ def replay(
 
     if follow:
         follow(recording)
-    cosimulate(recording, detail, stepped, dispatcher)
+    if case.scenario.battery or case.scenario.simulators:
+        cosimulate(recording, stepped, dispatcher)
+    else:
+        simulate_feeder(recording, stepped)
     return recording
 
 

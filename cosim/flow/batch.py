@@ -46,7 +46,7 @@ class BatchEngine:
         self._states = history.states
         counts = [len(nodes) for nodes in network.bus_phases.values()]
         self._watched = Watched(network.phase_nodes, np.cumsum([0, *counts]), network.three_phase_nodes)
-        generated = np.array(history.generated_kva).reshape(demand.steps, -1)
+        generated = np.array(history.generated_kva, np.complex128).reshape(demand.steps, len(network.generators))
         table = np.hstack([demand.p.T, demand.q.T, np.ones((demand.steps, 1)), generated.view(float)])
         # OpenDSS's load models 3, 4, 6 and 7 jump at the edges of their band, so a case can have two solutions about
         # 1e-3 pu apart. Starting from OpenDSS's own voltages finds the one that it found.

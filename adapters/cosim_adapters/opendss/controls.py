@@ -11,6 +11,9 @@ class ControlState(NamedTuple):
     capacitors: tuple[tuple[int, ...], ...]
 
 
+_NO_CONTROLS = ControlState((), ())
+
+
 class Controls:
     def __init__(self, dss: Any) -> None:
         self._dss = dss
@@ -21,11 +24,9 @@ class Controls:
         self._autos = [(name, winding) for name, winding in dict.fromkeys(windings) if name not in transformers]
         self._capacitors = list(dict.fromkeys(dss.CapControls.Capacitor() for _ in each(dss, "capcontrol")))
 
-    @property
-    def present(self) -> bool:
-        return bool(self._windings or self._autos or self._capacitors)
-
     def read(self) -> ControlState:
+        if not self._windings and not self._autos and not self._capacitors:
+            return _NO_CONTROLS
         dss, taps, capacitors = self._dss, [], []
         for name, winding in self._windings:
             dss.Transformers.Name(name)

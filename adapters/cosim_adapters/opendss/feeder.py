@@ -1,7 +1,6 @@
 """Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,8 +11,8 @@ from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.model import FeederModel, new_load, part_names, run_script
-from cosim_adapters.readings import VoltageReadings
-from cosim_adapters.results import Demand, Detail
+from cosim_adapters.readings import Reading
+from cosim_adapters.results import Demand
 
 _YEARLY = 2
 
@@ -24,7 +23,7 @@ class Feeder:
     def __init__(self, model: FeederModel, demand: Demand) -> None:
         self.model, self.network, self.demand = model, model.network, demand
         self._dss = context.borrow(self)
-        self._readings = VoltageReadings(self.network)
+        self._stride = 1 + demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT
         self._compile()
 
     def _compile(self) -> None:
@@ -46,7 +45,6 @@ class Feeder:
         names = [name.lower() for name in dss.PDElements.AllNames()]
         position = {name: index for index, name in enumerate(names)}
         self._rated = np.array([position[e.name] for e in self.network.grid.rated], dtype=np.int64)
-        self._is_line = np.array([e.kind == "line" for e in self.network.grid.rated], dtype=float)
 
     def _follow_demand(self) -> None:
         """Give each row of the demand a one-point shape, whose value `solve` sets for the step."""
@@ -130,7 +128,7 @@ class Feeder:
             if unit.port.bus in dead ^ self._dead:
                 dss.Circuit.SetActiveElement(unit.name)
                 dss.CktElement.Enabled(unit.port.bus not in dead)
-        self._open, self._dead, self._readings = lines, dead, VoltageReadings(self.network, dead)
+        self._open, self._dead = lines, dead
         dss.YMatrix.SolutionInitialized(False)
 
     def solve(self, step: int) -> context.Solved:
@@ -155,27 +153,13 @@ class Feeder:
     def volts(self) -> Complexes:
         return as_complex(self._dss.Circuit.YNodeVArray())
 
-    def read(self, detail: Detail) -> dict[str, Any]:
-        """The last solve, under the names of `FlowResult`."""
-        circuit = self._dss.Circuit
-        (source_kw, source_kvar), (loss_w, loss_var) = circuit.TotalPower(), circuit.Losses()
-        reading = {
-            "converged": self.solved.failure is None,
-            "import_kw": -source_kw,
-            "import_kvar": -source_kvar,
-            "loss_kw": loss_w / 1000,
-            "loss_kvar": loss_var / 1000,
-            **self._readings.read(self.volts(), detail),
-        }
-        if Detail.LOADING in detail:
-            loading = self.loading_pct()
-            reading["loading_max_pct"] = loading.max(initial=0.0)
-            reading["loading_sum_pct"] = loading @ self._is_line
-        return reading
-
-    def loading_pct(self) -> Floats:
-        """Of each element in `Grid.rated`."""
-        return self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
+    def read(self, loading: bool) -> Reading:
+        """The last solve."""
+        circuit, percent = self._dss.Circuit, None
+        if loading:
+            percent = self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
+        imported, losses = -complex(*circuit.TotalPower().tolist()), complex(*circuit.Losses().tolist()) / 1000
+        return Reading(self.solved.failure is None, imported, losses, self.volts(), percent, self._dead)
 
     def shortfall(self) -> str | None:
         """Read back what the ports fed in. OpenDSS silently delivers less if the voltage collapses."""
@@ -214,18 +198,18 @@ class Feeder:
         return kva, float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
 
     def _active_kva(self) -> complex:
-        return complex(*self._dss.CktElement.TotalPowers()[:2])
+        return complex(*self._dss.CktElement.TotalPowers().tolist()[:2])
 
     def record(self, history: History) -> None:
         """Add the last solve to `history`."""
         state = self.controls.read()
         if state not in history.elements:
             history.elements[state] = self.controls.elements()
-        powers = np.empty(len(self.network.generators), dtype=np.complex128)
-        for index, unit in enumerate(self.network.generators):
+        powers = []
+        for unit in self.network.generators:
             self._dss.Circuit.SetActiveElement(unit.name)
-            powers[index] = 0 if unit.port.bus in self._dead else -self._active_kva()
-        if self._step % (1 + self.demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT) == 0:
+            powers.append(0j if unit.port.bus in self._dead else -self._active_kva())
+        if self._step % self._stride == 0:
             history.voltages_pu[self._step] = self.volts() / self.network.base_volts
         if not self.solved.settled:
             history.unsettled.append(self._step)
@@ -234,4 +218,4 @@ class Feeder:
             if port not in history.injected_kva:
                 history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)
             history.injected_kva[port][self._step] = kva
-        history.generated_kva.append(powers)
+        history.generated_kva.extend(powers)
