@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 # Each is imported on first use, so that the command line starts at once.
 _MODULES = {
     "benchmark": "cosim.api.benchmark",
+    **dict.fromkeys(("check", "convert", "init"), "cosim.api.files"),
+    "compare": "cosim.api.compare",
     "list_builtins": "cosim.scenario.builtins",
     "plan": "cosim.api.plan",
     "power_flow": "cosim.api.power_flow",
@@ -49,6 +51,10 @@ __all__ = [
     "SetPoint",
     "Swarm",
     "benchmark",
+    "check",
+    "compare",
+    "convert",
+    "init",
     "list_builtins",
     "plan",
     "power_flow",
@@ -64,6 +70,8 @@ if TYPE_CHECKING:
     from cosim.agents.optimizer import OptimizerAgent
     from cosim.agents.serve import serve
     from cosim.api.benchmark import benchmark
+    from cosim.api.compare import compare
+    from cosim.api.files import check, convert, init
     from cosim.api.plan import plan
     from cosim.api.power_flow import power_flow
     from cosim.api.reproduce import reproduce

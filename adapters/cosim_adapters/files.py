@@ -5,7 +5,7 @@ from pathlib import Path
 
 from cosim_adapters.errors import InputError
 
-MAX_FILE_BYTES = 500_000_000
+MAX_FILE_BYTES = 200_000_000
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ import numpy as np
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import read_text
+from cosim_adapters.spreadsheets import is_workbook, read_rows
 
+MAX_ROWS = 2_100_000
 _SEPARATORS = "\t;|,"
 _MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
 _DATA = re.compile(r"[-+−($€£']*[.,]?\d[^a-zA-Z]*([eE][-+]?\d+)?|.*\d:\d\d.*|.*\d.*\b\d{4}|\d+-\w{3}-\d+")
@@ -63,10 +66,11 @@ class Table:
         return values
 
     def _number(self, cell: str, row: int, column: int) -> float:
-        text = cell.translate(_NOISE)
+        text = unicodedata.normalize("NFKC", cell).translate(_NOISE)
         scale = 0.01 if text.endswith("%") else 1.0
         text = re.sub(r"^\((.*)\)$", r"-\1", text.removesuffix("%"))
-        mark = self.decimal or self._evident_mark
+        # A workbook's own numbers come with an exponent, whatever the marks in its text cells.
+        mark = "." if not self.separator and "e" in text else self.decimal or self._evident_mark
         if mark is None and _THREE_DIGITS.fullmatch(text) and ("," in text or self.separator == ";"):
             raise InputError(
                 f"{self.place(row, column)}: '{cell}' could have a decimal mark or a thousands mark. "
@@ -86,25 +90,41 @@ class Table:
             for cell in row:
                 text = cell.translate(_NOISE).removesuffix("%")
                 marks = [mark for mark, form in _NUMBER.items() if form.fullmatch(text)]
-                if len(marks) == 1:
+                if len(marks) == 1 and (self.separator or "e" not in text):
                     return marks[0]
         return None
 
 
-def read_table(path: Path, landmarks: Collection[str] = (), decimal: str | None = None) -> Table:
-    """Read a table. Where rows above the data could each be its header, one with a `landmarks` name wins."""
+def _read_csv(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
     text = read_text(path)
+    if text.count("\n") > MAX_ROWS:
+        raise InputError(
+            f"{path}: it is over the limit of {MAX_ROWS:,} rows. Split it, or average it over longer steps."
+        )
     declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     separator = declared[1] if declared else _detect_separator(text)
     reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
     try:
-        numbered = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader], separator
     except csv.Error as error:
         raise InputError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote.") from error
+
+
+def read_table(
+    path: Path, landmarks: Collection[str] = (), decimal: str | None = None, sheet: str | None = None
+) -> Table:
+    """Read a CSV or .xlsx table.
+
+    Of the rows above the data, the header is one with a `landmarks` name, else the widest.
+    """
+    numbered, separator = (read_rows(path, sheet), "") if is_workbook(path) else _read_csv(path)
     numbered = [(line, row) for line, row in numbered if any(row) and not re.match(r"#(?!N/A)(.|$)", row[0])]
     named = [i for i, (_, row) in enumerate(numbered[:50]) if any(key(cell) in landmarks for cell in row)]
     named = [i for i in named if not _is_data(numbered[i][1])]
-    first = next((i for i, (_, row) in enumerate(numbered) if i > max(named, default=-1) and _is_data(row)), None)
+    # Under a known header, one number makes a row of data. Elsewhere, most of its cells must be numbers.
+    after = max(named, default=-1) + 1
+    is_data = (lambda row: any(map(_DATA.fullmatch, row))) if named else _is_data
+    first = next((i for i, (_, row) in enumerate(numbered[after:], after) if is_data(row)), None)
     if first is None:
         raise InputError(f"{path}: there are no rows of numbers. Put one row per entry under a header row.")
     if first == 0:

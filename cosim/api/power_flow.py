@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 
+from cosim.api.engines import Skipped, engine_name, solve_with
 from cosim.scenario.loading import load_case, load_feeder
 from cosim.scenario.source import Target, read_source
-from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.errors import InputError
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.opendss.model import FeederModel
+from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
 from cosim_adapters.results import Demand, Detail, Injections
 
-_ENGINES = ("opendss", "batch")
 _FIGURES = ("loss_kw", "import_kw", "v_min_pu", "v_max_pu", "loss_kvar", "import_kvar", "unbalance_pct")
 
 
@@ -20,27 +22,36 @@ def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
 
     If it does not converge, `converged` is false and the figures are None.
     """
-    if engine not in _ENGINES:
-        raise InputError(f"there is no engine '{engine}'. {suggest(engine, _ENGINES)}")
-    source = read_source(target)
+    engine, source = engine_name(engine), read_source(target)
+    if engine in TOOLS and not is_installed(engine):
+        raise InputError(f"{engine} is not installed. {INSTALL}")
     if not source.bare:
         load_case(target)  # a scenario is checked whole, though only its feeder is solved
     model = load_feeder(source)
     assert model is not None
-    network, demand, notes = model.network, Demand.snapshot(model.network), list(model.notes)
+    result = solve_snapshot(model, engine)
     if not source.bare:
-        notes.append("This is the scenario's feeder alone, without its profiles, PV, wind, EVs or batteries.")
-    nothing, detail, history = (Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, History())
-    flow = OpenDSSEngine(model, demand).solve(nothing, detail, history)
+        result["notes"].append("This is the scenario's feeder alone, without its profiles, PV, wind, EVs or batteries.")
+    return result
+
+
+def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
+    network, demand, notes, history = model.network, Demand.snapshot(model.network), list(model.notes), History()
+    flow = OpenDSSEngine(model, demand).solve(
+        Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history
+    )
     if history.unsettled:
         notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
-    if engine == "batch" and network.unsupported:
-        notes.append(f"The batch engine does not model {', '.join(network.unsupported[:3])}, so OpenDSS solved this.")
-        engine = "opendss"
-    elif engine == "batch" and flow.converged.all():
-        from cosim.flow.batch import BatchEngine  # Numba takes a while to import
-
-        flow = BatchEngine(network, demand, history).solve(nothing, detail)
+    if engine != "opendss" and flow.converged.all():
+        try:
+            flow, _ = solve_with(engine, model, demand, history, [0], lambda stage, done: None)
+        except Skipped as reason:
+            if engine in TOOLS:
+                raise InputError(
+                    f"{model.script.path}: {engine} cannot solve this: {reason}. Use --engine opendss."
+                ) from reason
+            notes.append(f"OpenDSS solved this, and not the batch engine: {reason}.")
+            engine = "opendss"
     result: dict[str, Any] = {"converged": bool(flow.converged.all()), "engine": engine, "notes": notes}
     if flow.node_voltage_pu is None or not result["converged"]:
         return result | dict.fromkeys(_FIGURES) | {"v_min_node": None, "v_max_node": None, "voltages_pu": {}}

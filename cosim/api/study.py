@@ -12,6 +12,7 @@ from cosim.assessment.reliability import reliability_of
 from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
+from cosim.scenario.schema import TypicalDays
 from cosim.scenario.typical_days import cluster_days
 from cosim.search.problem import Problem, Progress, Unit
 from cosim.search.screening import screening_engine
@@ -19,6 +20,9 @@ from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import Port
+
+MAX_PLANNED_STEPS = 3000
+MAX_POPULATION_VALUES = 20_000_000
 
 
 class Study:
@@ -30,7 +34,7 @@ class Study:
                 "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."
             )
             case = replace(case.without_outages(), notes=(*case.notes, note))
-        ports = _candidates(case)
+        case, ports = _within_reach(case), candidate_ports(case)
         self._progress, self.workers = progress, workers
         typical = case.scenario.typical_days
         self.clustering = cluster_days(case, typical) if typical else None
@@ -84,7 +88,35 @@ class Study:
         return battery.model_copy(update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar)]})
 
 
-def _candidates(case: Case) -> tuple[Port, ...]:
+def _within_reach(case: Case) -> Case:
+    """Put a long run on typical days, and refuse a search that would not fit in memory."""
+    scenario, timeline, settings = case.scenario, case.timeline, case.scenario.plan
+    if len(timeline) > MAX_PLANNED_STEPS and not scenario.typical_days:
+        days, rest = divmod(len(timeline), timeline.steps_per_day)
+        count = min(MAX_PLANNED_STEPS // timeline.steps_per_day - 1, days - 1, 8)
+        if count > 0 and not rest and np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
+            scenario = scenario.model_copy(update={"typical_days": TypicalDays(count=count)})
+            note = (
+                f"The run is long, so the plan is made on {count} typical days and the peak day, and replayed on all."
+            )
+            case = replace(case, scenario=scenario, notes=(*case.notes, note))
+    typical = scenario.typical_days
+    steps = (typical.count + typical.keep_peak) * timeline.steps_per_day if typical else len(timeline)
+    if steps > MAX_PLANNED_STEPS:
+        raise InputError(
+            f"{case.label}: a plan is made on at most {MAX_PLANNED_STEPS:,} steps, and this has {steps:,}. "
+            "Take longer steps, or fewer [typical_days] from a run of whole days."
+        )
+    slots = len(candidate_ports(case)) if settings.siting == "every_bus" else settings.batteries
+    if settings.population * slots * steps > MAX_POPULATION_VALUES:
+        raise InputError(
+            f"{case.label}: population × batteries × steps is over the limit of {MAX_POPULATION_VALUES:,}. "
+            "Lower plan.population."
+        )
+    return case
+
+
+def candidate_ports(case: Case) -> tuple[Port, ...]:
     settings, network, ports = case.scenario.plan, case.network, []
     for bus in settings.allocation or settings.buses or network.primary_buses():
         try:

@@ -97,7 +97,9 @@ def simulate(
 def flow(
     context: typer.Context,
     target: Target,
-    engine: Annotated[str, typer.Option(metavar="E", help="opendss or batch.")] = "opendss",
+    engine: Annotated[
+        str, typer.Option(metavar="E", help="opendss, batch, pandapower or power-grid-model.")
+    ] = "opendss",
     as_json: Json = False,
     debug: Debug = False,
 ) -> None:
@@ -175,6 +177,88 @@ def serve(
     """Run one of our mosaik simulators as a process of its own."""
     with reporting_errors(debug or context.obj):
         cosim.serve(simulator, address, listen=listen)
+
+
+@app.command(epilog="Example: cosim compare ieee33-unbalanced --engines batch,pandapower")
+def compare(
+    context: typer.Context,
+    target: Target,
+    engines: Annotated[
+        str | None, typer.Option(metavar="E,E", help="Of batch, pandapower and power-grid-model. Default: all.")
+    ] = None,
+    against: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Results from elsewhere, or measurements.")
+    ] = None,
+    voltage_tolerance_pu: Annotated[float, typer.Option(metavar="PU", help="On every voltage.")] = 1e-5,
+    power_tolerance_pct: Annotated[float, typer.Option(metavar="PCT", help="On losses and on import.")] = 0.01,
+    out: Out = None,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Set other simulators beside OpenDSS, on a feeder, a scenario or a finished plan's folder."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            run = cosim.compare(
+                target,
+                engines=engines,
+                against=against,
+                voltage_tolerance_pu=voltage_tolerance_pu,
+                power_tolerance_pct=power_tolerance_pct,
+                out=out or new_folder(target, "compare"),
+                force=force,
+                progress=progress,
+            )
+        printing.run(run, as_json)
+        if not run["passed"]:
+            raise typer.Exit(FAILED)
+
+
+@app.command(epilog="Example: cosim check study.toml")
+def check(context: typer.Context, target: Target, as_json: Json = False, debug: Debug = False) -> None:
+    """List every problem of a scenario and its feeder, and summarise the feeder."""
+    with reporting_errors(debug or context.obj, as_json):
+        result = cosim.check(target)
+        if as_json:
+            typer.echo(json.dumps(result | {"problems": []}, indent=2))
+        else:
+            printing.check(result)
+
+
+Kv = Annotated[float | None, typer.Option("--kv", metavar="KV", help="For a branch table: the voltage between phases.")]
+Replace = Annotated[bool, typer.Option("--force", help="Replace the file if it exists.")]
+
+
+@app.command(epilog="Example: cosim init Master.dss --out study.toml")
+def init(
+    context: typer.Context,
+    feeder: Annotated[str, typer.Argument(metavar="FEEDER", help="A feeder file or a built-in feeder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="The scenario to write.")] = Path("scenario.toml"),
+    kv: Kv = None,
+    force: Replace = False,
+    debug: Debug = False,
+) -> None:
+    """Write a commented scenario for a feeder. It runs as it is."""
+    with reporting_errors(debug or context.obj):
+        path = cosim.init(feeder, out=out, kv=kv, force=force)
+        typer.echo(f"Wrote {path}. Edit it, and then run: cosim plan {path}")
+
+
+@app.command(epilog="Example: cosim convert branches.csv --loads loads.csv --kv 12.66")
+def convert(
+    context: typer.Context,
+    feeder: Annotated[str, typer.Argument(metavar="FEEDER", help="A MATPOWER case or a branch table.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The .dss file to write. Default: NAME.dss.")] = None,
+    kv: Kv = None,
+    loads: Annotated[Path | None, typer.Option(metavar="FILE", help="For a branch table: the load table.")] = None,
+    source: Annotated[str, typer.Option(metavar="BUS,BUS", help="For a branch table: the source's buses.")] = "",
+    force: Replace = False,
+    debug: Debug = False,
+) -> None:
+    """Write a MATPOWER case, or branch and load tables, as plain .dss."""
+    with reporting_errors(debug or context.obj):
+        path = cosim.convert(feeder, out=out, kv=kv, loads=loads, source=source, force=force)
+        typer.echo(f"Wrote {path}. What was assumed is at its top.")
 
 
 @app.command("list", epilog="Example: cosim list")

@@ -51,8 +51,18 @@ def run(finished: "Run", as_json: bool) -> None:
     if as_json:
         print(json.dumps(result, indent=2))
         return
-    (_reproduction if result["command"] == "reproduce" else _study)(result)
+    {"reproduce": _reproduction, "compare": _comparison}.get(result["command"], _study)(result)
     say(f"Results are in {finished.folder}")
+
+
+def _comparison(result: dict[str, Any]) -> None:
+    verdict, *details = words.comparison(result)
+    bullets("Assumed", result["assumptions"], "dim")
+    say(verdict, "bold")
+    say()
+    table(*words.engine_table(result))
+    for sentence in details:
+        say(sentence)
 
 
 def _reproduction(result: dict[str, Any]) -> None:
@@ -109,3 +119,31 @@ def flow(result: dict[str, Any]) -> None:
             ["Worst unbalance", f"{result['unbalance_pct']:.3f} %", ""],
         ]
         table([f"Solved by {result['engine']}", "", ""], rows)
+
+
+def check(result: dict[str, Any]) -> None:
+    feeder = result["feeder"]
+    counts = (
+        "buses",
+        "nodes",
+        "primary_buses",
+        "lines",
+        "open_lines",
+        "transformers",
+        "capacitors",
+        "loads",
+        "generators",
+    )
+    rows = [[name.replace("_", " ").capitalize(), f"{feeder[name]:,}"] for name in counts]
+    rows.append(["Voltage levels (kV)", ", ".join(f"{kv:g}" for kv in feeder["voltage_levels_kv"])])
+    rows.append(["Load", f"{feeder['load_kw']:,.1f} kW, {feeder['load_kvar']:,.1f} kvar"])
+    if feeder["converged"]:
+        rows.append(["Losses at that load", f"{feeder['loss_kw']:,.1f} kW"])
+        rows += [
+            [f"{word} voltage", f"{feeder[f'v_{end}_pu']:.4f} pu at {feeder[f'v_{end}_node']}"]
+            for word, end in (("Lowest", "min"), ("Highest", "max"))
+        ]
+    table(["Feeder", ""], rows)
+    bullets("Assumed", result["assumptions"], "dim")
+    bullets("Warnings", result["warnings"], "yellow")
+    say(f"{result['target']} has no problems.", "bold")

@@ -1,5 +1,6 @@
 """What surrounds every command: its progress bar, its exit status and its run folder."""
 
+import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
 
 @contextmanager
-def reporting_errors(debug: bool) -> Iterator[None]:
+def reporting_errors(debug: bool, problems_as_json: bool = False) -> Iterator[None]:
     try:
         yield
     except (typer.Exit, BrokenPipeError):
@@ -28,6 +29,8 @@ def reporting_errors(debug: bool) -> Iterator[None]:
         if debug:
             raise
         message = str(error)
+        if problems_as_json and isinstance(error, InputError):
+            typer.echo(json.dumps({"problems": error.problems}, indent=2))
         if not isinstance(error, CosimError):
             message = f"cosim failed unexpectedly ({type(error).__name__}: {error}). Add --debug to see where."
         typer.echo("\n".join([f"Error: {message}", *getattr(error, "__notes__", ())]), err=True)

@@ -40,3 +40,10 @@ def write_files(folder: Path, files: Mapping[str, str]) -> None:
         raise InputError(
             f"{folder}: cannot be written ({error.strerror}). Close its files, or choose another folder."
         ) from error
+
+
+def write_new_file(path: Path, text: str, force: bool) -> Path:
+    if path.is_dir() or (path.exists() and not force):
+        raise InputError(f"{path} exists already. Choose another name with --out, or add --force to replace a file.")
+    write_files(path.parent, {path.name: text})
+    return path

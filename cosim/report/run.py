@@ -12,11 +12,12 @@ import pandas as pd
 from cosim.report.folder import write_files
 
 FORMAT = 1
+_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _PACKAGES = ("opendssdirect.py", "dss-python-backend", "mosaik", "pymoo", "highspy", "numba", "numpy", "pandas")
 
 
-def versions() -> dict[str, str]:
-    found = {name: metadata.version(name) for name in _PACKAGES}
+def versions(*more: str) -> dict[str, str]:
+    found = {name: metadata.version(name) for name in (*_PACKAGES, *more)}
     return {"cosim": metadata.version("bess-cosim"), "python": python_version(), **found}
 
 
@@ -25,8 +26,18 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    """A spreadsheet would run a name that starts like a formula. An apostrophe before it keeps it text."""
+
+    def guard(value: Any) -> Any:
+        return f"'{value}" if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA) else value
+
+    texts = {name: table[name].map(guard) for name in table if not pd.api.types.is_numeric_dtype(table[name])}
+    return table.assign(**texts).rename(columns=guard)
+
+
 def series_csv(table: pd.DataFrame, header: bool = True) -> str:
-    stamped = table.set_axis([time.isoformat() for time in table.index])
+    stamped = _as_text(table).set_axis([time.isoformat() for time in table.index])
     return stamped.to_csv(index_label="time", header=header, lineterminator="\n")
 
 
@@ -50,7 +61,10 @@ class Run:
     def _write(self, folder: Path) -> None:
         files = {
             **self._texts,
-            **{f"{name}.csv": own.to_csv(index=False, lineterminator="\n") for name, own in self.tables.items()},
+            **{
+                f"{name}.csv": _as_text(own).to_csv(index=False, lineterminator="\n")
+                for name, own in self.tables.items()
+            },
             "result.json": json.dumps(self.result, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
         }
         if len(self.timeseries):

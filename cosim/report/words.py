@@ -237,3 +237,56 @@ def reproduction(result: Result, study: str) -> tuple[Table, list[str], Table]:
         [f"({index}) {reason}" for index, reason in enumerate(reasons, 1)],
         (["Under our model", "The paper's plan", "Cost", "Our plan", "Cost", "Difference (%)"], plans),
     )
+
+
+def engine_table(result: Result) -> Table:
+    def pair(row: Result, name: str, unit: str) -> str:
+        worst = row.get(f"{name}_max_{unit}")
+        return "-" if worst is None else f"{worst:.1e} / {row[f'{name}_rms_{unit}']:.1e}"
+
+    rows = [
+        [
+            *(row["engine"], row["status"], pair(row, "voltage", "pu"), row.get("voltage_max_node") or "-"),
+            *(pair(row, "loss", "kw"), pair(row, "import", "kw"), number(row["seconds"], 3)),
+        ]
+        for row in result["engines"]
+    ]
+    return [
+        "Engine",
+        "Status",
+        "Voltage worst / RMS (pu)",
+        "Worst at",
+        "Loss worst / RMS (kW)",
+        "Import worst / RMS (kW)",
+        "Seconds",
+    ], rows
+
+
+def comparison(result: Result) -> list[str]:
+    """The verdict, and then what there is to say of each engine."""
+    tolerances, rows = result["tolerances"], result["engines"]
+    within = f"{tolerances['voltage_pu']:g} pu and {tolerances['power_pct']:g} % of loss and import"
+    agreeing, others = (
+        [row["engine"] for row in rows if row["status"] in own] for own in (["agrees"], ["differs", "failed"])
+    )
+    if others:
+        sentences = [f"Not within {within} of OpenDSS: {', '.join(others)}."]
+    elif agreeing:
+        sentences = [
+            f"Within {within} of OpenDSS, in {result['steps']} step{'s' * (result['steps'] > 1)}: "
+            f"{', '.join(agreeing)}."
+        ]
+    else:
+        sentences = ["No other engine solved this case, so nothing was compared."]
+    for row in rows:
+        worst = [
+            f"{name} at {row[key]}" for name in ("voltage", "loss", "import") if row.get(key := f"{name}_max_time")
+        ]
+        if row["reason"]:
+            sentences.append(
+                f"{row['engine']} {'was skipped' if row['status'] == 'skipped' else 'failed'}: "
+                f"{row['reason'].rstrip('.')}."
+            )
+        elif worst and result["steps"] > 1:
+            sentences.append(f"{row['engine']} is furthest off in {', '.join(worst)}.")
+    return sentences

@@ -53,7 +53,9 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     changes: dict[str, Any] = {}
     clock = {"start": timeline.times[0].to_pydatetime(), "step_minutes": 60 * timeline.step_hours}
     changes["time"] = scenario.time.model_copy(update=clock | {"steps": len(timeline)})
-    if scenario.loads.profile is None:
+    if scenario.loads.profile is None and (scenario.loads.group or scenario.loads.by_name):
+        notes.append("Loads without a profile of their own follow the feeder's shapes, or else stay constant.")
+    elif scenario.loads.profile is None:
         shaped = sum(bool(load.shape) and not load.fixed for load in model.network.loads)
         if bare and not shaped:
             changes["loads"] = scenario.loads.model_copy(update={"profile": "builtin:load"})

@@ -7,14 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.scenario.load_groups import assign_profiles
 from cosim.scenario.resampling import average
 from cosim.scenario.schema import Charging, Device, Scenario
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
+from cosim_adapters.errors import InputError
 from cosim_adapters.network import Load, Port
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.shapes import Shape
 from cosim_adapters.results import Demand
+
+MAX_VALUES = 50_000_000
 
 
 def _kvar_per_kw(device: Device) -> float:
@@ -65,6 +69,11 @@ class _Builder:
             reactive = active if curve.q is None else f"{active}.q"
             for name, values in ((active, curve.p), (reactive, curve.q)):
                 if name not in self.series and values is not None:
+                    if len(self.series) * len(self.timeline) > MAX_VALUES:
+                        raise InputError(
+                            f"The feeder's shapes over this many steps are over the limit of {MAX_VALUES:,} "
+                            "values. Take longer steps."
+                        )
                     self.series[name] = _follow(curve, values, self.timeline)
         return self.rows.setdefault(Row(active, reactive, p, q), len(self.rows))
 
@@ -72,7 +81,11 @@ class _Builder:
         self.loads.append(load)
         self.load_rows.append(row)
 
-    def add_own(self, load: Load, profile: str | float | None, scale: float) -> None:
+    def add_own(self, load: Load, profile: str | float | None, scale: float, total_kw: float | None) -> None:
+        """`total_kw` is that of all the loads that share a profile in kW."""
+        if total_kw is not None:
+            self.add(load, self.row(profile, "", scale / total_kw, scale / total_kw))
+            return
         shape = "" if load.fixed or profile is not None else load.shape
         if not shape or not self.model.shapes[shape].actual:
             # As in OpenDSS, a load that is exempt from the multiplier in a snapshot is so over a day.
@@ -92,16 +105,17 @@ class _Builder:
 def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> Built:
     """`series` holds the scenario's profiles, and gains the feeder's own shapes."""
     network, builder = model.network, _Builder(model, timeline, series)
-    for load in network.loads:
+    for load, (profile, total_kw) in zip(network.loads, assign_profiles(scenario.loads, network, series), strict=True):
         if scenario.loads.zip:
             load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
-        builder.add_own(load, scenario.loads.profile, scenario.loads.scale)
+        builder.add_own(load, profile, scenario.loads.scale, total_kw)
     own = list(zip(builder.loads, builder.load_rows, strict=True))
     for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
         for index, plant in enumerate(plants):
             port, kvar = network.port(plant.bus, plant.phases), plant.kw * _kvar_per_kw(plant)
             load = Load(f"load.cosim_{kind}_{index}", port, -plant.kw, -kvar, customers=0)
-            builder.add(load, builder.row(plant.profile))
+            per_unit = 1 / (plant.kw or 1.0) if plant.unit == "kw" else 1.0
+            builder.add(load, builder.row(plant.profile, "", per_unit, per_unit))
     for index, ev in enumerate(scenario.ev):
         name = f"load.cosim_ev_{index}"
         if ev.bus is not None and ev.kw is not None:
@@ -113,6 +127,11 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
     generator_rows = np.array([builder.row(shape=unit.shape) for unit in network.generators], dtype=np.int64)
     builder.row()  # so that a feeder with no load has a row
     rows, load_rows = tuple(builder.rows), np.array(builder.load_rows, dtype=np.int64)
+    if len(rows) * len(timeline) > MAX_VALUES:
+        raise InputError(
+            f"{len(rows):,} profiles of {len(timeline):,} steps are over the limit of {MAX_VALUES:,} values. "
+            "Take longer steps."
+        )
     end_hours = timeline.clock_hours + timeline.step_hours
     demand = Demand(
         load_rows, generator_rows, *multipliers(rows, series, len(timeline)), end_hours, timeline.step_hours

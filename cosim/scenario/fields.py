@@ -51,7 +51,7 @@ def _text(value: Any) -> Any:
 
 
 def _profile(value: Any) -> Any:
-    if not isinstance(value, str) and not (type(value) in (int, float) and 0 <= value <= 20):
+    if not isinstance(value, str) and not (type(value) in (int, float) and 0 <= value < 1e12):
         raise ValueError("give a profile's name in quotes, or a constant multiplier such as 0.3")
     return value
 

@@ -15,14 +15,16 @@ from cosim.scenario.defaults import choose_timeline, complete
 from cosim.scenario.demand import build_demand
 from cosim.scenario.events import steps_of
 from cosim.scenario.fields import Phases
+from cosim.scenario.load_groups import load_names, matching
 from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
 from cosim.scenario.profiles import ProfileFile, Profiles
-from cosim.scenario.schema import ProfileSettings, Scenario, TimeSettings, TypicalDays
+from cosim.scenario.schema import FeederSettings, ProfileSettings, Scenario, TimeSettings, TypicalDays
 from cosim.scenario.source import Location, Source, Target, read_source, walk
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
@@ -55,12 +57,16 @@ class _Problems:
 
 def load_feeder(source: Source) -> FeederModel | None:
     """The compiled feeder, or None if `[feeder]` is too wrong to name one."""
-    table = source.tables.get("feeder")
-    path, name = (table.get("path"), table.get("name")) if isinstance(table, dict) else (None, None)
+    table = source.tables["feeder"] if isinstance(source.tables.get("feeder"), dict) else {}
+    path, name = table.get("path"), table.get("name")
     if isinstance(path, str):
         if not Path(path).is_file():
             raise InputError(f"{source.label}: feeder.path: there is no file {path}. Correct the path.")
-        return FeederModel.compile(read_script(Path(path)))
+        own = FeederSettings.model_validate(
+            {key: table[key] for key in ("path", "kv", "loads", "source", "decimal") if key in table}
+        )
+        translated = translate(Path(path), own.kv, Path(own.loads) if own.loads else None, own.source, own.decimal)
+        return FeederModel.compile(as_script(Path(path), translated))
     if isinstance(name, str):
         if name not in builtins.feeders():
             hint = suggest(name, builtins.feeders())
@@ -123,11 +129,31 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     for device in devices:
         if isinstance(device.profile, str) and device.profile not in series:
             series[device.profile] = profiles.series(device.profile, timeline)
-    built = build_demand(scenario, model, timeline, series)
+    with problems.collect("loads.by_name"):
+        if scenario.loads.by_name:
+            notes.append(_series_by_name(scenario, model.network, profiles, timeline, series))
+    with problems.collect("loads"):
+        built = build_demand(scenario, model, timeline, series)
+    problems.stop_if_any()
     all_notes = tuple(note for note in (*model.notes, time_note, *notes) if note)
     return Case(
         source.label, scenario, built.model, timeline, built.demand, series, built.rows, built.row_kw, all_notes
     )
+
+
+def _series_by_name(
+    scenario: Scenario, network: Network, profiles: Profiles, timeline: Timeline, series: dict[str, Floats]
+) -> str:
+    count = 0
+    for name in load_names(network) if profiles.file else ():
+        for column in (name, f"load.{name}"):
+            if profiles.file and profiles.file.table.find(column) is not None:
+                series[f"load.{name}"], count = profiles.series(column, timeline), count + 1
+                if scenario.loads.unit == "pu" and abs(series[f"load.{name}"]).max() > MAX_MULTIPLIER:
+                    raise InputError(f'column {column} is too large for a multiplier. If it is in kW, set unit = "kw".')
+    if not count:
+        raise InputError(f"no column of the profile file is named after a load. {suggest('', load_names(network), 8)}")
+    return f"Loads: {count} of {len(network.loads)} follow the column of their own name."
 
 
 def _is_battery(location: Location) -> bool:
@@ -141,6 +167,9 @@ def _check_buses(network: Network, location: Location, table: dict[str, Any], pr
             if type(bus) in (str, int):
                 with problems.collect(f"{key_path((*location, key))} = {show(bus)}"):
                     network.port(str(bus), TypeAdapter(Phases | None).validate_python(table.get("phases")))
+    for name in table["names"] if location[:2] == ("loads", "group") and isinstance(table.get("names"), list) else ():
+        with problems.collect(f"{key_path(location)}.names = {show(name)}"):
+            matching(str(name), load_names(network))
     lines = table.get("lines") if "class" in table else [table.get("line")]
     for line in lines if isinstance(lines, list) else ():
         if isinstance(line, str):
@@ -165,10 +194,11 @@ def _read_series(
         if known and timeline:
             with problems.collect():
                 series[name] = values = profiles.series(name, timeline)
-                if location[:1] in (("loads",), ("pv",), ("wind",), ("ev",)) and abs(values).max() > MAX_MULTIPLIER:
+                multiplies = location[:1] in (("loads",), ("pv",), ("wind",), ("ev",)) and table.get("unit") != "kw"
+                if multiplies and abs(values).max() > MAX_MULTIPLIER:
                     problems.add(
-                        f"{place}: it reaches {abs(values).max():g}, but it multiplies the kW, so it should be "
-                        "near 1. Divide it by its peak."
+                        f"{place}: it reaches {abs(values).max():g}, but it multiplies the kW, so it should be near 1. "
+                        'If it is in kW, add unit = "kw". If it is in percent, divide it by 100.'
                     )
     return series
 

@@ -20,7 +20,7 @@ class ProfileFile:
     """A table of series. Rows without a date that cover exactly one day repeat every day."""
 
     def __init__(self, settings: ProfileSettings, zone: str | None = None) -> None:
-        self.table = table = read_table(Path(settings.file), TIME_NAMES, settings.decimal)
+        self.table = table = read_table(Path(settings.file), TIME_NAMES, settings.decimal, settings.sheet)
         self.stamps = stamps = read_stamps(table, settings.day_first, zone)
         self.names = [n for c, n in enumerate(table.names) if n and not (stamps and c in stamps.columns)]
         self.interval_h: float | None = None

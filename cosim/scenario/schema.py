@@ -33,9 +33,17 @@ class FeederSettings(Section):
     """The feeder, and the limits that it must keep."""
 
     path: str | None = None
-    """An OpenDSS master file, relative to the scenario."""
+    """An OpenDSS master file, a MATPOWER case or a branch table, relative to the scenario."""
     name: str | None = None
     """A built-in feeder, instead of `path`."""
+    kv: Annotated[Positive, Field(lt=2000)] | None = None
+    """For a branch table: the voltage between phases."""
+    loads: str | None = None
+    """For a branch table without loads: the load table. The default is its sheet or its sibling named "loads"."""
+    source: list[Bus] = []
+    """For a branch table: the buses at the source. The default is the first that no branch leads to."""
+    decimal: Literal[".", ","] | None = None
+    """For a branch table: the decimal mark, where the file leaves it in doubt."""
     voltage_limits_pu: Window[Annotated[Number, Field(ge=0, le=2)]] = (0.95, 1.05)
     """For every energised phase node."""
     loading_limit_pct: Positive | None = None
@@ -75,7 +83,9 @@ class ProfileSettings(Section):
     """A table of series: a time column, and one named column per series."""
 
     file: str
-    """Relative to the scenario. A row's time is the start of its interval."""
+    """CSV or .xlsx, relative to the scenario. A row's time is the start of its interval."""
+    sheet: str | None = None
+    """Of a workbook in which several hold data."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where the file leaves it in doubt."""
     day_first: Switch | None = None
@@ -88,11 +98,32 @@ def _shares(shares: tuple[float, float, float]) -> tuple[float, float, float]:
     return shares
 
 
+Unit = Literal["pu", "kw"]
+
+
+class LoadGroup(Section):
+    """Some loads with a profile of their own. A load belongs to the last group that names it."""
+
+    names: list[str] = []
+    """Of loads, in which * and ? are wildcards."""
+    buses: list[Bus] = []
+    """All loads at these."""
+    profile: Profile
+    """What they follow."""
+    unit: Unit = "pu"
+    """Whether the profile multiplies them, or is their total kW, which they share by their own kW."""
+
+
 class LoadSettings(Section):
     """The feeder's own loads."""
 
     profile: Profile | None = None
     """Multiplies every load: a profile's name, or a constant. Without it, the feeder's own shapes apply."""
+    unit: Unit = "pu"
+    """Whether that profile, and those found by name, are multipliers or kW. In kW, loads keep their power factor."""
+    by_name: Switch = False
+    """Whether a load follows the column of the profile file that has its name, if there is one."""
+    group: list[LoadGroup] = []
     scale: NonNegative = 1.0
     """Multiplies every load as well."""
     zip: Annotated[tuple[Number, Number, Number], AfterValidator(_shares)] | None = None
@@ -121,6 +152,8 @@ class Plant(Device):
     """Output where the profile is 1."""
     profile: Profile | None = None
     """Multiplies `kw`: a profile's name, or a constant. The default is "builtin:pv" or "builtin:wind"."""
+    unit: Unit = "pu"
+    """With "kw", the profile is the output itself."""
 
 
 class Charging(Device):

@@ -17,7 +17,7 @@ from cosim_adapters.files import find_path, read_text
 Target = str | os.PathLike[str]
 Location = tuple[Any, ...]
 _CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
-_PATH_KEYS = (("feeder", "path"), ("profiles", "file"))
+_PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"))
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
 

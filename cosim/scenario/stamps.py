@@ -41,14 +41,16 @@ def read_stamps(table: Table, day_first: bool | None, zone: str | None) -> Stamp
     if not dated and not any(letter.isalpha() for letter in cells[0]):
         return _from_numbers(table, columns[0], zone)
     used = (dated or columns)[:1]
+    if len({*dated, *columns}) > 1 and all(cell.endswith(" 00:00:00") for cell in cells):  # a workbook's dates
+        cells = [cell.removesuffix(" 00:00:00") for cell in cells]
     if not _CLOCK.search(cells[0]):  # the clock is in a column of its own
-        clocks = [c for c in dated if _CLOCK.fullmatch(table.rows[0][c])]
+        clocks = [c for c in dated if c not in used and _CLOCK.fullmatch(table.rows[0][c])]
         hours = [c for c in columns if c not in used and table.rows[0][c].isdigit()]
         used += (clocks or hours)[:1]
     elif _CLOCK.fullmatch(cells[0]):
-        used = [c for c in dated if not _CLOCK.search(table.rows[0][c])][:1] + used
+        used = [c for c in dated if not _CLOCK.fullmatch(table.rows[0][c])][:1] + used
     if len(used) == 2:
-        pairs = zip(table.cells(used[0]), table.cells(used[1]), strict=True)
+        pairs = zip((day.removesuffix(" 00:00:00") for day in table.cells(used[0])), table.cells(used[1]), strict=True)
         cells = [f"{day} {clock}{':00' * clock.isdigit()}" for day, clock in pairs]
     return _from_text(table, cells, used, [*used, *columns], day_first, zone)
 

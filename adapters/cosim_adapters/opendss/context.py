@@ -28,6 +28,10 @@ def scratch() -> Path:
     return Path(folder)
 
 
+class Lease:
+    """Holds a borrowed engine for the length of a function."""
+
+
 def borrow(owner: object) -> Any:
     """An empty engine that returns NumPy arrays, for as long as `owner` lives."""
     # These four switches are process-wide.

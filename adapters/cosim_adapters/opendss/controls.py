@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from cosim_adapters.network import Element
 from cosim_adapters.opendss.extract import each, read_element
+from cosim_adapters.opendss.script import quoted
 
 
 class ControlState(NamedTuple):
@@ -33,7 +34,7 @@ class Controls:
             dss.Transformers.Wdg(winding)
             taps.append(dss.Transformers.Tap())
         for name, winding in self._autos:
-            dss.Text.Command(f"edit autotrans.{name} wdg={winding}")
+            dss.Text.Command(f"edit {quoted(f'autotrans.{name}')} wdg={winding}")
             taps.append(float(dss.Properties.Value("tap")))
         for name in self._capacitors:
             dss.Capacitors.Name(name)
@@ -51,7 +52,7 @@ class Controls:
             dss.Transformers.Wdg(winding)
             dss.Transformers.Tap(tap)
         for (name, winding), tap in zip(self._autos, state.taps[len(self._windings) :], strict=True):
-            dss.Text.Command(f"edit autotrans.{name} wdg={winding} tap={tap!r}")
+            dss.Text.Command(f"edit {quoted(f'autotrans.{name}')} wdg={winding} tap={tap!r}")
         for name, steps in zip(self._capacitors, state.capacitors, strict=True):
             dss.Capacitors.Name(name)
             dss.Capacitors.States(list(steps))

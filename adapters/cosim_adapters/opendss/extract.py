@@ -151,8 +151,8 @@ def _nameplate_volts(dss: Any) -> Floats:
     return np.array(levels)
 
 
-def _port(dss: Any, delta: bool, kv: float) -> Port:
-    nodes, phases = _nodes(dss).tolist(), dss.CktElement.NumPhases()
+def port_of(dss: Any, delta: bool, kv: float, nodes: list[int] | None = None) -> Port:
+    nodes, phases = nodes or _nodes(dss).tolist(), dss.CktElement.NumPhases()
     pairs = tuple((nodes[i], nodes[(i + 1) % len(nodes)] if delta else nodes[-1]) for i in range(phases))
     return Port(_buses(dss)[0], pairs, 1000 * kv / (sqrt(3) if phases in (2, 3) and not delta else 1))
 
@@ -162,7 +162,7 @@ def _read_load(dss: Any, name: str) -> Load:
     status, model = int(load.Status()), int(load.Model())
     return Load(
         name=name,
-        port=_port(dss, load.IsDelta(), load.kV()),
+        port=port_of(dss, load.IsDelta(), load.kV()),
         kw=load.kW(),
         kvar=load.kvar(),
         model=model,
@@ -179,7 +179,7 @@ def _read_load(dss: Any, name: str) -> Load:
 
 def _read_generator(dss: Any, name: str) -> Generator:
     value = dss.Properties.Value
-    port = _port(dss, value("conn").lower() in ("delta", "ll"), float(value("kv")))
+    port = port_of(dss, value("conn").lower() in ("delta", "ll"), float(value("kv")))
     # A storage unit's shape drives its dispatch rules, which stay with OpenDSS.
     shape = "" if name.startswith("storage.") else value("yearly") or value("daily")
     kw = float(value("pmpp")) * float(value("irradiance")) if name.startswith("pvsystem.") else float(value("kw"))

@@ -11,6 +11,7 @@ from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.model import FeederModel, new_load, part_names, run_script
+from cosim_adapters.opendss.script import quoted
 from cosim_adapters.readings import Reading
 from cosim_adapters.results import Demand
 
@@ -67,7 +68,7 @@ class Feeder:
             if unit.shape:
                 row, actual = demand.generator_rows[index], self.model.shapes[unit.shape].actual
                 name = new_shape(f"cosim_unit_{index}", row, False)
-                dss.Text.Command(f"edit {unit.name} yearly={name}")
+                dss.Text.Command(f"edit {quoted(unit.name)} yearly={name}")
                 dss.LoadShape.Name(name)
                 dss.LoadShape.UseActual(actual)
         control_mode = dss.Solution.ControlMode()

@@ -8,7 +8,7 @@ from cosim_adapters.errors import InputError
 from cosim_adapters.network import GROUND, Grid, Load, Network
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.extract import read_bases, read_grid, read_network
-from cosim_adapters.opendss.script import SOLVE, Command, Script
+from cosim_adapters.opendss.script import SOLVE, Command, Script, quoted
 from cosim_adapters.opendss.shapes import Shape, read_shape
 
 MAX_NODES = 200_000
@@ -25,7 +25,7 @@ class FeederModel:
 
     @classmethod
     def compile(cls, script: Script) -> "FeederModel":
-        dss = context.borrow(owner := _Lease())
+        dss = context.borrow(owner := context.Lease())
         run_script(dss, script)
         grid = read_grid(dss)
         try:
@@ -49,12 +49,8 @@ class FeederModel:
             if index >= len(known):
                 edits += new_load(load, self.network.grid)
             elif load != known[index]:
-                edits.append(f"edit {load.name} {_behaviour(load, 1)}")
+                edits.append(f"edit {quoted(load.name)} {_behaviour(load, 1)}")
         return replace(self, network=replace(self.network, loads=tuple(loads)), edits=tuple(edits))
-
-
-class _Lease:
-    """Holds a borrowed engine for the length of a function."""
 
 
 def _remarks(network: Network, rebased: list[str]) -> Iterable[str]:
@@ -77,7 +73,7 @@ def new_load(load: Load, grid: Grid) -> list[str]:
     for name, pair in zip(part_names(load), load.port.pairs, strict=True):
         nodes = ".".join("0" if node == GROUND else str(grid.node_number[node]) for node in pair)
         commands.append(
-            f'new load.{name} phases=1 bus1="{load.port.bus}.{nodes}" kv={load.port.volts / 1000!r} '
+            f"new load.{name} phases=1 bus1={quoted(f'{load.port.bus}.{nodes}')} kv={load.port.volts / 1000!r} "
             + _behaviour(load, len(load.port.pairs))
         )
     return commands

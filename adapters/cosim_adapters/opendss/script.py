@@ -16,7 +16,8 @@ from cosim_adapters.files import find_path, read_bytes, read_text
 from cosim_adapters.opendss.context import vocabulary
 
 MAX_REDIRECT_DEPTH = 50
-MAX_LINES = 5_000_000
+MAX_LINES = 2_000_000
+MAX_FILES = 20_000
 SOLVE = "solve"
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
@@ -28,6 +29,8 @@ _KEPT = {
     *("calcvoltagebases", "setkvbase", "setloadandgenkv", "allocateloads", "setbusxy", "interpolate"),
     *("buildy", "makebuslist", "reprocessbuses"),
 }
+# OpenDSS sets memory aside for these counts before it reads any data.
+_MOST = {"npts": 20_000_000, **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps"), 100)}
 _REFUSED = {"makeposseq", "rephase", "obfuscate"}
 # Options that write files, start programs, or belong to the study and not to the circuit.
 _DROPPED_OPTIONS = {
@@ -65,13 +68,20 @@ class Script:
     notes: tuple[str, ...] = ()
 
 
-def read_script(master: Path) -> Script:
+def read_script(master: Path, text: str | None = None) -> Script:
+    """With `text`, that stands for the file's own."""
     reader = _Reader(master.resolve().parent)
-    reader.read(master.resolve())
+    reader.read(master.resolve(), text)
     notes = reader.notes
     if reader.skipped:
         notes.append(f"Skipped in the feeder's files, as not part of the circuit: {', '.join(reader.skipped)}.")
     return Script(master, tuple(reader.commands), reader.files, tuple(notes))
+
+
+def quoted(name: str) -> str:
+    """A user's name as one word of a command, whatever it holds."""
+    opening, closing = next(((a, b) for a, b in _QUOTES.items() if b not in name), ("", ""))
+    return opening + name + closing
 
 
 def _split(line: str) -> list[_Parameter]:
@@ -98,9 +108,9 @@ def _abbreviates(word: str, *names: str) -> bool:
     return len(word) >= 3 and any(name.startswith(word) for name in names)
 
 
-def _code_lines(path: Path) -> Iterator[tuple[int, str]]:
+def _code_lines(text: str) -> Iterator[tuple[int, str]]:
     in_comment = False
-    for number, line in enumerate(read_text(path).split("\n"), 1):
+    for number, line in enumerate(text.split("\n"), 1):
         line = line.strip()
         if in_comment or line.startswith("/*"):
             in_comment = "*/" not in line
@@ -118,17 +128,20 @@ class _Reader:
         self._open_files: list[Path] = []
         self._variables: dict[str, str] = {}
         self._snapshot = True
-        self._lines = 0
+        self._lines = self._files = 0
 
-    def read(self, path: Path) -> None:
+    def read(self, path: Path, text: str | None = None) -> None:
+        self._files += 1
+        if self._files > MAX_FILES:
+            raise InputError(f"{path}: the feeder is over the limit of {MAX_FILES:,} redirects. Reduce them.")
         self._open_files.append(path)
         self.folder = path.parent
-        for number, line in _code_lines(path):
+        for number, line in _code_lines(read_text(path) if text is None else text):
             self._lines += 1
             if self._lines > MAX_LINES:
                 raise InputError(f"{path}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
             if parameters := _split(line):
-                self._interpret(parameters, f"{path}, line {number}")
+                self._interpret(parameters, f"{path}, line {number}" + " of its translation" * (text is not None))
         self._open_files.pop()
 
     def _interpret(self, parameters: list[_Parameter], place: str) -> None:
@@ -202,7 +215,7 @@ class _Reader:
             self.notes.append(f"{place}: there is no file '{parameter.value}', so buses have no coordinates.")
             return
         # Read here for the sake of the encoding. Like OpenDSS, pass over buses that do not exist.
-        for _, line in _code_lines(path):
+        for _, line in _code_lines(read_text(path)):
             if len(fields := _split(line)) >= 3:
                 bus, x, y = (field.raw for field in fields[:3])
                 x, y = (y, x) if verb == "latlongcoords" else (x, y)
@@ -234,6 +247,8 @@ class _Reader:
             name, value = parameter.name.lower().rpartition(".")[2], parameter.value.lower()
             if _abbreviates(name, "usermodel", "shaftmodel", "dynadll") and value not in ("", "none"):
                 raise InputError(f"{place}: {name} would load a program library. Use a built-in model.")
+            if name in _MOST and re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", value) and float(value) > _MOST[name]:
+                raise InputError(f"{place}: {name}={value} is over the limit of {_MOST[name]:,}. Correct it.")
             if _abbreviates(name, "debugtrace") or (name == "action" and "save" in value):
                 continue
             if _abbreviates(name, "csvfile", "sngfile", "dblfile", "pqcsvfile"):

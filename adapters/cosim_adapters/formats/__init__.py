@@ -1,0 +1,1 @@
+"""Feeder formats other than OpenDSS's own. Each is translated into a plain .dss script."""

@@ -1,0 +1,210 @@
+"""Branch and load tables, as papers print them."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from cosim_adapters.arrays import Floats
+from cosim_adapters.errors import InputError
+from cosim_adapters.files import find_path
+from cosim_adapters.formats.writer import DssWriter
+from cosim_adapters.spreadsheets import sheet_names
+from cosim_adapters.tables import Table, read_table
+
+_BUS = r"(bus|node|end|no|number|id)*"
+_COLUMNS = {
+    "from": rf"(from|send(ing)?|start|f){_BUS}|{_BUS}from|(bus|node)(1|i)",
+    "to": rf"(to|receiv(ing|e)|end|t){_BUS}|{_BUS}to|(bus|node)(2|j)",
+    "bus": r"(load)?(bus|node)(no|number|id|name)?",
+    "r": r"r|resistance",
+    "x": r"x|reactance",
+    "closed": r"closed|status|inservice",
+    "amps": r"amps|ampacity|rating|imax",
+    "p": r"p|pl|pd|pload|load|(real|active)(power|load)|",
+    "q": r"q|ql|qd|qload|reactive(power|load)|",
+}
+_UNITS = {
+    "r": {"ohm": 1.0, "ohms": 1.0, "ω": 1.0},
+    "p": {"kw": 1.0, "mw": 1000.0, "w": 0.001},
+    "q": {"kvar": 1.0, "mvar": 1000.0, "var": 0.001},
+    "amps": {"a": 1.0},
+}
+_UNITS["x"] = _UNITS["r"]
+_UNIT = r"ohms?|ω|[km]?w|[km]?var|pu|km|mi|mile|kft|m?va|kva"
+_LANDMARKS = ("from_bus", "to_bus", "from", "to", "bus", "sending_bus", "receiving_bus", "node")
+
+
+def _column(table: Table, meaning: str, phase: str = "") -> tuple[int, str] | None:
+    """A column by what its header says, with the unit that it names."""
+    found = []
+    for column, name in enumerate(table.names):
+        words = re.findall(r"[^\W_]+", re.sub(r"p\.u\.?", "pu", name.casefold()))
+        if phase:
+            if phase not in words:
+                continue
+            words = [word for word in words if word not in (phase, "phase")]
+        units = [word for word in words if re.fullmatch(_UNIT, word) or (word == "a" and meaning == "amps")]
+        rest = "".join(word for word in words if word not in units and word != "per")
+        if re.fullmatch(_COLUMNS[meaning], rest) and (rest or "/".join(units) in _UNITS.get(meaning, ())):
+            found.append((column, "/".join(units)))
+    if len(found) > 1:
+        names = " and ".join(f"'{table.names[column]}'" for column, _ in found)
+        raise InputError(f"{table.path}: {names} could each be the {meaning} column. Delete or rename one.")
+    return found[0] if found else None
+
+
+def _required(table: Table, meaning: str, example: str) -> int:
+    if found := _column(table, meaning):
+        return found[0]
+    raise InputError(f"{table.path}: there is no column {example}. The columns are: {', '.join(table.names)}.")
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.notes: dict[str, None] = {}
+
+    def numbers(self, table: Table, meaning: str, phase: str = "", blank: float | None = None) -> Floats | None:
+        if not (found := _column(table, meaning, phase)):
+            return None
+        (column, unit), known = found, _UNITS[meaning]
+        if not unit:
+            unit = next(iter(known))
+            self.notes[f"{table.path.name}: column '{table.names[column]}' names no unit, and is read in {unit}."] = (
+                None
+            )
+        if unit not in known:
+            raise InputError(
+                f"{table.path}: column '{table.names[column]}' is in {unit}. Give it in {next(iter(known))}."
+            )
+        values = table.numbers(column) * known[unit]
+        if blank is None and np.isnan(values).any():
+            raise InputError(
+                f"{table.place(int(np.isnan(values).argmax()), column)}: the value is missing. Fill it in."
+            )
+        return np.nan_to_num(values, nan=blank or 0.0)
+
+    def loads(self, table: Table, buses: list[str], combined: bool) -> list[tuple[int, str, int, complex]]:
+        """Each with its row, bus and phase."""
+        found = []
+        for phase, letter in enumerate(("", "a", "b", "c")):
+            kw, kvar = (self.numbers(table, meaning, letter, 0.0 if combined else None) for meaning in "pq")
+            if (kw is None) != (kvar is None):
+                raise InputError(
+                    f"{table.path}: loads need both kW and kvar columns{letter and f' for phase {letter}'}."
+                )
+            if kw is not None and kvar is not None:
+                found.append([(row, bus, phase, complex(kw[row], kvar[row])) for row, bus in enumerate(buses)])
+        if len(found) == 4:  # the phases, beside their total
+            del found[0]
+        if len(found) == 2 or (len(found) == 1 and found[0][0][2]):
+            raise InputError(f"{table.path}: give loads for all of phases a, b and c, or only their total.")
+        return [load for loads in found for load in loads]
+
+
+def _buses(table: Table, column: int) -> list[str]:
+    names = [re.sub(r"^(\d+)[.,]0*$", r"\1", cell.rstrip("* ")).lower() for cell in table.cells(column)]
+    if "" in names:
+        raise InputError(f"{table.place(names.index(''), column)}: the bus is missing. Fill it in.")
+    return names
+
+
+def _closed(table: Table) -> list[bool]:
+    if not (found := _column(table, "closed")):
+        return [True] * len(table.rows)
+    words = dict.fromkeys(("1", "1.0", "true", "yes", "closed", "on"), True) | dict.fromkeys(
+        ("0", "0.0", "false", "no", "open", "off"), False
+    )
+    for row, cell in enumerate(table.cells(found[0])):
+        if cell.lower() not in words:
+            raise InputError(f"{table.place(row, found[0])}: '{cell}' is neither 1 for closed nor 0 for open.")
+    return [words[cell.lower()] for cell in table.cells(found[0])]
+
+
+def _open(path: Path, topic: str, decimal: str | None) -> Table:
+    sheet = next((name for name in sheet_names(path) if re.search(topic, name, re.IGNORECASE)), None)
+    return read_table(path, _LANDMARKS, decimal, sheet)
+
+
+def _load_table(path: Path, decimal: str | None) -> Table:
+    if any("load" in name.lower() for name in sheet_names(path)):
+        return _open(path, "load", decimal)
+    sibling = re.sub(r"(?i)branch(es)?|lines?", "loads", path.name)
+    if sibling != path.name and (found := find_path(path.parent, sibling)):
+        return _open(found, "load", decimal)
+    raise InputError(
+        f'{path}: it has no kW and kvar columns. Name the load table, as loads = "loads.csv" or with --loads.'
+    )
+
+
+def translate(
+    path: Path, kv: float | None, loads: Path | None, sources: Sequence[str], decimal: str | None
+) -> tuple[str, list[str]]:
+    """The .dss text, and what was assumed."""
+    table, reader = _open(path, "branch|line", decimal), _Reader()
+    starts, ends = (_buses(table, _required(table, side, f"{side}_bus")) for side in ("from", "to"))
+    if kv is None:
+        raise InputError(
+            f"{path}: a branch table does not give the feeder's voltage. "
+            "Set kv = 12.66, or whatever it is, in [feeder] "
+            f"of a scenario, or run: cosim convert {path.name} --kv 12.66"
+        )
+    for meaning in "rx":
+        _required(table, meaning, f"{meaning}_ohm")
+    r, x, amps = reader.numbers(table, "r"), reader.numbers(table, "x"), reader.numbers(table, "amps", blank=0.0)
+    assert r is not None
+    assert x is not None
+    closed, groups = _closed(table), DisjointSet([*starts, *ends])
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        if start == end or r[row] < 0:
+            raise InputError(f"{path}, line {table.lines[row]}: a branch needs two buses, and no negative resistance.")
+        if closed[row]:
+            groups.merge(start, end)
+    roots = [
+        bus for bus in dict.fromkeys(starts) if bus not in {end for end, on in zip(ends, closed, strict=True) if on}
+    ]
+    heads = [bus.lower() for bus in sources] or roots[:1] or starts[:1]
+    for bus in (bus for bus in heads if bus not in groups):
+        raise InputError(f"{path}: no branch reaches the source bus '{bus}'. Correct it.")
+    for bus in (bus for bus in (*roots, *starts, *ends) if not any(groups.connected(bus, head) for head in heads)):
+        raise InputError(
+            f"{path}: no closed branch leads from the source ({', '.join(heads)}) to bus {bus}. "
+            "Add the missing branch or, "
+            f"if {bus} is the source too, list both: source = {[*heads, bus]}, or --source {','.join([*heads, bus])}."
+        )
+
+    load_table, demands = table, [] if loads else reader.loads(table, ends, combined=True)
+    demands = [demand for demand in demands if closed[demand[0]]]
+    if not demands:
+        load_table = _open(loads, "load", decimal) if loads else _load_table(path, decimal)
+        demands = reader.loads(load_table, _buses(load_table, _required(load_table, "bus", "bus")), combined=False)
+    if not demands:
+        raise InputError(
+            f"{load_table.path}: there are no kw and kvar columns. The columns are: {', '.join(load_table.names)}."
+        )
+    seen = set()
+    for row, bus, phase, _ in demands:
+        if bus not in groups or (bus, phase) in seen:
+            why = "has a load in an earlier row. Add them up" if bus in groups else "is on no branch. Correct its name"
+            raise InputError(f"{load_table.path}, line {load_table.lines[row]}: bus {bus} {why}.")
+        seen.add((bus, phase))
+
+    assumed = (
+        f"a stiff source at 1.0 pu at bus {' and '.join(heads)}, constant-power loads, phases that are not coupled"
+    )
+    notes = [f"Feeder from tables: {assumed}{', and 400 A on every line' * (amps is None)}.", *reader.notes]
+    if len(groups) - groups.n_subsets < sum(closed):
+        notes.append(
+            f"{path.name}: its closed branches form loops. If some are open ties, mark them 0 in a column 'closed'."
+        )
+    writer = DssWriter(path.name, notes)
+    writer.source(heads[0], kv)
+    for other in heads[1:]:
+        writer.line(heads[0], other, 0j)
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        writer.line(start, end, complex(r[row], x[row]), amps=0.0 if amps is None else amps[row], closed=closed[row])
+    for _, bus, phase, kva in demands:
+        writer.load(bus, kv, kva, phase)
+    return writer.text(), notes

@@ -1,0 +1,87 @@
+"""The cells of an .xlsx workbook, as text."""
+
+import warnings
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import date, datetime, time, timedelta
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+from cosim_adapters.errors import CosimError, InputError, suggest
+from cosim_adapters.files import MAX_FILE_BYTES, read_bytes
+
+MAX_CELLS = 20_000_000
+
+
+def is_workbook(path: Path) -> bool:
+    if path.suffix.lower() in (".xls", ".ods"):
+        raise InputError(f"{path}: this kind of spreadsheet cannot be read. Save it as .xlsx or .csv.")
+    return path.suffix.lower() in (".xlsx", ".xlsm")
+
+
+@contextmanager
+def _workbook(path: Path) -> Iterator[Any]:
+    import openpyxl  # it takes a while to import, and most runs do without
+
+    data = BytesIO(read_bytes(path))
+    try:
+        with zipfile.ZipFile(data) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > 2 * MAX_FILE_BYTES:
+                raise InputError(f"{path}: it unpacks to over the limit of {2 * MAX_FILE_BYTES // 10**6} MB. Split it.")
+        with warnings.catch_warnings(action="ignore"):  # about styles and extensions
+            yield openpyxl.load_workbook(data, read_only=True, data_only=True)
+    except CosimError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path}: this is not a readable workbook ({error}). Save it again, without a password."
+        ) from error
+
+
+def sheet_names(path: Path) -> list[str]:
+    if not is_workbook(path):
+        return []
+    with _workbook(path) as workbook:
+        return workbook.sheetnames
+
+
+def _text(value: Any) -> str:
+    # A spreadsheet's times are fractions of a day, and so are off by some milliseconds.
+    if isinstance(value, datetime) and value.year < 1901:
+        value -= datetime(1899, 12, 31)  # 24:00 and later
+    if isinstance(value, time):
+        value = timedelta(hours=value.hour, minutes=value.minute, seconds=value.second, microseconds=value.microsecond)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(value, datetime):
+        return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
+    if isinstance(value, float):  # with an exponent, so that 1.234 cannot be taken for a thousand
+        return f"{value:.0f}" if value.is_integer() else f"{value!r}{'e0' * ('e' not in repr(value))}"
+    return value.isoformat() if isinstance(value, date) else "" if value is None else str(value).strip()
+
+
+def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
+    """Each with its number. Without a `sheet`, the workbook must have only one that holds anything."""
+    with _workbook(path) as workbook:
+        names = [name for name in workbook.sheetnames if sheet is None or name.casefold() == sheet.casefold()]
+        if not names:
+            raise InputError(f"{path} has no sheet '{sheet}'. {suggest(str(sheet), workbook.sheetnames)}")
+        filled, cells = {}, 0
+        for worksheet in (own for own in workbook.worksheets if own.title in names):
+            worksheet.reset_dimensions()  # other programs record them wrongly
+            rows = []
+            for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
+                if (cells := cells + len(row)) > MAX_CELLS:
+                    raise InputError(f"{path}: it is over the limit of {MAX_CELLS:,} cells. Split it.")
+                if any(value is not None for value in row):
+                    rows.append((number, [_text(value) for value in row]))
+            if len(rows) > 1 and any(cell[:1].isdigit() for _, row in rows for cell in row):
+                filled[worksheet.title] = rows
+    if len(filled) > 1:
+        raise InputError(
+            f'{path}: sheets {", ".join(filled)} all hold data. Name one, as sheet = "{next(iter(filled))}".'
+        )
+    return next(iter(filled.values()), [])

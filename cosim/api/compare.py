@@ -1,0 +1,132 @@
+"""`cosim compare`."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.api.engines import ENGINES, Skipped, engine_name, solve_with
+from cosim.api.replay import replay_installed
+from cosim.assessment.differences import Series, differences, read_series
+from cosim.report.folder import check_folder
+from cosim.report.run import FORMAT, Run, records, versions
+from cosim.scenario.loading import load_case
+from cosim.scenario.source import Target, read_source
+from cosim.scenario.timeline import Timeline
+from cosim.scenario.writing import to_toml
+from cosim.search.problem import Progress, silent
+from cosim_adapters.errors import ComputationError, InputError
+from cosim_adapters.history import History
+from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
+from cosim_adapters.results import Demand, Detail, Injections
+
+
+def compare(
+    target: Target,
+    *,
+    engines: Sequence[str] | str | None = None,
+    against: str | os.PathLike[str] | None = None,
+    voltage_tolerance_pu: float = 1e-5,
+    power_tolerance_pct: float = 0.01,
+    out: str | os.PathLike[str] | None = None,
+    changes: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """Solve the same case in several simulators, and set each beside OpenDSS.
+
+    A bare feeder is one snapshot, a scenario is its time series with its batteries, and a run folder is
+    its finished plan. `against` is a table of results from elsewhere, or of measurements. The result's
+    "passed" says whether all are within the tolerances. The other arguments are those of `plan`.
+    """
+    named = engines.split(",") if isinstance(engines, str) else engines
+    names = [engine_name(name) for name in named or (() if against else ENGINES)]
+    for name in (name for name in names if named and name in TOOLS and not is_installed(name)):
+        raise InputError(f"{name} is not installed. {INSTALL}")
+    if not (voltage_tolerance_pu > 0 and power_tolerance_pct > 0):
+        raise InputError("The tolerances must be above 0.")
+    folder, progress = check_folder(out, force), progress or silent
+    target = next((path for path in (Path(target, "plan.toml"),) if path.is_file()), target)
+    case, snapshot = load_case(target, changes).without_outages(), read_source(target).bare and not changes
+    network, notes = case.network, list(case.model.notes if snapshot else case.notes)
+    if snapshot:
+        timeline, demand = Timeline.regular(case.timeline.times[0], 60, 1), Demand.snapshot(network)
+        injections = Injections.single([], np.zeros((0, 1)))
+        notes.append("One snapshot at the feeder's own loads.")
+    else:
+        timeline, demand, injections = (
+            case.timeline,
+            case.demand,
+            replay_installed(case, None, progress).history.injections(),
+        )
+    measured = read_series(Path(against), network, timeline, case.scenario.time.timezone) if against else None
+
+    history, started = History(), perf_counter()
+    flow = OpenDSSEngine(case.model, demand).solve(injections, Detail.NONE, history)
+    seconds = {"opendss": perf_counter() - started}
+    if not flow.converged.all():
+        raise ComputationError(
+            f"{case.label}: OpenDSS did not converge, so there is nothing to compare with. Check the loads."
+        )
+    steps = list(history.voltages_pu)
+    if len(steps) < len(timeline):
+        notes.append(f"To bound memory, {len(steps)} evenly spread steps of {len(timeline)} are compared.")
+    reference = Series.of(
+        flow.map(lambda values: values[:, steps]), network, np.array(list(history.voltages_pu.values()))
+    )
+    results: dict[str, Series | str] = {"opendss": reference}
+    for name in dict.fromkeys(name for name in names if name != "opendss"):
+        try:
+            own, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
+            results[name] = Series.of(own, network) if own.converged.all() else "it did not converge"
+        except Skipped as reason:
+            results[name] = str(reason)
+            seconds[name] = np.nan
+    if measured and against:
+        results[Path(against).name] = measured.at(steps)
+
+    labels, rows = [timeline.label(step) for step in steps], []
+    for name, own_series in results.items():
+        row: dict[str, Any] = {"engine": name, "status": "reference", "reason": None, "seconds": seconds.get(name)}
+        if isinstance(own_series, str):
+            row |= {"status": "skipped" if np.isnan(seconds[name]) else "failed", "reason": own_series}
+        elif name != "opendss":
+            row |= differences(own_series, reference, labels)
+            limits = {
+                "voltage_max_pu": voltage_tolerance_pu,
+                "loss_max_pct": power_tolerance_pct,
+                "import_max_pct": power_tolerance_pct,
+            }
+            row["status"] = "differs" if any(row.get(key, 0) > limit for key, limit in limits.items()) else "agrees"
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    columns = {
+        name if engine == "opendss" else f"{engine}.{name}": values
+        for engine, own in results.items()
+        if isinstance(own, Series)
+        for name, values in own.figures.items()
+    }
+    result = {
+        "format": FORMAT,
+        "command": "compare",
+        "status": "complete",
+        "target": case.label,
+        "title": case.scenario.title,
+        "seed": case.scenario.seed,
+        "versions": versions(*(name for name in results if name in TOOLS and is_installed(name))),
+        "passed": not table["status"].isin(["differs", "failed"]).any(),
+        "tolerances": {"voltage_pu": voltage_tolerance_pu, "power_pct": power_tolerance_pct},
+        "steps": len(steps),
+        "engines": records(table),
+        "assumptions": notes,
+    }
+    series = pd.DataFrame(columns, index=timeline.times[steps].rename("time"))
+    run = Run(result, series, {"engines": table}, _texts={"scenario.toml": to_toml(case.scenario)})
+    if folder:
+        run._write(folder)
+    return run
