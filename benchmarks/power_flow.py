@@ -1,11 +1,17 @@
-"""Power flows per second: the batch engine against a bare OpenDSS loop, on one thread and at one tolerance.
+"""Power flows per second: the batch engine against OpenDSS and power-grid-model, at one tolerance.
 
-Both solve the same cases, a day of load with a battery at random powers, and give voltages, losses and import.
+All solve the same cases, a day of load with a battery at random powers, with the controls off.
 """
+
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 import opendssdirect
-from common import fastest, print_table
+from common import fastest, print_table, public_circuit
+from power_grid_model import PowerGridModel, initialize_array
 
 from cosim.flow.batch import BatchEngine
 from cosim.scenario.case import Case
@@ -13,13 +19,20 @@ from cosim.scenario.loading import load_case
 from cosim_adapters.arrays import Floats
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.opendss.nameplates import read_nameplates
+from cosim_adapters.reference.engine import Circuit
+from cosim_adapters.reference.power_grid_model_tool import build_input
 from cosim_adapters.results import TOLERANCE_PU, Injections
+
+HEADER = ["Feeder", "Nodes", "Peer", "Peer (µs)", "Batch (µs)", "Ratio", "Lowest voltages differ by (pu)"]
 
 
 def start_opendss(case: Case, bus: str) -> None:
+    kv = np.sqrt(3) * case.network.port(bus).volts / 1000
     opendssdirect.dss(
-        f'redirect "{case.model.script.path}"\nset tolerance={TOLERANCE_PU} maxiterations=300 controlmode=off\n'
-        f"new generator.battery bus1={bus} kv=12.66 kw=0 pf=1 vminpu=0.5 vmaxpu=1.5"
+        f'clear\nredirect "{case.model.script.path}"\nset tolerance={TOLERANCE_PU} maxiterations=300 controlmode=off\n'
+        "batchedit load..* status=variable\n"  # as a scenario's profile scales every load
+        f"new generator.battery bus1={bus} kv={kv} kw=0 pf=1 vminpu=0.5 vmaxpu=1.5"
     )
 
 
@@ -39,21 +52,104 @@ def bare_loop(case: Case, p_kw: Floats) -> Floats:
     return results
 
 
-def main() -> None:
-    case, bus, history = load_case("ieee33-unbalanced"), "18", History()
-    OpenDSSEngine(case.model, case.demand).solve(Injections.single([], np.zeros((0, 24))), history=history)
-    engine = BatchEngine(case.network, case.demand, history, workers=1)
-    p_kw = np.random.default_rng(1).uniform(-500, 500, (2000, 1, 24))
-    injections = Injections([case.network.port(bus)], np.zeros((2000, 1), dtype=np.int64), p_kw, 0 * p_kw)
-    start_opendss(case, bus)
-    few = p_kw[:100, 0]
-    gap = np.abs(bare_loop(case, few)[..., 0] - engine.solve(injections).v_min_pu[:100]).max()
-    seconds = fastest({"bare": lambda: bare_loop(case, few), "batch": lambda: engine.solve(injections)})
-    bare, batch = seconds["bare"] / few.size, seconds["batch"] / p_kw.size
-    print_table(
-        ["Feeder", "OpenDSS (µs)", "Batch (µs)", "Ratio", "Largest difference (pu)"],
-        [[case.label, f"{1e6 * bare:.0f}", f"{1e6 * batch:.2f}", f"{bare / batch:.0f}", f"{gap:.0e}"]],
+def batch(case: Case, bus: str, candidates: int, threads: int = 1) -> tuple[Any, Floats]:
+    """A job for the batch engine, and its battery powers by candidate and step."""
+    history, steps = History(), len(case.timeline)
+    OpenDSSEngine(case.model, case.demand).solve(Injections.single([], np.zeros((0, steps))), history=history)
+    p_kw = np.random.default_rng(1).uniform(-500, 500, (candidates, 1, steps))
+    injections = Injections([case.network.port(bus)], np.zeros((candidates, 1), dtype=np.int64), p_kw, 0 * p_kw)
+    return partial(BatchEngine(case.network, case.demand, history, threads).solve, injections), p_kw[:, 0]
+
+
+def grid_model(case: Case, bus: str, p_kw: Floats) -> Any:
+    """A job that takes a method. The feeder's source is ideal, and its loads are constant powers to ground."""
+    network, plates = case.network, read_nameplates(case.model)
+    number = {name: index for index, name in enumerate(network.bus_phases)}
+    volts = np.full(len(number), abs(plates.source_volts))
+    lines = [(number[line.buses[0]], number[line.buses[1]], line) for line in plates.lines]
+    data = build_input(Circuit(volts, 1.0, plates.hertz, lines, [], balanced=False))
+    kva = np.zeros((*p_kw.shape, len(number), 3), complex)
+    for load in network.loads:
+        for node, _ in load.port.pairs:
+            share = complex(load.kw, load.kvar) / len(load.port.pairs)
+            kva[:, :, number[load.port.bus], network.grid.node_number[node] - 1] += share * case.demand.p[0]
+    kva[:, :, number[bus]] -= p_kw[..., None] / 3
+    update = initialize_array("update", "asym_load", (p_kw.size, len(number)))
+    update["id"], drawn = data["asym_load"]["id"], 1000 * kva.reshape(p_kw.size, -1, 3)
+    update["p_specified"], update["q_specified"] = drawn.real, drawn.imag
+    return partial(
+        PowerGridModel(data, system_frequency=plates.hertz).calculate_power_flow,
+        symmetric=False,
+        error_tolerance=TOLERANCE_PU,
+        update_data={"asym_load": update},
+        threading=-1,
+        output_component_types={"node": ["u_pu"]},
     )
+
+
+def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_model: bool) -> list[list[object]]:
+    ours, p_kw = batch(case, bus, candidates)
+    few = p_kw[: max(candidates // 20, 1)]
+    start_opendss(case, bus)
+    peers = {"OpenDSS": lambda: bare_loop(case, few)[..., 0]}
+    if with_grid_model:
+        solve = grid_model(case, bus, few)
+        for method in ("iterative_current", "newton_raphson"):
+            peers[f"power-grid-model, {method}"] = lambda method=method: (
+                solve(calculation_method=method)["node"]["u_pu"].min(axis=(1, 2)).reshape(few.shape)
+            )
+    lowest = ours().v_min_pu[: len(few)]
+    seconds = fastest({**peers, "batch": ours})
+    own, rows = 1e6 * seconds["batch"] / p_kw.size, []
+    for peer, job in peers.items():
+        theirs, gap = 1e6 * seconds[peer] / few.size, np.abs(job() - lowest).max()
+        figures = [f"{theirs:,.0f}", f"{own:,.2f}", f"{theirs / own:.0f}", f"{gap:.0e}"]
+        rows.append([name, case.network.grid.size, peer, *figures])
+    return rows
+
+
+def copies(folder: Path, count: int) -> Case:
+    """So many equal, unbalanced laterals of 100 buses on one source."""
+    lines = ["new circuit.comb bus1=s basekv=12.47 r1=0 x1=1e-4 r0=0 x0=1e-4"]
+    for c, n in np.ndindex(count, 100):
+        lines.append(
+            f"new line.{c}_{n} bus1={f'{c}_{n - 1}' if n else 's'} bus2={c}_{n} r1=0.03 x1=0.04 r0=0.07 x0=0.1"
+        )
+        lines.append(f"new load.{c}_{n} bus1={c}_{n}.{n % 3 + 1} phases=1 kv=7.2 kw=30 kvar=10 vminpu=0.5")
+    (path := folder / f"comb{count}.dss").write_text("\n".join([*lines, "set voltagebases=[12.47]", "calcv"]))
+    return load_case(path)
+
+
+def scaling(folder: Path) -> list[list[object]]:
+    day, longer = (load_case("ieee33-unbalanced", {"time": {"steps": steps}}) for steps in (240, 2400))
+    jobs = {
+        "one": batch(day, "18", 200)[0],
+        "threads": batch(day, "18", 200, threads=2)[0],
+        "steps": batch(longer, "18", 200)[0],
+        "small": batch(copies(folder, 3), "0_99", 100)[0],
+        "large": batch(copies(folder, 30), "0_99", 100)[0],
+    }
+    seconds = fastest(jobs)
+    return [
+        ["Speed of two threads, to one", f"{seconds['one'] / seconds['threads']:.2f}"],
+        ["Time for ten times the steps", f"{seconds['steps'] / seconds['one']:.1f}"],
+        ["Time for ten times the nodes (9,003 to 903)", f"{seconds['large'] / seconds['small']:.1f}"],
+    ]
+
+
+def main() -> None:
+    opendssdirect.Basic.AllowChangeDir(False)
+    rows = against_peers("ieee33-unbalanced", load_case("ieee33-unbalanced"), "18", 2000, True)
+    with tempfile.TemporaryDirectory() as folder:
+        for name, relative, bus, candidates in (
+            ("IEEE 123-bus", "123Bus/IEEE123Master.dss", "76", 400),
+            ("IEEE 8500-node", "8500-Node/Master-unbal.dss", "m1026706", 20),
+        ):
+            if master := public_circuit(relative):
+                (path := Path(folder, "held.dss")).write_text(f'redirect "{master}"\nset controlmode=off\n')
+                rows += against_peers(name, load_case(path), bus, candidates, False)
+        print_table(HEADER, rows)
+        print_table(["Scaling", "Ratio"], scaling(Path(folder)))
 
 
 if __name__ == "__main__":

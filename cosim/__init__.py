@@ -9,12 +9,13 @@ _MODULES = {
     **dict.fromkeys(("check", "convert", "init"), "cosim.api.files"),
     "compare": "cosim.api.compare",
     "list_builtins": "cosim.scenario.builtins",
+    "pareto": "cosim.api.pareto",
     "plan": "cosim.api.plan",
     "power_flow": "cosim.api.power_flow",
     "reproduce": "cosim.api.reproduce",
     "serve": "cosim.agents.serve",
     "simulate": "cosim.api.simulate",
-    "Run": "cosim.report.run",
+    **dict.fromkeys(("Run", "rebuild_report"), "cosim.report.run"),
     **dict.fromkeys(("Controller", "Observation", "SetPoint"), "cosim.storage.control"),
     "ControllerAgent": "cosim.agents.controller",
     "FeederSimulator": "cosim.agents.feeder",
@@ -56,8 +57,10 @@ __all__ = [
     "convert",
     "init",
     "list_builtins",
+    "pareto",
     "plan",
     "power_flow",
+    "rebuild_report",
     "reproduce",
     "serve",
     "simulate",
@@ -72,12 +75,13 @@ if TYPE_CHECKING:
     from cosim.api.benchmark import benchmark
     from cosim.api.compare import compare
     from cosim.api.files import check, convert, init
+    from cosim.api.pareto import pareto
     from cosim.api.plan import plan
     from cosim.api.power_flow import power_flow
     from cosim.api.reproduce import reproduce
     from cosim.api.simulate import simulate
     from cosim.assessment.custom import Candidates
-    from cosim.report.run import Run
+    from cosim.report.run import Run, rebuild_report
     from cosim.scenario.builtins import list_builtins
     from cosim.search.algorithms.avoa import AVOA
     from cosim.search.algorithms.egwo import EGWO

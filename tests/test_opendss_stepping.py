@@ -47,10 +47,12 @@ def test_runs_a_b_a_give_the_same_a():
     a = Injections.single([model.network.port("farm")], np.array([[100.0, -200, 0, 0]]))
     b = Injections.single([model.network.port("mill")], np.array([[0, 0, 2000.0, 4000]]))
     histories = [History() for _ in range(3)]
-    first, _, again = (engine.solve(run, EVERYTHING, h) for run, h in zip((a, b, a), histories, strict=True))
+    first, *_ = (engine.solve(run, EVERYTHING, h) for run, h in zip((a, b, a), histories, strict=True))
+    p_kw = np.concatenate([a.p_kw, b.p_kw, a.p_kw])
+    in_turn = engine.solve(Injections([*a.ports, *b.ports], np.array([[0], [1], [0]]), p_kw, 0 * p_kw), EVERYTHING)
     assert histories[0].states == histories[2].states != histories[1].states
     assert len({state.capacitors for state in histories[0].states}) == 2
-    np.testing.assert_allclose(again.node_voltage_pu, first.node_voltage_pu, atol=1e-7)
+    np.testing.assert_allclose(in_turn.node_voltage_pu[2], first.node_voltage_pu[0], atol=1e-7)
 
 
 def test_hunting_controls_are_reported():

@@ -3,6 +3,7 @@ import pytest
 
 import cosim
 from conftest import PUBLIC_CIRCUITS
+from cosim.flow import batch
 from cosim.flow.batch import BatchEngine
 from cosim.scenario.loading import load_case
 from cosim_adapters.history import History
@@ -145,3 +146,18 @@ def test_an_element_that_the_batch_engine_lacks_is_named():
     result = cosim.power_flow(master, engine="batch")
     assert result["engine"] == "opendss"
     assert "isource.odd" in result["notes"][-1]
+
+
+@pytest.mark.parametrize(
+    ("name", "phases", "folded"), [("ieee33", None, True), ("ieee33", [2], False), ("ieee33-unbalanced", None, False)]
+)
+def test_only_a_balanced_case_is_solved_as_one_phase_and_it_agrees_with_opendss(name, phases, folded, monkeypatch):
+    model, sizes, solve = load_case(name).model, [], batch.solve_cases
+    monkeypatch.setattr(batch, "solve_cases", lambda *given: sizes.append(given[-1].nodes.shape[1]) or solve(*given))
+    injections = Injections.single(
+        [model.network.port("18", phases)], np.array([[400.0, -300]]), np.array([[100.0, 0]])
+    )
+    reference, ours = in_both_engines(model, scaled(model.network, [1.0, 0.5]), injections)
+    assert sizes == [33 if folded else 99]
+    for figure, values in reference.arrays().items():
+        np.testing.assert_allclose(getattr(ours, figure), values, rtol=1e-5, atol=1e-4, err_msg=figure)

@@ -116,6 +116,11 @@ class Grid:
     """The buses of each line that is open or disabled."""
     protected: frozenset[str]
     """The elements that a fuse, recloser or relay opens."""
+    coordinates: dict[str, tuple[float, float]]
+    """Of the buses that have any."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "lu"}  # SciPy's cannot be pickled
 
     @property
     def size(self) -> int:

@@ -1,5 +1,6 @@
 """From single power flows to a `FlowResult`, for engines that solve one case at a time."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,6 +13,8 @@ from cosim_adapters.results import Detail, FlowResult
 _A = np.exp(2j * np.pi / 3)
 _SEQUENCES = np.array([[1, 1], [_A, _A**2], [_A**2, _A]])
 _VALUES_PER_BLOCK = 50_000
+Observer = Callable[[int, Complexes, Floats, frozenset[str]], None]
+"""Told each block of readings: the index of its first, its volts and loadings, and its dead buses."""
 
 
 class Reading(NamedTuple):
@@ -28,7 +31,10 @@ class Reading(NamedTuple):
 class FlowLog:
     """Takes readings candidate by candidate and step by step. It reduces them in blocks, which is much faster."""
 
-    def __init__(self, network: Network, candidates: int, steps: int, detail: Detail) -> None:
+    def __init__(
+        self, network: Network, candidates: int, steps: int, detail: Detail, tell: Observer | None = None
+    ) -> None:
+        self._tell = tell
         self._network, self._shape, self._detail = network, (candidates, steps), detail
         self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=float)
         self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
@@ -62,6 +68,8 @@ class FlowLog:
             "loss_kvar": lost.imag,
             **voltage_figures(self._network, volts, self._waiting[0].dead, self._detail),
         }
+        if self._tell:
+            self._tell(self._done, volts, loading, self._waiting[0].dead)
         if Detail.LOADING in self._detail:
             figures |= {"loading_max_pct": loading.max(axis=1, initial=0.0), "loading_sum_pct": loading @ self._is_line}
         for name, values in figures.items():

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.survey import Survey
 from cosim.scenario.case import Case
 from cosim.storage.battery import BatteryModel
 from cosim.storage.inverter import Power
@@ -26,7 +27,9 @@ class Recording:
     def __init__(self, case: Case, detail: Detail = Detail.NONE) -> None:
         batteries, steps = case.scenario.battery, len(case.timeline)
         self.case, self.history, self.steps_done = case, History(), 0
-        self._log = FlowLog(case.network, 1, steps, detail)
+        self.survey = Survey(case)
+        """Up to date once `outcome` or `table` has been read."""
+        self._log = FlowLog(case.network, 1, steps, detail, self.survey.add)
         self.ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
         self._states = np.zeros((len(_STATES), len(batteries), steps))
         self.batteries = dict(zip(_STATES, self._states, strict=True))

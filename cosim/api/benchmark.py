@@ -1,22 +1,27 @@
 """`cosim benchmark`."""
 
 import os
+import shlex
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cosim.api.finals import Finals
 from cosim.api.plan import Attempt, attempt, check_count, report_plan
+from cosim.api.resuming import checkpointed
 from cosim.api.study import Study
 from cosim.assessment.statistics import describe_runs
 from cosim.report.folder import check_folder
-from cosim.report.run import Run, records
+from cosim.report.frames import records
+from cosim.report.run import Run
 from cosim.report.summary import convergence
 from cosim.scenario.loading import load_case
+from cosim.scenario.plugins import anchor
 from cosim.scenario.source import Target, merge
-from cosim.search.problem import Progress, Score, silent
+from cosim.search.problem import Found, Progress, Score, silent
 from cosim.search.strategy import check_algorithm
 from cosim_adapters.errors import InputError
 
@@ -30,6 +35,8 @@ def benchmark(
     seed: int | None = None,
     batteries: int | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
     changes: Mapping[str, Any] | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -41,55 +48,75 @@ def benchmark(
     The other arguments are those of `plan`.
     """
     names = algorithms.split(",") if isinstance(algorithms, str) else algorithms
-    names = list(dict.fromkeys(name.strip() for name in names if name.strip()))
+    names = list(dict.fromkeys(anchor(name.strip(), Path.cwd()) for name in names if name.strip()))
     if not names:
         raise InputError("algorithms: name at least one, as in pso,gwo.")
     check_count("runs", runs)
     check_count("workers", workers)
-    folder, progress = check_folder(out, force), progress or silent
+    folder, progress = check_folder(out, force or resume), progress or silent
     case = load_case(target, merge(changes or {}, {"seed": seed, "plan": {"batteries": batteries}}))
     for name in names:
         check_algorithm(case.scenario.plan.model_copy(update={"algorithm": name}))
-    study = Study(case, workers, progress)
+    with checkpointed(case, folder, resume, workers, scheduler, names, runs) as pool:
+        study = Study(case, workers, progress, pool)
+        items, results = [(name, case.scenario.seed + index) for name in names for index in range(runs)], []
+        for result in pool.map(_one_run, study, items, "runs"):
+            results.append(result)
+            progress(f"Run {len(results)} of {len(items)}: {result[0]['algorithm']}", len(results) / len(items))
+        run = _report(study, items, results, progress)
+        if folder:
+            run._write(folder)
+    return run
 
-    def tell(index: int, stage: str, done: float) -> None:
-        progress(
-            f"{names[index // runs]}, run {index % runs + 1} of {runs}", (index + min(done, 1)) / (len(names) * runs)
-        )
 
-    rows, histories = [], []
-    best: tuple[Score, Attempt] | None = None
-    for index in range(len(names) * runs):
-        name, own_seed = names[index // runs], case.scenario.seed + index % runs
-        tried = attempt(study, name, own_seed, partial(tell, index))
-        score = Finals(study, silent).score(tried.winner)
-        rows.append(_row(study, tried, score))
-        histories.append(convergence(tried.found.history).assign(algorithm=name, seed=own_seed))
-        best = (score, tried) if best is None or score.rank < best[0].rank else best
-    assert best is not None
-
-    run = report_plan(study, best[1], progress, whole_run=False)
-    table = pd.DataFrame(rows)
+def _report(study: Study, items: list[tuple[str, int]], results: list[Any], progress: Progress) -> Run:
+    rows, searches, found = (
+        [own[0] for own in results],
+        [own[1] for own in results],
+        [Found.of(study.problem, study.unit, own[2]) for own in results],
+    )
+    best = min(range(len(rows)), key=lambda index: Score(rows[index]["violation"], rows[index]["objective"]).rank)
+    run = report_plan(
+        study,
+        replace(attempt(study, *items[best], progress, found[best]), search=searches[best]),
+        progress,
+        whole_run=False,
+    )
+    table, settings = pd.DataFrame(rows), study.case.scenario.plan
     statistics, rank_test = describe_runs(table)
+    histories = [
+        convergence(own.history).assign(algorithm=row["algorithm"], seed=row["seed"])
+        for own, row in zip(found, rows, strict=True)
+    ]
     history = pd.concat([part for part in histories if len(part)] or histories[:1], ignore_index=True)
-    run.tables = {"runs": table, "statistics": statistics, "convergence": history}
+    run.tables |= {"runs": table, "statistics": statistics, "convergence": history}
     run.result["command"] = "benchmark"
+    flags = ["--algorithms", ",".join(dict(items)), "--runs", str(len(rows) // len(statistics))]
+    run.result["repeat"] = shlex.join(["cosim", "benchmark", "scenario.toml", *flags])
     run.result["benchmark"] = {
-        "runs": runs,
-        "evaluations": case.scenario.plan.population * case.scenario.plan.iterations,
-        "best_seed": best[1].seed,
+        "runs": len(rows) // len(statistics),
+        "evaluations": settings.population * settings.iterations,
+        "best_seed": items[best][1],
         "statistics": {row.pop("algorithm"): row for row in records(statistics)},
         "rank_test": rank_test,
     }
-    if folder:
-        run._write(folder)
     return run
+
+
+def _short(algorithm: str) -> str:
+    where, colon, name = algorithm.rpartition(":")
+    return Path(where).name + colon + name
+
+
+def _one_run(study: Study, item: tuple[str, int]) -> list[Any]:
+    tried = attempt(study, *item, silent)
+    return [_row(study, tried, Finals(study, silent).score(tried.winner)), tried.search, tried.found.data()]
 
 
 def _row(study: Study, tried: Attempt, score: Score) -> dict[str, Any]:
     batteries = tried.winner.case.scenario.battery[len(study.case.scenario.battery) :]
     return {
-        "algorithm": tried.search["algorithm"],
+        "algorithm": _short(tried.search["algorithm"]),
         "seed": tried.seed,
         "objective": score.cost,
         "feasible": score.violation == 0,

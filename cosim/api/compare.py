@@ -1,6 +1,7 @@
 """`cosim compare`."""
 
 import os
+import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from time import perf_counter
@@ -13,7 +14,8 @@ from cosim.api.engines import ENGINES, Skipped, engine_name, solve_with
 from cosim.api.replay import replay_installed
 from cosim.assessment.differences import Series, differences, read_series
 from cosim.report.folder import check_folder
-from cosim.report.run import FORMAT, Run, records, versions
+from cosim.report.frames import records
+from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, read_source
 from cosim.scenario.timeline import Timeline
@@ -111,6 +113,10 @@ def compare(
         if isinstance(own, Series)
         for name, values in own.figures.items()
     }
+    repeat = ["cosim", "compare", (case.scenario.feeder.path or case.label) if snapshot else "scenario.toml"]
+    repeat += ["--engines", ",".join(names)] if named else []
+    repeat += ["--against", str(Path(against).absolute())] if against else []
+    repeat += ["--voltage-tolerance-pu", str(voltage_tolerance_pu), "--power-tolerance-pct", str(power_tolerance_pct)]
     result = {
         "format": FORMAT,
         "command": "compare",
@@ -124,6 +130,7 @@ def compare(
         "steps": len(steps),
         "engines": records(table),
         "assumptions": notes,
+        "repeat": shlex.join(repeat),
     }
     series = pd.DataFrame(columns, index=timeline.times[steps].rename("time"))
     run = Run(result, series, {"engines": table}, _texts={"scenario.toml": to_toml(case.scenario)})

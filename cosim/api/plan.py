@@ -9,6 +9,7 @@ from typing import Any
 from cosim.agents.recording import Recording
 from cosim.api.finals import Finals
 from cosim.api.replay import verify
+from cosim.api.resuming import checkpointed
 from cosim.api.study import Study
 from cosim.api.verdict import verdict
 from cosim.api.whole_run import clustering_error, replay_whole
@@ -33,6 +34,8 @@ def plan(
     batteries: int | None = None,
     engine: str | None = None,
     workers: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
     changes: Mapping[str, Any] | None = None,
     force: bool = False,
     progress: Progress | None = None,
@@ -41,18 +44,20 @@ def plan(
 
     `target` is a scenario file, a feeder file or a built-in name; `algorithm`, `seed`, `batteries` and
     `engine` replace its settings, and `changes` amend any of its tables, as in {"plan": {"kw": [0, 500]}}.
-    `workers` is the number of cores, and does not change the result. With `out`, the run is stored in that
-    folder, which must be empty unless `force` is set. `progress` is called with a stage and its share done.
+    `workers` is a number of local processes, and `scheduler` the address of a dask cluster; neither changes
+    the result. With `out`, the run is stored in that folder, which must be empty unless `force` is set, and
+    `resume` goes on from its checkpoint. `progress` is called with a stage and its share done.
     """
     check_count("workers", workers)
-    folder, progress = check_folder(out, force), progress or silent
+    folder, progress = check_folder(out, force or resume), progress or silent
     options = {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}}
     case = load_case(target, merge(changes or {}, options))
     check_algorithm(case.scenario.plan)
-    study = Study(case, workers, progress)
-    run = report_plan(study, attempt(study, case.scenario.plan.algorithm, case.scenario.seed, progress), progress)
-    if folder:
-        run._write(folder)
+    with checkpointed(case, folder, resume, workers, scheduler) as pool:
+        study = Study(case, workers, progress, pool)
+        run = report_plan(study, attempt(study, case.scenario.plan.algorithm, case.scenario.seed, progress), progress)
+        if folder:
+            run._write(folder)
     return run
 
 
@@ -71,11 +76,12 @@ class Attempt:
     search: dict[str, Any]
 
 
-def attempt(study: Study, algorithm: str, seed: int, progress: Progress) -> Attempt:
+def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: Found | None = None) -> Attempt:
+    """With `found`, the search has been done already."""
     problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
     started, evaluations, power_flows = perf_counter(), problem.evaluations, problem.engine.power_flows
     controlled = ControlledSearch(study, settings, seed, progress) if settings.controller else None
-    found = controlled.run() if controlled else run_search(problem, study.unit, settings, seed, progress)
+    found = controlled.run() if controlled else found or run_search(problem, study.unit, settings, seed, progress)
     search = {
         "algorithm": algorithm,
         "engine": problem.engine.name,
@@ -92,7 +98,7 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress) -> Atte
     return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
 
 
-def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool = True) -> Run:
+def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool = True, explain: bool = True) -> Run:
     """Without `whole_run`, the figures are those of the typical days."""
     winner, baseline = best.winner, study.baseline
     if study.clustering and whole_run:
@@ -101,7 +107,7 @@ def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool
     if winner is not best.winner:
         run.result["typical_days"] = clustering_error(study, best.winner, run["objective"])
     run.result["warnings"] += study.warnings
-    run.result["verdict"] = verdict(study, run.result, best.found)
+    run.result["verdict"] = verdict(study, run.result, best.found) if explain else []
     run._texts = {"scenario.toml": to_toml(study.whole.scenario)}
     if whole_run or not study.clustering:
         run._texts["plan.toml"] = to_toml(winner.case.scenario)

@@ -16,7 +16,8 @@ from cosim.api.simulate import simulate
 from cosim.api.study import Study
 from cosim.assessment.objective import Objective
 from cosim.report.folder import check_folder
-from cosim.report.run import FORMAT, Run, records, versions
+from cosim.report.frames import records
+from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario import builtins
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import merge
@@ -75,6 +76,7 @@ def reproduce(
         "status": "complete",
         "target": study or "",
         "full": full,
+        "repeat": " ".join(filter(None, ["cosim reproduce", study, "--full" * full])),
         "versions": versions(),
         "studies": {
             name: {key: paper[key] for key in ("source", "fitted", "assumed")} for name, paper in papers.items()

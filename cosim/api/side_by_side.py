@@ -55,9 +55,7 @@ def compare_controllers(
     table = pd.DataFrame(rows)
     possible = table["saving"].iloc[-1]
     table.insert(3, "share_of_best_saving", table["saving"] / possible if possible > 0 else None)
-    by_time = pd.DataFrame(series).reset_index(drop=True)
-    by_time.insert(0, "time", [timeline.label(step) for step in range(len(timeline))])
-    return {"controllers": table, "controller_series": by_time}, warnings
+    return {"controllers": table, "controller_series": pd.DataFrame(series)}, warnings
 
 
 def _row(name: str, recording: Recording, baseline: Recording) -> dict[str, Any]:

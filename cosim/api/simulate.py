@@ -5,18 +5,25 @@ from collections.abc import Mapping
 from time import perf_counter
 from typing import Any
 
+from cosim.agents.recording import Recording
 from cosim.api.replay import dispatcher_for, replay, verify
 from cosim.api.side_by_side import compare_controllers
 from cosim.assessment.reliability import reliability_of
+from cosim.flow.batch import default_workers
 from cosim.report.folder import check_folder
-from cosim.report.run import Run, records
+from cosim.report.frames import records
+from cosim.report.run import Run
 from cosim.report.streaming import Stream
 from cosim.report.summary import summarise
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target
 from cosim.search.problem import Progress, silent
+from cosim.search.workers import Workers, collect, stop_processes
 from cosim_adapters.errors import ComputationError
+
+# From this many node-steps, the baseline takes longer than it takes to start a process for it.
+_WORTH_A_PROCESS = 2_000_000
 
 
 def simulate(
@@ -47,6 +54,10 @@ def simulate(
     return run
 
 
+def _baseline(case: Case, _: None) -> Recording:
+    return replay(case, "", silent)
+
+
 def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
     started, empty, stage = perf_counter(), case.with_batteries([]), "Simulating without batteries"
     # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
@@ -54,9 +65,25 @@ def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
     if case.scenario.optimal or case.scenario.controllers:
         reference = replay(empty.without_outages(), stage, progress, follow=stream.follow)
         dispatcher = dispatcher_for(case, reference, None)
-    recording = baseline = replay(case, "Simulating", progress, dispatcher, stream.follow)
-    if case.scenario.battery:
-        baseline = reference if reference and not case.interruptions else replay(empty, stage, progress)
+    baseline = reference if not case.interruptions else None
+    long = len(case.timeline) * case.network.grid.size > _WORTH_A_PROCESS and not case.scenario.simulators
+    beside = (
+        Workers().submit(_baseline, empty, None)
+        if case.scenario.battery and not baseline and long and default_workers() > 1
+        else None
+    )
+    try:
+        recording = replay(case, "Simulating", progress, dispatcher, stream.follow)
+    except BaseException:
+        stop_processes(beside)
+        raise
+    if beside:
+        progress(stage, 0.0)
+    baseline = (
+        collect(beside)
+        if beside
+        else baseline or (replay(empty, stage, progress) if case.scenario.battery else recording)
+    )
     search = {
         "algorithm": case.scenario.optimal.algorithm if case.scenario.optimal else None,
         "evaluations": dispatcher.evaluations if dispatcher else 0,

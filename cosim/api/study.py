@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import ceil, floor, log10
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,14 @@ from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
 from cosim.scenario.typical_days import cluster_days
-from cosim.search.problem import Problem, Progress, Unit
+from cosim.search.problem import Problem, Progress, Unit, silent
 from cosim.search.screening import screening_engine
+from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import Port
+from cosim_adapters.network import GROUND, Port
+from cosim_adapters.opendss.engine import OpenDSSEngine
 
 MAX_PLANNED_STEPS = 3000
 MAX_POPULATION_VALUES = 20_000_000
@@ -28,7 +31,7 @@ MAX_POPULATION_VALUES = 20_000_000
 class Study:
     """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run."""
 
-    def __init__(self, case: Case, workers: int | None, progress: Progress) -> None:
+    def __init__(self, case: Case, workers: int | None, progress: Progress, pool: Workers | None = None) -> None:
         if case.scenario.outage:
             note = (
                 "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."
@@ -51,14 +54,22 @@ class Study:
         progress("Preparing the power flow (the first run compiles it)", 0.0)
         engine, self.warnings = screening_engine(self.case, self.baseline.history, workers)
         self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits)
-        self.problem = Problem(self.case, engine, self.limits, ports, self.baseline.outcome.plans)
+        pool = pool or Workers()
+        if isinstance(engine, OpenDSSEngine) and pool.parallel:
+            engine = SharedOpenDSS(engine, pool)
+        self.problem = Problem(self.case, engine, self.limits, ports, self.baseline.outcome.plans, workers=pool)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_progress": silent, "workers": 1}
 
     def replay(
         self, plan: Plans, stage: str, chain: list[AnyController] | None = None, progress: Progress | None = None
     ) -> Recording:
         """The plan's batteries on their schedules, or under `chain`, beside the installed ones."""
         batteries = [self._held(k, battery) for k, battery in enumerate(self.case.scenario.battery)]
-        technology = self.case.scenario.plan.model_dump(include=set(Technology.model_fields) - {"soc_initial"})
+        technology = self.case.scenario.plan.model_dump(
+            include=set(Technology.model_fields) - {"soc_initial", "phases"}
+        )
         names = (f"b{n}" for n in range(1, 1000) if f"b{n}" not in [battery.name for battery in batteries])
         for k in np.argsort(plan.sites[0], kind="stable"):
             kwh, cells = float(plan.kwh[0, k]), plan.cells[k]
@@ -66,6 +77,7 @@ class Study:
             battery = Battery(
                 **technology,
                 soc_initial=soc,
+                phases=self._phases(plan.ports[plan.sites[0, k]]),
                 name=next(names),
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
@@ -79,6 +91,12 @@ class Study:
             )
             batteries.append(battery)
         return replay(self.case.with_batteries(batteries), stage, progress or self._progress)
+
+    def _phases(self, port: Port) -> list[int] | None:
+        if not self.case.scenario.plan.single_phase:
+            return self.case.scenario.plan.phases
+        numbers = (int(self.case.network.grid.node_number[node]) for node in port.pairs[0] if node != GROUND)
+        return [number for number in numbers if number <= 3]
 
     def _held(self, k: int, battery: Battery) -> Battery:
         """An installed battery's optimiser knows nothing of the new ones, so its baseline schedule stands."""
@@ -120,7 +138,8 @@ def candidate_ports(case: Case) -> tuple[Port, ...]:
     settings, network, ports = case.scenario.plan, case.network, []
     for bus in settings.allocation or settings.buses or network.primary_buses():
         try:
-            ports.append(network.port(bus, settings.phases))
+            port = network.port(bus, settings.phases)
+            ports += [replace(port, pairs=(pair,)) for pair in port.pairs] if settings.single_phase else [port]
         except InputError:
             continue  # a default candidate without the phases asked for; named buses have been checked
     if not ports:

@@ -8,32 +8,38 @@ from cosim.agents.recording import Recording
 from cosim.api.replay import dispatcher_for, replay, replay_installed
 from cosim.api.study import Study
 from cosim.assessment.objective import Objective
+from cosim.scenario.case import Case
 from cosim.scenario.controllers import Optimal
 from cosim.search.problem import Progress
 
 
-def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[Recording, Recording]:
-    """The run with the planned batteries, under their controller or scheduled a day ahead, and without them."""
+def whole_case(study: Study, winner: Recording) -> Case:
+    """The whole run with a plan's batteries.
+
+    From typical days, they keep their controller or are scheduled a day ahead.
+    """
     whole, installed = study.whole, study.whole.scenario.battery
-    baseline = replay_installed(whole, study.workers, progress)
-    controller = Optimal(
-        reactive=study.unit.reactive, paid_peak_kw=max(float(winner.outcome.flow.import_kw.max()), 0.0)
-    )
+    if not study.clustering:
+        return winner.case
     planned = winner.case.scenario.battery[len(installed) :]
     if not whole.scenario.plan.controller:
-        # One optimizer agent serves all, so installed batteries that use it share its settings.
-        chain = [whole.scenario.optimal or controller]
-        planned = [battery.model_copy(update={"controller": chain}) for battery in planned]
-    if not planned:
+        own = Optimal(reactive=study.unit.reactive, paid_peak_kw=max(float(winner.outcome.flow.import_kw.max()), 0.0))
+        # One optimizer agent serves all, so installed batteries that use it decide its settings.
+        planned = [battery.model_copy(update={"controller": [whole.scenario.optimal or own]}) for battery in planned]
+    return whole.with_batteries([*installed, *planned])
+
+
+def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[Recording, Recording]:
+    """The whole run with the planned batteries, and without them."""
+    case, installed = whole_case(study, winner), study.whole.scenario.battery
+    empty = baseline = replay_installed(study.whole, study.workers, progress)
+    if len(case.scenario.battery) == len(installed):
         return baseline, baseline
-    case = whole.with_batteries([*installed, *planned])
-    empty = (
-        replay(whole.with_batteries([]), "Simulating without batteries", progress)
-        if installed and case.scenario.optimal
-        else baseline
-    )
-    dispatcher = dispatcher_for(case, empty, study.workers)
-    return replay(case, "Replaying the plan on every day", progress, dispatcher), baseline
+    if installed and case.scenario.optimal:
+        empty = replay(case.with_batteries([]), "Simulating without batteries", progress)
+    return replay(
+        case, "Replaying the plan on every day", progress, dispatcher_for(case, empty, study.workers)
+    ), baseline
 
 
 def clustering_error(study: Study, winner: Recording, whole: dict[str, Any]) -> dict[str, Any]:

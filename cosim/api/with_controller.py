@@ -1,6 +1,7 @@
 """Size batteries for the controller that will really run them. Every candidate is a whole co-simulation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from pymoo.optimize import minimize as run_pymoo
@@ -40,6 +41,7 @@ class ControlledSearch:
         self._history: list[tuple[int, Score]] = []
         self._tried: set[int] = set()
         self._budget = 1
+        self._best_trial: Callable[[], tuple[Recording, float]] | None = None
         self._soc = sum(settings.soc_limits) / 2
 
     def run(self) -> Found:
@@ -49,6 +51,8 @@ class ControlledSearch:
             self._best = Score(np.inf, np.inf)
         if count and study.unit.kw[1] and study.unit.kwh[1]:
             (self._from_the_ideal if settings.algorithm == "lp" else self._by_metaheuristic)(count)
+        if self._best_trial:
+            self.winner = self._best_trial()[0]
         return Found(ranked(self._found, distinct=True), len(self._tried), self._history)
 
     def _sized(self, count: int) -> int:
@@ -132,20 +136,27 @@ class ControlledSearch:
         }
         self._tried.update(sites)
         plan = plan.built()
-        try:
-            recording = self._periodic(plan, tuned(settings.controller or [], values))
-        except FlowError:
-            return Score(DIVERGED, 0.0)
-        score = self._finals.score(recording)
+        trial = partial(self._periodic, plan, tuned(settings.controller or [], values), self._soc)
+
+        def measure() -> list[float]:
+            try:
+                recording, soc = trial()
+            except FlowError:
+                return [DIVERGED, 0.0, self._soc]
+            return [*self._finals.score(recording), soc]
+
+        violation, cost, self._soc = study.problem.workers.remember(lambda: (list(sites), genes, self._soc), measure)
+        score = Score(violation, cost)
         self._found = ranked([*self._found, Finalist(score, plan)], distinct=True)[:6]
         if score.beats(self._best):
-            self._best, self.winner = score, recording
+            self._best, self._best_trial = score, trial
         return score
 
-    def _periodic(self, plan: Plans, chain: list[AnyController]) -> Recording:
+    def _periodic(self, plan: Plans, chain: list[AnyController], soc: float) -> tuple[Recording, float]:
         """Start from the charge that the run ends with, so that a full battery at the start is no free gift."""
         fixed, known = self._settings.soc_initial, len(self._study.case.scenario.battery)
-        socs = np.full(len(plan.cells), self._soc if fixed is None else fixed)
+        socs = np.full(len(plan.cells), soc if fixed is None else fixed)
+        plan = plan.take([0])
         for _ in range(_MOST_PASSES):
             plan.start_kwh[0, :, 0] = socs * plan.kwh[0]
             recording = self._study.replay(plan, "", chain, silent)
@@ -153,5 +164,4 @@ class ControlledSearch:
             if fixed is not None or not len(ends) or np.abs(ends - socs).max() < 0.005:
                 break
             socs = ends
-        self._soc = float(socs.mean()) if len(socs) else self._soc
-        return recording
+        return recording, float(socs.mean()) if len(socs) else soc

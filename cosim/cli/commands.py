@@ -28,7 +28,11 @@ Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an e
 Seed = Annotated[int | None, typer.Option(metavar="N", help="For everything random. Default: the scenario's.")]
 Batteries = Annotated[int | None, typer.Option(metavar="K", help="At most this many batteries.")]
 _ALGORITHMS = "lp, pso, gwo, egwo, woa, firefly, avoa, ssa, eo, ieo, ga, de, cmaes or file.py:Class"
-Workers = Annotated[int | None, typer.Option(metavar="N", help="Cores to use. Default: all.")]
+Workers = Annotated[
+    int | None, typer.Option(metavar="N", help="Local processes. Default: one, with a thread per core.")
+]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler to run on.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of a run that was stopped.")]
 
 
 def _version(asked: bool) -> None:
@@ -56,6 +60,8 @@ def plan(
     batteries: Batteries = None,
     engine: Annotated[str | None, typer.Option(metavar="batch|opendss", help="The search's power flow.")] = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
@@ -65,12 +71,14 @@ def plan(
         with progress_bar() as progress:
             run = cosim.plan(
                 target,
-                out=out or new_folder(target, "plan"),
+                out=out or new_folder(target, "plan", resume),
                 algorithm=algorithm,
                 seed=seed,
                 batteries=batteries,
                 engine=engine,
                 workers=workers,
+                scheduler=scheduler,
+                resume=resume,
                 force=force,
                 progress=progress,
             )
@@ -125,6 +133,8 @@ def benchmark(
     seed: Seed = None,
     batteries: Batteries = None,
     workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
@@ -136,10 +146,46 @@ def benchmark(
                 target,
                 algorithms=algorithms,
                 runs=runs,
-                out=out or new_folder(target, "benchmark"),
+                out=out or new_folder(target, "benchmark", resume),
                 seed=seed,
                 batteries=batteries,
                 workers=workers,
+                scheduler=scheduler,
+                resume=resume,
+                force=force,
+                progress=progress,
+            )
+        printing.run(run, as_json)
+
+
+@app.command(epilog="Example: cosim pareto ieee33-unbalanced --objectives cost,loss_kwh,unbalance")
+def pareto(
+    context: typer.Context,
+    target: Target,
+    objectives: Annotated[
+        str, typer.Option(metavar="O,O", help="cost, investment, metrics or costs.NAME.")
+    ] = "cost,loss_kwh",
+    algorithm: Annotated[
+        str | None, typer.Option(metavar="A", help="nsga2 or nsga3. Default: nsga2 for two objectives.")
+    ] = None,
+    out: Out = None,
+    seed: Seed = None,
+    batteries: Batteries = None,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Find the trade-off between objectives, and verify every point of it."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            folder = out or new_folder(target, "pareto")
+            run = cosim.pareto(
+                target,
+                objectives=objectives,
+                algorithm=algorithm,
+                out=folder,
+                seed=seed,
+                batteries=batteries,
                 force=force,
                 progress=progress,
             )
@@ -259,6 +305,17 @@ def convert(
     with reporting_errors(debug or context.obj):
         path = cosim.convert(feeder, out=out, kv=kv, loads=loads, source=source, force=force)
         typer.echo(f"Wrote {path}. What was assumed is at its top.")
+
+
+@app.command(epilog="Example: cosim report runs/ieee33-plan")
+def report(
+    context: typer.Context,
+    run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")],
+    debug: Debug = False,
+) -> None:
+    """Write a run's report.html anew, from its folder alone."""
+    with reporting_errors(debug or context.obj):
+        typer.echo(f"Wrote {cosim.rebuild_report(run)}")
 
 
 @app.command("list", epilog="Example: cosim list")

@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cosim.report import words
+from cosim.report import comparisons, words
 
 if TYPE_CHECKING:
     from cosim.report.run import Run
@@ -52,22 +52,22 @@ def run(finished: "Run", as_json: bool) -> None:
         print(json.dumps(result, indent=2))
         return
     {"reproduce": _reproduction, "compare": _comparison}.get(result["command"], _study)(result)
-    say(f"Results are in {finished.folder}")
+    say(f"Results are in {finished.folder}. Open its report.html.")
 
 
 def _comparison(result: dict[str, Any]) -> None:
-    verdict, *details = words.comparison(result)
+    verdict, *details = comparisons.comparison(result)
     bullets("Assumed", result["assumptions"], "dim")
     say(verdict, "bold")
     say()
-    table(*words.engine_table(result))
+    table(*comparisons.engine_table(result))
     for sentence in details:
         say(sentence)
 
 
 def _reproduction(result: dict[str, Any]) -> None:
     for name, study in result["studies"].items():
-        figures, reasons, plans = words.reproduction(result, name)
+        figures, reasons, plans = comparisons.reproduction(result, name)
         say(f"{name}: {study['source']}", "bold")
         say()
         bullets("Fitted", study["fitted"])
@@ -82,8 +82,8 @@ def _reproduction(result: dict[str, Any]) -> None:
 
 
 def _benchmark(benchmark: dict[str, Any]) -> None:
-    table(*words.statistics_table(benchmark))
-    say(words.rank_test(benchmark))
+    table(*comparisons.statistics_table(benchmark))
+    say(comparisons.rank_test(benchmark))
     say()
 
 
@@ -94,11 +94,28 @@ def _study(result: dict[str, Any]) -> None:
     if "benchmark" in result:
         _benchmark(result["benchmark"])
         say(f"The best plan, from {result['search']['algorithm']} with seed {result['benchmark']['best_seed']}:")
+    if "front" in result:
+        header, rows = comparisons.front_table(result)
+        table(
+            header,
+            [
+                row
+                for index, row in enumerate(rows)
+                if index % -(-len(rows) // 15) == 0 or "knee" in row[0] or row is rows[-1]
+            ],
+        )
+        say(comparisons.front(result))
     say(words.answer(result), "bold")
     for sentence in result.get("verdict", ()):
         say(sentence)
     say()
-    for make in (words.battery_table, words.cost_table, words.metric_table, words.controller_table):
+    for make in (
+        words.battery_table,
+        words.cost_table,
+        words.metric_table,
+        comparisons.controller_table,
+        words.runner_up_table,
+    ):
         header, rows = make(result)
         if rows:
             table(header, rows)

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count
+from itertools import count, takewhile
 from pathlib import Path
 
 import typer
@@ -46,9 +46,12 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
         yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
 
 
-def new_folder(target: str, command: str) -> Path:
-    """The first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that does not exist."""
+def new_folder(target: str, command: str, resume: bool = False) -> Path:
+    """The first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that does not exist, or to resume, the last that
+    does."""
     name = re.sub(r"(?i)\.(toml|dss|csv|xlsx|m)\b", "", re.split(r"[/\\]", target.rstrip("/\\"))[-1])
     name = re.sub(r"[^\w.-]+", "-", f"{name}-{command}")
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    return next(folder for folder in folders if not folder.exists())
+    if resume and (existing := list(takewhile(Path.exists, folders))):
+        return existing[-1]
+    return Path("runs", name) if resume else next(folder for folder in folders if not folder.exists())

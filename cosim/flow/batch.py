@@ -1,13 +1,18 @@
 """The batch engine: many candidates and steps at once, with the feeder's controls held as recorded."""
 
-from collections.abc import Hashable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from copy import copy
+from dataclasses import replace
 from functools import cache, lru_cache
+from typing import Any
 
 import numba
 import numpy as np
 
+from cosim.flow.balanced import NotBalancedError, OnePhase
 from cosim.flow.kernel import FIGURES, Batteries, Conditions, Devices, Output, Watched, solve_cases
 from cosim.flow.lanes import WIDTH
 from cosim.flow.loads import tabulate
@@ -19,7 +24,7 @@ from cosim_adapters.results import Demand, Detail, FlowResult, Injections
 
 # Below this many node-cases, handing work to a thread takes longer than the work.
 _WORK_PER_THREAD = 30_000
-_NODES_CACHED = 3_000_000
+_NODES_CACHED = 2_000_000
 
 
 def default_workers() -> int:
@@ -37,7 +42,12 @@ class BatchEngine:
     name = "batch"
 
     def __init__(self, network: Network, demand: Demand, history: History, workers: int = 1) -> None:
-        self.power_flows = 0
+        self.power_flows, self._history = 0, history
+        self._balanced: tuple[OnePhase, BatchEngine] | None = None
+        with suppress(NotBalancedError):
+            one = OnePhase(network, history)
+            self._balanced = one, BatchEngine(one.network, demand, one.history, workers)
+            self._one_phase_ports = lru_cache(8)(lambda ports: tuple(map(one.port, ports)))
         self._network, self._demand, self._workers = network, demand, workers
         systems = Systems(network, {e.name for elements in history.elements.values() for e in elements})
         self._system = lru_cache(_NODES_CACHED // network.grid.size)(
@@ -55,6 +65,10 @@ class BatchEngine:
         self._conditions = Conditions(np.ascontiguousarray(table), guess_of_step, guesses)
         self._devices = lru_cache(8)(self._tabulate)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Of the whole engine, and never of a window."""
+        return BatchEngine, (self._network, self._demand, self._history)
+
     def window(self, steps: Ints, demand: Demand | None = None) -> "BatchEngine":
         """An engine for some of the steps, which shares this one's factorisations."""
         part = copy(self)
@@ -63,6 +77,7 @@ class BatchEngine:
         if demand:
             part._conditions.multipliers[:, : 2 * len(demand.p)] = np.vstack([demand.p, demand.q]).T
         part._states, part.power_flows = [self._states[step] for step in steps], 0
+        part._balanced = self._balanced and (self._balanced[0], self._balanced[1].window(steps, demand))
         return part
 
     def _tabulate(self, ports: tuple[Port, ...]) -> Devices:
@@ -82,34 +97,40 @@ class BatchEngine:
     def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
         candidates, steps = len(injections.sites), len(self._states)
         sites = np.ascontiguousarray(injections.sites, dtype=np.int64)
-        kw, kvar = (np.array(x, dtype=float, order="C") for x in (injections.p_kw, injections.q_kvar))
+        kw, kvar = (np.require(x, float, ["C", "W"]) for x in (injections.p_kw, injections.q_kvar))
         # The kernel checks no bounds.
         if not kw.shape == kvar.shape == (*sites.shape, steps):
             raise ValueError(f"powers of shape {kw.shape} do not fit sites {sites.shape} and {steps} steps")
         if sites.size and not 0 <= sites.min() <= sites.max() < len(injections.ports):
             raise ValueError("a site is not among the ports")
+        self.power_flows += candidates * steps
+        if self._balanced:
+            with suppress(NotBalancedError):
+                one_phase = replace(injections, ports=self._one_phase_ports(tuple(injections.ports)))
+                return self._balanced[0].result(self._balanced[1].solve(one_phase, detail))
         devices = self._devices(tuple(injections.ports))
         output = self._output(candidates * steps, detail)
         members: dict[Hashable, list[int]] = {}
         for step, state in enumerate(self._states):
             members.setdefault(state, []).append(step)
+        threads = max(min(self._workers, candidates * steps * self._network.grid.size // _WORK_PER_THREAD), 1)
+        shared = (devices, self._watched, self._conditions, Batteries(sites, kw, kvar))
+        pending: deque[Future[None]] = deque()
         for state, its_steps in members.items():
-            cases = (steps * np.arange(candidates)[:, None] + its_steps).ravel()
-            arguments = (self._system(state), devices, self._watched, self._conditions, Batteries(sites, kw, kvar))
-            own, *others = self._shares(cases)
-            jobs = [_pool(self._workers - 1).submit(solve_cases, *arguments, part, output) for part in others]
-            solve_cases(*arguments, own, output)
-            for job in jobs:
-                job.result()
-        self.power_flows += candidates * steps
+            cases, system = (steps * np.arange(candidates)[:, None] + its_steps).ravel(), self._system(state)
+            # Split between whole blocks, so that no result depends on the number of threads.
+            size = WIDTH * max(-(-len(cases) // (WIDTH * threads)), 1)
+            for first in range(0, len(cases), size):
+                arguments = (system, *shared, cases[first : first + size], output)
+                if threads == 1 or (len(members) == 1 and first + size >= len(cases)):
+                    solve_cases(*arguments)
+                else:
+                    pending.append(_pool(threads).submit(solve_cases, *arguments))
+            while len(pending) > 4 * threads:  # each holds a factorisation
+                pending.popleft().result()
+        for job in pending:
+            job.result()
         return _result(output, candidates, steps)
-
-    def _shares(self, cases: Ints) -> Sequence[Ints]:
-        """Split between whole blocks, so that no result depends on the number of threads."""
-        blocks = -(-len(cases) // WIDTH)
-        threads = min(self._workers, blocks, len(cases) * self._network.grid.size // _WORK_PER_THREAD)
-        size = WIDTH * max(-(-blocks // max(threads, 1)), 1)
-        return [cases[first : first + size] for first in range(0, max(len(cases), 1), size)]
 
     def _output(self, cases: int, detail: Detail) -> Output:
         return Output(

@@ -5,6 +5,7 @@ import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
+from cosim.search.journal import FILE_NAME
 from cosim_adapters.errors import InputError
 
 
@@ -16,6 +17,8 @@ def check_folder(out: str | os.PathLike[str] | None, force: bool) -> Path | None
     try:
         if folder.exists() and not folder.is_dir():
             raise InputError(f"{folder} is a file. Give a folder for the results.")
+        if not force and (folder / FILE_NAME).exists():
+            raise InputError(f"{folder} holds a run that was stopped. Go on with --resume, or start anew with --force.")
         if not force and folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} is not empty. Choose another folder, or add --force to write into it.")
         nearest = next(parent for parent in (folder.absolute(), *folder.absolute().parents) if parent.exists())
@@ -27,10 +30,10 @@ def check_folder(out: str | os.PathLike[str] | None, force: bool) -> Path | None
 
 def write_files(folder: Path, files: Mapping[str, str]) -> None:
     """All files are written under other names first, so a failure leaves the old ones whole."""
-    drafts = {name: folder / f".{name}.part" for name in files}
+    drafts = {name: (folder / name).with_name(f".{Path(name).name}.part") for name in files}
     try:
-        folder.mkdir(parents=True, exist_ok=True)
         for name, draft in drafts.items():
+            draft.parent.mkdir(parents=True, exist_ok=True)
             draft.write_text(files[name], encoding="utf-8", newline="\n")
         for name, draft in drafts.items():
             draft.replace(folder / name)

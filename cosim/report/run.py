@@ -1,6 +1,7 @@
 """The result of a command."""
 
 import json
+import os
 from dataclasses import dataclass, field
 from importlib import metadata
 from pathlib import Path
@@ -9,11 +10,16 @@ from typing import Any
 
 import pandas as pd
 
+from cosim.report.figures import figures_of
 from cosim.report.folder import write_files
+from cosim.report.frames import from_csv, text_columns, to_csv
+from cosim.report.page import report_html, summary_html
+from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.files import read_text
 
 FORMAT = 1
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _PACKAGES = ("opendssdirect.py", "dss-python-backend", "mosaik", "pymoo", "highspy", "numba", "numpy", "pandas")
+_RESTORE = "Restore it, or repeat the run."
 
 
 def versions(*more: str) -> dict[str, str]:
@@ -21,27 +27,7 @@ def versions(*more: str) -> dict[str, str]:
     return {"cosim": metadata.version("bess-cosim"), "python": python_version(), **found}
 
 
-def records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """The rows as plain values, with None for what is missing."""
-    return table.astype(object).where(table.notna(), None).to_dict("records")
-
-
-def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    """A spreadsheet would run a name that starts like a formula. An apostrophe before it keeps it text."""
-
-    def guard(value: Any) -> Any:
-        return f"'{value}" if isinstance(value, str) and value.lstrip("'").startswith(_FORMULA) else value
-
-    texts = {name: table[name].map(guard) for name in table if not pd.api.types.is_numeric_dtype(table[name])}
-    return table.assign(**texts).rename(columns=guard)
-
-
-def series_csv(table: pd.DataFrame, header: bool = True) -> str:
-    stamped = _as_text(table).set_axis([time.isoformat() for time in table.index])
-    return stamped.to_csv(index_label="time", header=header, lineterminator="\n")
-
-
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Run:
     """A finished run. `run["metrics"]` reads `result`."""
 
@@ -53,21 +39,82 @@ class Run:
     """What the other CSV files hold, by their names."""
     folder: Path | None = None
     """Where it is stored, if it is."""
-    _texts: dict[str, str] = field(default_factory=dict, repr=False)
+    _texts: dict[str, str] = field(default_factory=dict)
 
     def __getitem__(self, key: str) -> Any:
         return self.result[key]
 
+    def __repr__(self) -> str:
+        return f"<Run of cosim {self['command']} {self['target']}{f', in {self.folder}' if self.folder else ''}>"
+
+    def _repr_html_(self) -> str:
+        return summary_html(self.result)
+
+    @property
+    def figure_names(self) -> list[str]:
+        return list(figures_of(self))
+
+    def figure(self, name: str) -> Any:
+        """One of the report's figures, as a `plotly.graph_objects.Figure`."""
+        from plotly.graph_objects import Figure
+
+        if name not in (figures := figures_of(self)):
+            raise InputError(f"this run has no figure '{name}'. {suggest(name, figures)}")
+        return Figure(figures[name])
+
+    @classmethod
+    def load(cls, folder: str | os.PathLike[str]) -> "Run":
+        """A stored run, from its folder alone."""
+        folder = Path(folder).expanduser()
+        folder = folder.parent if folder.name in ("result.json", "report.html") else folder
+        if not (path := folder / "result.json").is_file():
+            raise InputError(f"{folder} holds no result.json. Give a run folder, such as one under runs/.")
+        try:
+            result = json.loads(read_text(path))
+            if result["format"] != FORMAT:
+                raise InputError(f"{path} has format {result['format']!r}, and this is {FORMAT}. Upgrade cosim.")
+            stored, frames = result.pop("stored"), {}
+            for name, own in stored["tables"].items():
+                path = folder / f"{Path(name).name}.csv"
+                frames[name] = table = from_csv(path, own["text"], stored["timezone"])
+                if missing := [column for column in own["columns"] if column not in table]:
+                    raise InputError(f"{path} has lost its column '{missing[0]}'. {_RESTORE}")
+                if len(table) != own["rows"] and result["status"] != "running":
+                    raise InputError(f"{path} has {len(table)} rows, and the run wrote {own['rows']}. {_RESTORE}")
+                for column in table.columns.difference(own["text"]) if len(table) else ():
+                    table[column] = pd.to_numeric(table[column])
+        except InputError:
+            raise
+        except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+            raise InputError(
+                f"{path} is not as cosim wrote it ({type(error).__name__}: {error}). {_RESTORE}"
+            ) from error
+        texts = {path.name: read_text(path)} if (path := folder / "scenario.toml").is_file() else {}
+        return cls(result, frames.pop("timeseries", pd.DataFrame()), frames, folder, texts)
+
     def _write(self, folder: Path) -> None:
-        files = {
-            **self._texts,
-            **{
-                f"{name}.csv": _as_text(own).to_csv(index=False, lineterminator="\n")
-                for name, own in self.tables.items()
-            },
-            "result.json": json.dumps(self.result, indent=2, allow_nan=False, ensure_ascii=False) + "\n",
+        frames = ({"timeseries": self.timeseries} if len(self.timeseries.columns) else {}) | self.tables
+        zone = getattr(self.timeseries.index, "tz", None)
+        tables = {
+            name: {"rows": len(own), "columns": list(own.columns), "text": text_columns(own)}
+            for name, own in frames.items()
         }
-        if len(self.timeseries):
-            files = {"timeseries.csv": series_csv(self.timeseries)} | files
+        result = self.result | {"stored": {"timezone": zone and str(zone), "tables": tables}}
+        files = self._texts | {f"{name}.csv": to_csv(own) for name, own in frames.items()}
+        files["result.json"] = json.dumps(result, indent=2, allow_nan=False, ensure_ascii=False) + "\n"
         write_files(folder, files)
         self.folder = folder
+        if self["status"] == "complete":  # after the rest, so that no fault in a figure can cost the results
+            write_files(folder, {"report.html": report_html(self)})
+
+
+def rebuild_report(folder: str | os.PathLike[str]) -> Path:
+    """Write a run folder's report.html anew, from that folder alone."""
+    run = Run.load(folder)
+    assert run.folder is not None
+    try:
+        page = report_html(run)
+    except KeyError as error:
+        raise InputError(f"{run.folder / 'result.json'} has lost its entry {error}. {_RESTORE}") from error
+    write_files(run.folder, {"report.html": page})
+    return run.folder / "report.html"

@@ -1,12 +1,11 @@
 """Keep a run folder readable while a long simulation runs, and after it has been cut short."""
 
-import json
 from pathlib import Path
 from time import monotonic
 
 from cosim.agents.recording import Recording
-from cosim.report.folder import write_files
-from cosim.report.run import FORMAT, Run, series_csv, versions
+from cosim.report.frames import to_csv
+from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.case import Case
 from cosim.scenario.writing import to_toml
 
@@ -30,9 +29,9 @@ class Stream:
             return
         if self._written:
             with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
-                file.write(series_csv(recording.table(self._written), header=False))
+                file.write(to_csv(recording.table(self._written), header=False))
         else:
-            self._write(self._partial("running", None))
+            self._partial("running", None)._write(self.folder)
         self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
 
     def cut_short(self, error: BaseException) -> None:
@@ -41,7 +40,7 @@ class Stream:
         run = self._partial("interrupted" if interrupted else "failed", None if interrupted else str(error))
         error.partial = run  # type: ignore[attr-defined]
         if self.folder:
-            self._write(run)
+            run._write(self.folder)
             error.add_note(f"The {len(run.timeseries)} steps that were done are in {self.folder}.")
 
     def finish(self) -> None:
@@ -58,6 +57,7 @@ class Stream:
             "command": "simulate",
             "status": status,
             "error": error,
+            "repeat": "cosim simulate scenario.toml",
             "target": self._case.label,
             "title": scenario.title,
             "seed": scenario.seed,
@@ -66,9 +66,4 @@ class Stream:
             "steps_done": None if status == "running" else recording.steps_done,
             "batteries": [b.model_dump(include={"name", "bus", "kw", "kwh"}) for b in recording.case.scenario.battery],
         }
-        return Run(result, recording.table(), folder=self.folder)
-
-    def _write(self, run: Run) -> None:
-        assert self.folder is not None
-        files = {"scenario.toml": to_toml(self._case.scenario), "timeseries.csv": series_csv(run.timeseries)}
-        write_files(self.folder, files | {"result.json": json.dumps(run.result, indent=2) + "\n"})
+        return Run(result, recording.table(), _texts={"scenario.toml": to_toml(scenario)})

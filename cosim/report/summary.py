@@ -7,17 +7,23 @@ import numpy as np
 import pandas as pd
 
 from cosim.agents.recording import Recording
+from cosim.assessment.costs import capital_recovery_factor
+from cosim.assessment.layout import layout_of
 from cosim.assessment.limits import Limits
 from cosim.assessment.metrics import cycles_per_year, metrics, ratios
 from cosim.assessment.objective import Objective
+from cosim.report.feeder_tables import feeder_tables
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.batteries import Battery
-from cosim.scenario.costs import Replacement
+from cosim.scenario.costs import Capital, Replacement
 from cosim.scenario.events import steps_of
+from cosim.scenario.schema import Scenario
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Score
 from cosim.storage.ageing import age
 from cosim_adapters.arrays import Floats
+
+_LIMITS = {"voltage_limits_pu", "loading_limit_pct", "import_limits_kw", "import_limits_kvar"}
 
 
 def _first(values: dict[str, Floats]) -> dict[str, float]:
@@ -45,6 +51,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "title": case.scenario.title,
         "seed": case.scenario.seed,
         "versions": versions(),
+        "steps": len(case.timeline),
         "feasible": not violations,
         "violations": violations,
         "batteries": batteries[known:],
@@ -61,7 +68,11 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
             "annual_saving": saving,
             # Pompern et al. 2023, section V: before replacement, and not discounted.
             "payback_years": investment / saving if investment > 0 and saving > 0 else None,
+            **_present_value(case.scenario, (old_value - value) / objective.years if investment > 0 else None),
         },
+        "limits": case.scenario.feeder.model_dump(mode="json", include=_LIMITS, exclude_none=True),
+        "coordinates": layout_of(case.network).mapped,
+        "repeat": f"cosim {command} scenario.toml",
         "metrics": figures,
         "baseline": old_figures,
         "ratios": ratios(figures, old_figures),
@@ -74,7 +85,17 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
             | _outage_energies(recording, steps_of(event, case.timeline))
             for event in case.scenario.outage
         ]
-    return Run(result | more, recording.table(), _texts={"scenario.toml": to_toml(case.scenario)})
+    tables = feeder_tables(recording, baseline)
+    return Run(result | more, recording.table(), tables, _texts={"scenario.toml": to_toml(case.scenario)})
+
+
+def _present_value(scenario: Scenario, annual_gain: float | None) -> dict[str, Any]:
+    """The gain is net of the annualised investment, so its present value over the capital's life is the NPV."""
+    capital = next((cost for cost in scenario.costs.values() if isinstance(cost, Capital) and cost.weight), None)
+    if capital is None or annual_gain is None:
+        return dict.fromkeys(("npv", "years", "discount_rate"))
+    npv = annual_gain / capital_recovery_factor(capital.discount_rate, capital.years)
+    return {"npv": npv, "years": capital.years, "discount_rate": capital.discount_rate}
 
 
 def _describe(recording: Recording, k: int, battery: Battery) -> dict[str, Any]:
@@ -84,6 +105,7 @@ def _describe(recording: Recording, k: int, battery: Battery) -> dict[str, Any]:
     return {
         "name": battery.name,
         "bus": recording.outcome.plans.ports[k].bus,
+        "phases": [int(recording.case.network.grid.node_number[pair[0]]) for pair in recording.ports[k].pairs],
         "kw": battery.kw,
         "kwh": battery.kwh,
         "soc_initial": battery.soc_initial,

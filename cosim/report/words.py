@@ -37,12 +37,21 @@ def number(value: float | None, decimals: int | None = None, sign: str = "") -> 
     return f"{round(value, decimals) + 0.0:{sign},.{decimals}f}"
 
 
+def _money(result: Result, key: str) -> str:
+    return f"{number(result['economics'][key])} {result['objective']['unit'].partition('/')[0].strip()}"
+
+
+def _site(battery: Result) -> str:
+    phase = f" (phase {'abc'[battery['phases'][0] - 1]})" if battery["phases"] in ([1], [2], [3]) else ""
+    return f"{number(battery['kw'])} kW / {number(battery['kwh'])} kWh at bus {battery['bus']}{phase}"
+
+
 def answer(result: Result) -> str:
     batteries, objective, economics = result["batteries"], result["objective"], result["economics"]
     planned = result["command"] != "simulate"
     if not batteries:
         return "Build no battery." if planned else "The feeder was simulated without batteries."
-    sites = [f"{number(b['kw'])} kW / {number(b['kwh'])} kWh at bus {b['bus']}" for b in batteries]
+    sites = list(map(_site, batteries))
     if len(sites) > 3:
         kw, kwh = (sum(battery[key] for battery in batteries) for key in ("kw", "kwh"))
         sites = [f"{len(batteries)} batteries, {number(kw)} kW / {number(kwh)} kWh in all"]
@@ -54,11 +63,11 @@ def answer(result: Result) -> str:
     )
     if economics["payback_years"] is not None:
         text += (
-            f" An investment of {number(economics['investment'])} saves {number(economics['annual_saving'])} a year"
+            f" An investment of {_money(result, 'investment')} saves {_money(result, 'annual_saving')} a year"
             f" in running costs: payback takes {economics['payback_years']:.1f} years."
         )
     elif economics["investment"] > 0:
-        text += f" The investment of {number(economics['investment'])} has no payback."
+        text += f" The investment of {_money(result, 'investment')} has no payback."
     return text
 
 
@@ -74,7 +83,9 @@ def battery_table(result: Result) -> Table:
         for key, suffix in (("batteries", ""), ("installed", " (installed)"))
         for battery in result[key]
     ]
-    return ["Battery", "Bus", "kW", "kWh", "Cycles a year", "Capacity lost (%)", "Lifetime (years)"], rows
+    header = ["Battery", "Bus", "kW", "kWh", "Cycles a year", "Capacity lost in the run (%)", "Lifetime (years)"]
+    shown = 4 if result["steps"] == 1 else len(header)  # one step says nothing of wear
+    return header[:shown], [row[:shown] for row in rows]
 
 
 def _before_and_after(result: Result, title: str, rows: list[tuple[str, float, float, int | None]]) -> Table:
@@ -100,24 +111,6 @@ def metric_table(result: Result) -> Table:
         (label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old
     ]
     return _before_and_after(result, "Feeder", list(rows))
-
-
-def controller_table(result: Result) -> Table:
-    figures = ["peak_import_kw", "loss_kwh", "v_min_pu", "v_max_pu"]
-    rows = [
-        [
-            row["controller"],
-            number(row["objective"]),
-            number(row["saving"]),
-            "-" if row["share_of_best_saving"] is None else f"{row['share_of_best_saving']:z.0%}",
-            *(number(row[key], METRICS[key][1]) for key in figures),
-            number(row["stored_change_kwh"], 0, "+"),
-            "yes" if row["feasible"] else "no",
-        ]
-        for row in result.get("controllers", ())
-    ]
-    header = ["Controller", f"Cost ({result['objective']['unit']})", "Saving", "Of the best", "Peak (kW)", "Loss (kWh)"]
-    return [*header, "Min (pu)", "Max (pu)", "Stored (kWh)", "Limits hold"], rows
 
 
 def violation(record: Result) -> str:
@@ -150,143 +143,51 @@ def assurance(result: Result) -> list[str]:
             f"In the planner, {'; '.join(search['approximations'])}. Plans were judged by their true cost."
         )
     if result["command"] != "simulate":
+        tried = "all" if search["sites_tried"] == search["sites"] else f"the most promising {search['sites_tried']} of"
         sentences.append(
             f"The search ({search['algorithm']}) took {search['seconds']:.1f} s and {search['power_flows']:,} power "
-            f"flows, and tried {search['sites_tried']} of {search['sites']} sites in full."
+            f"flows, and tried {tried} {search['sites']} sites."
         )
     return sentences
 
 
-def statistics_table(benchmark: Result) -> Table:
-    decimals = 0 if any(abs(row["best"]) >= 1000 for row in benchmark["statistics"].values()) else 3
+def runner_up_table(result: Result) -> Table:
     rows = [
         [
-            name,
-            *(number(row[key], decimals) for key in ("best", "worst", "mean", "median", "std")),
-            f"{row['feasible_runs']}/{benchmark['runs']}",
-            number(row["evaluations"], 0),
-            number(row["seconds"], 2),
-            number(row["mean_rank"], 1),
-            "-" if row["p_against_best"] is None else f"{row['p_against_best']:.2g}",
+            " ".join(row["buses"]),
+            *(number(sum(row[key]), 0) for key in ("kw", "kwh")),
+            number(row["objective"]),
+            "yes" if row["keeps_limits"] else "no",
         ]
-        for name, row in benchmark["statistics"].items()
+        for row in result["search"].get("runners_up", ())
+        if len(row["buses"]) <= 5
     ]
-    header = [
-        "Algorithm",
-        "Best",
-        "Worst",
-        "Mean",
-        "Median",
-        "Std",
-        "Feasible",
-        "Evaluations",
-        "Seconds",
-        "Mean rank",
-        "p",
-    ]
-    return header, rows
+    return ["Runners-up (by screening)", "kW", "kWh", f"Cost ({result['objective']['unit']})", "Keeps limits"], rows
 
 
-def rank_test(benchmark: Result) -> str:
-    test = benchmark["rank_test"]
-    if test["p_value"] is None:
-        return "With one algorithm there is no rank test."
-    return (
-        f"{test['best']} has the best mean rank. "
-        f"The algorithms {'differ' if test['p_value'] < 0.05 else 'cannot be told apart'} "
-        f"at the 5 % level (Kruskal-Wallis p = {test['p_value']:.2g}). The column p tests each against {test['best']} "
-        "(Mann-Whitney, with Holm's correction)."
-    )
-
-
-def _figure(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"
-
-
-def reproduction(result: Result, study: str) -> tuple[Table, list[str], Table]:
-    """A study's figures, the reasons that they refer to by number, and its plans."""
-    figures = [row for row in result["figures"] if row["study"] == study]
-    reasons = list(dict.fromkeys(row["reason"] for row in figures if row["reason"]))
-
-    def status(row: Result) -> str:
-        if row["reason"]:
-            return f"{row['status']} ({reasons.index(row['reason']) + 1})"
-        return row["status"] + (f" within {row['tolerance_pct']:g} %" if row["tolerance_pct"] else "")
-
-    rows = [
-        [
-            row["figure"],
-            _figure(row["published"]),
-            _figure(row["ours"]),
-            number(row["difference_pct"], 2, "+"),
-            status(row),
+def key_facts(result: Result) -> list[tuple[str, str]]:
+    objective, economics, check = result["objective"], result["economics"], result["verification"]
+    facts = [(f"Battery {battery['name']}", _site(battery)) for battery in result["batteries"][:5]]
+    if len(result["batteries"]) > 5:
+        facts.append(("And", f"{len(result['batteries']) - 5} more"))
+    before = f", against {number(objective['baseline'])} before" * bool(result["batteries"])
+    facts.append(("Objective", f"{number(objective['value'])} {objective['unit']}{before}"))
+    if economics["investment"]:
+        payback = economics["payback_years"]
+        facts += [
+            ("Investment", _money(result, "investment")),
+            ("Saving in running costs", f"{_money(result, 'annual_saving')} a year"),
+            ("Payback", "never" if payback is None else f"{payback:.1f} years, before discounting, wear and upkeep"),
         ]
-        for row in figures
-    ]
-    plans = [
-        [
-            f"{row['case']} ({row['unit']})",
-            *(row["their_plan"], _figure(row["theirs"]), row["our_plan"], _figure(row["ours"])),
-            number(row["difference_pct"], 2, "+"),
-        ]
-        for row in result["plans"]
-        if row["study"] == study
-    ]
-    return (
-        (["Figure", "Published", "Ours", "Difference (%)", "Status"], rows),
-        [f"({index}) {reason}" for index, reason in enumerate(reasons, 1)],
-        (["Under our model", "The paper's plan", "Cost", "Our plan", "Cost", "Difference (%)"], plans),
-    )
-
-
-def engine_table(result: Result) -> Table:
-    def pair(row: Result, name: str, unit: str) -> str:
-        worst = row.get(f"{name}_max_{unit}")
-        return "-" if worst is None else f"{worst:.1e} / {row[f'{name}_rms_{unit}']:.1e}"
-
-    rows = [
-        [
-            *(row["engine"], row["status"], pair(row, "voltage", "pu"), row.get("voltage_max_node") or "-"),
-            *(pair(row, "loss", "kw"), pair(row, "import", "kw"), number(row["seconds"], 3)),
-        ]
-        for row in result["engines"]
-    ]
+    if economics["npv"] is not None:
+        terms = f"over {economics['years']} years at {100 * economics['discount_rate']:g} %, with wear and upkeep"
+        facts.append(("Net present value", f"{_money(result, 'npv')} {terms}"))
+    agreed = check["max_voltage_error_pu"]
     return [
-        "Engine",
-        "Status",
-        "Voltage worst / RMS (pu)",
-        "Worst at",
-        "Loss worst / RMS (kW)",
-        "Import worst / RMS (kW)",
-        "Seconds",
-    ], rows
-
-
-def comparison(result: Result) -> list[str]:
-    """The verdict, and then what there is to say of each engine."""
-    tolerances, rows = result["tolerances"], result["engines"]
-    within = f"{tolerances['voltage_pu']:g} pu and {tolerances['power_pct']:g} % of loss and import"
-    agreeing, others = (
-        [row["engine"] for row in rows if row["status"] in own] for own in (["agrees"], ["differs", "failed"])
-    )
-    if others:
-        sentences = [f"Not within {within} of OpenDSS: {', '.join(others)}."]
-    elif agreeing:
-        sentences = [
-            f"Within {within} of OpenDSS, in {result['steps']} step{'s' * (result['steps'] > 1)}: "
-            f"{', '.join(agreeing)}."
-        ]
-    else:
-        sentences = ["No other engine solved this case, so nothing was compared."]
-    for row in rows:
-        worst = [
-            f"{name} at {row[key]}" for name in ("voltage", "loss", "import") if row.get(key := f"{name}_max_time")
-        ]
-        if row["reason"]:
-            sentences.append(
-                f"{row['engine']} {'was skipped' if row['status'] == 'skipped' else 'failed'}: "
-                f"{row['reason'].rstrip('.')}."
-            )
-        elif worst and result["steps"] > 1:
-            sentences.append(f"{row['engine']} is furthest off in {', '.join(worst)}.")
-    return sentences
+        *facts,
+        ("Limits", "all hold" if result["feasible"] else "not all hold: see below"),
+        (
+            "Confirmed in OpenDSS",
+            "yes" + ("" if agreed is None else f", and the batch engine agrees to {agreed:.0e} pu"),
+        ),
+    ]

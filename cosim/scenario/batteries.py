@@ -124,6 +124,8 @@ class Plan(Technology):
     """The storage durations on offer, in kWh per kW. The default is any."""
     reactive: Switch = False
     """Whether to dispatch reactive power too, within a kVA rating equal to the kW. It takes a linear programme."""
+    single_phase: Switch = False
+    """Whether each battery is on one phase, which the search then picks too."""
     sizing: Literal["individual", "uniform"] = "individual"
     """Whether all batteries have the same size."""
     dispatch: Literal["fourier", "steps", "lp", "snapshot"] = "fourier"
@@ -164,6 +166,8 @@ class Plan(Technology):
                 tuned(self.controller or [], {key: span[end] for key, span in self.tune.items()})
             except ValidationError as error:
                 raise ValueError(f"tune: {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from error
+        if self.single_phase and self.allocation:
+            raise ValueError("an allocation has no phases to pick. Give phases = [1] instead of single_phase")
         if self.siting == "sweep" and self.batteries > 1:
             raise ValueError('siting = "sweep" places one battery. Set batteries = 1, or another siting')
         if (

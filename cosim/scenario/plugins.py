@@ -13,6 +13,9 @@ from typing import Any
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import find_path, read_text
 
+SOURCES: dict[str, str] = {}
+"""The text of each file that has been loaded, by its path. Workers are sent these, and need no such files."""
+
 
 def is_reference(text: str) -> bool:
     return ":" in text
@@ -38,7 +41,7 @@ def load_plugin(reference: str) -> Any:
     where, _, name = anchor(reference, Path.cwd()).rpartition(":")
     if not where or not name:
         raise InputError(f"'{reference}' names no code. Write it as file.py:Name or module:Name.")
-    if where.lower().endswith(".py") and not Path(where).is_file():
+    if where.lower().endswith(".py") and not Path(where).is_file() and where not in SOURCES:
         raise InputError(f"there is no file {where}. Give its path from the scenario's folder.")
     try:
         module = _run_file(Path(where)) if where.lower().endswith(".py") else import_module(where)
@@ -52,7 +55,7 @@ def load_plugin(reference: str) -> Any:
 
 def _run_file(path: Path) -> ModuleType:
     """A file is run again only once its text has changed, as it does between two cells of a notebook."""
-    text = read_text(path)
+    text = SOURCES[str(path)] = read_text(path) if path.is_file() else SOURCES[str(path)]
     name = f"_cosim_plugin_{sha256(f'{path}{text}'.encode()).hexdigest()[:16]}"
     if name not in sys.modules:
         module = sys.modules[name] = ModuleType(name)

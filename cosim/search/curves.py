@@ -14,7 +14,7 @@ _OWN_SHARE = 0.25
 class Curves:
     """Curves are [candidate, battery, step] kWh at the start of each step, counted from the period's start."""
 
-    def __init__(self, timeline: Timeline, unit: Unit, dispatch: str, harmonics: int) -> None:
+    def __init__(self, timeline: Timeline, unit: Unit, dispatch: str, harmonics: int, shared_days: bool) -> None:
         self._unit, self._dispatch = unit, dispatch
         self._periods, self._length = len(timeline.periods), len(timeline) // len(timeline.periods)
         cells = unit.cells
@@ -26,7 +26,7 @@ class Curves:
             reach = unit.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 1.5
             self._basis = np.vstack([reach * np.cos(angles), reach * np.sin(angles)])
         per_period = len(self._basis) if dispatch == "fourier" else self._length * (dispatch == "steps")
-        self._blocks = 1 if self._periods == 1 else 1 + self._periods
+        self._blocks = self._periods + (shared_days and self._periods > 1)
         self.genes = self._blocks * per_period
         """For each battery."""
         # What 1 kW draws by the start of each step and the end of the last, and what is left of the first energy.
@@ -43,7 +43,7 @@ class Curves:
         if not self.genes:
             return np.zeros((*kw.shape, self._periods * self._length))
         genes = genes.reshape(*kw.shape, self._blocks, -1)
-        if self._blocks > 1:
+        if self._blocks > self._periods:
             genes = genes[..., :1, :] + _OWN_SHARE * genes[..., 1:, :]
         if self._dispatch == "fourier":
             curves = genes @ self._basis

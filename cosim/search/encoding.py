@@ -24,12 +24,14 @@ def pick(genes: Floats, choices: int) -> Ints:
 class Encoding:
     """With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them."""
 
-    def __init__(self, problem: Problem, unit: Unit, settings: Plan, sites: Sequence[int] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, unit: Unit, settings: Plan, sites: Sequence[int] | None = None, shared_days: bool = True
+    ) -> None:
         self._problem, self._unit, self._sites, self._settings = problem, unit, sites, settings
         self._switched = sites is None and settings.siting == "every_bus"
         self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
         dispatch = settings.dispatch
-        self._curves = Curves(problem.case.timeline, unit, dispatch, settings.harmonics)
+        self._curves = Curves(problem.case.timeline, unit, dispatch, settings.harmonics, shared_days)
         # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
         sized = 1 if unit.uniform else self._slots
         counts = {
@@ -40,14 +42,14 @@ class Encoding:
             "curve": self._slots * self._curves.genes,
         }
         ends = np.cumsum(list(counts.values()))
-        self._parts = {name: slice(end - count, end) for (name, count), end in zip(counts.items(), ends, strict=True)}
+        self.parts = {name: slice(end - count, end) for (name, count), end in zip(counts.items(), ends, strict=True)}
         self.upper = np.ones(max(ends[-1], 1))
         self.lower = np.zeros_like(self.upper)
-        self.lower[self._parts["curve"]] = -1
+        self.lower[self.parts["curve"]] = -1
 
     def _share(self, genes: Floats, name: str) -> Floats:
         """[candidate, battery], and 0 where there is no such gene."""
-        part = genes[:, self._parts[name]]
+        part = genes[:, self.parts[name]]
         return np.broadcast_to(part if part.size else 0.0, (len(genes), self._slots))
 
     def decode(self, genes: Floats) -> Plans:
@@ -56,7 +58,7 @@ class Encoding:
         kw, kwh = (
             low + (high - low) * self._share(genes, name) for name, (low, high) in (("kw", unit.kw), ("kwh", unit.kwh))
         )
-        curves = self._curves.shape(genes[:, self._parts["curve"]].reshape(len(genes), self._slots, -1), kw)
+        curves = self._curves.shape(genes[:, self.parts["curve"]].reshape(len(genes), self._slots, -1), kw)
         if self._settings.dispatch == "fourier":
             kw, kwh = (need * built for need in self._curves.needs(curves))
         elif unit.snapshot:
@@ -72,6 +74,26 @@ class Encoding:
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
         plans = Plans(problem.ports, (cells,) * self._slots, sites, kw, kwh, p_kw, np.zeros_like(p_kw), start_kwh)
         return self._scheduled(plans) if self._settings.dispatch == "lp" else plans
+
+    def encode(self, plan: Plans) -> Floats:
+        """The genes of one plan, for the "steps" and "snapshot" dispatch without shared days."""
+        unit, sites, genes = self._unit, plan.sites[0], np.zeros(len(self.lower))
+        slots = sites if self._switched else np.arange(len(sites))
+
+        def put(name: str, values: Floats) -> None:
+            if (part := genes[self.parts[name]]).size and len(sites):
+                rows = part.reshape(1 if unit.uniform and name in ("kw", "kwh", "hours") else self._slots, -1)
+                rows[slots if len(rows) > 1 else [0]] = values.reshape(len(sites), -1)[: len(rows)]
+
+        put("site", np.ones(len(sites)) if self._switched else (sites + 0.5) / len(self._problem.ports))
+        for name, (low, high) in (("kw", unit.kw), ("kwh", unit.kwh)):
+            put(name, (getattr(plan, name)[0] - low) / ((high - low) or 1.0))
+        if unit.hours:
+            nearest = np.abs(plan.kwh[0, :, None] / plan.kw[0, :, None] - unit.hours).argmin(axis=1)
+            put("hours", (nearest + 0.5) / len(unit.hours))
+        gains = np.roll(plan.start_kwh[0], -1, axis=1) - plan.start_kwh[0]
+        put("curve", unit.cells.power_kw(0 * gains, gains) / plan.kw[0, :, None])
+        return np.clip(genes, self.lower, self.upper)
 
     def _place(self, genes: Floats) -> tuple[Ints, Floats]:
         """Each battery's site, and 1 if it is built."""

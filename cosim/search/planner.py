@@ -1,8 +1,10 @@
 """The default planner: add batteries one at a time at the best site, and after each try moving the others."""
 
+from typing import Any
+
 from cosim.search.moves import rank_sites, relocate, shared_with_one_more
-from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
-from cosim.search.refinement import Refinement, refine
+from cosim.search.problem import Finalist, Found, Problem, Progress, Score, Unit, ranked, sites_of
+from cosim.search.refinement import advance, refine
 from cosim.storage.plans import Plans
 
 # A pass over the sites may solve programmes of this much batteries² × steps in all, and this many node-cases.
@@ -39,13 +41,21 @@ class Planner:
             elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
                 break
         if len(best.plan.cells) > 1:  # the trust region may have closed too early
-            best = ranked([best, self._finish(Refinement(self._problem, self._units(best.plan), best.plan)) or best])[0]
+            best = ranked([best, self._finish(best.plan) or best])[0]
         return Found([best] if exactly else ranked(self._found, distinct=True), len(self._tried))
 
-    def _finish(self, refinement: Refinement) -> Finalist | None:
-        if found := refinement.finish():
-            self._found.append(found._replace(plan=found.plan.built()))
-        return found and self._found[-1]
+    def _finish(self, plan: Plans) -> Finalist | None:
+        return self._finish_all([{"centre": plan.arrays()}])
+
+    def _finish_all(self, running: list[dict[str, Any]]) -> Finalist | None:
+        """The best of some refinements, taken to their ends."""
+        results = [
+            data["state"]["best"] for data in self._problem.each(advance, [(self._unit, own, None) for own in running])
+        ]
+        finalists = [self._problem.finalist_of(self._unit, data) for data in results if data]
+        finalists = ranked([finalist._replace(plan=finalist.plan.built()) for finalist in finalists])
+        self._found += finalists
+        return finalists[0] if finalists else None
 
     def _units(self, plan: Plans, more: int = 0) -> list[Unit]:
         return [self._unit] * (len(plan.cells) + more)
@@ -60,15 +70,17 @@ class Planner:
         problem, units = self._problem, self._units(plan, 1)
         sites = self._shortlist(plan, stage)
         self._tried.update(sites)
-        running = [Refinement(problem, units, plan.beside(problem.idle(units[:1], [site]))) for site in sites]
+        running = [{"centre": plan.beside(problem.idle(units[:1], [site])).arrays()} for site in sites]
         finalists = _FINALISTS if len(units) == 1 else _FINALISTS // 2
+        done, total = 0, 2 * len(sites) + len(sites) // 3 + 4 * finalists
         for rounds, keep in ((2, max(len(sites) // 3, finalists)), (3, finalists)):
-            for done, refinement in enumerate(running):
-                self._progress(stage, (done / len(running) + 3 * (rounds - 2)) / (4 if rounds == 3 else 4 / 3))
-                refinement.advance_to(rounds)
-            scored = [(own.best.score.rank, index) for index, own in enumerate(running) if own.best]
-            running = [running[index] for _, index in sorted(scored)[:keep]]
-        return next(iter(ranked(list(filter(None, map(self._finish, running))))), None)
+            advanced = []
+            for data in problem.each(advance, [(self._unit, own, rounds) for own in running]):
+                done += 2 if rounds == 2 else 1
+                self._progress(stage, done / total)
+                advanced += [data] if data["state"]["best"] else []
+            running = sorted(advanced, key=lambda data: Score(*data["state"]["best"][0]).rank)[:keep]
+        return self._finish_all(running)
 
     def _swap(self, best: Finalist) -> Finalist:
         """Take out each battery in turn, oldest first, and site it anew, until none moves."""
@@ -92,9 +104,7 @@ class Planner:
             if moved is best:
                 break
             self._found.append(moved)
-            best = ranked(
-                [moved, self._finish(Refinement(self._problem, self._units(moved.plan), moved.plan)) or moved]
-            )[0]
+            best = ranked([moved, self._finish(moved.plan) or moved])[0]
         return best
 
     def _share(self, plan: Plans) -> Finalist | None:
@@ -103,7 +113,7 @@ class Planner:
             return None
         grown = shared_with_one_more(plan)
         grown.sites[0, -1] = rank_sites(self._problem, grown, free)[0]
-        return self._finish(Refinement(self._problem, self._units(grown), grown))
+        return self._finish(grown)
 
     def _shortlist(self, plan: Plans, stage: str) -> list[int]:
         """All free sites while that is cheap. Else those where one battery's schedule does the most good."""
@@ -116,7 +126,10 @@ class Planner:
             return free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
         # The schedule at a middling site ranks them all. That at the best of these ranks the better ones again.
-        order = rank_sites(problem, self._probe(plan, free[len(free) // 2]), free)
+        # Sites that were among the worst for the first battery can be the best for the next, so all stay in. Past the
+        # budget, a spread of them does.
+        spread = free[:: -(-len(free) // max(3 * self._affordable(1), keep))] if plan.cells else free
+        order = rank_sites(problem, self._probe(plan, free[len(free) // 2]), spread)
         order = rank_sites(problem, self._probe(plan, order[0]), order[: 4 * keep]) + order[4 * keep :]
         self._promising = [*plan.sites[0].tolist(), *order]
         return order[:keep]

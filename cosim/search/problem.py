@@ -1,8 +1,9 @@
 """What every search works on."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from cosim.assessment.limits import NEGLIGIBLE, Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.scenario.case import Case
+from cosim.search.journal import digest
+from cosim.search.workers import Task, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
@@ -43,6 +46,9 @@ class Score(NamedTuple):
 class Finalist(NamedTuple):
     score: Score
     plan: Plans
+
+    def data(self) -> list[Any]:
+        return [list(self.score), self.plan.arrays()]
 
 
 def sites_of(plan: Plans) -> tuple[int, ...]:
@@ -100,11 +106,38 @@ class Problem:
     """A peak that is already paid for."""
     power_caps_kw: Floats | None = None
     """By step, on each battery."""
+    workers: Workers = field(default_factory=Workers)
     evaluations: int = 0
     objective: Objective = field(init=False)
 
     def __post_init__(self) -> None:
         self.objective = Objective(self.case)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Problem, tuple(getattr(self, own.name) for own in fields(self) if own.init)
+
+    @cached_property
+    def _key(self) -> str:
+        """What can differ between the problems of one run."""
+        return digest(self.case.scenario.costs, [limit.bound for limit in self.limits], self.power_caps_kw)
+
+    def each(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
+        """`task(self, item)` for each item: from the journal, on a worker or here.
+
+        The work counts as this problem's.
+        """
+        for result, evaluations, power_flows in self.workers.map(
+            partial(_counted, task), self, items, (self._key, task.__name__)
+        ):
+            self.evaluations += evaluations
+            self.engine.power_flows += power_flows
+            yield result
+
+    def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
+        return Plans(self.ports, (unit.cells,) * data["sites"].shape[1], **data)
+
+    def finalist_of(self, unit: Unit, data: Any) -> Finalist:
+        return Finalist(Score(*data[0]), self.plan_of(unit, data[1]))
 
     @property
     def steps(self) -> int:
@@ -122,13 +155,26 @@ class Problem:
         self.evaluations += len(plans)
         return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more))
 
-    def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
-        """Each candidate's violation of each limit, and its cost. Per-bus results are never held for all at once."""
-        width = len(self.case.network.bus_phases) if Detail.BUSES in self.detail else 10
+    def outcomes(self, plans: Plans, more: Detail = Detail.NONE) -> Iterator[Outcome]:
+        """A few candidates at a time, so that per-bus results are never held for all at once."""
+        width = len(self.case.network.bus_phases) if Detail.BUSES in self.detail | more else 10
         chunk = max(_VALUES_PER_CHUNK // (self.steps * width), 1)
-        violations, costs = [], []
         for first in range(0, len(plans), chunk):
-            outcome = self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)))
+            yield self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)), more)
+
+    def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
+        """Each candidate's violation of each limit, and its cost."""
+        compute = partial(_counted, Problem._evaluate, self, plans)
+        (violations, costs), evaluations, power_flows = self.workers.remember(
+            lambda: (self._key, plans.arrays()), compute
+        )
+        self.evaluations += evaluations
+        self.engine.power_flows += power_flows
+        return violations, costs
+
+    def _evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
+        violations, costs = [], []
+        for outcome in self.outcomes(plans):
             flow = outcome.flow
             with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
                 paid = np.maximum(self.peak_so_far_kw - flow.import_kw.max(axis=1, initial=0.0), 0)
@@ -142,6 +188,13 @@ class Problem:
         return Finalist(Score(float(violation[0].sum()), float(cost[0])), plan)
 
 
+def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:
+    evaluations, power_flows = problem.evaluations, problem.engine.power_flows
+    counted = [task(problem, item), problem.evaluations - evaluations, problem.engine.power_flows - power_flows]
+    problem.evaluations, problem.engine.power_flows = evaluations, power_flows
+    return counted
+
+
 @dataclass(frozen=True)
 class Found:
     """A search's answer."""
@@ -151,6 +204,15 @@ class Found:
     sites_tried: int
     history: list[tuple[int, Score]] = field(default_factory=list)
     """After each generation, the evaluations so far and the best score."""
+
+    def data(self) -> list[Any]:
+        history = np.array([(count, *score) for count, score in self.history], dtype=float)
+        return [[finalist.data() for finalist in self.finalists], self.sites_tried, history]
+
+    @classmethod
+    def of(cls, problem: Problem, unit: Unit, data: Any) -> "Found":
+        history = [(int(count), Score(*score)) for count, *score in data[2].tolist()]
+        return cls([problem.finalist_of(unit, own) for own in data[0]], data[1], history)
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice, product
+from typing import Any
 
 from cosim.search.problem import Finalist, Problem, Unit, ranked
 from cosim.search.response import directions, sample
@@ -15,13 +16,25 @@ _MOST_COMBINATIONS = 8
 class Refinement:
     """It can be advanced a little to rank its sites, and further if they look good."""
 
-    def __init__(self, problem: Problem, units: Sequence[Unit], start: Plans) -> None:
+    def __init__(self, problem: Problem, units: Sequence[Unit], start: Plans, state: Any = None) -> None:
         self._problem, self._units, self._centre = problem, units, start
         self._radius = max(unit.kw[1] * unit.kva_per_kw for unit in units)
-        self._axes = directions(problem, units, start, self._radius / 20)
+        self._axes = state["axes"] if state else directions(problem, units, start, self._radius / 20)
         self._rounds = 0
         self.best: Finalist | None = None
         """The best plan met so far, by its true cost. None if the batteries' own limits conflict."""
+        if state:
+            self._radius, self._rounds = state["radius"], state["rounds"]
+            self.best = state["best"] and problem.finalist_of(units[0], state["best"])
+
+    def data(self) -> dict[str, Any]:
+        state = {
+            "axes": self._axes,
+            "radius": self._radius,
+            "rounds": self._rounds,
+            "best": self.best and self.best.data(),
+        }
+        return {"centre": self._centre.arrays(), "state": state}
 
     def advance_to(self, rounds: int) -> Finalist | None:
         """A duration may still lie between those on offer."""
@@ -56,6 +69,15 @@ def refine(problem: Problem, units: Sequence[Unit], start: Plans, rounds: int | 
     """The best plan at the sites of `start`: after some `rounds`, or else in full."""
     refinement = Refinement(problem, units, start)
     return refinement.finish() if rounds is None else refinement.advance_to(rounds)
+
+
+def advance(problem: Problem, item: tuple[Unit, dict[str, Any], int | None]) -> dict[str, Any]:
+    """A task for a worker: from a refinement's data to its data after more rounds, or after all."""
+    unit, data, rounds = item
+    start = problem.plan_of(unit, data["centre"])
+    refinement = Refinement(problem, [unit] * len(start.cells), start, data.get("state"))
+    refinement.best = refinement.finish() if rounds is None else refinement.advance_to(rounds)
+    return refinement.data()
 
 
 def _nearest_hours(unit: Unit, kw: float, kwh: float) -> list[Unit]:

@@ -43,7 +43,7 @@ def directions(problem: Problem, units: Sequence[Unit], plan: Plans, size_kw: fl
     """[battery, direction] in kW + j kvar."""
     active = _principal_axes(problem, plan, size_kw)
     reactive = 1j * active * np.array([[unit.reactive] for unit in units])
-    return np.hstack([active, reactive[:, reactive.any(axis=0)]])
+    return np.ascontiguousarray(np.hstack([active, reactive[:, reactive.any(axis=0)]]))
 
 
 def _principal_axes(problem: Problem, plan: Plans, size_kw: float) -> Floats:

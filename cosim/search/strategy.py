@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from cosim.search.algorithms import make_algorithm
 from cosim.search.encoding import Encoding
 from cosim.search.metaheuristic import search
 from cosim.search.planner import Planner
-from cosim.search.problem import Found, Problem, Progress, Unit, ranked
+from cosim.search.problem import Found, Problem, Progress, Unit, ranked, silent
 from cosim.search.refinement import refine
 from cosim_adapters.errors import InputError
 
@@ -54,8 +55,12 @@ class _Stage:
             )
         if settings.siting != "sweep":
             return self._metaheuristic(None, "Searching")
-        count = len(problem.ports)
-        return Found.joined([self.at([site], f"Searching at site {site + 1} of {count}") for site in range(count)])
+        items = [(self._unit, settings, self._seed, self._budget, site) for site in range(len(problem.ports))]
+        parts = []
+        for data in problem.each(_search_at, items):
+            parts.append(Found.of(problem, self._unit, data))
+            self._progress("Searching at every bus", len(parts) / len(items))
+        return Found.joined(parts)
 
     def at(self, sites: Sequence[int], stage: str) -> Found:
         if self._settings.algorithm != "lp":
@@ -73,6 +78,10 @@ class _Stage:
         seed = int(np.random.SeedSequence([self._seed, *(site + 1 for site in sites or ())]).generate_state(1)[0] // 2)
         found = search(self._problem, encoding, algorithm, self._budget, seed, lambda done: self._progress(stage, done))
         return found if sites is None else replace(found, sites_tried=len(sites))
+
+
+def _search_at(problem: Problem, item: tuple[Unit, Plan, int, int, int]) -> list[Any]:
+    return _Stage(problem, *item[:4], silent).at([item[4]], "").data()
 
 
 def _dispatch_allocation(problem: Problem, unit: Unit, settings: Plan) -> Found:

@@ -52,6 +52,9 @@ class Plans:
         floors, efficiencies = np.array([(c.soc_min, c.discharge_efficiency) for c in self.cells]).reshape(-1, 2).T
         return np.maximum(self.start_kwh - (floors * self.kwh)[..., None], 0) * efficiencies[:, None]
 
+    def arrays(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _ARRAYS}
+
     def take(self, candidates: Any) -> Self:
         """A copy of some candidates, by a list, an array or a slice."""
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in _ARRAYS})

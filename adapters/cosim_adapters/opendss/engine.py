@@ -7,24 +7,30 @@ from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.readings import FlowLog
 from cosim_adapters.results import Demand, Detail, FlowResult, Injections
 
+# A solve starts from the last one's voltages, which shows in its last digits. Starting afresh at fixed
+# intervals makes a result the same whichever worker computes it.
+CANDIDATES_PER_COMPILE = 10
+
 
 class OpenDSSEngine:
     name = "opendss"
 
     def __init__(self, model: FeederModel, demand: Demand) -> None:
-        self.feeder = Feeder(model, demand)
-        self.power_flows = 0
+        self._model, self._demand, self.power_flows = model, demand, 0
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "OpenDSSEngine":
-        return OpenDSSEngine(self.feeder.model, demand or self.feeder.demand.at(steps))
+        return OpenDSSEngine(self._model, demand or self._demand.at(steps))
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE, history: History | None = None) -> FlowResult:
         """With one candidate, `history` receives what the controls did."""
-        feeder, (candidates, _, steps) = self.feeder, injections.p_kw.shape
-        log = FlowLog(feeder.network, candidates, steps, detail)
+        candidates, _, steps = injections.p_kw.shape
+        log = FlowLog(self._model.network, candidates, steps, detail)
         for candidate in range(candidates):
+            if candidate % CANDIDATES_PER_COMPILE == 0:
+                feeder = Feeder(self._model, self._demand)
+            else:
+                feeder.reset()
             powers = {port: series.tolist() for port, series in injections.by_port(candidate).items()}
-            feeder.reset()
             for step in range(steps):
                 feeder.inject({port: series[step] for port, series in powers.items()})
                 feeder.solve(step)

@@ -89,6 +89,13 @@ def _open_lines(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
             yield dss.Lines.Name().lower(), _buses(dss)
 
 
+def _coordinates(dss: Any, buses: tuple[str, ...]) -> Iterator[tuple[str, tuple[float, float]]]:
+    for index, bus in enumerate(buses):
+        dss.Circuit.SetActiveBusi(index)
+        if dss.Bus.Coorddefined():
+            yield bus, (dss.Bus.X(), dss.Bus.Y())
+
+
 def read_grid(dss: Any) -> Grid:
     """The circuit must have been solved, converged or not."""
     buses = tuple(name.lower() for name in dss.Circuit.AllBusNames())
@@ -105,6 +112,7 @@ def read_grid(dss: Any) -> Grid:
         sources=tuple(read_element(dss) for _ in each(dss, "vsource")),
         source_amps=source_amps,
         open_lines=dict(_open_lines(dss)),
+        coordinates=dict(_coordinates(dss, buses)),
         protected=frozenset(
             (dss.Properties.Value("switchedobj") or dss.Properties.Value("monitoredobj")).lower()
             for _ in each(dss, "fuse", "recloser", "relay")

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from threading import get_ident
 from typing import Any
 
 from cosim_adapters.errors import InputError
@@ -92,7 +93,9 @@ def run_script(dss: Any, script: Script) -> context.Solved:
     """Compile the script and solve it at its own loads."""
     for name, data in script.files.items():
         if not (context.scratch() / name).exists():
-            (context.scratch() / name).write_bytes(data)
+            draft = context.scratch() / f"{name}.{get_ident()}"  # a worker may have several threads
+            draft.write_bytes(data)
+            draft.replace(context.scratch() / name)
     for command in script.commands:
         _run(dss, command)
     if not dss.Basic.NumCircuits():

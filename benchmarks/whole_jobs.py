@@ -1,0 +1,50 @@
+"""Whole commands, each in a process of its own, from the start to the written run folder."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from time import perf_counter
+
+from common import print_table, public_circuit
+
+# At these prices batteries pay, so that the search places all of them.
+CHEAP = "[costs.capital]\nper_kwh = 100\nper_kw = 100\n"
+YEAR = '[loads]\nprofile = "builtin:year-load"\n[time]\nsteps = 8760\n[typical_days]\ncount = 4\nkeep_peak = false\n'
+
+
+def job(name: str, target: str, folder: Path, *flags: str) -> list[object]:
+    command = [Path(sys.executable).with_name("cosim"), "plan", target, "--out", folder / name, *flags]
+    started = perf_counter()
+    _, status, usage = os.wait4(subprocess.Popen(command, stdout=subprocess.DEVNULL).pid, 0)
+    seconds = perf_counter() - started
+    if status:
+        return [name, "failed"]
+    result = json.loads((folder / name / "result.json").read_text(encoding="utf-8"))
+    buses = " ".join(battery["bus"] for battery in result["batteries"])
+    flows, cost = result["search"]["power_flows"], result["objective"]["value"]
+    return [name, f"{seconds:.0f}", usage.ru_maxrss // 1024, f"{flows:,}", buses, f"{cost:,.0f}"]
+
+
+def jobs(folder: Path) -> Iterator[list[object]]:
+    for name in ("pompern2023-33", "pompern2023-33:sweep", "pompern2023-69:sweep"):
+        yield job(name, name, folder)
+    for name, relative, batteries, tables in (
+        ("123-bus, three batteries, a year", "123Bus/IEEE123Master.dss", 3, f"{YEAR}[plan]\nkw = [100, 1000]"),
+        ("8500-node, two batteries, a day", "8500-Node/Master-unbal.dss", 2, f"{CHEAP}[plan]\nkw = [100, 1000]"),
+    ):
+        if master := public_circuit(relative):
+            (path := folder / "job.toml").write_text(f"[feeder]\npath = '{master}'\n{tables}\n")
+            yield job(name, str(path), folder, "--batteries", str(batteries))
+
+
+def main() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        print_table(["Job", "Seconds", "Peak memory (MB)", "Power flows", "Buses", "Cost"], jobs(Path(folder)))
+
+
+if __name__ == "__main__":
+    main()

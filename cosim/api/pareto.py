@@ -1,0 +1,115 @@
+"""`cosim pareto`."""
+
+import os
+import shlex
+from collections.abc import Mapping, Sequence
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cosim.api.finals import Finals
+from cosim.api.plan import Attempt, report_plan
+from cosim.api.study import Study
+from cosim.api.whole_run import whole_case
+from cosim.assessment.aims import Aims, describe_front, non_dominated
+from cosim.report.folder import check_folder
+from cosim.report.frames import records
+from cosim.report.run import Run
+from cosim.scenario.loading import load_case
+from cosim.scenario.source import Target, merge
+from cosim.scenario.writing import to_toml
+from cosim.search.front import ALGORITHMS, evolve, seeds
+from cosim.search.problem import Found, Progress, silent
+from cosim_adapters.errors import FlowError, InputError, suggest
+
+
+def pareto(
+    target: Target,
+    *,
+    objectives: Sequence[str] | str = ("cost", "loss_kwh"),
+    algorithm: str | None = None,
+    out: str | os.PathLike[str] | None = None,
+    seed: int | None = None,
+    batteries: int | None = None,
+    changes: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: Progress | None = None,
+) -> Run:
+    """The trade-off between two or more objectives: "cost", "investment", metrics, or "costs.NAME" for a term.
+
+    `algorithm` is "nsga2" (the default for two) or "nsga3". Every point is replayed in the co-simulation,
+    and stored as a scenario in points/. The result describes the knee, and `tables["front"]` all points.
+    The other arguments are those of `plan`.
+    """
+    names = [name.strip() for name in (objectives.split(",") if isinstance(objectives, str) else objectives)]
+    algorithm = (algorithm or ALGORITHMS[len(names) > 2]).lower().replace("-iii", "3").replace("-ii", "2")
+    if algorithm not in ALGORITHMS:
+        raise InputError(f"there is no algorithm '{algorithm}' for a front. {suggest(algorithm, ALGORITHMS)}")
+    folder, progress = check_folder(out, force), progress or silent
+    case = load_case(target, merge(changes or {}, {"seed": seed, "plan": {"batteries": batteries}}))
+    if case.scenario.plan.controller or case.scenario.plan.allocation is not None:
+        raise InputError(
+            f"{case.label}: a front is searched with ideal schedules. Remove plan.controller and plan.allocation."
+        )
+    study = Study(case, None, progress)
+    problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
+    aims, started = Aims(names, study.baseline.outcome), perf_counter()
+    plans = seeds(problem, study.unit, settings, aims, progress)
+    seeded = len(plans)
+    plans += evolve(problem, study.unit, settings, aims, plans, case.scenario.seed, progress)
+    search = {
+        "algorithm": algorithm,
+        "engine": problem.engine.name,
+        "evaluations": problem.evaluations,
+        "power_flows": problem.engine.power_flows,
+        "seconds": perf_counter() - started,
+        "sites": len(problem.ports),
+        "sites_tried": len(problem.ports),
+    }
+
+    rows, scenarios = [], []
+    for index, plan in enumerate(plans):
+        progress("Verifying the front in OpenDSS", index / len(plans))
+        try:
+            recording = study.replay(plan, "", progress=silent)
+        except FlowError:
+            continue
+        new = recording.case.scenario.battery[len(case.scenario.battery) :]
+        rows.append(
+            {
+                "plan": index,
+                **dict(zip(aims.names, aims.values(recording.outcome)[0], strict=True)),
+                "violation": Finals(study, silent).score(recording).rank[0],
+                "from_planner": index < seeded,
+                "buses": " ".join(battery.bus for battery in new),
+                "kw": sum(battery.kw for battery in new),
+                "kwh": sum(battery.kwh for battery in new),
+            }
+        )
+        scenarios.append(whole_case(study, recording).scenario)
+    table = pd.DataFrame(rows)
+    table = table[table["violation"] == table["violation"].min()]
+    table = table.iloc[non_dominated(aims.signs * table[aims.names].to_numpy())]
+    hypervolume, knee = describe_front(aims.signs * table[aims.names].to_numpy())
+
+    winner = study.replay(plans[table["plan"].iloc[knee]], "Replaying the knee")
+    run = report_plan(study, Attempt(case.scenario.seed, Found([], 0), winner, search), progress, explain=False)
+    run._texts |= {f"points/{number}.toml": to_toml(scenarios[row]) for number, row in enumerate(table.index, 1)}
+    table = table.assign(keeps_limits=table["violation"] == 0, knee=np.arange(len(table)) == knee)
+    table = table.drop(columns=["plan", "violation"]).reset_index(drop=True)
+    table.insert(0, "point", table.index + 1)
+    run.tables["front"] = table
+    run.result["command"] = "pareto"
+    flags = ["--objectives", ",".join(aims.names), "--algorithm", algorithm]
+    run.result["repeat"] = shlex.join(["cosim", "pareto", "scenario.toml", *flags])
+    run.result["front"] = {
+        "objectives": aims.names,
+        "hypervolume": hypervolume,
+        "knee": knee + 1,
+        "points": records(table),
+    }
+    if folder:
+        run._write(folder)
+    return run

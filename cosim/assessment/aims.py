@@ -1,0 +1,90 @@
+"""The objectives of a Pareto front, and the figures that describe a front."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from pymoo.indicators.hv import HV
+from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
+
+from cosim.assessment.metrics import metrics
+from cosim.assessment.objective import Objective
+from cosim.assessment.outcome import Outcome
+from cosim.scenario import costs
+from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.results import Detail
+
+_SHORT = {"loss": "loss_kwh", "saidi": "saidi_h", "unbalance": "unbalance_max_pct", "peak": "peak_import_kw"}
+_HIGHER_IS_BETTER = ("v_min_pu", "voltage_profile_pu")
+_DETAIL = {
+    **dict.fromkeys(("vdi_pct", "voltage_profile_pu", "voltage_fluctuation_pu"), Detail.BUSES),
+    **dict.fromkeys(("loading_max_pct", "lli_pct"), Detail.LOADING),
+    "unbalance_max_pct": Detail.UNBALANCE,
+}
+# A cost term that the planner can take, and that falls with each metric.
+_PROXIES: dict[tuple[str, ...], costs.Cost] = {
+    ("loss_k", "mean_loss", "annual_loss"): costs.MeanLoss(),
+    ("peak_import",): costs.Peak(),
+    ("v_min", "v_max", "vdi", "mean_vdi", "voltage_profile"): costs.VoltageDeviation(per_pu_hour=1),
+    ("loading", "lli"): costs.LineLoading(per_pu_hour=1),
+    ("import_fluctuation", "peak_valley"): costs.ImportFluctuation(per_kw_day=1),
+    ("voltage_fluctuation",): costs.VoltageFluctuation(per_pu_hour=1),
+    ("saifi", "saidi", "eens", "eic", "toc"): costs.Outage(),
+}
+
+
+class Aims:
+    """Each is "cost", "investment", a metric, or "costs.NAME" for one term. `example` must hold every detail."""
+
+    def __init__(self, names: Sequence[str], example: Outcome) -> None:
+        self._objective, self._costs = Objective(example.case), example.case.scenario.costs
+        known = ["cost", "investment", *metrics(example), *(f"costs.{term}" for term in self._objective.terms(example))]
+        full = [_SHORT.get(name, name if name in known else f"costs.{name}") for name in names]
+        unknown = [
+            f"the objective '{name}' needs outage data. Add a [reliability] table."
+            if name.startswith(("saifi", "saidi", "eens")) and not example.case.scenario.reliability
+            else f"there is no objective '{name}'. {suggest(name, known, 60)}"
+            for name, own in zip(names, full, strict=True)
+            if own not in known
+        ]
+        self.names = list(dict.fromkeys(full))
+        if unknown or len(self.names) < 2:
+            raise InputError(*unknown or ["A front needs two or more objectives, such as cost,loss_kwh."])
+        self.signs = np.array([-1.0 if name in _HIGHER_IS_BETTER else 1.0 for name in self.names])
+        self.detail = Detail.NONE
+        for name in self.names:
+            self.detail |= _DETAIL.get(name, Detail.NONE)
+
+    def values(self, outcome: Outcome) -> Floats:
+        """[candidate, aim]."""
+        terms = {f"costs.{name}": value for name, value in self._objective.terms(outcome).items()}
+        figures = {
+            "cost": sum(terms.values()),
+            "investment": self._objective.investment(outcome),
+            **terms,
+            **metrics(outcome),
+        }
+        return np.column_stack([figures[name] for name in self.names])
+
+    def proxy(self, name: str) -> costs.Cost | None:
+        if name == "investment":
+            return next((cost for cost in self._costs.values() if isinstance(cost, costs.Capital)), None)
+        if name.startswith("costs."):
+            return self._costs[name.removeprefix("costs.")]
+        return next((proxy for starts, proxy in _PROXIES.items() if name.startswith(starts)), None)
+
+
+def non_dominated(values: Floats) -> Ints:
+    """Of [point, aim] to be minimised, in the order of the first aim. Points that agree to seven digits count once."""
+    _, distinct = np.unique([[float(f"{value:.7g}") for value in row] for row in values], axis=0, return_index=True)
+    return distinct[np.sort(NonDominatedSorting().do(values[distinct], only_non_dominated_front=True))]
+
+
+def describe_front(values: Floats) -> tuple[float, int]:
+    """With each aim scaled from 0 at its best to 1 at its worst: the hypervolume up to 1.1, and the knee.
+
+    The knee is the point furthest beyond the plane through the extremes, which is that of the least sum.
+    """
+    spans = np.ptp(values, axis=0)
+    scaled = (values - values.min(axis=0)) / np.where(spans > 0, spans, 1)
+    return float(HV(ref_point=np.full(values.shape[1], 1.1))(scaled)), int(scaled.sum(axis=1).argmin())

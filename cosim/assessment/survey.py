@@ -1,0 +1,60 @@
+"""A run node by node and line by line, reduced as it goes so that steps × nodes are never held."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim.assessment.layout import layout_of
+from cosim.scenario.case import Case
+from cosim_adapters.arrays import Complexes, Floats, Ints
+from cosim_adapters.network import GROUND, Element, Network
+
+
+def lines_of(network: Network) -> list[Element]:
+    return [element for element in network.grid.elements if element.kind == "line"]
+
+
+@lru_cache(4)
+def _terminals(network: Network) -> tuple[Ints, Any, Ints]:
+    """The node and the line of each conductor's end, and the admittance between those ends."""
+    lines = lines_of(network)
+    if not lines:
+        return np.zeros(0, int), sparse.csr_array((0, 0)), np.zeros(0, int)
+    nodes = np.concatenate([line.nodes for line in lines])
+    live = np.flatnonzero(nodes != GROUND)
+    admittance = sparse.block_diag([line.yprim for line in lines], format="csr")[live][:, live]
+    return nodes[live], admittance, np.repeat(np.arange(len(lines)), [len(line.nodes) for line in lines])[live]
+
+
+class Survey:
+    """Steps with an outage count for loadings, and for the voltages of what is still supplied, but not for losses."""
+
+    def __init__(self, case: Case) -> None:
+        self._case, network = case, case.network
+        self.v_min_pu, self.v_max_pu = np.full((2, len(network.phase_nodes)), np.nan)
+        """For each of `Network.phase_nodes`."""
+        self.phase_pu = np.full((3, 2, len(case.timeline)), np.nan)
+        """[phase, lowest or highest, step]."""
+        self.loss_kwh = np.zeros(len(lines_of(network)))
+        self.loading_max_pct = np.zeros(len(network.grid.rated))
+
+    def add(self, first: int, volts: Complexes, loading_pct: Floats, dead: frozenset[str]) -> None:
+        """Consecutive steps, as [step, node] and [step, rated element]."""
+        case, network, steps = self._case, self._case.network, range(first, first + len(volts))
+        magnitudes = np.abs(volts) / network.base_volts
+        magnitudes[:, [node for bus in dead for node in network.bus_phases[bus]]] = np.nan
+        magnitudes = magnitudes[:, network.phase_nodes]
+        self.v_min_pu = np.fmin(self.v_min_pu, np.fmin.reduce(magnitudes))
+        self.v_max_pu = np.fmax(self.v_max_pu, np.fmax.reduce(magnitudes))
+        for phase in range(3):
+            own = magnitudes[:, layout_of(network).phase == phase]
+            for end, extreme in enumerate((np.fmin, np.fmax)):
+                self.phase_pu[phase, end, first : steps.stop] = extreme.reduce(own, axis=1, initial=np.nan)
+        if loading_pct.ndim == 2:
+            self.loading_max_pct = np.maximum(self.loading_max_pct, loading_pct.max(axis=0))
+        nodes, admittance, line = _terminals(network)
+        ends = volts[[step not in case.interruptions for step in steps]].T[nodes]
+        watts = (ends * np.conj(admittance @ ends)).real.sum(axis=1)
+        self.loss_kwh += np.bincount(line, watts, len(self.loss_kwh)) * case.timeline.step_hours / 1000

@@ -1,0 +1,94 @@
+"""A balanced feeder as one phase, which is a third of the work.
+
+Phase a stands for all three. Its admittances, currents and ratings are tripled, so that powers come out
+as the feeder's totals.
+"""
+
+from dataclasses import replace
+from math import sqrt
+
+import numpy as np
+
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.history import History
+from cosim_adapters.network import GROUND, Element, Network, Port
+from cosim_adapters.results import FlowResult
+
+_ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
+
+
+class NotBalancedError(Exception):
+    pass
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise NotBalancedError
+
+
+class OnePhase:
+    """Raises NotBalancedError unless turning every phase into the next leaves the whole feeder as it was."""
+
+    def __init__(self, network: Network, history: History) -> None:
+        grid, self._triples = network.grid, network.three_phase_nodes
+        _require(
+            self._triples.size == grid.size == 3 * len(grid.buses)
+            and (grid.node_number[self._triples] == [1, 2, 3]).all()
+        )
+        self._bus, self._turn = np.append(grid.node_bus, GROUND), np.append(_ROTATION[grid.node_number - 1], 0)
+        self._next = np.full(grid.size + 1, GROUND)
+        self._next[self._triples] = np.roll(self._triples, -1, axis=1)
+        first = self._triples[:, 0]
+        amps = grid.source_amps
+        # OpenDSS turns degrees to radians with ten digits, so its phases are not exactly a third of a turn apart.
+        _require(np.abs(amps - self.spread(amps[first])).max() <= 1e-8 * np.abs(amps).max())
+        one = replace(
+            grid,
+            node_bus=np.arange(len(first)),
+            node_number=np.ones(len(first), dtype=np.int64),
+            elements=tuple(map(self._element, grid.elements)),
+            sources=tuple(map(self._element, grid.sources)),
+            source_amps=3 * amps[first],
+        )
+        loads = tuple(replace(load, port=self.port(load.port)) for load in network.loads)
+        generators = tuple(replace(unit, port=self.port(unit.port)) for unit in network.generators)
+        self.network = Network(one, network.base_volts[first], loads, generators)
+        self.history = replace(
+            history,
+            elements={state: tuple(map(self._element, own)) for state, own in history.elements.items()},
+            voltages_pu={step: volts[first] for step, volts in history.voltages_pu.items()},
+        )
+
+    def spread(self, phase_a: Complexes) -> Complexes:
+        """From [..., bus] to [..., node]."""
+        return phase_a[..., self._bus[:-1]] * self._turn[:-1]
+
+    def _element(self, element: Element) -> Element:
+        live = np.flatnonzero(element.nodes != GROUND)
+        nodes, yprim = element.nodes[live], element.yprim[np.ix_(live, live)]
+        position = {node: index for index, node in enumerate(nodes.tolist())}
+        _require(
+            element.phases == 3 and len(position) == len(nodes) and set(self._next[nodes].tolist()) == position.keys()
+        )
+        turned = [position[node] for node in self._next[nodes].tolist()]
+        _require(np.abs(yprim[np.ix_(turned, turned)] - yprim).max() <= 1e-10 * np.abs(yprim).max())
+        first = np.flatnonzero(self._turn[nodes] == 1)
+        spread = (self._bus[nodes, None] == self._bus[nodes[first]]) * self._turn[nodes, None]
+        return replace(
+            element,
+            nodes=self._bus[nodes[first]],
+            yprim=3 * yprim[first] @ spread,
+            phases=1,
+            rated_amps=3 * element.rated_amps,
+        )
+
+    def port(self, port: Port) -> Port:
+        _require(len(port.pairs) == 3 and set(port.pairs) == {(self._next[a], self._next[b]) for a, b in port.pairs})
+        (start, end), *_ = port.pairs
+        _require(start not in (GROUND, end))
+        return Port(port.bus, ((int(self._bus[start]), GROUND),), port.volts if end == GROUND else port.volts / sqrt(3))
+
+    def result(self, flow: FlowResult) -> FlowResult:
+        return (
+            flow if flow.node_voltage_pu is None else replace(flow, node_voltage_pu=self.spread(flow.node_voltage_pu))
+        )
