@@ -15,7 +15,8 @@ from cosim.search.refinement import refine
 
 STUDIES = (
     *("pompern2023-33", "pompern2023-69", "wong2019", "wong2019:two", "wong2019-pv", "wong2019-pv:two"),
-    *("zhang2023-balanced:2a", "zhang2023-balanced:3a", "zhang2023-unbalanced:5a", "zhang2023-unbalanced:6a"),
+    *(f"zhang2023-balanced:{case}" for case in ("2a", "2b", "3a", "3b")),
+    *(f"zhang2023-unbalanced:{case}" for case in ("5a", "5b", "6a", "6b")),
     "zhangwang2022",
 )
 
@@ -27,8 +28,8 @@ def against_metaheuristics(target: str) -> list[object]:
     return [
         target,
         f"{run['benchmark']['evaluations']:,}",
-        f"{ours.objective:,.7g}{'' if ours.feasible else ' (infeasible)'}",
-        f"{best.objective:,.7g} ({best.name}{'' if best.feasible else ', infeasible'})",
+        f"{ours.objective:,.8g}{'' if ours.feasible else ' (infeasible)'}",
+        f"{best.objective:,.8g} ({best.name}{'' if best.feasible else ', infeasible'})",
         f"{100 * (ours.objective / best.objective - 1):+z.3f}",
         f"{ours.seconds:.1f} / {best.seconds:.1f}",
     ]

@@ -12,7 +12,7 @@ from time import perf_counter
 from common import print_table, public_circuit
 
 # At these prices batteries pay, so that the search places all of them.
-CHEAP = "[costs.capital]\nper_kwh = 100\nper_kw = 100\n"
+DAY = '[loads]\nprofile = "builtin:load"\n[costs.capital]\nper_kwh = 100\nper_kw = 100\n'
 YEAR = '[loads]\nprofile = "builtin:year-load"\n[time]\nsteps = 8760\n[typical_days]\ncount = 4\nkeep_peak = false\n'
 
 
@@ -34,7 +34,7 @@ def jobs(folder: Path) -> Iterator[list[object]]:
         yield job(name, name, folder)
     for name, relative, batteries, tables in (
         ("123-bus, three batteries, a year", "123Bus/IEEE123Master.dss", 3, f"{YEAR}[plan]\nkw = [100, 1000]"),
-        ("8500-node, two batteries, a day", "8500-Node/Master-unbal.dss", 2, f"{CHEAP}[plan]\nkw = [100, 1000]"),
+        ("8500-node, two batteries, a day", "8500-Node/Master-unbal.dss", 2, f"{DAY}[plan]\nkw = [100, 1000]"),
     ):
         if master := public_circuit(relative):
             (path := folder / "job.toml").write_text(f"[feeder]\npath = '{master}'\n{tables}\n")

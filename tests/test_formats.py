@@ -85,6 +85,7 @@ def test_a_workbook_with_a_sheet_for_each():
         ("from,to,R (ohm/km),X (ohm/km),kw,kvar\n1,2,1,1,1,1", 10, "is in ohm/km"),
         ("from,to,r,x,kw,kvar\n1,2,1,1,1,1\n3,4,1,1,1,1", 10, "to bus 3"),
         ("from,to,r,x,kw,kvar\n1,2,,1,1,1", 10, "line 2.*missing"),
+        ("from,to,r,x,kw,kvar\n1,2,1,1,5,\n2,3,1,1,5,", 10, "'kvar' is empty"),
         ("from,to,r,x\n1,2,1,1", 10, "no kW and kvar"),
         ("from,to,r,x,kw,kvar\na.b,a b,1,1,1,1", 10, "would both be"),
     ],

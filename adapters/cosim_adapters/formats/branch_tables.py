@@ -84,6 +84,8 @@ class _Reader:
             raise InputError(
                 f"{table.place(int(np.isnan(values).argmax()), column)}: the value is missing. Fill it in."
             )
+        if blank == 0 and np.isnan(values).all():
+            raise InputError(f"{table.path}: column '{table.names[column]}' is empty. Fill it in, with 0 for none.")
         return np.nan_to_num(values, nan=blank or 0.0)
 
     def loads(self, table: Table, buses: list[str], combined: bool) -> list[tuple[int, str, int, complex]]:
