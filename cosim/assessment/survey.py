@@ -24,7 +24,7 @@ def _terminals(network: Network) -> tuple[Ints, Any, Ints]:
         return np.zeros(0, int), sparse.csr_array((0, 0)), np.zeros(0, int)
     nodes = np.concatenate([line.nodes for line in lines])
     live = np.flatnonzero(nodes != GROUND)
-    admittance = sparse.block_diag([line.yprim for line in lines], format="csr")[live][:, live]
+    admittance = sparse.block_diag([sparse.coo_array(line.yprim) for line in lines], format="csr")[live][:, live]
     return nodes[live], admittance, np.repeat(np.arange(len(lines)), [len(line.nodes) for line in lines])[live]
 
 
