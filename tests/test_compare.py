@@ -137,3 +137,11 @@ def test_check_summarises_warns_and_lists_problems():
     assert "has no problems" in cli("check", "zhangwang2022").stdout
     result = cli("check", scenario('[plan]\nalgorithm = "psoo"\n[reliability]\nrepair_hours = 1'), "--json")
     assert (result.exit_code, len(json.loads(result.stdout)["problems"])) == (2, 2)
+
+
+def test_check_says_when_a_profile_file_is_unused_or_starts_late():
+    write("p.csv", "time,load\n2026-07-01 00:00,1\n2026-07-01 01:00,1")
+    table = '[profiles]\nfile = "p.csv"\n'
+    assert "Nothing uses" in cosim.check(scenario(table))["warnings"][0]
+    with pytest.raises(cosim.InputError, match="starts after the run does"):
+        cosim.check(scenario(table + '[time]\nstart = 2026-01-01\nsteps = 2\n[loads]\nprofile = "load"'))

@@ -5,7 +5,7 @@ from itertools import combinations
 import pytest
 
 import cosim
-from support import TWO_BUS, scenario
+from support import TWO_BUS, VILLAGE, scenario
 
 LOSS_ALONE = '[time]\nsteps = 1\n[loads]\nprofile = 1\n[objective]\ndefault_costs = false\n[costs.mean_loss]\n[plan]\ndispatch = "snapshot"\n'
 
@@ -43,3 +43,14 @@ def test_reactive_power_meets_the_loads():
         )
     )
     assert run.timeseries["b1.q_kvar"].to_numpy() == pytest.approx(400, rel=0.02)
+
+
+def test_the_planner_counts_on_a_regulator_where_the_replay_bears_it_out():
+    # With the taps held, discharging at the peak lifts the voltage over the limit. The live regulator steps down instead.
+    text = '[loads]\nprofile = "builtin:load"\n[plan]\nbuses = ["mill"]\nkw = [0, 800]\n[costs.capital]\nper_kwh = 100'
+    free = cosim.plan(scenario(text, VILLAGE, "voltage_limits_pu = [0.5, 1.5]"))
+    limits = f"voltage_limits_pu = [0.5, {free['metrics']['v_max_pu'] + 1e-4}]"
+    held = cosim.plan(scenario(text, VILLAGE, limits), out="run")
+    assert held["feasible"]
+    assert held["objective"]["value"] == pytest.approx(free["objective"]["value"], rel=1e-5)
+    assert cosim.simulate("run")["objective"]["value"] == pytest.approx(held["objective"]["value"])

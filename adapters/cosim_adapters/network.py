@@ -176,7 +176,8 @@ class Grid:
         name = bus.strip().casefold()
         if name not in self._bus_lookup:
             if name.partition(".")[0] in self._bus_lookup:
-                raise InputError(f"'{bus}' names nodes. Give the bus alone, and its nodes as phases = [1].")
+                nodes = ", ".join(name.split(".")[1:])
+                raise InputError(f"'{bus}' names nodes. Give the bus alone, and its nodes as phases = [{nodes}].")
             raise InputError(f"the feeder has no bus '{bus}'. {suggest(bus, self.buses)}")
         return self._bus_lookup[name]
 

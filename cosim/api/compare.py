@@ -17,7 +17,7 @@ from cosim.report.folder import check_folder
 from cosim.report.frames import records
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, read_source
+from cosim.scenario.source import Target, planned, read_source
 from cosim.scenario.timeline import Timeline
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Progress, silent
@@ -53,7 +53,7 @@ def compare(
     if not (voltage_tolerance_pu > 0 and power_tolerance_pct > 0):
         raise InputError("The tolerances must be above 0.")
     folder, progress = check_folder(out, force), progress or silent
-    target = next((path for path in (Path(target, "plan.toml"),) if path.is_file()), target)
+    target = planned(target)
     case, snapshot = load_case(target, changes).without_outages(), read_source(target).bare and not changes
     network, notes = case.network, list(case.model.notes if snapshot else case.notes)
     if snapshot:

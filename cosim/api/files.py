@@ -94,6 +94,8 @@ def _warnings(case: Case, summary: dict[str, Any]) -> list[str]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
     elif summary["v_min_pu"] < low or summary["v_max_pu"] > high + 1e-6:
         found.append(f"At its own loads the feeder is already outside the limits of {low:g} to {high:g} pu.")
+    if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
+        found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")
     if network.unsupported:
         found.append(
             f"The batch engine does not model {', '.join(network.unsupported[:3])}, so searches run in OpenDSS."

@@ -8,19 +8,23 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.api.study import Study
 from cosim.assessment.limits import TOLERANCE, Limits
+from cosim.search.planner import Planner
 from cosim.search.problem import Finalist, Found, Problem, Progress, Score
 from cosim.search.refinement import refine
 from cosim_adapters.errors import FlowError
 
 _REPLAYED = 3
 _MOST_RETRIES = 4
+# What regulators are trusted to make up for, and the most sites × steps × batteries² at which that is tried.
+_REGULATION_PU = 0.05
+_SECOND_SEARCH_BUDGET = 20_000
 
 
 class Finals:
     def __init__(self, study: Study, progress: Progress) -> None:
         self._study, self._progress = study, progress
 
-    def choose(self, found: Found) -> Recording:
+    def choose(self, found: Found, by_planner: bool) -> Recording:
         """The best replay. That of no new battery is among them."""
         study = self._study
         nothing = study.baseline.without_change(study.case)
@@ -41,7 +45,9 @@ class Finals:
             elif recording.history.states == study.baseline.history.states and not study.case.scenario.battery:
                 break  # the screening was exact, so its order stands
         if surprised:
-            entries += self._retry(*surprised)
+            entries += self._retry(study.problem, *surprised)
+        if by_planner:
+            entries += self._trusting_regulators(min((score for score, _ in entries), key=lambda score: score.rank))
         return min(entries, key=lambda entry: entry[0].rank)[1]
 
     def score(self, recording: Recording) -> Score:
@@ -57,10 +63,34 @@ class Finals:
             self._study.warnings.append(f"A plan was dropped because its replay failed: {error}")
             return None
 
-    def _retry(self, finalist: Finalist, recording: Recording) -> list[tuple[Score, Recording]]:
-        """The replay broke a limit that the screening kept, because the controls moved. Tighten and plan again."""
+    def _trusting_regulators(self, to_beat: Score) -> list[tuple[Score, Recording]]:
+        """With its taps held, the screening refuses plans whose voltages a regulator would correct.
+
+        So search again within wider voltage limits, and let the replay judge. Not on typical days: the whole
+        run is scheduled with held taps, and could not use such a plan.
+        """
         study, entries = self._study, []
-        problem, allowed = study.problem, finalist.score.rank[0]
+        problem, settings = study.problem, study.case.scenario.plan
+        controlled = {element.kind for own in study.baseline.history.elements.values() for element in own}
+        work = len(problem.ports) * problem.steps * settings.batteries**2
+        if not controlled & {"transformer", "autotrans"} or study.clustering or work > _SECOND_SEARCH_BUDGET:
+            return []
+        wider = (own.moved(_REGULATION_PU) if own.figure.startswith("v_") else own for own in problem.limits)
+        problem = replace(problem, limits=Limits(wider))
+        found = Planner(problem, study.unit, self._progress).run(settings.batteries, settings.first_step_kw is not None)
+        for finalist in [own for own in found.finalists if own.plan.cells and own.score.beats(to_beat)][:_REPLAYED]:
+            recording = self._replay(finalist, "Verifying a plan that relies on the regulators")
+            if recording is None:
+                continue
+            entries.append((self.score(recording), recording))
+            if entries[-1][0].rank[0] <= finalist.score.rank[0]:
+                break
+            entries += self._retry(problem, finalist, recording)
+        return entries
+
+    def _retry(self, problem: Problem, finalist: Finalist, recording: Recording) -> list[tuple[Score, Recording]]:
+        """The replay broke a limit that the screening kept, because the controls moved. Tighten and plan again."""
+        study, entries, allowed = self._study, [], finalist.score.rank[0]
         for number in range(1, _MOST_RETRIES + 1):
             problem = self._tightened(problem, finalist, recording)
             units = [study.unit] * len(finalist.plan.cells)

@@ -94,7 +94,7 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
         "approximations": problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     }
     finals = Finals(study, progress)
-    winner = controlled.winner if controlled else finals.choose(found)
+    winner = controlled.winner if controlled else finals.choose(found, algorithm == "lp")
     return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
 
 

@@ -54,6 +54,11 @@ def compare_controllers(
         warnings.append(f"Perfect foresight looks {ahead} steps ahead, so the true optimum may be a little lower.")
     table = pd.DataFrame(rows)
     possible = table["saving"].iloc[-1]
+    if ahead_of_it := table["controller"][table["saving"] > possible + 1e-3 * abs(possible)].tolist():
+        warnings.append(
+            f"Perfect foresight saves less than {', '.join(ahead_of_it)}. Unlike a rule, it must end with the charge "
+            "that it began with, and keep the limits without counting on regulators or capacitors to act."
+        )
     table.insert(3, "share_of_best_saving", table["saving"] / possible if possible > 0 else None)
     return {"controllers": table, "controller_series": pd.DataFrame(series)}, warnings
 

@@ -17,7 +17,7 @@ from cosim.report.streaming import Stream
 from cosim.report.summary import summarise
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target
+from cosim.scenario.source import Target, planned
 from cosim.search.problem import Progress, silent
 from cosim.search.workers import Workers, collect, stop_processes
 from cosim_adapters.errors import ComputationError
@@ -40,7 +40,7 @@ def simulate(
     in `out`, and in the exception's `partial`.
     """
     folder = check_folder(out, force)
-    case = load_case(target, changes)
+    case = load_case(planned(target), changes)
     reliability_of(case)  # it may refuse the feeder, and should before any long run
     stream = Stream(folder, case)
     try:

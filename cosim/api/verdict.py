@@ -34,7 +34,7 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         )
     elif violations:
         sentences.append(
-            "The feeder breaks its limits without any new battery, and the plan only avoids making that worse. "
+            "The feeder breaks its limits without any new battery, and the plan only avoids making the extremes worse. "
             'To ask for the limits to be met, set limits = "meet" in [plan].'
         )
     if failed and result["search"]["algorithm"] != "lp":
@@ -75,7 +75,8 @@ def _why_no_battery(study: Study, found: Found) -> str:
     saving = cost - float(objective.value(after)[0] - objective.value(before)[0])
     example = (
         f"one of {best.plan.kw[0, 0]:,.4g} kW and {best.plan.kwh[0, 0]:,.5g} kWh at bus "
-        f"{problem.ports[best.plan.sites[0, 0]].bus} would cost {cost:,.0f} and save {saving:,.0f} {objective.unit}"
+        f"{problem.ports[best.plan.sites[0, 0]].bus} would cost {cost:,.0f} {objective.unit} and save "
+        f"{saving:,.0f} {objective.unit}"
     )
     if saving > cost:
         return f"No battery is built: {example}, but the search found none that pays and also keeps the limits."

@@ -100,6 +100,7 @@ class Limits(tuple[Limit, ...]):
                     "time": case.timeline.label(int(excess.argmax())),
                     "steps": int((excess > TOLERANCE).sum()),
                     "baseline": float(getattr(baseline, limit.figure)[0, before.argmax()]),
+                    "baseline_steps": int((before > TOLERANCE).sum()),
                     "worsened": bool(excess.max() > max(before.max(), 0) + NEGLIGIBLE + TOLERANCE),
                 }
                 records.append(record)

@@ -17,7 +17,14 @@ def controller_table(result: Result) -> Table:
         ]
         for row in result.get("controllers", ())
     ]
-    header = ["Controller", f"Cost ({result['objective']['unit']})", "Saving", "Of the best", "Peak (kW)", "Loss (kWh)"]
+    header = [
+        "Controller",
+        f"Cost ({result['objective']['unit']})",
+        "Gross saving",
+        "Of the best",
+        "Peak (kW)",
+        "Loss (kWh)",
+    ]
     return [*header, "Min (pu)", "Max (pu)", "Stored (kWh)", "Limits hold"], rows
 
 

@@ -6,6 +6,8 @@ from typing import Any
 import pandas as pd
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+# From 3.1, pandas reads floats exactly by itself.
+_EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
 
 def _is_formula(value: Any) -> bool:
@@ -41,7 +43,7 @@ def to_csv(table: pd.DataFrame, header: bool = True) -> str:
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:
     converters = {_guard(name): _unguard for name in texts}
-    table = pd.read_csv(path, converters=converters, float_precision="round_trip").rename(columns=_unguard)
+    table = pd.read_csv(path, converters=converters, **_EXACT).rename(columns=_unguard)
     if table.columns[0] != "time":
         return table
     times = pd.DatetimeIndex(pd.to_datetime(table.pop("time"), format="ISO8601", utc=True))

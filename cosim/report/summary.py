@@ -43,7 +43,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
     figures, old_figures = describe_figures(recording), describe_figures(baseline)
     known = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
-    result = {
+    result: dict[str, Any] = {
         "format": FORMAT,
         "command": command,
         "status": "complete",
@@ -80,6 +80,11 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "warnings": recording.warnings(),
     }
     if case.scenario.outage:
+        if (times := case.timeline.annual_hours[0] / case.timeline.step_hours) > 1.5:
+            result["warnings"].append(
+                f"The annual costs count each outage {times:.0f} times, and put no price on energy that is not served. "
+                "Judge costs on a run without outages, and price outages with [reliability]."
+            )
         result["outages"] = [
             {"line": event.line, "start": event.start.isoformat(), "hours": event.hours}
             | _outage_energies(recording, steps_of(event, case.timeline))

@@ -115,9 +115,11 @@ def metric_table(result: Result) -> Table:
 
 def violation(record: Result) -> str:
     subject, unit = _LIMITS[record["figure"]]
+    changed = (record["worst"], record["steps"]) != (record["baseline"], record["baseline_steps"])
+    before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']}." * changed
     return (
-        f"{subject} is {record['worst']:.5g} {unit} at {record['time']}, against a limit of {record['limit']:g} "
-        f"(broken in {record['steps']} steps; {record['baseline']:.5g} before)."
+        f"{subject} is {record['worst']:.5g} {unit} at {record['time']}, against a limit of {record['limit']:g}, "
+        f"and is beyond it in {record['steps']} steps.{before}"
     )
 
 
@@ -142,7 +144,7 @@ def assurance(result: Result) -> list[str]:
         sentences.append(
             f"In the planner, {'; '.join(search['approximations'])}. Plans were judged by their true cost."
         )
-    if result["command"] != "simulate":
+    if result["command"] != "simulate" and search["sites"] > 1:
         tried = "all" if search["sites_tried"] == search["sites"] else f"the most promising {search['sites_tried']} of"
         sentences.append(
             f"The search ({search['algorithm']}) took {search['seconds']:.1f} s and {search['power_flows']:,} power "

@@ -91,9 +91,12 @@ class ProfileFile:
             has += f" from {self.stamps.origin.isoformat()}"
         if self.interval_h:
             has += f", {60 * self.interval_h:g} minutes apart"
+        early = self.stamps and self.stamps.origin is not None and self.stamps.origin.date() > timeline.times[0].date()
+        fault = "starts after the run does" if early else "is too short for the run"
         return (
-            f"{self.table.path}: the series is too short for the run. It has {has}; the run has {len(timeline)} "
-            f"steps of {60 * timeline.step_hours:g} minutes from {timeline.label(0)}. Add rows, or change [time]."
+            f"{self.table.path}: the series {fault}. It has {has}; the run has {len(timeline)} "
+            f"steps of {60 * timeline.step_hours:g} minutes from {timeline.label(0)}. "
+            "Add rows, or change [time], or leave that table out to take the file's times."
         )
 
 

@@ -46,6 +46,11 @@ def read_source(target: Target, changes: Mapping[str, Any] | None = None) -> Sou
     return Source(name, merge(_read_tables(path, case, ()), changes))
 
 
+def planned(target: Target) -> Target:
+    """A plan's run folder means its scenario with the planned batteries."""
+    return path if (path := Path(target, "plan.toml")).is_file() else target
+
+
 def _locate(name: str, folder: Path) -> tuple[Path | None, str | None]:
     """The file that a name means, and the case after its colon. A run folder means its scenario."""
     stem, _, case = name.rpartition(":")
