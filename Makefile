@@ -1,4 +1,5 @@
 PYTHON ?= python3
+INSTALL_FLAGS ?=
 BIN := .venv/bin
 
 .PHONY: demo test lint
@@ -7,7 +8,7 @@ demo: .venv/installed
 	$(BIN)/cosim plan pompern2023-33
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -19,9 +20,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q $(INSTALL_FLAGS) -e .
 	touch $@
 
 .venv/installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/pip install -q -e ".[dev]"
+	$(BIN)/pip install -q $(INSTALL_FLAGS) -e ".[dev]"
 	touch $@ .venv/installed

@@ -39,9 +39,11 @@ class Programme:
         bounds[0], bounds[1] = low, high
         rows = self._row_count + np.arange(count)
         for coefficients, variables in terms:
-            depth = max(np.ndim(coefficients), np.ndim(variables), 1)
-            arrays = np.broadcast_arrays(rows.reshape(-1, *[1] * (depth - 1)), variables, coefficients)
-            self._entries.append((arrays[0].ravel(), arrays[1].ravel(), arrays[2].ravel()))
+            shape = (count, *np.broadcast(coefficients, variables).shape[1:])
+            # Assigning broadcasts several times as fast as np.broadcast_arrays, and terms are many and small.
+            row, column, value = np.empty(shape, np.int64), np.empty(shape, np.int64), np.empty(shape)
+            row.T[...], column[...], value[...] = rows, variables, coefficients
+            self._entries.append((row.ravel(), column.ravel(), value.ravel()))
         self._rows.append(bounds)
         self._row_count += count
 
