@@ -54,3 +54,30 @@ def test_the_planner_counts_on_a_regulator_where_the_replay_bears_it_out():
     assert held["feasible"]
     assert held["objective"]["value"] == pytest.approx(free["objective"]["value"], rel=1e-5)
     assert cosim.simulate("run")["objective"]["value"] == pytest.approx(held["objective"]["value"])
+
+
+COMPENSATED = """
+New Circuit.c bus1=source basekv=12.47 pu=1 mvasc3=2000 mvasc1=2000
+New Transformer.reg phases=3 buses=[source out] kvs=[12.47 12.47] kvas=[8000 8000] xhl=0.05 %loadloss=0.01
+New RegControl.reg transformer=reg winding=2 vreg=118 band=1 ptratio=60 ctprim=200 r=6 x=0
+New Line.town bus1=out bus2=town r1=0.2 x1=0.2 r0=0.2 x0=0.2 length=1
+New Line.hill bus1=out bus2=hill r1=14 x1=2 r0=14 x0=2 length=1
+New Load.town bus1=town kv=12.47 kw=3500 kvar=0
+New Load.hill bus1=hill kv=12.47 kw=600 kvar=0 vminpu=0.8
+Set VoltageBases=[12.47]
+CalcVoltageBases
+"""
+
+
+def test_a_limit_that_only_the_replay_breaks_is_tightened():
+    # Shaving the town's peak unloads the regulator, whose line-drop compensation then lets the hill's voltage sag.
+    text = '[loads]\nprofile = "builtin:load"\n[plan]\nbuses = ["town"]\nkw = [0, 2000]\n[costs.capital]\nper_kwh = 50'
+    free = cosim.plan(scenario(text, COMPENSATED, "voltage_limits_pu = [0.5, 1.5]"))
+    lowest = free["baseline"]["v_min_pu"] - 0.008
+    assert free["metrics"]["v_min_pu"] < lowest
+    stages = []
+    path = scenario(text, COMPENSATED, f"voltage_limits_pu = [{lowest}, 1.5]")
+    held = cosim.plan(path, progress=lambda stage, _: stages.append(stage))
+    assert "Verifying with tighter limits, try 1" in stages
+    assert held["metrics"]["v_min_pu"] >= lowest
+    assert free["objective"]["value"] < held["objective"]["value"] < held["objective"]["baseline"]

@@ -158,3 +158,19 @@ def test_a_public_master_file_needs_no_scenario(public, name):
     assert not any(violation["worsened"] for violation in run["violations"])
     assert run["verification"]["max_voltage_error_pu"] < 1e-6
     assert_physical(run)
+
+
+@pytest.mark.parametrize(("replacement", "warned"), [("", True), ("[costs.replacement]\nper_kwh = 1\n", False)])
+def test_cells_that_die_before_they_are_paid_off_are_named(replacement, warned):
+    costs = PEAK_AND_CAPITAL.replace("years = 1\n", "years = 30\n")  # beyond the calendar life of 25
+    run = cosim.plan(scenario(profile(load=[0.5] * 20 + [1] * 4) + costs + replacement))
+    assert run["batteries"]
+    assert any("wears out" in warning for warning in run["warnings"]) == warned
+
+
+@pytest.mark.parametrize(("phases", "warned"), [([1], True), ([1, 2, 3], False)])
+def test_unbalance_that_a_battery_causes_is_named(phases, warned):
+    # 2,500 kW on one phase of 1 ohm lifts it by 7.0 %, and a third of that is negative sequence.
+    battery = f'[[battery]]\nbus = "b"\nphases = {phases}\nkw = 2500\nkwh = 9000\n'
+    run = cosim.simulate(scenario(f'[time]\nsteps = 1\n{battery}controller = {{kind = "schedule", p_kw = [2500]}}'))
+    assert any("unbalance from 0.00 % to 2.3" in warning for warning in run["warnings"]) == warned

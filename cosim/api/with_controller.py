@@ -4,10 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+import scipy  # loads its subpackages on first use, which spares most plans a second
 from pymoo.optimize import minimize as run_pymoo
 from pymoo.problems.functional import FunctionalProblem
-from scipy.optimize import minimize
-from scipy.stats import qmc
 
 from cosim.agents.recording import Recording
 from cosim.api.finals import Finals
@@ -70,7 +69,7 @@ class ControlledSearch:
         size = 2 * self._sized(len(sites)) + len(self._settings.tune)
         self._budget = 16 * size + 2 * _PER_VARIABLE * size + _SITES_TRIED * len(sites) + 1
         # Squaring puts more samples among the small sizes, where the best usually is.
-        starts = qmc.Halton(size, seed=self._seed).random(16 * size) if size else np.zeros((1, 0))
+        starts = scipy.stats.qmc.Halton(size, seed=self._seed).random(16 * size) if size else np.zeros((1, 0))
         starts[:, : 2 * self._sized(len(sites))] **= 2
         genes = self._polish(sites, min(starts, key=lambda own: self._merit(sites, own)))
         if given:
@@ -90,7 +89,7 @@ class ControlledSearch:
         simplex = np.vstack([genes, genes + np.diag(np.where(genes > 0.8, -0.1, 0.1))])
         options = {"maxfev": _PER_VARIABLE * len(genes), "initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
         bounds = [(0, 1)] * len(genes)
-        return minimize(
+        return scipy.optimize.minimize(
             lambda own: self._merit(sites, own), genes, method="Nelder-Mead", bounds=bounds, options=options
         ).x
 

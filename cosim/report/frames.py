@@ -1,5 +1,7 @@
 """Frames to CSV and back, with their text, numbers and times as they were."""
 
+import csv
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -33,12 +35,21 @@ def records(table: pd.DataFrame) -> list[dict[str, Any]]:
     return table.astype(object).where(table.notna(), None).to_dict("records")
 
 
+def _cells(column: pd.Series) -> list[Any]:
+    values = (column.astype(object).where(column.notna(), None) if column.hasnans else column).tolist()
+    return values if pd.api.types.is_numeric_dtype(column) else list(map(_guard, values))
+
+
 def to_csv(table: pd.DataFrame, header: bool = True) -> str:
-    """A time index becomes the first column."""
-    table = table.assign(**{name: table[name].map(_guard) for name in text_columns(table)}).rename(columns=_guard)
-    if timed := isinstance(table.index, pd.DatetimeIndex):
-        table = table.set_axis([time.isoformat() for time in table.index])
-    return table.to_csv(index=timed, index_label="time", header=header, lineterminator="\n")
+    """A time index becomes the first column. pandas' own writer takes half as long again."""
+    names, columns = list(map(_guard, table)), [_cells(column) for _, column in table.items()]
+    if isinstance(table.index, pd.DatetimeIndex):
+        names, columns = ["time", *names], [[time.isoformat() for time in table.index.to_pydatetime()], *columns]
+    text = StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerows([names] * header)
+    writer.writerows(zip(*columns, strict=True))
+    return text.getvalue()
 
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:

@@ -41,7 +41,10 @@ class Stream:
         error.partial = run  # type: ignore[attr-defined]
         if self.folder:
             run._write(self.folder)
-            error.add_note(f"The {len(run.timeseries)} steps that were done are in {self.folder}.")
+            error.add_note(
+                f"The {len(run.timeseries)} steps that were done are in {self.folder}. "
+                "`cosim report` on that folder draws them."
+            )
 
     def finish(self) -> None:
         if self.folder and self._nested and self.folder.exists():

@@ -1,6 +1,6 @@
 """From two recordings, with and without the batteries in question, to a `Run`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,7 @@ from cosim.storage.ageing import age
 from cosim_adapters.arrays import Floats
 
 _LIMITS = {"voltage_limits_pu", "loading_limit_pct", "import_limits_kw", "import_limits_kvar"}
+_USUAL_UNBALANCE_PCT = 2.0
 
 
 def _first(values: dict[str, Floats]) -> dict[str, float]:
@@ -79,6 +80,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "assumptions": list(case.notes),
         "warnings": recording.warnings(),
     }
+    result["warnings"] += _side_effects(case.scenario, result)
     if case.scenario.outage:
         if (times := case.timeline.annual_hours[0] / case.timeline.step_hours) > 1.5:
             result["warnings"].append(
@@ -92,6 +94,24 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         ]
     tables = feeder_tables(recording, baseline)
     return Run(result | more, recording.table(), tables, _texts={"scenario.toml": to_toml(case.scenario)})
+
+
+def _side_effects(scenario: Scenario, result: dict[str, Any]) -> Iterator[str]:
+    """Harm that neither the objective nor the limits take into account."""
+    before, after = (result[key]["unbalance_max_pct"] for key in ("baseline", "metrics"))
+    if round(after, 2) > max(round(before, 2), _USUAL_UNBALANCE_PCT):
+        yield (
+            f"The batteries raise the worst voltage unbalance from {before:.2f} % to {after:.2f} %. "
+            f"EN 50160 allows {_USUAL_UNBALANCE_PCT:g} %, but no limit of this run covers it."
+        )
+    years = result["economics"]["years"]
+    replaced = any(isinstance(cost, Replacement) and cost.weight for cost in scenario.costs.values())
+    for battery in result["batteries"] if years and not replaced and result["steps"] > 1 else ():
+        if (life := battery["ageing"]["lifetime_years"]) < years:
+            yield (
+                f"Battery {battery['name']} wears out in {life:.1f} years, but its costs are spread over {years} "
+                "with no new cells. Add [costs.replacement], or shorten the capital's years."
+            )
 
 
 def _present_value(scenario: Scenario, annual_gain: float | None) -> dict[str, Any]:

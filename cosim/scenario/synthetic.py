@@ -1,9 +1,9 @@
 """A synthetic year of hourly load, PV and wind. It is plausible for a temperate northern site, and measured nowhere."""
 
 from functools import cache
+from itertools import accumulate
 
 import numpy as np
-from scipy.signal import lfilter
 from scipy.special import ndtr
 
 from cosim_adapters.arrays import Floats
@@ -11,7 +11,8 @@ from cosim_adapters.arrays import Floats
 
 def _weather(random: np.random.RandomState, count: int, memory: float) -> Floats:
     """Standard normal values, each correlated with the one before."""
-    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.standard_normal(count))
+    news = np.sqrt(1 - memory**2) * random.standard_normal(count)
+    return np.array(list(accumulate(news.tolist(), lambda last, new: memory * last + new)))
 
 
 @cache

@@ -59,7 +59,10 @@ def _column(table: Table, meaning: str, phase: str = "") -> tuple[int, str] | No
 def _required(table: Table, meaning: str, example: str) -> int:
     if found := _column(table, meaning):
         return found[0]
-    raise InputError(f"{table.path}: there is no column {example}. The columns are: {', '.join(table.names)}.")
+    raise InputError(
+        f"{table.path}: read as a feeder's table, it has no column {example}. The columns are: "
+        f"{', '.join(table.names)}. If it holds time series, name it under [profiles] in a scenario file."
+    )
 
 
 class _Reader:
