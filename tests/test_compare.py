@@ -133,7 +133,11 @@ def test_check_summarises_warns_and_lists_problems():
         1005,
         [10],
     )
-    assert "load.wrong is rated for 10000 V but gets 5774 V" in result["warnings"][0]
+    assert "load.wrong is rated for 10000 V but gets 571" in result["warnings"][0]  # 5,774 V less 1 %
+    boosted = (
+        TWO_BUS.replace("x1=0 ", "x1=25 ").replace("kvar=0", "kvar=1000") + "New Capacitor.c bus1=b kv=10 kvar=1100"
+    )
+    assert cosim.check(write("m.dss", boosted))["warnings"] == []  # it is at 1.38 pu only without its load
     assert "has no problems" in cli("check", "zhangwang2022").stdout
     result = cli("check", scenario('[plan]\nalgorithm = "psoo"\n[reliability]\nrepair_hours = 1'), "--json")
     assert (result.exit_code, len(json.loads(result.stdout)["problems"])) == (2, 2)

@@ -160,7 +160,14 @@ def test_a_public_master_file_needs_no_scenario(public, name):
     assert_physical(run)
 
 
-@pytest.mark.parametrize(("replacement", "warned"), [("", True), ("[costs.replacement]\nper_kwh = 1\n", False)])
+@pytest.mark.parametrize(
+    ("replacement", "warned"),
+    [
+        ("", True),
+        ("[costs.replacement]\nper_kwh = 1\n", False),
+        ("[costs.scheduled_replacement]\nper_kwh = 1\nevery_years = 5\ntimes = 2\n", False),
+    ],
+)
 def test_cells_that_die_before_they_are_paid_off_are_named(replacement, warned):
     costs = PEAK_AND_CAPITAL.replace("years = 1\n", "years = 30\n")  # beyond the calendar life of 25
     run = cosim.plan(scenario(profile(load=[0.5] * 20 + [1] * 4) + costs + replacement))

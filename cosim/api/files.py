@@ -24,6 +24,7 @@ from cosim.storage.operation import Operation
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import find_path
 from cosim_adapters.formats.any_feeder import as_script, translate
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 
 Location = str | os.PathLike[str]
@@ -47,12 +48,13 @@ def check(target: Target) -> dict[str, Any]:
             problems += error.problems
     if problems:
         raise InputError(*dict.fromkeys(problems))
-    summary = _summary(case)
+    model = FeederModel.compile(case.model.script)  # without the scenario's devices
+    flow = solve_snapshot(model, "opendss")
     return {
         "target": case.label,
-        "feeder": summary,
+        "feeder": _summary(model.network, flow),
         "assumptions": list(case.notes),
-        "warnings": _warnings(case, summary),
+        "warnings": [*_warnings(case, flow), *_misrated_load(model.network, flow["voltages_pu"])],
     }
 
 
@@ -64,9 +66,7 @@ def _check_battery(case: Case, battery: Any) -> None:
         case.network.grid.branch(line)
 
 
-def _summary(case: Case) -> dict[str, Any]:
-    model = FeederModel.compile(case.model.script)  # without the scenario's devices
-    network, flow = model.network, solve_snapshot(model, "opendss")
+def _summary(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
     kinds = Counter(element.kind for element in network.grid.elements)
     return {
         "buses": len(network.grid.buses),
@@ -88,11 +88,11 @@ def _summary(case: Case) -> dict[str, Any]:
     }
 
 
-def _warnings(case: Case, summary: dict[str, Any]) -> list[str]:
+def _warnings(case: Case, flow: dict[str, Any]) -> list[str]:
     network, (low, high), found = case.network, case.scenario.feeder.voltage_limits_pu, []
-    if not summary["converged"]:
+    if not flow["converged"]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
-    elif summary["v_min_pu"] < low or summary["v_max_pu"] > high + 1e-6:
+    elif flow["v_min_pu"] < low or flow["v_max_pu"] > high + 1e-6:
         found.append(f"At its own loads the feeder is already outside the limits of {low:g} to {high:g} pu.")
     if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
         found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")
@@ -102,16 +102,24 @@ def _warnings(case: Case, summary: dict[str, Any]) -> list[str]:
         )
     if stranded := [load.name for load in network.loads if load.port.bus not in network.bus_phases]:
         found.append(f"{len(stranded)} loads are on buses that are not energised, such as {stranded[0]}.")
-    for load in network.loads:
-        start, end = (np.append(network.grid.no_load_volts, 0)[node] for node in load.port.pairs[0])
-        if load.port.bus in network.bus_phases and not 0.75 < abs(start - end) / load.port.volts < 1.3:
-            found.append(
-                f"{load.name} is rated for {load.port.volts:.0f} V but gets {abs(start - end):.0f} V, so it will "
-                "not draw its kW. "
-                "For one phase to neutral, kv is the voltage to neutral."
-            )
-            break
     return found
+
+
+def _misrated_load(network: Network, voltages_pu: dict[str, float]) -> list[str]:
+    """The first one. Under no load, regulators and capacitors lift voltages too far to judge by, so only
+    the angles are from that."""
+    if not voltages_pu:
+        return []
+    solved = network.base_volts * [voltages_pu[name] for name in network.grid.node_names]
+    volts = np.append(solved * np.exp(1j * np.angle(network.grid.no_load_volts)), 0)
+    for load in network.loads:
+        across = abs(np.subtract(*volts[list(load.port.pairs[0])]))
+        if load.port.bus in network.bus_phases and not 0.7 < across / load.port.volts < 1.3:
+            return [
+                f"{load.name} is rated for {load.port.volts:.0f} V but gets {across:.0f} V. Check its kv: "
+                "for one phase to neutral, that is the voltage to neutral."
+            ]
+    return []
 
 
 def init(feeder: Target, *, out: Location = "scenario.toml", kv: float | None = None, force: bool = False) -> Path:

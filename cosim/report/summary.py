@@ -15,7 +15,7 @@ from cosim.assessment.objective import Objective
 from cosim.report.feeder_tables import feeder_tables
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.batteries import Battery
-from cosim.scenario.costs import Capital, Replacement
+from cosim.scenario.costs import Capital, Custom, Replacement, ScheduledReplacement
 from cosim.scenario.events import steps_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.writing import to_toml
@@ -105,7 +105,8 @@ def _side_effects(scenario: Scenario, result: dict[str, Any]) -> Iterator[str]:
             f"EN 50160 allows {_USUAL_UNBALANCE_PCT:g} %, but no limit of this run covers it."
         )
     years = result["economics"]["years"]
-    replaced = any(isinstance(cost, Replacement) and cost.weight for cost in scenario.costs.values())
+    renewals = (Replacement, ScheduledReplacement, Custom)  # a user's own term may be one
+    replaced = any(isinstance(cost, renewals) and cost.weight for cost in scenario.costs.values())
     for battery in result["batteries"] if years and not replaced and result["steps"] > 1 else ():
         if (life := battery["ageing"]["lifetime_years"]) < years:
             yield (
