@@ -14,6 +14,7 @@ import pytest
 
 import cosim
 from cosim.report.charts import thinned
+from cosim.report.frames import to_csv
 from support import ROOT, TWO_BUS, VILLAGE, cli, plain_opendss, scenario, write
 
 MARKUP = "</script><img src=x onerror=console.error(1)><a href='http://localhost/'>x</a>"
@@ -146,3 +147,11 @@ def test_a_damaged_folder_is_named_and_its_report_kept(name, damage, hint):
     write(f"run/{name}", damage(Path("run", name).read_text()))
     result = cli("report", "run")
     assert (result.exit_code, hint in result.stderr, Path("run/report.html").exists()) == (2, True, True)
+
+
+def test_a_long_table_is_written_as_pandas_writes_it():
+    times = pd.date_range("2026-03-01", periods=25_000, freq="15min", tz="Europe/Berlin")  # over both clock changes
+    values = np.random.default_rng(1).normal(size=len(times))
+    table = pd.DataFrame({"kw": np.where(values > 2, np.nan, values), "on": values > 0, "bus": 'a,"b'}, index=times)
+    expected = table.set_axis([time.isoformat() for time in times]).to_csv(index_label="time", lineterminator="\n")
+    assert to_csv(table).splitlines() == expected.splitlines()

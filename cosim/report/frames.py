@@ -1,6 +1,7 @@
 """Frames to CSV and back, with their text, numbers and times as they were."""
 
 import csv
+from collections.abc import Iterable
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
+_ROWS_AT_ONCE = 5000  # as Python objects, they take several times the memory
 # From 3.1, pandas reads floats exactly by itself.
 _EXACT = {"float_precision": "round_trip"} if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1) else {}
 
@@ -40,16 +42,21 @@ def _cells(column: pd.Series) -> list[Any]:
     return values if pd.api.types.is_numeric_dtype(column) else list(map(_guard, values))
 
 
+def _lines(rows: Iterable[Iterable[Any]]) -> str:
+    text = StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue()
+
+
 def to_csv(table: pd.DataFrame, header: bool = True) -> str:
     """A time index becomes the first column. pandas' own writer takes half as long again."""
-    names, columns = list(map(_guard, table)), [_cells(column) for _, column in table.items()]
-    if isinstance(table.index, pd.DatetimeIndex):
-        names, columns = ["time", *names], [[time.isoformat() for time in table.index.to_pydatetime()], *columns]
-    text = StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerows([names] * header)
-    writer.writerows(zip(*columns, strict=True))
-    return text.getvalue()
+    timed = isinstance(table.index, pd.DatetimeIndex)
+    parts = [_lines([["time"] * timed + list(map(_guard, table))] * header)]
+    for first in range(0, len(table), _ROWS_AT_ONCE):
+        block = table.iloc[first : first + _ROWS_AT_ONCE]
+        times = [[time.isoformat() for time in block.index.to_pydatetime()]] if timed else []
+        parts.append(_lines(zip(*times, *(_cells(column) for _, column in block.items()), strict=True)))
+    return "".join(parts)
 
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:
