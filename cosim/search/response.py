@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -37,6 +38,12 @@ class Response:
     def usable(self) -> Bools:
         """[step, direction, sample]: whether its power flow converged."""
         return self.changes(self.outcome.flow.converged.astype(float)) >= 0
+
+    @cached_property
+    def voltages_pu(self) -> Floats | None:
+        """[candidate, step, phase node], if they were sampled."""
+        phasors = self.outcome.flow.node_voltage_pu
+        return None if phasors is None else np.abs(phasors).take(self.outcome.case.network.phase_nodes, axis=2)
 
 
 def directions(problem: Problem, units: Sequence[Unit], plan: Plans, size_kw: float) -> Complexes:

@@ -111,11 +111,9 @@ def _formulate(
 
 def _watched_excess(problem: Problem, limit: Limit, response: Response) -> tuple[Ints, Floats]:
     """Rows that must stay within a limit: the step of each, and its excess as [candidate, row]."""
-    flow = response.outcome.flow
-    if flow.node_voltage_pu is None or limit.figure not in ("v_min_pu", "v_max_pu"):
-        return np.arange(problem.steps), limit.excess(flow)
-    voltages = np.abs(flow.node_voltage_pu[:, :, problem.case.network.phase_nodes])
-    worst = np.nan_to_num(limit.sign * voltages).argmax(axis=2)
+    if limit.figure not in ("v_min_pu", "v_max_pu") or (voltages := response.voltages_pu) is None:
+        return np.arange(problem.steps), limit.excess(response.outcome.flow)
+    worst = voltages.argmax(axis=2) if limit.sign > 0 else voltages.argmin(axis=2)
     at, node = np.divmod(np.unique(np.arange(problem.steps) * voltages.shape[2] + worst), voltages.shape[2])
     bound = np.broadcast_to(limit.bound, problem.steps)[at]
     return at, replace(limit, bound=bound).excess_of(voltages[:, at, node])
