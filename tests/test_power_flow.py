@@ -161,3 +161,14 @@ def test_only_a_balanced_case_is_solved_as_one_phase_and_it_agrees_with_opendss(
     assert sizes == [33 if folded else 99]
     for figure, values in reference.arrays().items():
         np.testing.assert_allclose(getattr(ours, figure), values, rtol=1e-5, atol=1e-4, err_msg=figure)
+
+
+def test_a_window_shares_its_engines_factorisations(monkeypatch):
+    model, history = compile_text(VILLAGE), History()
+    demand, nothing = scaled(model.network, [1.0, 0.3, 0.6]), Injections.single([], np.zeros((0, 3)))
+    reference = OpenDSSEngine(model, demand).solve(nothing, history=history)
+    engine, steps = BatchEngine(model.network, demand, history), np.array([2, 0])
+    engine.solve(nothing)
+    monkeypatch.setattr("cosim.flow.system.factorise", lambda *_: pytest.fail("it factorised again"))
+    part = engine.window(steps).solve(nothing.at(steps))
+    np.testing.assert_allclose(part.loss_kw, reference.loss_kw[:, steps], rtol=1e-5)

@@ -4,7 +4,6 @@ from collections import deque
 from collections.abc import Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
-from copy import copy
 from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any
@@ -71,7 +70,8 @@ class BatchEngine:
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "BatchEngine":
         """An engine for some of the steps, which shares this one's factorisations."""
-        part = copy(self)
+        part = object.__new__(BatchEngine)  # copy() would go through __reduce__, and build everything anew
+        vars(part).update(vars(self))
         table, guess_of_step, guesses = self._conditions
         part._conditions = Conditions(table[steps], guess_of_step[steps], guesses)
         if demand:
