@@ -133,7 +133,7 @@ def test_check_summarises_warns_and_lists_problems():
         1005,
         [10],
     )
-    assert "load.wrong is rated for 10000 V but gets 571" in result["warnings"][0]  # 5,774 V less 1 %
+    assert "load.wrong is rated for 10000 V but gets 5715 V" in result["warnings"][0]  # 5,774 V less 1 %
     boosted = (
         TWO_BUS.replace("x1=0 ", "x1=25 ").replace("kvar=0", "kvar=1000") + "New Capacitor.c bus1=b kv=10 kvar=1100"
     )

@@ -114,7 +114,7 @@ def _misrated_load(network: Network, voltages_pu: dict[str, float]) -> list[str]
     volts = np.append(solved * np.exp(1j * np.angle(network.grid.no_load_volts)), 0)
     for load in network.loads:
         across = abs(np.subtract(*volts[list(load.port.pairs[0])]))
-        if load.port.bus in network.bus_phases and not 0.7 < across / load.port.volts < 1.3:
+        if load.port.bus in network.bus_phases and not 0.75 < across / load.port.volts < 1.3:
             return [
                 f"{load.name} is rated for {load.port.volts:.0f} V but gets {across:.0f} V. Check its kv: "
                 "for one phase to neutral, that is the voltage to neutral."
