@@ -36,3 +36,7 @@ def suggest(wrong: str, allowed: Iterable[str], shown: int = 16) -> str:
     close = get_close_matches(wrong.casefold(), folded, n=1)
     listed = ", ".join(names[:shown]) + (f", ... ({len(names)} in all)" if len(names) > shown else "")
     return (f"Did you mean '{folded[close[0]]}'? " if close else "") + f"Allowed: {listed or 'none'}."
+
+
+def how_to_install(extra: str) -> str:
+    return f'Install it with: pip install "bess-cosim[{extra}]" (in a checkout: pip install ".[{extra}]").'

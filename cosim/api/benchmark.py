@@ -70,11 +70,8 @@ def benchmark(
 
 
 def _report(study: Study, items: list[tuple[str, int]], results: list[Any], progress: Progress) -> Run:
-    rows, searches, found = (
-        [own[0] for own in results],
-        [own[1] for own in results],
-        [Found.of(study.problem, study.unit, own[2]) for own in results],
-    )
+    rows, searches, stored = zip(*results, strict=True)
+    found = [Found.of(study.problem, study.unit, data) for data in stored]
     best = min(range(len(rows)), key=lambda index: Score(rows[index]["violation"], rows[index]["objective"]).rank)
     run = report_plan(
         study,
@@ -91,10 +88,11 @@ def _report(study: Study, items: list[tuple[str, int]], results: list[Any], prog
     history = pd.concat([part for part in histories if len(part)] or histories[:1], ignore_index=True)
     run.tables |= {"runs": table, "statistics": statistics, "convergence": history}
     run.result["command"] = "benchmark"
-    flags = ["--algorithms", ",".join(dict(items)), "--runs", str(len(rows) // len(statistics))]
+    runs = len(rows) // len(statistics)
+    flags = ["--algorithms", ",".join(dict(items)), "--runs", str(runs)]
     run.result["repeat"] = shlex.join(["cosim", "benchmark", "scenario.toml", *flags])
     run.result["benchmark"] = {
-        "runs": len(rows) // len(statistics),
+        "runs": runs,
         "evaluations": settings.population * settings.iterations,
         "best_seed": items[best][1],
         "statistics": {row.pop("algorithm"): row for row in records(statistics)},

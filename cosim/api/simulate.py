@@ -1,7 +1,8 @@
 """`cosim simulate`."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -24,6 +25,7 @@ from cosim_adapters.errors import ComputationError
 
 # From this many node-steps, the baseline takes longer than it takes to start a process for it.
 _WORTH_A_PROCESS = 2_000_000
+_WITHOUT = "Simulating without batteries"
 
 
 def simulate(
@@ -58,32 +60,35 @@ def _baseline(case: Case, _: None) -> Recording:
     return replay(case, "", silent)
 
 
-def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
-    started, empty, stage = perf_counter(), case.with_batteries([]), "Simulating without batteries"
-    # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
-    reference = dispatcher = None
-    if case.scenario.optimal or case.scenario.controllers:
-        reference = replay(empty.without_outages(), stage, progress, follow=stream.follow)
-        dispatcher = dispatcher_for(case, reference, None)
-    baseline = reference if not case.interruptions else None
-    long = len(case.timeline) * case.network.grid.size > _WORTH_A_PROCESS and not case.scenario.simulators
-    beside = (
-        Workers().submit(_baseline, empty, None)
-        if case.scenario.battery and not baseline and long and default_workers() > 1
-        else None
-    )
+def _with_baseline(run_case: Callable[[], Recording], empty: Case, progress: Progress) -> tuple[Recording, Recording]:
+    """The run, and that of `empty`. A long one goes beside the first, in a process of its own."""
+    long = len(empty.timeline) * empty.network.grid.size > _WORTH_A_PROCESS
+    if not long or empty.scenario.simulators or default_workers() == 1:
+        return run_case(), replay(empty, _WITHOUT, progress)
+    beside = Workers().submit(_baseline, empty, None)
     try:
-        recording = replay(case, "Simulating", progress, dispatcher, stream.follow)
+        recording = run_case()
     except BaseException:
         stop_processes(beside)
         raise
-    if beside:
-        progress(stage, 0.0)
-    baseline = (
-        collect(beside)
-        if beside
-        else baseline or (replay(empty, stage, progress) if case.scenario.battery else recording)
-    )
+    progress(_WITHOUT, 0.0)
+    return recording, collect(beside)
+
+
+def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
+    started, empty = perf_counter(), case.with_batteries([])
+    # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
+    reference = dispatcher = None
+    if case.scenario.optimal or case.scenario.controllers:
+        reference = replay(empty.without_outages(), _WITHOUT, progress, follow=stream.follow)
+        dispatcher = dispatcher_for(case, reference, None)
+    run_case = partial(replay, case, "Simulating", progress, dispatcher, stream.follow)
+    if reference and not case.interruptions:
+        recording, baseline = run_case(), reference
+    elif case.scenario.battery:
+        recording, baseline = _with_baseline(run_case, empty, progress)
+    else:
+        recording = baseline = run_case()
     search = {
         "algorithm": case.scenario.optimal.algorithm if case.scenario.optimal else None,
         "evaluations": dispatcher.evaluations if dispatcher else 0,

@@ -52,6 +52,6 @@ def new_folder(target: str, command: str, resume: bool = False) -> Path:
     name = re.sub(r"(?i)\.(toml|dss|csv|xlsx|m)\b", "", re.split(r"[/\\]", target.rstrip("/\\"))[-1])
     name = re.sub(r"[^\w.-]+", "-", f"{name}-{command}")
     folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    if resume and (existing := list(takewhile(Path.exists, folders))):
-        return existing[-1]
-    return Path("runs", name) if resume else next(folder for folder in folders if not folder.exists())
+    if resume:
+        return [Path("runs", name), *takewhile(Path.exists, folders)][-1]
+    return next(folder for folder in folders if not folder.exists())

@@ -126,12 +126,13 @@ class Problem:
 
         The work counts as this problem's.
         """
-        for result, evaluations, power_flows in self.workers.map(
-            partial(_counted, task), self, items, (self._key, task.__name__)
-        ):
-            self.evaluations += evaluations
-            self.engine.power_flows += power_flows
-            yield result
+        for counted in self.workers.map(partial(_counted, task), self, items, (self._key, task.__name__)):
+            yield self._count(*counted)
+
+    def _count(self, result: Any, evaluations: int, power_flows: int) -> Any:
+        self.evaluations += evaluations
+        self.engine.power_flows += power_flows
+        return result
 
     def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
         return Plans(self.ports, (unit.cells,) * data["sites"].shape[1], **data)
@@ -165,11 +166,7 @@ class Problem:
     def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
         """Each candidate's violation of each limit, and its cost."""
         compute = partial(_counted, Problem._evaluate, self, plans)
-        (violations, costs), evaluations, power_flows = self.workers.remember(
-            lambda: (self._key, plans.arrays()), compute
-        )
-        self.evaluations += evaluations
-        self.engine.power_flows += power_flows
+        violations, costs = self._count(*self.workers.remember(lambda: (self._key, plans.arrays()), compute))
         return violations, costs
 
     def _evaluate(self, plans: Plans) -> tuple[Floats, Floats]:

@@ -13,7 +13,7 @@ import numpy as np
 from cosim.scenario import plugins
 from cosim.search.journal import Journal, digest
 from cosim_adapters.arrays import Ints
-from cosim_adapters.errors import ComputationError, CosimError, InputError
+from cosim_adapters.errors import ComputationError, CosimError, InputError, how_to_install
 from cosim_adapters.opendss.engine import CANDIDATES_PER_COMPILE, OpenDSSEngine
 from cosim_adapters.results import Demand, Detail, Engine, FlowResult, Injections
 
@@ -100,7 +100,7 @@ class Workers:
 
 def stop_processes(future: Any) -> None:
     """End the local processes, if `future` is still at work in one. The program could not exit before they do."""
-    if future and not future.done():
+    if not future.done():
         from loky import get_reusable_executor
 
         get_reusable_executor(reuse=True).shutdown(kill_workers=True)
@@ -122,10 +122,7 @@ def _connect(address: str) -> Any:
     try:
         from distributed import Client
     except ImportError as error:
-        raise InputError(
-            'A scheduler needs dask. Install it with: pip install "bess-cosim[cluster]" '
-            '(in a checkout: pip install ".[cluster]").'
-        ) from error
+        raise InputError(f"A scheduler needs dask. {how_to_install('cluster')}") from error
     try:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

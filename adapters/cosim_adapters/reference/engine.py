@@ -13,7 +13,7 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from cosim_adapters.arrays import Complexes, Floats
-from cosim_adapters.errors import InputError
+from cosim_adapters.errors import InputError, how_to_install
 from cosim_adapters.history import History
 from cosim_adapters.network import GROUND, Load
 from cosim_adapters.opendss.model import FeederModel
@@ -22,7 +22,7 @@ from cosim_adapters.readings import FlowLog, Reading
 from cosim_adapters.results import TOLERANCE_PU, Demand, Detail, FlowResult
 
 TOOLS = {"pandapower": "pandapower", "power-grid-model": "power_grid_model"}
-INSTALL = 'Install it with: pip install "bess-cosim[reference]" (in a checkout: pip install ".[reference]").'
+INSTALL = how_to_install("reference")
 _MOST_ROUNDS = 100
 _NEGLIGIBLE_PU = 1e-7
 
