@@ -7,11 +7,11 @@ from time import perf_counter
 from common import print_table
 
 import cosim
-from cosim.api.study import Study
+from cosim.planning.refinement import refine
 from cosim.scenario.loading import load_case
 from cosim.search.algorithms import OURS
 from cosim.search.problem import ranked, silent
-from cosim.search.refinement import refine
+from cosim.studies.study import Study
 
 STUDIES = (
     *("pompern2023-33", "pompern2023-69", "wong2019", "wong2019:two", "wong2019-pv", "wong2019-pv:two"),

@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.api.study import Study
 from cosim.scenario.loading import load_case
 from cosim.search.encoding import Encoding
 from cosim.search.problem import silent
+from cosim.studies.study import Study
 from support import scenario, write
 
 

@@ -44,9 +44,11 @@ def test_each_limit_under_a_cap_on_memory_and_time():
         write("points.dss", TWO_BUS + "New Loadshape.s npts=2000000000"): "limit of 20,000,000",
         write("nodes.dss", f"New Circuit.c bus1=0\n{lines}"): "limit of 200,000 nodes",
         write("a.toml", ieee33 + "[time]\nsteps = 10000000000"): "2000000",
-        write("b.toml", ieee33 + "[time]\nstep_minutes = 0.01"): "at most 3,000 steps",
+        write("b.toml", ieee33 + "[time]\nstep_minutes = 0.002"): "at most 400,000 steps",
         write("c.toml", ieee33 + "[plan]\npopulation = 100000000"): "10000",
-        write("d.toml", ieee33 + "[plan]\npopulation = 10000\nbatteries = 200"): "limit of 20,000,000",
+        write(
+            "d.toml", ieee33 + "[plan]\nalgorithm = 'pso'\npopulation = 10000\nbatteries = 200"
+        ): "limit of 20,000,000",
         write("e.toml", ieee33 + '[profiles]\nfile = "rows.csv"'): "limit of 2,100,000 rows",
     }
     done = subprocess.run(

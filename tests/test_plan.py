@@ -86,7 +86,7 @@ def test_limits_out_of_reach_are_said_plainly(algorithm):
     assert not run["feasible"]
     assert run["violations"][0]["figure"] == "v_min_pu"
     assert run["violations"][0]["worst"] > run["violations"][0]["baseline"]
-    assert run["verdict"][0].startswith("No plan meets the limits")
+    assert run["verdict"][0].startswith("No plan meets" if algorithm == "lp" else "The search found no plan that meets")
 
 
 def test_a_feeder_that_breaks_the_default_limits_is_not_made_worse():

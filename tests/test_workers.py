@@ -83,7 +83,11 @@ def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(cluster):
 
 def test_an_interrupted_plan_resumes_to_the_same_result():
     def interrupt(stage, done):
-        if stage.startswith("Siting") and done > 0.5:
+        if (
+            stage.startswith("Siting")
+            and 0.5 < done < 0.6
+            and len(Path("run/checkpoint.jsonl").read_text().splitlines()) > 10
+        ):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -194,6 +194,11 @@ class Network:
     """Elements that these arrays do not describe, so that only OpenDSS can solve the feeder."""
 
     @cached_property
+    def load_kw(self) -> float:
+        """The size of all loads together, at their nameplates."""
+        return sum(abs(load.kw) for load in self.loads)
+
+    @cached_property
     def phase_nodes(self) -> Ints:
         """Energised phase nodes, bus by bus: no neutrals and no dead buses."""
         nodes = np.flatnonzero(np.abs(self.grid.no_load_volts) > 0.5 * self.base_volts)

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.agent import Agent, Inputs, Model, latest
+from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.batteries import Battery
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import horizons
-from cosim.search.dispatch import Dispatcher
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError, InputError, suggest
 
@@ -48,7 +48,8 @@ class OptimizerAgent(Agent):
         settings = self._case.scenario.optimal
         self._dispatcher = _dispatcher or (Dispatcher.alone(self._case) if settings else None)
         self._horizons = horizons(self._case, settings) if settings else {}
-        self._peak_kw, self._known_until = settings.paid_peak_kw if settings else 0.0, 0
+        self._import_kw = np.full(len(self._case.timeline), settings.paid_peak_kw if settings else 0.0)
+        self._known_until = 0
         self._batteries = {}
         for battery in self._case.scenario.battery:
             first, idle = battery.controller[0], np.zeros(len(self._case.timeline))
@@ -67,13 +68,17 @@ class OptimizerAgent(Agent):
         for eid, attrs in inputs.items():
             received = latest(attrs)
             self._entity(eid).soc = received.get("soc", self._entity(eid).soc)
-            self._peak_kw = max(self._peak_kw, 1000 * received.get("P_import[MW]", 0.0))
+            if step:
+                self._import_kw[step - 1] = max(self._import_kw[step - 1], 1000 * received.get("P_import[MW]", 0.0))
             forecast |= received.get("forecast", {})
+        settings = self._case.scenario.optimal
+        if settings and not step and any(np.size(values) < self._horizons[0] for values in forecast.values()):
+            self._horizons = horizons(self._case, settings, by_day=True)  # another's forecaster may see no further
         if self._dispatcher and step in self._horizons:
             self._known_until = self._horizons[step]
             steps = np.arange(step, self._known_until)
             series = {name: self._checked(name, values, len(steps)) for name, values in forecast.items()}
-            plan = self._dispatcher.schedule(steps, series, [own.soc for own in self._free], self._peak_kw)
+            plan = self._dispatcher.schedule(steps, series, [own.soc for own in self._free], self._import_kw)
             for k, own in enumerate(self._free):
                 own.p_mw[steps], own.q_mvar[steps] = plan.p_kw[0, k] / 1000, plan.q_kvar[0, k] / 1000
         for own in self._batteries.values():

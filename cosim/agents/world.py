@@ -16,9 +16,9 @@ from cosim.agents.controller import IMPORTS, LINE_FLOWS, POWERS, SCHEDULES, VOLT
 from cosim.agents.external import FeederEntities, attach, starters
 from cosim.agents.feeder import FeederSimulator
 from cosim.agents.recording import Recording
+from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
 from cosim.scenario.plugins import blame
-from cosim.search.dispatch import Dispatcher
 from cosim.storage.operation import Operation
 from cosim_adapters.errors import ComputationError, CosimError, InputError
 from cosim_adapters.readings import Reading

@@ -9,10 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from cosim.api.finals import Finals
 from cosim.api.plan import Attempt, attempt, check_count, report_plan
 from cosim.api.resuming import checkpointed
-from cosim.api.study import Study
 from cosim.assessment.statistics import describe_runs
 from cosim.report.folder import check_folder
 from cosim.report.frames import records
@@ -22,7 +20,8 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.plugins import anchor
 from cosim.scenario.source import Target, merge
 from cosim.search.problem import Found, Progress, Score, silent
-from cosim.search.strategy import check_algorithm
+from cosim.studies.strategy import check_algorithm
+from cosim.studies.study import Study
 from cosim_adapters.errors import InputError
 
 
@@ -58,7 +57,7 @@ def benchmark(
     for name in names:
         check_algorithm(case.scenario.plan.model_copy(update={"algorithm": name}))
     with checkpointed(case, folder, resume, workers, scheduler, names, runs) as pool:
-        study = Study(case, workers, progress, pool)
+        study = Study(case, workers, progress, pool, many_plans=names != ["lp"])
         items, results = [(name, case.scenario.seed + index) for name in names for index in range(runs)], []
         for result in pool.map(_one_run, study, items, "runs"):
             results.append(result)
@@ -108,7 +107,7 @@ def _short(algorithm: str) -> str:
 
 def _one_run(study: Study, item: tuple[str, int]) -> list[Any]:
     tried = attempt(study, *item, silent)
-    return [_row(study, tried, Finals(study, silent).score(tried.winner)), tried.search, tried.found.data()]
+    return [_row(study, tried, study.score(tried.winner)), tried.search, tried.found.data()]
 
 
 def _row(study: Study, tried: Attempt, score: Score) -> dict[str, Any]:

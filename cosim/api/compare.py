@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from cosim.api.engines import ENGINES, Skipped, engine_name, solve_with
-from cosim.api.replay import replay_installed
 from cosim.assessment.differences import Series, differences, read_series
 from cosim.report.folder import check_folder
 from cosim.report.frames import records
@@ -21,6 +20,7 @@ from cosim.scenario.source import Target, planned, read_source
 from cosim.scenario.timeline import Timeline
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Progress, silent
+from cosim.studies.replay import replay_installed
 from cosim_adapters.errors import ComputationError, InputError
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine

@@ -13,14 +13,14 @@ import numpy as np
 import tomli_w
 
 from cosim.api.power_flow import solve_snapshot
-from cosim.api.study import candidate_ports
 from cosim.assessment.reliability import reliability_of
 from cosim.report.folder import write_new_file
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, read_source
-from cosim.search.strategy import check_algorithm
 from cosim.storage.operation import Operation
+from cosim.studies.strategy import check_algorithm
+from cosim.studies.study import candidate_ports
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import find_path
 from cosim_adapters.formats.any_feeder import as_script, translate

@@ -9,10 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.api.finals import Finals
 from cosim.api.plan import Attempt, report_plan
-from cosim.api.study import Study
-from cosim.api.whole_run import whole_case
 from cosim.assessment.aims import Aims, describe_front, non_dominated
 from cosim.report.folder import check_folder
 from cosim.report.frames import records
@@ -20,8 +17,11 @@ from cosim.report.run import Run
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
-from cosim.search.front import ALGORITHMS, evolve, seeds
+from cosim.search.front import ALGORITHMS, evolve
 from cosim.search.problem import Found, Progress, silent
+from cosim.studies.seeds import seeds
+from cosim.studies.study import Study
+from cosim.studies.whole_run import whole_case
 from cosim_adapters.errors import FlowError, InputError, suggest
 
 
@@ -53,7 +53,7 @@ def pareto(
         raise InputError(
             f"{case.label}: a front is searched with ideal schedules. Remove plan.controller and plan.allocation."
         )
-    study = Study(case, None, progress)
+    study = Study(case, None, progress, many_plans=True)
     problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
     aims, started = Aims(names, study.baseline.outcome), perf_counter()
     plans = seeds(problem, study.unit, settings, aims, progress)
@@ -66,7 +66,9 @@ def pareto(
         "power_flows": problem.engine.power_flows,
         "seconds": perf_counter() - started,
         "sites": len(problem.ports),
-        "sites_tried": len(problem.ports),
+        "sites_tried": len({site for plan in plans for site in plan.sites[0].tolist()}),
+        "lower_bound": None,
+        "gap": None,
     }
 
     rows, scenarios = [], []
@@ -81,7 +83,7 @@ def pareto(
             {
                 "plan": index,
                 **dict(zip(aims.names, aims.values(recording.outcome)[0], strict=True)),
-                "violation": Finals(study, silent).score(recording).rank[0],
+                "violation": study.score(recording).rank[0],
                 "from_planner": index < seeded,
                 "buses": " ".join(battery.bus for battery in new),
                 "kw": sum(battery.kw for battery in new),

@@ -7,13 +7,7 @@ from time import perf_counter
 from typing import Any
 
 from cosim.agents.recording import Recording
-from cosim.api.finals import Finals
-from cosim.api.replay import verify
 from cosim.api.resuming import checkpointed
-from cosim.api.study import Study
-from cosim.api.verdict import verdict
-from cosim.api.whole_run import clustering_error, replay_whole
-from cosim.api.with_controller import ControlledSearch
 from cosim.report.folder import check_folder
 from cosim.report.run import Run
 from cosim.report.summary import convergence, summarise
@@ -21,7 +15,14 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Found, Progress, silent
-from cosim.search.strategy import check_algorithm, run_search
+from cosim.studies.finals import Finals
+from cosim.studies.optimality import optimality
+from cosim.studies.replay import verify
+from cosim.studies.strategy import check_algorithm, run_search
+from cosim.studies.study import Study
+from cosim.studies.verdict import verdict
+from cosim.studies.whole_run import clustering_error, cost_of_clustering, replay_whole
+from cosim.studies.with_controller import ControlledSearch
 from cosim_adapters.errors import InputError
 
 
@@ -82,6 +83,7 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
     started, evaluations, power_flows = perf_counter(), problem.evaluations, problem.engine.power_flows
     controlled = ControlledSearch(study, settings, seed, progress) if settings.controller else None
     found = controlled.run() if controlled else found or run_search(problem, study.unit, settings, seed, progress)
+    each_site_sized = not controlled and (algorithm == "lp" or settings.siting == "sweep")
     search = {
         "algorithm": algorithm,
         "engine": problem.engine.name,
@@ -90,11 +92,13 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
         "seconds": perf_counter() - started,
         "sites": len(problem.ports),
         "sites_tried": found.sites_tried,
-        "all_sites_tried": found.sites_tried == len(problem.ports),
+        "all_sites_tried": found.sites_tried == len(problem.ports) and each_site_sized,
+        "site_sets_tried": found.site_sets_tried,
         "approximations": problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     }
     finals = Finals(study, progress)
     winner = controlled.winner if controlled else finals.choose(found, algorithm == "lp")
+    search |= optimality(study, found, winner)
     return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
 
 
@@ -106,6 +110,8 @@ def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool
     run = summarise("plan", winner, baseline, search=best.search, verification=verify(winner, study.workers))
     if winner is not best.winner:
         run.result["typical_days"] = clustering_error(study, best.winner, run["objective"])
+        if not study.case.scenario.plan.controller and study.case.scenario.plan.allocation is None:
+            run.result["typical_days"] |= cost_of_clustering(study, winner, baseline, progress)
     run.result["warnings"] += study.warnings
     run.result["verdict"] = verdict(study, run.result, best.found) if explain else []
     run._texts = {"scenario.toml": to_toml(study.whole.scenario)}

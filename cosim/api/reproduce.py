@@ -13,7 +13,6 @@ import pandas as pd
 from cosim.api.benchmark import benchmark
 from cosim.api.plan import attempt, report_plan
 from cosim.api.simulate import simulate
-from cosim.api.study import Study
 from cosim.assessment.objective import Objective
 from cosim.report.folder import check_folder
 from cosim.report.frames import records
@@ -22,6 +21,7 @@ from cosim.scenario import builtins
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import merge
 from cosim.search.problem import Progress, silent
+from cosim.studies.study import Study
 from cosim_adapters.errors import InputError, suggest
 
 _FIGURE_COLUMNS = ["study", "figure", "published", "ours", "difference_pct", "tolerance_pct", "status", "reason"]

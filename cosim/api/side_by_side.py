@@ -6,21 +6,19 @@ from typing import Any
 import pandas as pd
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import dispatcher_for, replay
 from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
 from cosim.report.summary import describe_figures
 from cosim.scenario.controllers import AnyController, Optimal
 from cosim.search.problem import Progress
-
-_MOST_STEPS_AHEAD = 1500
+from cosim.studies.replay import dispatcher_for, replay
 
 
 def compare_controllers(
     own: Recording, baseline: Recording, reference: Recording, progress: Progress
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Each of `[controllers]` drives every battery in turn. Returns tables and warnings."""
-    case, timeline = own.case, own.case.timeline
+    case = own.case
     rows, series = [], {}
     warnings: list[str] = []
 
@@ -42,16 +40,7 @@ def compare_controllers(
     if any("controller" in battery.model_fields_set for battery in case.scenario.battery):
         add("as given", own)
     reactive = [run(name, chain) for name, chain in case.scenario.controllers.items()]
-    ahead = min(len(timeline), _MOST_STEPS_AHEAD)
-    every = ahead if ahead == len(timeline) else ahead - min(timeline.steps_per_day, ahead // 2)
-    best = Optimal(
-        horizon_hours=ahead * timeline.step_hours,
-        every_steps=every,
-        reactive=any(reactive) or bool(own.batteries["q_kvar"].any()),
-    )
-    run("perfect foresight", [best])
-    if ahead < len(timeline):
-        warnings.append(f"Perfect foresight looks {ahead} steps ahead, so the true optimum may be a little lower.")
+    run("perfect foresight", [Optimal(reactive=any(reactive) or bool(own.batteries["q_kvar"].any()))])
     table = pd.DataFrame(rows)
     possible = table["saving"].iloc[-1]
     if ahead_of_it := table["controller"][table["saving"] > possible + 1e-3 * abs(possible)].tolist():

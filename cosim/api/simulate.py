@@ -7,7 +7,6 @@ from time import perf_counter
 from typing import Any
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import dispatcher_for, replay, verify
 from cosim.api.side_by_side import compare_controllers
 from cosim.assessment.reliability import reliability_of
 from cosim.flow.batch import default_workers
@@ -21,6 +20,7 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned
 from cosim.search.problem import Progress, silent
 from cosim.search.workers import Workers, collect, stop_processes
+from cosim.studies.replay import dispatcher_for, replay, verify
 from cosim_adapters.errors import ComputationError
 
 # From this many node-steps, the baseline takes longer than it takes to start a process for it.

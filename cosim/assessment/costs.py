@@ -6,6 +6,7 @@ from functools import singledispatch
 import numpy as np
 
 from cosim.assessment.custom import custom_term
+from cosim.assessment.demand_charges import demand_charges
 from cosim.assessment.reliability import reliability_of
 from cosim.assessment.terms import BatteryTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
 from cosim.scenario import costs
@@ -52,13 +53,13 @@ def _replacement(cost: costs.Replacement, case: Case) -> Term:
 @make_term.register
 def _energy(cost: costs.Energy, case: Case) -> Term:
     hours = case.timeline.annual_hours
-    buy, sell = hours * case.price(None), hours * case.price(case.scenario.tariff.export_per_kwh)
+    buy, sell = hours * case.price(None), hours * case.export_price()
 
     def by_step(flow: FlowResult) -> Floats:
         bill = flow.import_kw * np.where(flow.import_kw > 0, buy, sell)
         return bill if cost.include_losses else bill - buy * flow.loss_kw
 
-    return StepTerm(by_step)
+    return StepTerm(by_step, export_premium=buy - sell)
 
 
 @make_term.register
@@ -71,7 +72,7 @@ def _loss(cost: costs.Loss, case: Case) -> Term:
 @make_term.register
 def _peak(cost: costs.Peak, case: Case) -> Term:
     """Pompern et al. 2023, eq. 16."""
-    return PeakTerm(cost.per_kw_year)
+    return PeakTerm(demand_charges(cost, case.timeline, case.import_so_far_kw))
 
 
 @make_term.register
@@ -144,7 +145,7 @@ def _generation(cost: costs.Generation, case: Case) -> Term:
         mw = np.maximum(flow.import_kw, 0) / 1000
         return case.timeline.annual_hours * ((cost.a_per_mw2_hour * mw + cost.b_per_mwh) * mw + cost.c_per_hour)
 
-    return StepTerm(by_step)
+    return StepTerm(by_step, export_premium=case.timeline.annual_hours * cost.b_per_mwh / 1000)
 
 
 @make_term.register

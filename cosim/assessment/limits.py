@@ -56,7 +56,7 @@ class Limits(tuple[Limit, ...]):
         if feeder.loading_limit_pct is not None:
             limits.append(Limit("loading_max_pct", 1, feeder.loading_limit_pct, 1000, detail=Detail.LOADING))
         # The feeder's whole load counts as much as 0.1 pu of voltage.
-        scale = 10 * max(sum(abs(load.kw) for load in case.network.loads), 1.0)
+        scale = 10 * max(case.network.load_kw, 1.0)
         for figure, window in (("import_kw", feeder.import_limits_kw), ("import_kvar", feeder.import_limits_kvar)):
             limits += [Limit(figure, sign, bound, scale) for sign, bound in zip((-1, 1), window or (), strict=False)]
         return cls(limits)

@@ -1,11 +1,13 @@
 """The weighted sum of a scenario's cost terms."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
 
 from cosim.assessment.costs import make_term
+from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import BatteryTerm, DayTerm, OpaqueTerm, OutageTerm, PeakTerm, Prices, StepTerm
 from cosim.scenario.case import Case
@@ -52,24 +54,30 @@ class Objective:
             total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))
         return total
 
-    def by_step(self, flow: FlowResult) -> Floats:
-        """The terms on the feeder as a sum over independent steps: exact, or else right in slope at candidate 0."""
-        costs = np.zeros_like(flow.import_kw)
-        for weight, term in self.of_form(StepTerm):
-            costs += weight * term.by_step(flow)
-        for weight, day_term in self.of_form(DayTerm):
-            costs += weight * day_term.around(flow.map(lambda values: values[:1]))(flow)
-        return costs
+    def by_step(self, centre: FlowResult) -> Callable[[FlowResult], Floats]:
+        """The terms on the feeder as a sum over independent steps: exact, or else right in slope at `centre`."""
+        parts = [(weight, term.by_step) for weight, term in self.of_form(StepTerm)]
+        parts += [(weight, term.around(centre)) for weight, term in self.of_form(DayTerm)]
+        return lambda flow: sum((weight * part(flow) for weight, part in parts), np.zeros_like(flow.import_kw))
+
+    @property
+    def export_premium(self) -> Floats | float:
+        """By step, what a kW of export earns less than a kW of import costs."""
+        return sum(weight * term.export_premium for weight, term in self.of_form(StepTerm))
+
+    @property
+    def demand_charges(self) -> list[DemandCharge]:
+        return [
+            replace(charge, per_kw=weight * charge.per_kw)
+            for weight, term in self.of_form(PeakTerm)
+            for charge in term.charges
+        ]
 
     def approximations(self) -> list[str]:
-        """What the linear planner does with each term that it cannot take as it is."""
+        """What the default planner does with each term that it cannot take as it is."""
         how = {
             DayTerm: "ties a day's steps together, so it was linearised around each plan",
             OutageTerm: "was taken at each outage's mean load and mean damage per kWh",
             OpaqueTerm: "is of unknown form, so it was sampled around each plan, one step or size at a time",
         }
         return [f"{name} {how[type(term)]}" for name, (_, term) in self._terms.items() if type(term) in how]
-
-    @property
-    def per_kw_of_peak(self) -> float:
-        return sum(weight * term.per_kw for weight, term in self.of_form(PeakTerm))

@@ -40,6 +40,16 @@ class Survey:
         self.loss_kwh = np.zeros(len(lines_of(network)))
         self.loading_max_pct = np.zeros(len(network.grid.rated))
 
+    def worst_place(self, figure: str) -> str:
+        """The node or element at which a limit's figure had its extreme."""
+        network = self._case.network
+        if figure == "loading_max_pct":
+            return network.grid.rated[int(self.loading_max_pct.argmax())].name.capitalize()
+        if figure in ("v_min_pu", "v_max_pu"):
+            worst = np.nanargmin(self.v_min_pu) if figure == "v_min_pu" else np.nanargmax(self.v_max_pu)
+            return f"node {network.grid.node_names[network.phase_nodes[worst]]}"
+        return "the grid connection"
+
     def add(self, first: int, volts: Complexes, loading_pct: Floats, dead: frozenset[str]) -> None:
         """Consecutive steps, as [step, node] and [step, rated element]."""
         case, network, steps = self._case, self._case.network, range(first, first + len(volts))

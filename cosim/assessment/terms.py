@@ -1,4 +1,4 @@
-"""The forms of a cost term. The planner reads a term's form to put it into its linear programme."""
+"""The forms of a cost term. The planner reads a term's form to put it into its programme."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability import ReliabilityModel
 from cosim.storage.battery import Cells
@@ -51,6 +52,8 @@ class StepTerm:
     by_step: Callable[[FlowResult], Floats]
     """The annual cost of each [candidate, step]."""
     detail: Detail = Detail.NONE
+    export_premium: Floats | float = 0.0
+    """Its kink at an import of 0: it is smooth but for this annual cost per kW of export, by step."""
 
     def annual(self, outcome: Outcome) -> Floats:
         return self.by_step(outcome.flow).sum(axis=1)
@@ -58,12 +61,12 @@ class StepTerm:
 
 @dataclass(frozen=True)
 class PeakTerm:
-    """A charge on the highest import. A feeder that only exports pays nothing."""
+    """Charges on the highest import of billing periods."""
 
-    per_kw: float
+    charges: list[DemandCharge]
 
     def annual(self, outcome: Outcome) -> Floats:
-        return self.per_kw * outcome.flow.import_kw.max(axis=1, initial=0.0)
+        return sum((charge.annual(outcome.flow.import_kw) for charge in self.charges), np.zeros(len(outcome.plans)))
 
 
 @dataclass(frozen=True)

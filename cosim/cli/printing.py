@@ -106,7 +106,7 @@ def _study(result: dict[str, Any]) -> None:
         )
         say(comparisons.front(result))
     say(words.answer(result), "bold")
-    for sentence in result.get("verdict", ()):
+    for sentence in (*result.get("verdict", ()), *words.optimality(result)):
         say(sentence)
     say()
     for make in (

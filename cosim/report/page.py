@@ -50,7 +50,7 @@ def _lead(result: words.Result) -> Iterator[Block]:
             yield "text", comparisons.front(result)
         yield "answer", words.answer(result)
         yield "facts", words.key_facts(result)
-        yield "list", result.get("verdict", [])
+        yield "list", [*result.get("verdict", []), *words.optimality(result)]
         yield "alert", [*map(words.violation, result["violations"]), *result["warnings"]]
 
 

@@ -15,7 +15,9 @@ from cosim.assessment.objective import Objective
 from cosim.report.feeder_tables import feeder_tables
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.batteries import Battery
-from cosim.scenario.costs import Capital, Custom, Replacement, ScheduledReplacement
+from cosim.scenario.calendar import shares
+from cosim.scenario.case import Case
+from cosim.scenario.costs import Capital, Custom, Peak, Replacement, ScheduledReplacement
 from cosim.scenario.events import steps_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.writing import to_toml
@@ -41,6 +43,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
     ownership = float(objective.ownership(after)[0] - objective.ownership(before)[0])
     saving = (old_value - value + ownership) / objective.years
     violations = Limits.of(case).broken(case, after.flow, before.flow)
+    violations = [record | {"where": recording.survey.worst_place(record["figure"])} for record in violations]
     figures, old_figures = describe_figures(recording), describe_figures(baseline)
     known = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
@@ -80,6 +83,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "assumptions": list(case.notes),
         "warnings": recording.warnings(),
     }
+    result["warnings"] += _idle_windows(case)
     result["warnings"] += _side_effects(case.scenario, result)
     if case.scenario.outage:
         if (times := case.timeline.annual_hours[0] / case.timeline.step_hours) > 1.5:
@@ -94,6 +98,12 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         ]
     tables = feeder_tables(recording, baseline)
     return Run(result | more, recording.table(), tables, _texts={"scenario.toml": to_toml(case.scenario)})
+
+
+def _idle_windows(case: Case) -> Iterator[str]:
+    for name, cost in case.scenario.costs.items():
+        if isinstance(cost, Peak) and cost.weight and not shares([cost], case.timeline.run).any():
+            yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
 
 
 def _side_effects(scenario: Scenario, result: dict[str, Any]) -> Iterator[str]:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from cosim.assessment.breaches import describe_breach
+
 Result = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]
 
@@ -19,13 +21,6 @@ METRICS = {
     "saifi": ("SAIFI (interruptions a year)", 4),
     "saidi_h": ("SAIDI (hours a year)", 3),
     "eens_kwh": ("Energy not supplied (kWh a year)", 0),
-}
-_LIMITS = {
-    "v_min_pu": ("The lowest voltage", "pu"),
-    "v_max_pu": ("The highest voltage", "pu"),
-    "loading_max_pct": ("The highest loading", "%"),
-    "import_kw": ("The import", "kW"),
-    "import_kvar": ("The reactive import", "kvar"),
 }
 
 
@@ -114,13 +109,41 @@ def metric_table(result: Result) -> Table:
 
 
 def violation(record: Result) -> str:
-    subject, unit = _LIMITS[record["figure"]]
     changed = (record["worst"], record["steps"]) != (record["baseline"], record["baseline_steps"])
     before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']}." * changed
-    return (
-        f"{subject} is {record['worst']:.5g} {unit} at {record['time']}, against a limit of {record['limit']:g}, "
-        f"and is beyond it in {record['steps']} steps.{before}"
-    )
+    return f"{describe_breach(record)} It is beyond it in {record['steps']:,} steps.{before}"
+
+
+def optimality(result: Result) -> list[str]:
+    """What the lower bound proves, or that there is none."""
+    search, objective = result["search"], result["objective"]
+    if "lower_bound" not in search or search.get("limits_out_of_reach") or not search.get("sites"):
+        return []
+    if search["lower_bound"] is None:
+        return ["No bound on the best possible plan is known, so a better one may exist."]
+    most, unit = objective["baseline"] - search["lower_bound"], objective["unit"]
+    if not result["batteries"] and not search["gap"]:
+        return ["No plan within the bounds saves anything, under the sampled model of the feeder."]
+    claim = f"saves more than {number(most)} {unit}" if most >= 0 else f"adds less than {number(-most)} {unit}"
+    return [
+        f"No plan that keeps the limits {claim}, under the sampled model of the feeder. "
+        f"This one is within {max(search['gap'], 1e-4):.2%} of that."
+    ]
+
+
+def _what_was_tried(search: Result) -> str:
+    tried, sites, sets = search["sites_tried"], search["sites"], search.get("site_sets_tried")
+    if search["algorithm"] != "lp" and "lower_bound" in search and not search.get("all_sites_tried"):
+        return f"came across {tried} of the {sites} sites, without trying each in full"
+    text = f"tried all {sites} sites" if tried == sites else f"tried {tried} of the {sites} sites"
+    return f"{text}, in {sets:,} sets of one or more" if sets and sets > tried else text
+
+
+def _cost_of_typical_days(days: Result, unit: str) -> str:
+    plan = " and ".join(_site(battery | {"phases": None}) for battery in days["whole_run_batteries"]) or "no battery"
+    if days["lost_saving"] < 0:
+        return f"Sized over every step, {plan} keeps the limits better, for {number(-days['lost_saving'])} {unit} more."
+    return f"The typical days cost {number(days['lost_saving'])} {unit}: sized over every step, the plan is {plan}."
 
 
 def assurance(result: Result) -> list[str]:
@@ -140,15 +163,16 @@ def assurance(result: Result) -> list[str]:
             f"{days['saving_relative_error'] or 0:+.1%}, and the net load by "
             f"{number(days['net_load_rms_error_kw'])} kW RMS."
         )
+        if "lost_saving" in days:
+            sentences.append(_cost_of_typical_days(days, result["objective"]["unit"]))
     if search.get("approximations"):
         sentences.append(
             f"In the planner, {'; '.join(search['approximations'])}. Plans were judged by their true cost."
         )
     if result["command"] != "simulate" and search["sites"] > 1:
-        tried = "all" if search["sites_tried"] == search["sites"] else f"the most promising {search['sites_tried']} of"
         sentences.append(
             f"The search ({search['algorithm']}) took {search['seconds']:.1f} s and {search['power_flows']:,} power "
-            f"flows, and tried {tried} {search['sites']} sites."
+            f"flows, and {_what_was_tried(search)}."
         )
     return sentences
 

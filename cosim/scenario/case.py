@@ -7,7 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from cosim.scenario.batteries import Battery
+from cosim.scenario.calendar import shares
 from cosim.scenario.controllers import Schedule
+from cosim.scenario.costs import Price
 from cosim.scenario.demand import Row, multipliers
 from cosim.scenario.events import Interruption, interruptions
 from cosim.scenario.resampling import average
@@ -34,18 +36,35 @@ class Case:
     row_kw: dict[str, Floats]
     notes: tuple[str, ...]
     """What was assumed."""
+    import_so_far_kw: Floats | None = None
+    """For a stretch within a run: by step of the whole run, the import that is billed in any case."""
 
     @property
     def network(self) -> Network:
         return self.model.network
 
-    def price(self, given: float | list[float] | str | None) -> Floats:
+    def price(self, given: Price | None) -> Floats:
         """A price by step. None is the tariff's import price."""
-        given = self.scenario.tariff.import_per_kwh if given is None else given
+        if given is None:
+            return self._in_periods("import_per_kwh", self.price(self.scenario.tariff.import_per_kwh))
         if isinstance(given, str):
             return self.series[given]
         hourly = np.broadcast_to(np.asarray(given, dtype=float), 24)
         return average(np.arange(25.0), hourly, self.timeline.clock_hours, self.timeline.step_hours)
+
+    def export_price(self) -> Floats:
+        return self._in_periods("export_per_kwh", self.price(self.scenario.tariff.export_per_kwh))
+
+    def _in_periods(self, key: str, price: Floats) -> Floats:
+        """`price`, except in the tariff's periods that give `key`."""
+        periods = [period for period in self.scenario.tariff.period if getattr(period, key) is not None]
+        if not periods:
+            return price
+        timeline = self.timeline
+        typical_days = (timeline.step_of >= 0).sum() > len(timeline)
+        covered = timeline.from_run(shares(periods, timeline.run)) if typical_days else shares(periods, timeline)
+        instead = np.array([self.price(getattr(period, key)) for period in periods])
+        return (1 - covered.sum(axis=0)) * price + (covered * instead).sum(axis=0)
 
     def schedule(self, given: Schedule) -> tuple[Floats, Floats]:
         """Its kW and kvar by step."""
@@ -73,7 +92,7 @@ class Case:
         return interruptions(self.scenario.outage, self.timeline, self.network)
 
     def at(self, steps: Ints, series: Mapping[str, Floats]) -> "Case":
-        """Some consecutive steps, with other series on them."""
+        """Some steps, with other series on them."""
         p, q = multipliers(self.rows, series, len(steps))
         demand = replace(self.demand.at(steps), p=p, q=q)
         return replace(self, timeline=self.timeline.at(steps), demand=demand, series=dict(series))

@@ -38,7 +38,8 @@ class Optimal(Forecasting):
 
     kind: Literal["optimal"] = "optimal"
     horizon_hours: Positive | None = None
-    """How far it looks ahead. The default is to the end of the day."""
+    """How far it looks ahead. The default is the whole run if the forecast is perfect, the algorithm is "lp" and
+    `every_steps` is not given. Else it is to the end of the day."""
     every_steps: Count | None = None
     """How often it optimises anew. The default is every step with `horizon_hours`, else once a day."""
     algorithm: str = "lp"
@@ -51,6 +52,11 @@ class Optimal(Forecasting):
     """Whether it schedules reactive power too. This takes "lp"."""
     paid_peak_kw: NonNegative = 0.0
     """A peak that will be paid for in any case, so that no battery is spent on shaving below it."""
+
+    @property
+    def sees_whole_run(self) -> bool:
+        exact = self.forecast == "perfect" and not self.forecast_noise and self.algorithm == "lp"
+        return exact and self.horizon_hours is None and self.every_steps is None
 
     @model_validator(mode="after")
     def _reactive_by_programme(self) -> Self:

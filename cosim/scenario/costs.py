@@ -1,10 +1,11 @@
 """The `[tariff]`, `[objective]` and `[costs.*]` tables."""
 
 from math import isfinite
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from cosim.scenario.calendar import CalendarWindow
 from cosim.scenario.fields import Checked, Count, Fraction, NonNegative, Number, Positive, Section, Switch
 
 
@@ -22,6 +23,21 @@ Price = Annotated[float | list[float] | str, Checked(_price)]
 _TIME_OF_USE = [0.08] * 7 + [0.12] * 10 + [0.20] * 4 + [0.12] * 2 + [0.08]
 
 
+class TariffPeriod(CalendarWindow):
+    """Other prices in a part of the calendar. Where periods overlap, the last one counts."""
+
+    import_per_kwh: Price | None = None
+    """Replaces the tariff's own."""
+    export_per_kwh: Price | None = None
+    """Replaces the tariff's own."""
+
+    @model_validator(mode="after")
+    def _has_a_price(self) -> Self:
+        if self.import_per_kwh is None and self.export_per_kwh is None:
+            raise ValueError("give import_per_kwh, export_per_kwh or both")
+        return self
+
+
 class Tariff(Section):
     """Energy prices at the grid connection, per kWh: a number, 24 hourly numbers, or a profile's name."""
 
@@ -29,6 +45,7 @@ class Tariff(Section):
     """Paid for import. The default is 0.08 from 23:00 to 7:00, 0.20 from 17:00 to 21:00, else 0.12."""
     export_per_kwh: Price | None = None
     """Earned for export. The default is the import price."""
+    period: Annotated[list[TariffPeriod], Field(max_length=400)] = []
 
 
 class ObjectiveSettings(Section):
@@ -89,12 +106,34 @@ class Loss(Cost):
     """The default is the import price."""
 
 
-class Peak(Cost):
-    """A charge on the highest import of the run."""
+class Peak(CalendarWindow, Cost):
+    """A demand charge on the highest import. For several windows or seasons, give several terms of this kind."""
 
     kind: Literal["peak"] = "peak"
     per_kw_year: NonNegative = 150.0
-    """Per kW of peak and year."""
+    """Per kW of each year's highest import. Beside `per_kw_month`, the default is 0."""
+    per_kw_month: NonNegative = 0.0
+    """Per kW of each calendar month's highest import."""
+    ratchet: Fraction = 0.0
+    """A month is billed for at least this share of the highest peak of the months before it."""
+    ratchet_months: Annotated[Count, Field(le=120)] = 11
+    """How many months the ratchet looks back."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _monthly_instead(cls, data: Any) -> Any:
+        return {"per_kw_year": 0.0} | data if isinstance(data, dict) and data.get("per_kw_month") else data
+
+    @model_validator(mode="after")
+    def _ratchet_is_monthly(self) -> Self:
+        if self.ratchet and not self.per_kw_month:
+            raise ValueError("a ratchet acts on monthly peaks, so give per_kw_month too")
+        return self
+
+    def assumed(self, *keys: str) -> list[str]:
+        """The keys of a monthly charge and of a ratchet assume nothing while they are not in use."""
+        unused = {"per_kw_month", "ratchet", *["ratchet_months"] * (not self.ratchet)}
+        return super().assumed(*(key for key in keys if key not in unused))
 
 
 class VoltageDeviation(Cost):

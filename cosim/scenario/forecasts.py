@@ -38,9 +38,14 @@ class Forecaster:
         return found
 
 
-def horizons(case: Case, settings: Optimal) -> dict[int, int]:
-    """The steps at which the optimiser runs, each with the step at which its horizon ends."""
+def horizons(case: Case, settings: Optimal, by_day: bool = False) -> dict[int, int]:
+    """The steps at which the optimiser runs, each with the step at which its horizon ends.
+
+    With `by_day`, it keeps to a day at a time even if it could see the whole run.
+    """
     timeline = case.timeline
+    if settings.sees_whole_run and not by_day:
+        return {0: len(timeline)}
     if settings.horizon_hours is None:
         every = settings.every_steps or timeline.steps_per_day
         return {step: day.stop for day in timeline.days for step in range(day.start, day.stop, every)}

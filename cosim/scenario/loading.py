@@ -215,8 +215,8 @@ def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any]
 
 
 def _check_days(timeline: Timeline, settings: TypicalDays, problems: _Problems) -> None:
-    days, rest = divmod(len(timeline), timeline.steps_per_day)
-    if rest or not np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
-        problems.add("typical_days: the run must be whole days, each of whole steps. Change [time].")
+    days = len(timeline) // timeline.steps_per_day
+    if not np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
+        problems.add("typical_days: a day must be a whole number of steps. Change step_minutes in [time].")
     elif days < settings.count + settings.keep_peak:
         problems.add(f"typical_days.count = {settings.count}: the run has only {days} days. Lengthen it in [time].")

@@ -228,7 +228,7 @@ class Scenario(Section):
         return next((b.controller[0] for b in self.battery if isinstance(b.controller[0], Optimal)), None)
 
     def prices(self) -> list[Price]:
-        sections = (self.tariff, *self.costs.values())
+        sections = (self.tariff, *self.tariff.period, *self.costs.values())
         return [
             value for section in sections for key, value in section if key.endswith("per_kwh") and value is not None
         ]

@@ -21,6 +21,8 @@ class Timeline:
     """The hours of a year that each step stands for."""
     periods: tuple[slice, ...]
     """Stretches of consecutive steps. A planned battery ends each with the energy that it began with."""
+    part_of: "tuple[Timeline, Ints] | None" = None
+    """If these are some steps of a run, or its typical days: that run, and its `step_of`."""
 
     @classmethod
     def regular(cls, start: pd.Timestamp, step_minutes: float, steps: int) -> "Timeline":
@@ -29,6 +31,29 @@ class Timeline:
 
     def __len__(self) -> int:
         return len(self.times)
+
+    @property
+    def run(self) -> "Timeline":
+        """The whole run that these steps belong to, or stand for."""
+        return self.part_of[0] if self.part_of else self
+
+    @property
+    def step_of(self) -> Ints:
+        """For each step of the whole run, the step here that it is or that stands for it, or else −1."""
+        return self.part_of[1] if self.part_of else np.arange(len(self))
+
+    def from_run(self, values: Floats) -> Floats:
+        """From [..., step of the whole run] to [..., step here], as the mean of the steps that each stands for."""
+        if not self.part_of:
+            return values
+        known = np.flatnonzero(self.step_of >= 0)
+        sums = np.zeros((len(self), *values.shape[:-1]))
+        np.add.at(sums, self.step_of[known], values.T[known])
+        return sums.T / np.bincount(self.step_of[known], minlength=len(self))
+
+    @property
+    def hours(self) -> float:
+        return len(self) * self.step_hours
 
     @property
     def steps_per_day(self) -> int:
@@ -56,9 +81,24 @@ class Timeline:
         local = self.times.tz_localize(None)
         return np.asarray((local - pd.Timestamp(local[0].year, 1, 1)) / pd.Timedelta(hours=1), dtype=float)
 
+    @cached_property
+    def months(self) -> Ints:
+        """The calendar month of each step on the local clock, counted from 0 for January of the first year."""
+        return np.asarray(12 * (self.times.year - self.times[0].year) + self.times.month - 1, dtype=np.int64)
+
+    @cached_property
+    def week_hours(self) -> Floats:
+        """The local clock at the start of each step, in hours from the Monday before."""
+        return (self.clock_hours + 24 * pd.Timestamp(self.times[0].year, 1, 1).dayofweek) % 168
+
     def at(self, steps: Ints) -> "Timeline":
-        """Some consecutive steps, which keep their weights."""
-        return Timeline(self.times[steps], self.step_hours, self.annual_hours[steps], (slice(0, len(steps)),))
+        """Some steps in their order, which keep their weights. All the steps keep their periods too."""
+        if len(steps) == len(self):
+            return self
+        position = np.full(len(self) + 1, -1)
+        position[steps] = np.arange(len(steps))
+        part_of = self.run, position[self.step_of]
+        return Timeline(self.times[steps], self.step_hours, self.annual_hours[steps], (slice(0, len(steps)),), part_of)
 
     def label(self, step: int) -> str:
         return self.times[step].isoformat()

@@ -49,7 +49,8 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
     timeline, demand, per_day = case.timeline, case.demand, case.timeline.steps_per_day
 
     def by_day(values: Floats) -> Floats:
-        return values.reshape(*values.shape[:-1], -1, per_day)
+        """Without the rest of a last day, as a clock change leaves it."""
+        return values[..., : len(timeline) // per_day * per_day].reshape(*values.shape[:-1], -1, per_day)
 
     row_kw = np.bincount(demand.load_rows, [load.kw for load in case.network.loads], len(demand.p))
     for unit, row in zip(case.network.generators, demand.generator_rows, strict=True):
@@ -63,7 +64,7 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
 
     others = np.arange(len(points))
     if settings.keep_peak:
-        others = np.delete(others, net_kw.argmax() // per_day)
+        others = np.delete(others, by_day(net_kw).max(axis=1).argmax())
     labels = np.full(len(points), settings.count)
     rng = np.random.default_rng(settings.seed)
     labels[others] = fuzzy_c_means(points[others], settings.count, settings.fuzziness, rng)[1].argmax(axis=1)
@@ -80,7 +81,8 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
         return np.concatenate([by_day(values)[..., dated[date], :].mean(axis=-2) for date in dates], axis=-1)
 
     steps = (per_day * np.array(dates)[:, None] + np.arange(per_day)).ravel()
-    weights = np.bincount(labels).repeat(per_day) * HOURS_PER_YEAR / len(timeline)
+    step_of = (per_day * np.append(labels, labels[-1])[:, None] + np.arange(per_day)).ravel()[: len(timeline)]
+    weights = np.bincount(step_of) * HOURS_PER_YEAR / len(timeline)
     periods = tuple(slice(first, first + per_day) for first in range(0, len(steps), per_day))
     batteries = list(case.scenario.battery)
     for index, battery in enumerate(batteries):
@@ -91,7 +93,7 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
             )
     typical = replace(
         case.with_batteries(batteries),
-        timeline=Timeline(timeline.times[steps], timeline.step_hours, weights, periods),
+        timeline=Timeline(timeline.times[steps], timeline.step_hours, weights, periods, (timeline, step_of)),
         demand=replace(demand.at(steps), p=mean(demand.p), q=mean(demand.q)),
         series={name: mean(values) for name, values in case.series.items()},
     )

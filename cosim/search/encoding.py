@@ -4,14 +4,13 @@ Each battery has a site gene, perhaps genes for its size and duration, and genes
 gene vector decodes to a plan that keeps the batteries' own limits, so only the feeder's can be broken.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from cosim.scenario.batteries import Plan
 from cosim.search.curves import Curves
-from cosim.search.problem import Problem, Unit
-from cosim.search.refinement import refine
+from cosim.search.problem import Finalist, Problem, Unit
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -22,11 +21,21 @@ def pick(genes: Floats, choices: int) -> Ints:
 
 
 class Encoding:
-    """With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them."""
+    """With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them.
+
+    For the "lp" dispatch, `schedule` gives the best schedules for batteries of given sizes.
+    """
 
     def __init__(
-        self, problem: Problem, unit: Unit, settings: Plan, sites: Sequence[int] | None = None, shared_days: bool = True
+        self,
+        problem: Problem,
+        unit: Unit,
+        settings: Plan,
+        sites: Sequence[int] | None = None,
+        shared_days: bool = True,
+        schedule: Callable[[Sequence[Unit], Plans], Finalist | None] | None = None,
     ) -> None:
+        self._schedule = schedule
         self._problem, self._unit, self._sites, self._settings = problem, unit, sites, settings
         self._switched = sites is None and settings.siting == "every_bus"
         self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
@@ -111,7 +120,7 @@ class Encoding:
             own = np.flatnonzero((plans.kw[candidate] > 0) & (plans.kwh[candidate] > 0))
             start = plans.take([candidate]).only(own.tolist())
             units = [self._unit.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
-            if units and (found := refine(self._problem, units, start, 2)):
+            if units and self._schedule and (found := self._schedule(units, start)):
                 for name in ("p_kw", "q_kvar", "start_kwh"):
                     getattr(plans, name)[candidate, own] = getattr(found.plan, name)[0]
         return plans

@@ -1,9 +1,7 @@
-"""Pareto fronts by NSGA-II or NSGA-III, started from the default planner's answers."""
+"""Pareto fronts by NSGA-II or NSGA-III, started from given plans."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import comb
-from typing import Any
 
 import numpy as np
 from pymoo.algorithms.moo.nsga2 import NSGA2
@@ -12,44 +10,13 @@ from pymoo.core.problem import Problem as Box
 from pymoo.util.ref_dirs import get_reference_directions
 
 from cosim.assessment.aims import Aims
-from cosim.assessment.objective import Objective
 from cosim.scenario.batteries import Plan
 from cosim.search.encoding import Encoding
-from cosim.search.planner import Planner
-from cosim.search.problem import Problem, Progress, Unit, silent
-from cosim.search.refinement import refine
+from cosim.search.problem import Problem, Progress, Unit
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
 ALGORITHMS = ("nsga2", "nsga3")
-# An aim is priced at these multiples of what makes it as large as the cheapest plan's saving.
-_EMPHASES = (3.0, 30.0, 300.0, 3000.0)
-_MOST_NODES_TO_RESITE = 500
-
-
-def seeds(problem: Problem, unit: Unit, settings: Plan, aims: Aims, progress: Progress) -> list[Plans]:
-    """No battery, the cheapest plan, and plans that put more and more weight on each aim."""
-    progress("Seeding the front", 0.0)
-    cheapest = Planner(problem, unit.at_least(0.01), silent).run(settings.batteries).finalists[:1]
-    plans, nothing = [problem.idle(), *(finalist.plan for finalist in cheapest)], problem.outcome(problem.idle())
-    before = float(problem.objective.value(nothing)[0])
-    scale = max(abs(before - cheapest[0].score.cost) if cheapest else 0.0, 1e-3 * abs(before), 1e-9)
-    proxies = [proxy for name in aims.names if (proxy := aims.proxy(name))]
-    for done, (proxy, emphasis) in enumerate((proxy, emphasis) for proxy in proxies for emphasis in _EMPHASES):
-        progress("Seeding the front", done / (len(proxies) * len(_EMPHASES)))
-        alone = replace(problem, case=_with_costs(problem, {"": proxy}))
-        sizes = [abs(float(Objective(alone.case).value(alone.outcome(plan))[0])) for plan in plans[:2]]
-        weighted = proxy.model_copy(update={"weight": proxy.weight * emphasis * scale / max(*sizes, 1e-9)})
-        tilted = replace(problem, case=_with_costs(problem, problem.case.scenario.costs | {"": weighted}))
-        if problem.case.network.grid.size <= _MOST_NODES_TO_RESITE and settings.batteries <= 3:
-            plans += [finalist.plan for finalist in Planner(tilted, unit, silent).run(settings.batteries).finalists[:1]]
-        elif cheapest and (found := refine(tilted, [unit] * len(plans[1].cells), plans[1])):
-            plans.append(found.plan.built())
-    return plans
-
-
-def _with_costs(problem: Problem, costs: dict[str, Any]) -> Any:
-    return replace(problem.case, scenario=problem.case.scenario.model_copy(update={"costs": costs}))
 
 
 def evolve(

@@ -34,6 +34,7 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
         self.best: list[Finalist] = []
         """At different sites. Kept here, since pymoo gives no result when nothing is feasible."""
         self.history: list[tuple[int, Score]] = []
+        self.visited: set[int] = set()
 
     def __deepcopy__(self, memo: Any) -> "_BatchEvaluator":
         return self
@@ -42,6 +43,7 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
         genes = np.array([member.X for member in population], dtype=float)
         plans = self._encoding.decode(np.clip(genes, box.xl, box.xu))
         violations, cost = self._problem.evaluate(plans)
+        self.visited.update(np.unique(plans.sites[plans.kw > 0]).tolist())
         seen, broken = cost, violations
         if self._penalty is not None:
             seen, broken = penalised(cost, violations, self._penalty), 0 * violations
@@ -77,4 +79,4 @@ def search(
         raise ComputationError(
             f"The algorithm {type(algorithm).__name__} failed after {evaluator.n_eval} evaluations: {blame(error)}"
         ) from error
-    return Found(evaluator.best, len(problem.ports), evaluator.history)
+    return Found(evaluator.best, len(evaluator.visited), evaluator.history)

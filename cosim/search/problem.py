@@ -15,7 +15,7 @@ from cosim.search.journal import digest
 from cosim.search.workers import Task, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.network import Port
 from cosim_adapters.results import Detail, Engine
 
@@ -84,6 +84,10 @@ class Unit:
     """Whether its reactive power is to be found too."""
     kva_per_kw: float = 1.0
 
+    @property
+    def most_kva(self) -> float:
+        return self.kva_per_kw * self.kw[1]
+
     def fixed(self, kw: float, kwh: float) -> "Unit":
         return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False)
 
@@ -102,8 +106,6 @@ class Problem:
     """The candidate sites."""
     installed: Plans
     """Batteries that are there in any case, with their dispatch held."""
-    peak_so_far_kw: float = 0.0
-    """A peak that is already paid for."""
     power_caps_kw: Floats | None = None
     """By step, on each battery."""
     workers: Workers = field(default_factory=Workers)
@@ -133,6 +135,17 @@ class Problem:
         self.evaluations += evaluations
         self.engine.power_flows += power_flows
         return result
+
+    def with_costs(self, costs: Mapping[str, Any]) -> "Problem":
+        """The same feeder and limits, under other cost terms."""
+        return replace(self, case=replace(self.case, scenario=self.case.scenario.model_copy(update={"costs": costs})))
+
+    def at(self, steps: Ints, annual_hours: Floats) -> "Problem":
+        """Some of the steps, each standing for these hours of a year. Stored energy no longer links them."""
+        case = self.case.at(steps, {name: values[steps] for name, values in self.case.series.items()})
+        case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours))
+        limits = Limits(replace(limit, bound=np.broadcast_to(limit.bound, self.steps)[steps]) for limit in self.limits)
+        return Problem(case, self.engine.window(steps), limits, self.ports, self.installed.at(steps))
 
     def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
         return Plans(self.ports, (unit.cells,) * data["sites"].shape[1], **data)
@@ -170,19 +183,30 @@ class Problem:
         return violations, costs
 
     def _evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
-        violations, costs = [], []
-        for outcome in self.outcomes(plans):
-            flow = outcome.flow
-            with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-                paid = np.maximum(self.peak_so_far_kw - flow.import_kw.max(axis=1, initial=0.0), 0)
-                cost = self.objective.value(outcome) + self.objective.per_kw_of_peak * paid
-                violations.append(self.limits.violations(flow))
-            costs.append(np.where(flow.converged.all(axis=1), cost, 1e30))
+        violations, costs = zip(*map(self._assess, self.outcomes(plans)), strict=True)
         return np.concatenate(violations), np.concatenate(costs)
+
+    def _assess(self, outcome: Outcome) -> tuple[Floats, Floats]:
+        with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+            cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), 1e30)
+            return self.limits.violations(outcome.flow), cost
+
+    def score(self, outcome: Outcome) -> Score:
+        """Of its first candidate."""
+        violation, cost = self._assess(outcome)
+        return Score(float(violation[0].sum()), float(cost[0]))
 
     def judge(self, plan: Plans) -> Finalist:
         violation, cost = self.evaluate(plan)
         return Finalist(Score(float(violation[0].sum()), float(cost[0])), plan)
+
+    @cached_property
+    def without_batteries(self) -> Outcome:
+        """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
+        evaluations, power_flows = self.evaluations, self.engine.power_flows
+        outcome = self.outcome(self.idle())
+        self.evaluations, self.engine.power_flows = evaluations, power_flows
+        return outcome
 
 
 def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:
@@ -201,15 +225,25 @@ class Found:
     sites_tried: int
     history: list[tuple[int, Score]] = field(default_factory=list)
     """After each generation, the evaluations so far and the best score."""
+    lower_bound: float | None = None
+    """No plan that keeps the limits costs less, under the sampled model. It is infinite if none keeps them."""
+    site_sets_tried: int | None = None
+    """For which the default planner optimised sizes and schedules."""
 
     def data(self) -> list[Any]:
         history = np.array([(count, *score) for count, score in self.history], dtype=float)
-        return [[finalist.data() for finalist in self.finalists], self.sites_tried, history]
+        return [
+            [finalist.data() for finalist in self.finalists],
+            self.sites_tried,
+            history,
+            self.lower_bound,
+            self.site_sets_tried,
+        ]
 
     @classmethod
     def of(cls, problem: Problem, unit: Unit, data: Any) -> "Found":
         history = [(int(count), Score(*score)) for count, *score in data[2].tolist()]
-        return cls([problem.finalist_of(unit, own) for own in data[0]], data[1], history)
+        return cls([problem.finalist_of(unit, own) for own in data[0]], data[1], history, *data[3:])
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from math import isfinite, nan
 from typing import Any, NamedTuple
@@ -169,8 +170,10 @@ class Operation:
         case = self._case
         steps = np.arange(step, min(step + max(round(hours / case.timeline.step_hours), 1), len(case.timeline)))
         if name == "price":
-            given = case.scenario.tariff.import_per_kwh
-            return forecaster.series(steps, [given])[given] if isinstance(given, str) else self._price[steps]
+            names = [given for given in case.scenario.prices() if isinstance(given, str)]
+            if not names:
+                return self._price[steps]
+            return replace(case, timeline=case.timeline.at(steps), series=forecaster.series(steps, names)).price(None)
         if name in case.series:
             return forecaster.series(steps, [name])[name]
         if name in case.row_kw:

@@ -9,16 +9,15 @@ from pymoo.optimize import minimize as run_pymoo
 from pymoo.problems.functional import FunctionalProblem
 
 from cosim.agents.recording import Recording
-from cosim.api.finals import Finals
-from cosim.api.study import Study
 from cosim.assessment.limits import DIVERGED
+from cosim.planning.siting import Planner
 from cosim.scenario.batteries import Plan, tuned
 from cosim.scenario.controllers import AnyController
 from cosim.search.algorithms import make_algorithm
 from cosim.search.encoding import pick
-from cosim.search.planner import Planner
 from cosim.search.problem import Finalist, Found, Progress, Score, ranked, silent
 from cosim.storage.plans import Plans
+from cosim.studies.study import Study
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import FlowError
 
@@ -32,9 +31,8 @@ class ControlledSearch:
 
     def __init__(self, study: Study, settings: Plan, seed: int, progress: Progress) -> None:
         self._study, self._settings, self._seed, self._progress = study, settings, seed, progress
-        self._finals = Finals(study, silent)
         self.winner = study.baseline.without_change(study.case)
-        self._best = self._finals.score(self.winner)
+        self._best = study.score(self.winner)
         self._per_violation = 10 * (abs(self._best.cost) + 1)
         self._found: list[Finalist] = []
         self._history: list[tuple[int, Score]] = []
@@ -142,7 +140,7 @@ class ControlledSearch:
                 recording, soc = trial()
             except FlowError:
                 return [DIVERGED, 0.0, self._soc]
-            return [*self._finals.score(recording), soc]
+            return [*study.score(recording), soc]
 
         violation, cost, self._soc = study.problem.workers.remember(lambda: (list(sites), genes, self._soc), measure)
         score = Score(violation, cost)

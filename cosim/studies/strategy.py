@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from cosim.planning.refinement import refine
+from cosim.planning.siting import Planner
 from cosim.scenario.batteries import Plan
 from cosim.search.algorithms import make_algorithm
 from cosim.search.encoding import Encoding
 from cosim.search.metaheuristic import search
-from cosim.search.planner import Planner
-from cosim.search.problem import Found, Problem, Progress, Unit, ranked, silent
-from cosim.search.refinement import refine
+from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, silent
+from cosim.storage.plans import Plans
 from cosim_adapters.errors import InputError
 
 
@@ -51,7 +52,7 @@ class _Stage:
         problem, settings = self._problem, self._settings
         if settings.algorithm == "lp":
             return Planner(problem, self._unit, self._progress).run(
-                settings.batteries, settings.first_step_kw is not None
+                settings.batteries, exactly=settings.first_step_kw is not None, prove=settings.first_step_kw is None
             )
         if settings.siting != "sweep":
             return self._metaheuristic(None, "Searching")
@@ -66,15 +67,18 @@ class _Stage:
         if self._settings.algorithm != "lp":
             return self._metaheuristic(sites, stage)
         units = [self._unit] * len(sites)
-        found = refine(self._problem, units, self._problem.idle(units, sites))
+        found = refine(self._problem, units, self._problem.idle(units, sites)).best
         return Found([found._replace(plan=found.plan.built())] if found else [], len(sites))
+
+    def _schedule(self, units: Sequence[Unit], start: Plans) -> Finalist | None:
+        return refine(self._problem, units, start, rounds=3).best
 
     def _metaheuristic(self, sites: Sequence[int] | None, stage: str) -> Found:
         settings = self._settings
         algorithm = make_algorithm(
             settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
         )
-        encoding = Encoding(self._problem, self._unit, settings, sites)
+        encoding = Encoding(self._problem, self._unit, settings, sites, schedule=self._schedule)
         seed = int(np.random.SeedSequence([self._seed, *(site + 1 for site in sites or ())]).generate_state(1)[0] // 2)
         found = search(self._problem, encoding, algorithm, self._budget, seed, lambda done: self._progress(stage, done))
         return found if sites is None else replace(found, sites_tried=len(sites))
@@ -91,7 +95,7 @@ def _dispatch_allocation(problem: Problem, unit: Unit, settings: Plan) -> Found:
         unit.fixed(*size) if isinstance(size, list) else replace(unit, kw=(size, size), uniform=False)
         for size in settings.allocation.values()
     ]
-    found = refine(problem, units, problem.idle(units, range(len(units))))
+    found = refine(problem, units, problem.idle(units, range(len(units)))).best
     if found is None:
         raise InputError(
             f"{problem.case.label}: plan.allocation: these batteries cannot keep their own limits. "

@@ -1,29 +1,34 @@
 """Replay a plan that was made on typical days over the whole run."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import dispatcher_for, replay, replay_installed
-from cosim.api.study import Study
+from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
+from cosim.planning.refinement import refine
+from cosim.planning.siting import Planner
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Optimal
-from cosim.search.problem import Progress
+from cosim.search.problem import Finalist, Problem, Progress, ranked
+from cosim.search.screening import screening_engine
+from cosim.studies.replay import dispatcher_for, replay, replay_installed
+from cosim.studies.study import Study
 
 
 def whole_case(study: Study, winner: Recording) -> Case:
     """The whole run with a plan's batteries.
 
-    From typical days, they keep their controller or are scheduled a day ahead.
+    From typical days, they keep their controller or get the best schedule over the whole run.
     """
     whole, installed = study.whole, study.whole.scenario.battery
     if not study.clustering:
         return winner.case
     planned = winner.case.scenario.battery[len(installed) :]
     if not whole.scenario.plan.controller:
-        own = Optimal(reactive=study.unit.reactive, paid_peak_kw=max(float(winner.outcome.flow.import_kw.max()), 0.0))
+        own = Optimal(reactive=study.unit.reactive)
         # One optimizer agent serves all, so installed batteries that use it decide its settings.
         planned = [battery.model_copy(update={"controller": [whole.scenario.optimal or own]}) for battery in planned]
     return whole.with_batteries([*installed, *planned])
@@ -60,4 +65,37 @@ def clustering_error(study: Study, winner: Recording, whole: dict[str, Any]) -> 
         "baseline_relative_error": error(baseline, whole["baseline"]),
         "saving_relative_error": error(baseline - value, whole["baseline"] - whole["value"]),
         "net_load_rms_error_kw": study.clustering.net_load_error_kw,
+    }
+
+
+def cost_of_clustering(study: Study, winner: Recording, baseline: Recording, progress: Progress) -> dict[str, Any]:
+    """What sizing over every step would have saved beyond `winner`, which is the replay over the whole run.
+
+    The batteries keep their sites and durations. If none was built, the default planner looks for one.
+    """
+    progress("Sizing over the whole run, to compare", 0.0)
+    case, installed = study.whole, len(study.whole.scenario.battery)
+    engine, _ = screening_engine(case, baseline.history, study.workers)
+    limits = Limits.of(case).no_worse_than(baseline.outcome.flow, case.scenario.plan.limits)
+    planned = winner.outcome.plans.only(range(installed, len(winner.outcome.plans.cells)))
+    problem = Problem(
+        case, engine, limits, planned.ports if planned.cells else study.problem.ports, baseline.outcome.plans
+    )
+    if planned.cells:
+        sizes = zip(planned.kw[0], planned.kwh[0], strict=True)
+        units = [replace(study.unit, hours=(kwh / kw,) * bool(study.unit.hours)) for kw, kwh in sizes]
+        resized = refine(problem, units, replace(planned, background=None), rounds=5).best
+    else:
+        resized = next(iter(Planner(problem, study.unit, progress).run(1).finalists), None)
+    replayed = Finalist(problem.score(winner.outcome), planned)
+    best = ranked([replayed, resized or replayed, problem.judge(problem.idle())])[0]
+    return {
+        "whole_run_objective": best.score.cost,
+        "lost_saving": replayed.score.cost - best.score.cost,
+        "whole_run_keeps_limits": not best.score.violation,
+        "whole_run_batteries": [
+            {"bus": best.plan.ports[site].bus, "kw": float(kw), "kwh": float(kwh)}
+            for site, kw, kwh in zip(best.plan.sites[0], best.plan.kw[0], best.plan.kwh[0], strict=True)
+            if kw
+        ],
     }

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.api.replay import replay, replay_installed
 from cosim.assessment.limits import Limits
 from cosim.assessment.reliability import reliability_of
 from cosim.scenario.batteries import Battery, Plan, Technology
@@ -15,29 +14,37 @@ from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
 from cosim.scenario.typical_days import cluster_days
-from cosim.search.problem import Problem, Progress, Unit, silent
+from cosim.search.problem import Problem, Progress, Score, Unit, silent
 from cosim.search.screening import screening_engine
 from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
+from cosim.studies.replay import replay, replay_installed
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import GROUND, Port
 from cosim_adapters.opendss.engine import OpenDSSEngine
 
-MAX_PLANNED_STEPS = 3000
+MAX_PLANNED_STEPS = 400_000
+MAX_SCREENED_STEPS = 3000
+"""For a search that evaluates thousands of plans."""
 MAX_POPULATION_VALUES = 20_000_000
 
 
 class Study:
-    """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run."""
+    """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run.
 
-    def __init__(self, case: Case, workers: int | None, progress: Progress, pool: Workers | None = None) -> None:
+    A search of `many_plans`, which is any but the default planner's, screens a long run on typical days.
+    """
+
+    def __init__(
+        self, case: Case, workers: int | None, progress: Progress, pool: Workers | None = None, many_plans: bool = False
+    ) -> None:
         if case.scenario.outage:
             note = (
                 "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."
             )
             case = replace(case.without_outages(), notes=(*case.notes, note))
-        case, ports = _within_reach(case), candidate_ports(case)
+        case, ports = _within_reach(case, many_plans), candidate_ports(case)
         self._progress, self.workers = progress, workers
         typical = case.scenario.typical_days
         self.clustering = cluster_days(case, typical) if typical else None
@@ -61,6 +68,10 @@ class Study:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": silent, "workers": 1}
+
+    def score(self, recording: Recording) -> Score:
+        """Of a replay, against the limits that the plan must keep."""
+        return self.problem.score(recording.outcome)
 
     def replay(
         self, plan: Plans, stage: str, chain: list[AnyController] | None = None, progress: Progress | None = None
@@ -106,27 +117,29 @@ class Study:
         return battery.model_copy(update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar)]})
 
 
-def _within_reach(case: Case) -> Case:
-    """Put a long run on typical days, and refuse a search that would not fit in memory."""
+def _within_reach(case: Case, many_plans: bool) -> Case:
+    """Refuse a search that would not fit in memory. One of many plans is put on typical days if the run is long."""
     scenario, timeline, settings = case.scenario, case.timeline, case.scenario.plan
-    if len(timeline) > MAX_PLANNED_STEPS and not scenario.typical_days:
-        days, rest = divmod(len(timeline), timeline.steps_per_day)
-        count = min(MAX_PLANNED_STEPS // timeline.steps_per_day - 1, days - 1, 8)
-        if count > 0 and not rest and np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
+    many_plans |= bool(settings.controller) or (settings.algorithm != "lp" and settings.allocation is None)
+    if many_plans and len(timeline) > MAX_SCREENED_STEPS and not scenario.typical_days:
+        days = len(timeline) // timeline.steps_per_day
+        count = min(MAX_SCREENED_STEPS // timeline.steps_per_day - 1, days - 1, 8)
+        if count > 0 and np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
             scenario = scenario.model_copy(update={"typical_days": TypicalDays(count=count)})
             note = (
-                f"The run is long, so the plan is made on {count} typical days and the peak day, and replayed on all."
+                f"This search tries thousands of plans, so it screens them on {count} typical days and the peak day. "
+                "The default planner optimises over every step."
             )
             case = replace(case, scenario=scenario, notes=(*case.notes, note))
     typical = scenario.typical_days
     steps = (typical.count + typical.keep_peak) * timeline.steps_per_day if typical else len(timeline)
-    if steps > MAX_PLANNED_STEPS:
+    if steps > (most := MAX_SCREENED_STEPS if many_plans else MAX_PLANNED_STEPS):
         raise InputError(
-            f"{case.label}: a plan is made on at most {MAX_PLANNED_STEPS:,} steps, and this has {steps:,}. "
-            "Take longer steps, or fewer [typical_days] from a run of whole days."
+            f"{case.label}: this search takes at most {most:,} steps, and the run has {steps:,}. "
+            "Take longer steps, or a few [typical_days]."
         )
     slots = len(candidate_ports(case)) if settings.siting == "every_bus" else settings.batteries
-    if settings.population * slots * steps > MAX_POPULATION_VALUES:
+    if many_plans and settings.population * slots * steps > MAX_POPULATION_VALUES:
         raise InputError(
             f"{case.label}: population × batteries × steps is over the limit of {MAX_POPULATION_VALUES:,}. "
             "Lower plan.population."

@@ -10,8 +10,8 @@ from cosim.agents.recording import Recording
 from cosim.agents.world import cosimulate, simulate_feeder
 from cosim.assessment.objective import Objective
 from cosim.flow.batch import BatchEngine, default_workers
+from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
-from cosim.search.dispatch import Dispatcher
 from cosim.search.problem import Progress
 from cosim.search.screening import voltage_error
 from cosim_adapters.results import Detail

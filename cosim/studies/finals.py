@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.api.study import Study
 from cosim.assessment.limits import TOLERANCE, Limits
-from cosim.search.planner import Planner
+from cosim.planning.refinement import refine
+from cosim.planning.siting import Planner
 from cosim.search.problem import Finalist, Found, Problem, Progress, Score
-from cosim.search.refinement import refine
+from cosim.studies.study import Study
 from cosim_adapters.errors import FlowError
 
 _REPLAYED = 3
@@ -30,7 +30,7 @@ class Finals:
         nothing = study.baseline.without_change(study.case)
         if study.case.scenario.plan.allocation:
             return study.replay(found.finalists[0].plan, "Verifying the allocation in OpenDSS")
-        entries = [(self.score(nothing), nothing)]
+        entries = [(self._study.score(nothing), nothing)]
         screened_nothing = study.problem.judge(study.problem.idle()).score
         hopeful = [f for f in found.finalists if f.plan.cells and f.score.rank < screened_nothing.rank]
         surprised = None
@@ -38,7 +38,7 @@ class Finals:
             recording = self._replay(finalist, f"Verifying plan {number} in OpenDSS")
             if recording is None:
                 continue
-            score = self.score(recording)
+            score = self._study.score(recording)
             entries.append((score, recording))
             if score.rank[0] > finalist.score.rank[0]:
                 surprised = surprised or (finalist, recording)
@@ -49,12 +49,6 @@ class Finals:
         if by_planner:
             entries += self._trusting_regulators(min((score for score, _ in entries), key=lambda score: score.rank))
         return min(entries, key=lambda entry: entry[0].rank)[1]
-
-    def score(self, recording: Recording) -> Score:
-        outcome, study = recording.outcome, self._study
-        return Score(
-            float(study.limits.violations(outcome.flow).sum()), float(study.problem.objective.value(outcome)[0])
-        )
 
     def _replay(self, finalist: Finalist, stage: str) -> Recording | None:
         try:
@@ -82,7 +76,7 @@ class Finals:
             recording = self._replay(finalist, "Verifying a plan that relies on the regulators")
             if recording is None:
                 continue
-            entries.append((self.score(recording), recording))
+            entries.append((self._study.score(recording), recording))
             if entries[-1][0].rank[0] <= finalist.score.rank[0]:
                 break
             entries += self._retry(problem, finalist, recording)
@@ -94,7 +88,7 @@ class Finals:
         for number in range(1, _MOST_RETRIES + 1):
             problem = self._tightened(problem, finalist, recording)
             units = [study.unit] * len(finalist.plan.cells)
-            again = refine(problem, units, finalist.plan)
+            again = refine(problem, units, finalist.plan).best
             if again is None or not again.plan.built().cells:
                 break
             finalist = Finalist(again.score, again.plan.built())
@@ -102,7 +96,7 @@ class Finals:
             if replayed is None:
                 break
             recording = replayed
-            entries.append((self.score(recording), recording))
+            entries.append((self._study.score(recording), recording))
             if entries[-1][0].rank[0] <= allowed:
                 break
         return entries

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.assessment.limits import Limits
+from cosim.planning.refinement import refine
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import Forecaster
 from cosim.search.algorithms import make_algorithm
 from cosim.search.metaheuristic import search
 from cosim.search.problem import Finalist, Problem, Unit, ranked
-from cosim.search.refinement import refine
 from cosim.search.screening import screening_engine
 from cosim.storage.battery import BatteryModel
 from cosim.storage.plans import Plans
@@ -51,21 +51,24 @@ class Dispatcher:
         return cls(case, history, flow, None, None)
 
     def schedule(
-        self, steps: Ints, forecast: Mapping[str, Floats], socs: Sequence[float], peak_so_far_kw: float
+        self, steps: Ints, forecast: Mapping[str, Floats], socs: Sequence[float], import_so_far_kw: Floats
     ) -> Plans:
-        """Each battery ends as near as it can to the charge that it began the run with."""
+        """Each battery ends as near as it can to the charge that it began the run with.
+
+        `import_so_far_kw` is by step of the case, and holds the peaks that are billed in any case.
+        """
         basis, settings = self._forecaster.basis(steps), self._settings
         case = self._case.at(steps, self._forecaster.series(steps) | dict(forecast))
+        case = replace(case, import_so_far_kw=import_so_far_kw[self._case.timeline.step_of])
         known = self._flow if self._forecaster.perfect else self._flow.map(lambda values: values[:, : basis.max() + 1])
         limits = Limits.of(case).no_worse_than(known, case.scenario.plan.limits)
         held = replace(self._scheduled.at(steps), background=self._background and self._background.at(basis))
-        problem = Problem(case, self._engine.window(basis, case.demand), limits, self._ports, held, peak_so_far_kw)
+        problem = Problem(case, self._engine.window(basis, case.demand), limits, self._ports, held)
         units = [
             _unit(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
         ]
         if settings.algorithm == "lp":
-            rounds = 3 if len(units) == 1 and not settings.reactive else 4
-            found = refine(problem, units, problem.idle(units, range(len(units))), rounds)
+            found = refine(problem, units, problem.idle(units, range(len(units)))).best
         else:
             found = self._by_metaheuristic(problem, units, int(steps[0]))
         self.evaluations += problem.evaluations

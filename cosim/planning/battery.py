@@ -1,0 +1,157 @@
+"""A battery's own variables and limits in the programme.
+
+Its variables are the ratings, and at each step the stored energy and the charging power. Discharge follows from the
+energy balance, so the programme needs no equalities.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.planning.programme import Affine, Programme, Solution, where
+from cosim.scenario.timeline import Timeline
+from cosim.search.problem import Unit
+from cosim_adapters.arrays import Floats, Ints
+
+_SIDES_PER_QUADRANT = 8
+
+
+class Ratings(NamedTuple):
+    kw: Affine
+    kwh: Affine
+
+
+class BatteryVariables(NamedTuple):
+    kw: Affine
+    kwh: Affine
+    charge_kw: Affine
+    discharge_kw: Affine
+    p_kw: Affine
+    q_kvar: Affine
+    start_kwh: Affine
+    """Energy at the start of each step, counted from the bottom of the window."""
+    end_kwh: Affine
+
+
+def likely_kwh(unit: Unit, reach_kw: float) -> float:
+    """The capacity that goes with the largest likely power."""
+    return max(min(unit.kwh[1], 24 * reach_kw), unit.kwh[0])
+
+
+def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float) -> Ratings:
+    def between(low: float, high: float, scale: float) -> Affine:
+        if high - low <= 1e-9 * high:
+            return Affine.of(high)
+        rating = programme.variables(steps, scale, (low + min(high, low + scale)) / 2)
+        programme.at_most(low, rating)
+        programme.at_most(rating, high)
+        return rating
+
+    if len(set(unit.hours)) == 1:
+        hours = unit.hours[0]
+        kw = between(max(unit.kw[0], unit.kwh[0] / hours), min(unit.kw[1], unit.kwh[1] / hours), reach_kw)
+        programme.at_most(unit.kw[0], kw + 1e-6 * reach_kw)
+        programme.at_most(unit.kwh[0], hours * (kw + 1e-6 * reach_kw))
+        return Ratings(kw, hours * kw)
+    kw, kwh = between(*unit.kw, reach_kw), between(*unit.kwh, likely_kwh(unit, reach_kw))
+    if unit.hours:  # a duration between those on offer is settled later
+        programme.at_most(min(unit.hours) * kw, kwh)
+        programme.at_most(kwh, max(unit.hours) * kw)
+    return Ratings(kw, kwh)
+
+
+def add_battery(
+    programme: Programme, timeline: Timeline, unit: Unit, ratings: Ratings, reach_kw: float, directions: Ints
+) -> BatteryVariables:
+    """It may only charge where `directions` is −1, and only discharge where it is 1. At 0 it may do both at once."""
+    cells, (kw, kwh), steps = unit.cells, ratings, np.arange(len(timeline))
+    leak = (1 - cells.retention) * cells.soc_min * kwh if cells.retention < 1 else Affine.of(0.0)
+    nothing = Affine.of(np.zeros(len(steps)))
+    if unit.snapshot:
+        start = ((unit.soc_start or 0.0) - cells.soc_min) * kwh
+        end = cells.retention * start - leak - cells.drawn_per_kw * kw
+        charge, discharge, power = nothing, kw, kw
+    else:
+        start, end = _stored_energy(programme, timeline, unit, kwh, likely_kwh(unit, reach_kw))
+        spent = cells.retention * start - leak - end
+        free_charge = programme.variables(steps, reach_kw, reach_kw / 8) * (directions == 0)
+        charging = directions < 0
+        charge = where(charging, spent * (-1 / cells.stored_per_kw), free_charge)
+        discharge = where(charging, nothing, (spent + cells.stored_per_kw * free_charge) * (1 / cells.drawn_per_kw))
+        wasted = (cells.stored_per_kw / cells.drawn_per_kw - 1) * free_charge
+        power = spent * np.where(charging, 1 / cells.stored_per_kw, 1 / cells.drawn_per_kw) + wasted
+        programme.at_most(0, charge)
+        programme.at_most(0, discharge)
+        programme.at_most(charge + discharge, kw)
+        programme.at_most(end, cells.window * kwh)
+    programme.at_most(0.0 if unit.soc_end is None else _lowest_reachable(unit, len(steps)), end)
+    reactive = nothing
+    if unit.reactive:
+        reactive = _add_reactive_power(programme, steps, charge + discharge, unit.kva_per_kw * kw, reach_kw)
+    return BatteryVariables(kw, kwh, charge, discharge, power, reactive, start, end)
+
+
+def _stored_energy(
+    programme: Programme, timeline: Timeline, unit: Unit, kwh: Affine, scale: float
+) -> tuple[Affine, Affine]:
+    """At the start and at the end of each step. All periods start alike, so typical days can follow in any order."""
+    steps, soc_min = np.arange(len(timeline)), unit.cells.soc_min
+    guess = unit.cells.window * (unit.kwh[0] + scale) / 4
+    first = (
+        programme.variables(len(steps), scale, guess) if unit.soc_start is None else (unit.soc_start - soc_min) * kwh
+    )
+    last = first if unit.soc_end is None else (unit.soc_end - soc_min) * kwh
+    opens = np.isin(steps, [period.start for period in timeline.periods])
+    end = where(np.roll(opens, -1), last, programme.variables(steps, scale, guess))
+    return where(opens, first, end[steps - 1]), end
+
+
+def _add_reactive_power(programme: Programme, steps: Ints, active: Affine, kva: Affine, reach_kw: float) -> Affine:
+    """Within the kVA circle, for which a polygon inside it stands."""
+    reactive, size = programme.variables(steps, reach_kw), programme.variables(steps, reach_kw, reach_kw / 8)
+    programme.at_most(reactive, size)
+    programme.at_most(-reactive, size)
+    half = np.pi / 4 / _SIDES_PER_QUADRANT
+    for angle in half * np.arange(1, 2 * _SIDES_PER_QUADRANT, 2):
+        programme.at_most(np.cos(angle) * active + np.sin(angle) * size, kva, margin=(1 - np.cos(half)) * kva)
+    return reactive
+
+
+def _lowest_reachable(unit: Unit, steps: int) -> Floats:
+    """Self-discharge can leave an installed battery below its window, from where it has to climb back."""
+    cells, lowest = unit.cells, np.zeros(steps)
+    energy = (unit.soc_start or 0.0) * unit.kwh[0]
+    for step in range(steps):
+        energy = cells.end_kwh(energy, -unit.kw[0])
+        if energy >= cells.soc_min * unit.kwh[0]:
+            break
+        lowest[step] = energy - cells.soc_min * unit.kwh[0]
+    return lowest
+
+
+class Solved(NamedTuple):
+    """One battery of a solution, as a real one would follow its stored energy."""
+
+    kw: float
+    kwh: float
+    p_kw: Floats
+    q_kvar: Floats
+    start_kwh: Floats
+    wasted_kw: Floats
+    """What the solution takes from the feeder beyond that, by charging and discharging at once."""
+
+
+def read_battery(solution: Solution, unit: Unit, battery: BatteryVariables, reach_kw: float) -> Solved:
+    kw = _snapped(float(solution(battery.kw)[0]), *unit.kw)
+    kwh = _snapped(float(solution(battery.kwh)[0]), *unit.kwh)
+    nothing = np.zeros(len(battery.p_kw))
+    if kw < 1e-5 * reach_kw and not unit.kw[0] and not unit.kwh[0]:
+        return Solved(0.0, 0.0, nothing, nothing, nothing, nothing)
+    start, end = (solution(energy) + unit.cells.soc_min * kwh for energy in (battery.start_kwh, battery.end_kwh))
+    p_kw = np.clip(unit.cells.power_kw(start, end), -kw, kw)
+    return Solved(kw, max(kwh, 1e-6 * kw), p_kw, solution(battery.q_kvar), start, p_kw - solution(battery.p_kw))
+
+
+def _snapped(value: float, low: float, high: float) -> float:
+    """The method stops just short of a bound that the optimum lies on."""
+    return high if value > (1 - 1e-7) * high else low if value < (1 + 1e-7) * low else value

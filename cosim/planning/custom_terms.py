@@ -1,0 +1,77 @@
+"""Put a user's own cost term into the programme by sampling it. This needs no further power flows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cosim.assessment.outcome import Outcome
+from cosim.assessment.terms import OpaqueTerm
+from cosim.planning.programme import Affine, Programme
+from cosim.search.problem import Problem
+from cosim_adapters.arrays import Floats
+
+_VALUES_AT_ONCE = 4_000_000
+# Sampling a stretch step by step takes the square of its steps, so a run of more is sampled a day at a time.
+_MOST_STEPS = 1000
+
+
+def _value(problem: Problem, outcome: Outcome) -> Floats:
+    terms = problem.objective.of_form(OpaqueTerm)
+    return sum((weight * term.annual(outcome) for weight, term in terms), np.zeros(len(outcome.plans)))
+
+
+def _copies(outcome: Outcome, count: int) -> Outcome:
+    flow = replace(outcome.flow, node_voltage_pu=None).map(lambda values: values[:1].repeat(count, axis=0))
+    return replace(outcome, plans=outcome.plans.take([0] * count), flow=flow)
+
+
+def _stretch(outcome: Outcome, steps: slice) -> Outcome:
+    case = replace(outcome.case, timeline=outcome.case.timeline.at(np.arange(steps.start, steps.stop)))
+    return Outcome(case, outcome.plans.at(steps), outcome.flow.map(lambda values: values[:, steps]))
+
+
+def by_step(problem: Problem, centre: Outcome, moved: Outcome) -> Floats | float:
+    """[candidate, step]: how the custom terms change if the centre takes that one step from that candidate."""
+    if moved is centre or not any(problem.objective.of_form(OpaqueTerm)):
+        return 0.0
+    if problem.steps <= _MOST_STEPS:
+        return _splice(problem, centre, moved)
+    starts = range(0, problem.steps, min(problem.case.timeline.steps_per_day, 96))
+    days = [slice(start, min(start + starts.step, problem.steps)) for start in starts]
+    days = [(_stretch(centre, day), _stretch(moved, day)) for day in days]
+    # A term that is no sum over steps, such as one on the highest import, would count once for each day.
+    whole = np.abs(_value(problem, moved) - _value(problem, centre))
+    summed = np.abs(sum(_value(problem, after) - _value(problem, before) for before, after in days))
+    share = np.nansum(whole) / np.nansum(summed) if np.nansum(summed) else 1.0
+    return share * np.hstack([_splice(problem, before, after) for before, after in days])
+
+
+def _splice(problem: Problem, centre: Outcome, moved: Outcome) -> Floats:
+    steps = len(centre.case.timeline)
+    costs = np.empty(moved.flow.import_kw.size)
+    chunk = max(_VALUES_AT_ONCE // (steps * len(problem.case.network.bus_phases)), 1)
+    for first in range(0, len(costs), chunk):
+        candidate, step = np.divmod(np.arange(first, min(first + chunk, len(costs))), steps)
+        spliced, row = _copies(centre, len(step)), np.arange(len(step))
+        for name, values in spliced.flow.arrays().items():
+            values[row, step] = getattr(moved.flow, name)[candidate, step]
+        spliced.plans.p_kw[row, :, step] = moved.plans.p_kw[candidate, :, step]
+        spliced.plans.q_kvar[row, :, step] = moved.plans.q_kvar[candidate, :, step]
+        costs[first : first + chunk] = _value(problem, spliced)
+    return costs.reshape(-1, steps) - _value(problem, centre)
+
+
+def add_size_cost(
+    programme: Programme, problem: Problem, centre: Outcome, battery: int, name: str, rating: Affine, spacing: float
+) -> float:
+    """The custom terms as a parabola in a battery's "kw" or "kwh". Returns how much they vary over `spacing`."""
+    if not any(problem.objective.of_form(OpaqueTerm)):
+        return 0.0
+    tried = _copies(centre, 3)
+    sizes = getattr(tried.plans, name)[:, battery]
+    middle = max(float(sizes[0]), 1.001 * spacing)  # a size of 0 is not built, which may cost far less
+    sizes[:] = middle + spacing * np.array([-1, 0, 1])
+    below, at, above = _value(problem, tried)
+    programme.pay((above - below) / (2 * spacing), rating - middle)
+    programme.pay_squares(np.sqrt(max(above - 2 * at + below, 0)) / spacing * (rating - middle))
+    return float(abs(above - at) + abs(below - at))

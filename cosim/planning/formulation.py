@@ -1,0 +1,240 @@
+"""The programme that picks kW, kWh and schedules together, over a sampled response. See docs/models.md."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.assessment.demand_charges import DemandCharge
+from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.terms import BatteryTerm
+from cosim.planning.backup import add_backup
+from cosim.planning.battery import BatteryVariables, add_battery, add_ratings, likely_kwh
+from cosim.planning.custom_terms import add_size_cost
+from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
+from cosim.planning.response import Response
+from cosim.planning.tangents import Tangents
+from cosim.search.problem import Problem, Unit
+from cosim_adapters.arrays import Bools, Floats, Ints
+
+_TOKEN = 1e-6
+"""Among plans of equal cost, a price of this share of the stake picks the smallest battery that does the least."""
+
+
+class Modes(NamedTuple):
+    """The choices that make a step convex."""
+
+    directions: Ints
+    """[battery, step]: −1 to charge, 1 to discharge, and 0 to leave it open."""
+    exporting: Bools | None = None
+    """By step, which price counts where export earns more than import costs. None leaves it open."""
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What is known of the feeder around one plan."""
+
+    problem: Problem
+    units: Sequence[Unit]
+    response: Response
+    tangents: list[Tangents]
+    margin: float
+    """The excess by which to stay inside each limit, so that rounding and curvature do not break it."""
+    spacing: float
+    """Of the samples, as a share of each axis's reach."""
+    peak_prices: Floats
+    """By step, what a kW of import added to the demand charges in the last programme."""
+
+    @property
+    def premium(self) -> Floats:
+        return np.broadcast_to(self.problem.objective.export_premium, self.problem.steps)
+
+    @property
+    def idle_import_kw(self) -> Floats:
+        imported = self.response.imported
+        return imported.value - (imported.slope * self.response.powers).sum(axis=1)
+
+    @property
+    def swing_kw(self) -> Floats:
+        """By step, how far the batteries can move the import from there."""
+        return np.abs(self.response.imported.slope) @ self.response.axes.most
+
+    @property
+    def concave_steps(self) -> Bools:
+        """Where export earns more than import costs, and the batteries decide which it is."""
+        return (self.premium < 0) & (np.abs(self.idle_import_kw) < self.swing_kw)
+
+    @property
+    def must_charge(self) -> Bools:
+        """The steps at which a lone battery keeps the limits only by charging, and so cannot also discharge."""
+        steps = np.zeros(self.problem.steps, bool)
+        for tangents in self.tangents if len(self.response.axes) == 1 else ():
+            steps[tangents.steps[(tangents.offset > TOLERANCE) & (tangents.slope[:, 0] > 0)]] = True
+        return steps
+
+
+class Formulation:
+    """The batteries on the feeder. With open `modes` it is a relaxation, which no real plan can beat."""
+
+    def __init__(self, model: Model, modes: Modes) -> None:
+        self.programme = Programme()
+        self.stake = 0.0
+        """About how far the objective can vary."""
+        self._model, self._modes, self._steps = model, modes, np.arange(model.problem.steps)
+        self._peak_rows: list[tuple[Ints, slice]] = []
+        self._tokens: list[Affine] = []
+        self.batteries = self._add_batteries()
+        self._powers = [battery.p_kw for battery in self.batteries]
+        self._powers += [
+            battery.q_kvar for battery, unit in zip(self.batteries, model.units, strict=True) if unit.reactive
+        ]
+        self._import_kw = weighted_sum(model.response.imported.slope, self._powers) + model.idle_import_kw
+        self._add_trust_region()
+
+    def _add_batteries(self) -> list[BatteryVariables]:
+        model, batteries = self._model, []
+        timeline = model.problem.case.timeline
+        for k, (unit, reach) in enumerate(zip(model.units, model.response.axes.reach, strict=False)):
+            if not k or not unit.uniform:
+                ratings = add_ratings(self.programme, unit, len(timeline), reach)
+            batteries.append(add_battery(self.programme, timeline, unit, ratings, reach, self._modes.directions[k]))
+        return batteries
+
+    def _add_trust_region(self) -> None:
+        response, caps = self._model.response, self._model.problem.power_caps_kw
+        for axis, power in enumerate(self._powers):
+            if len(steps := np.flatnonzero(np.isfinite(radius := response.trusted[:, axis]))):
+                self.programme.at_most((response.powers[:, axis] - radius)[steps], power[steps])
+                self.programme.at_most(power[steps], (response.powers[:, axis] + radius)[steps])
+            if caps is not None and len(steps := np.flatnonzero(np.isfinite(caps))):
+                self.programme.at_most(-caps[steps], power[steps])
+                self.programme.at_most(power[steps], caps[steps])
+
+    def add_limits(self, allowed: Sequence[Affine | float]) -> None:
+        """Each limit holds at each step, but for the excess that it is `allowed`."""
+        for tangents in self._model.tangents:
+            excess = weighted_sum(tangents.slope, [power[tangents.steps] for power in self._powers]) + tangents.offset
+            # A step that already keeps the limit need not reach the margin, which it may be unable to.
+            now = tangents.at(self._model.response.powers)
+            margin = np.where(now <= TOLERANCE, np.minimum(-now, self._model.margin), self._model.margin)
+            self.programme.at_most(excess, allowed[tangents.limit], margin)
+
+    def add_costs(self) -> None:
+        model = self._model
+        self._add_feeder_cost()
+        self._add_export_premium()
+        for charge in model.problem.objective.demand_charges:
+            self._add_demand_charge(charge)
+        self._add_battery_costs()
+        self.stake += add_backup(
+            self.programme, model.problem, model.response.centre, self.batteries, model.response.axes.reach
+        )
+        self.stake = self.stake or 1.0
+        self._add_tokens()
+
+    def _add_feeder_cost(self) -> None:
+        """The sampled parabolas. The import's curvature counts too, at the price that its linear rows will bear."""
+        model, response = self._model, self._model.response
+        changes = [power - centre for power, centre in zip(self._powers, response.powers.T, strict=True)]
+        self.programme.pay(1.0, weighted_sum(response.cost.slope, changes) + response.cost.value)
+        price = model.peak_prices - model.premium * (response.imported.value < 0)
+        curvature = response.cost.curvature + price[:, None, None] * response.imported.curvature
+        reach = response.axes.reach
+        self.stake += float((np.abs(response.cost.slope) @ reach).sum() + (np.abs(curvature) @ reach @ reach).sum() / 2)
+        if len(changes) == 1:
+            values, vectors = curvature[:, 0], np.ones(curvature.shape)
+        else:
+            values, vectors = np.linalg.eigh(curvature)
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]  # what is concave is taken as straight
+        for direction in range(len(changes)):
+            self.programme.pay_squares(weighted_sum(roots[:, :, direction], changes))
+
+    def _add_export_premium(self) -> None:
+        """premium × max(−import, 0), which is convex where export earns less than import costs."""
+        model, premium, idle = self._model, self._model.premium, self._model.idle_import_kw
+        if not premium.any():
+            return
+        reach = float(model.response.axes.reach.sum())
+        self.stake += reach * float(np.abs(premium).sum())
+        either, concave = np.abs(idle) < model.swing_kw, model.concave_steps
+        self.programme.pay(-premium * (~either & (idle < 0)), self._import_kw)
+        if len(steps := np.flatnonzero(either & (premium > 0))):
+            export = self.programme.variables(steps, reach, np.maximum(-idle[steps], 0) + reach / 4)
+            self.programme.at_most(0, export)
+            self.programme.at_most(-self._import_kw[steps], export)
+            self.programme.pay(premium[steps], export)
+        if self._modes.exporting is not None:
+            self.programme.pay(-premium * (concave & self._modes.exporting), self._import_kw)
+        elif concave.any():
+            self._add_export_chords(premium * concave)
+
+    def _add_export_chords(self, premium: Floats) -> None:
+        """Overstate the export by its chords from rest to full discharge and to full charge."""
+        model, idle = self._model, self._model.idle_import_kw
+        swing = np.maximum(model.swing_kw, 1e-9)
+        self.programme.pay(premium, np.maximum(-idle, 0))
+        for battery, slope in zip(self.batteries, model.response.imported.slope.T, strict=False):
+            self.programme.pay(-premium * slope * np.clip(1 - idle / swing, 0, 1), battery.discharge_kw)
+            self.programme.pay(premium * slope * np.clip(-idle / swing, 0, 1), battery.charge_kw)
+
+    def _add_demand_charge(self, charge: DemandCharge) -> None:
+        model, programme = self._model, self.programme
+        idle, swing, reach = model.idle_import_kw, model.swing_kw, float(model.response.axes.reach.sum())
+        if (charge.per_kw < 0).any():  # a reward for a high peak is not convex, and is left to the true cost
+            return
+        ratcheted = (charge.ratchet > 0).sum(axis=1) > 1
+        peaks: dict[int, Affine] = {}
+        for period in np.flatnonzero(charge.per_kw @ charge.ratchet).tolist():
+            steps, reached = charge.steps[period], charge.reached_kw[period]
+            floor = float((idle - swing)[steps].max(initial=reached))
+            steps = steps[(idle + swing)[steps] > floor]
+            peaks[period] = Affine.of(floor)
+            if len(steps):
+                peaks[period] = programme.variables(steps[-1] + 0.5, reach, max(idle[steps].max(), reached) + reach / 4)
+                programme.at_most(reached, peaks[period])
+                self._peak_rows.append((steps, programme.at_most(self._import_kw[steps], peaks[period])))
+        for period in np.flatnonzero(charge.per_kw).tolist():
+            billed = peaks[period]
+            if ratcheted[period]:
+                billed = programme.variables(len(idle), reach, max(idle.max(), charge.reached_kw.max()) + reach / 2)
+                for other in np.flatnonzero(charge.ratchet[period]).tolist():
+                    programme.at_most(charge.ratchet[period, other] * peaks[other], billed)
+            programme.pay(charge.per_kw[period], billed)
+        self.stake += reach * float(charge.per_kw.sum())
+
+    def _add_battery_costs(self) -> None:
+        model, problem, programme = self._model, self._model.problem, self.programme
+        for weight, term in problem.objective.of_form(BatteryTerm):
+            programme.pay(weight, term.annual(problem.without_batteries))
+        for k, (unit, battery) in enumerate(zip(model.units, self.batteries, strict=True)):
+            prices, reach = problem.objective.prices(unit.cells), float(model.response.axes.reach[k])
+            programme.pay(prices.per_battery, 1.0)
+            for name, price, scale in (("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(unit, reach))):
+                rating, spacing = getattr(battery, name), model.spacing * scale
+                programme.pay(price, rating)
+                custom = add_size_cost(programme, problem, model.response.outcome, k, name, rating, spacing)
+                self.stake += abs(price) * scale + custom / model.spacing
+            programme.pay(prices.charge, battery.charge_kw)
+            programme.pay(prices.discharge, battery.discharge_kw)
+            self.stake += reach * float(np.abs(np.broadcast_to(prices.discharge, problem.steps)).sum())
+
+    def _add_tokens(self) -> None:
+        token = _TOKEN * self.stake
+        for unit, battery, reach in zip(
+            self._model.units, self.batteries, self._model.response.axes.reach, strict=False
+        ):
+            self._tokens += [token / reach * battery.kw, token / likely_kwh(unit, reach) * battery.kwh]
+            self._tokens.append(token / reach / len(self._steps) * (battery.charge_kw + battery.discharge_kw))
+        for cost in self._tokens:
+            self.programme.pay(1.0, cost)
+
+    def tokens(self, solution: Solution) -> float:
+        """The part of the objective that is no cost."""
+        return sum(float(solution(cost).sum()) for cost in self._tokens)
+
+    def peak_prices(self, solution: Solution) -> Floats:
+        prices = np.zeros(len(self._steps))
+        for steps, rows in self._peak_rows:
+            prices[steps] += solution.multipliers[rows]
+        return prices

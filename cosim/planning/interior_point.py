@@ -1,0 +1,336 @@
+"""A primal-dual interior-point method for programmes that run through time (Mehrotra 1992; Gondzio 1996).
+
+    minimise  cost·x + ½ |R x + r|²   subject to   G x + g ≤ 0
+
+With the variables in the order of their steps, the normal matrix R'R + G'DG is a narrow band, plus one long row
+for each rating and billing peak. Cholesky's method fills nothing outside that envelope (Jennings 1966), so an
+iteration takes time in proportion to the steps.
+
+All the compiled code is in this one file, because Numba renews its cache only when this file changes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.compiled import compiled
+from cosim_adapters.arrays import Floats, Ints
+
+_MOST_ITERATIONS = 250
+_PATIENCE = 40
+_ONE = np.uint64(1)
+
+
+class Rows(NamedTuple):
+    """Affine functions of the variables: a sparse matrix by rows, with rising columns, plus a constant."""
+
+    starts: Any
+    columns: Any
+    values: Floats
+    constants: Floats
+
+
+class Iterate(NamedTuple):
+    x: Floats
+    multipliers: Floats
+    objective: float
+    bound: float
+    """No feasible point within the variables' scales has a lower objective."""
+    infeasibility: float
+    """By how much a row may be broken, as a share of its scale."""
+    iterations: int
+
+
+@compiled
+def compress(lengths: Ints, columns: Ints, values: Floats, constants: Floats) -> Rows:
+    """Rows from their terms, in any order. Terms of one variable are summed, and those that cancel are dropped."""
+    starts = np.zeros(len(lengths) + 1, np.uint32)
+    kept_columns, kept_values = np.empty(len(values), np.uint32), np.empty(len(values))
+    term = count = 0
+    for row in range(len(lengths)):
+        first, largest = count, 0.0
+        for entry in range(term, term + lengths[row]):
+            if values[entry] == 0.0:
+                continue
+            largest, at = max(largest, abs(values[entry])), count
+            while at > first and kept_columns[at - 1] > columns[entry]:
+                at -= 1
+            if at > first and kept_columns[at - 1] == columns[entry]:
+                kept_values[at - 1] += values[entry]
+                continue
+            for later in range(count, at, -1):
+                kept_columns[later], kept_values[later] = kept_columns[later - 1], kept_values[later - 1]
+            kept_columns[at], kept_values[at] = columns[entry], values[entry]
+            count += 1
+        term += lengths[row]
+        last, count = count, first
+        for entry in range(first, last):
+            if abs(kept_values[entry]) > 1e-13 * largest:
+                kept_columns[count], kept_values[count] = kept_columns[entry], kept_values[entry]
+                count += 1
+        starts[row + 1] = count
+    return Rows(starts, kept_columns[:count], kept_values[:count], constants)
+
+
+@compiled
+def _multiply(rows: Rows, x: Floats, product: Floats) -> None:
+    starts, columns, values, _ = rows
+    for row in range(len(product)):
+        total = 0.0
+        for entry in range(starts[row], starts[row + 1]):
+            total += values[entry] * x[columns[entry]]
+        product[row] = total
+
+
+@compiled
+def _add_transposed(rows: Rows, weights: Floats, total: Floats) -> None:
+    starts, columns, values, _ = rows
+    for row in range(len(weights)):
+        weight = weights[row]
+        for entry in range(starts[row], starts[row + 1]):
+            total[columns[entry]] += values[entry] * weight
+
+
+class _Envelope(NamedTuple):
+    """A lower triangle. Row i holds the columns from `first[i]` to i, and column j of it is at `origin[i]` + j."""
+
+    first: Any
+    origin: Any
+    values: Floats
+
+
+@compiled
+def _widen(first: Any, rows: Rows) -> None:
+    for row in range(len(rows.constants)):
+        for entry in range(rows.starts[row], rows.starts[row + 1]):
+            first[rows.columns[entry]] = min(first[rows.columns[entry]], rows.columns[rows.starts[row]])
+
+
+@compiled
+def _envelope(size: int, limits: Rows, squares: Rows) -> _Envelope:
+    first, origin = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    for row in range(size):
+        first[row] = row
+    _widen(first, limits)
+    _widen(first, squares)
+    count = 0
+    for row in range(size):
+        origin[row] = count - np.int64(first[row])
+        count += row - np.int64(first[row]) + 1
+    return _Envelope(first, origin, np.zeros(count))
+
+
+@compiled
+def _add_products(matrix: _Envelope, rows: Rows, weights: Floats) -> None:
+    starts, columns, values, _ = rows
+    origins, entries = matrix.origin, matrix.values
+    for row in range(len(weights)):
+        start = np.uint64(starts[row])
+        for entry in range(start, np.uint64(starts[row + 1])):
+            origin, weighted = origins[columns[entry]], weights[row] * values[entry]
+            for other in range(start, entry + _ONE):
+                entries[origin + columns[other]] += weighted * values[other]
+
+
+@compiled
+def _factorise(matrix: _Envelope) -> None:
+    """Overwrite the matrix with L of L D L', and its diagonal with the inverse of D."""
+    first, origin, values = matrix
+    for i in range(np.uint64(len(first))):
+        row = origin[i]
+        for j in range(first[i] + _ONE, i):
+            total, other = values[row + j], origin[j]
+            for k in range(max(first[i], first[j]), j):
+                total -= values[row + k] * values[other + k]
+            values[row + j] = total if abs(total) > 1e-100 else 0.0  # subnormal numbers are slow
+        pivot = diagonal = values[row + i]
+        for j in range(first[i], i):
+            scaled = values[row + j] * values[origin[j] + j]
+            pivot -= scaled * values[row + j]
+            values[row + j] = scaled
+        # A pivot that is lost in rounding freezes its variable for this iteration (Wright 1999).
+        values[row + i] = 1.0 / pivot if pivot > 1e-15 * diagonal else 0.0
+
+
+@compiled
+def _substitute(factor: _Envelope, vector: Floats) -> None:
+    first, origin, values = factor
+    size = len(first)
+    for i in range(np.uint64(size)):
+        total = vector[i]
+        for j in range(first[i], i):
+            total -= values[origin[i] + j] * vector[j]
+        vector[i] = total
+    for i in range(np.uint64(size)):
+        vector[i] *= values[origin[i] + i]
+    for back in range(size):
+        i = np.uint64(size - 1 - back)
+        known = vector[i]
+        for j in range(first[i], i):
+            vector[j] -= values[origin[i] + j] * known
+
+
+class _Point(NamedTuple):
+    """The variables, and each row's slack and multiplier. Or a change in them."""
+
+    x: Floats
+    slack: Floats
+    multiplier: Floats
+
+
+@compiled
+def _point(size: int, count: int) -> _Point:
+    return _Point(np.zeros(size), np.zeros(count), np.zeros(count))
+
+
+@compiled
+def _newton(
+    limits: Rows, factor: _Envelope, at: _Point, dual: Floats, primal: Floats, products: Floats, change: _Point
+) -> tuple[float, float]:
+    """Fill `change` so that it clears both residuals and changes each slack × multiplier by `products`.
+
+    Returns the longest primal and dual steps along it that keep slacks and multipliers from going negative.
+    """
+    dx, ds, dz = change
+    _, slack, multiplier = at
+    for row in range(len(ds)):
+        dz[row] = -(products[row] + multiplier[row] * primal[row]) / slack[row]
+    for column in range(len(dx)):
+        dx[column] = -dual[column]
+    _add_transposed(limits, dz, dx)
+    _substitute(factor, dx)
+    _multiply(limits, dx, ds)
+    for row in range(len(ds)):
+        ds[row] = -primal[row] - ds[row]
+        dz[row] = (products[row] - multiplier[row] * ds[row]) / slack[row]
+    primal_step = dual_step = 1e3
+    for row in range(len(ds)):
+        if slack[row] + primal_step * ds[row] < 0:
+            primal_step = -slack[row] / ds[row]
+        if multiplier[row] + dual_step * dz[row] < 0:
+            dual_step = -multiplier[row] / dz[row]
+    return primal_step, dual_step
+
+
+@compiled
+def _advance(limits: Rows, factor: _Envelope, at: _Point, dual: Floats, primal: Floats, work: Any) -> None:
+    """One predictor-corrector step, with further corrections while they lengthen it."""
+    change, trial, products = work
+    x, slack, multiplier = at
+    count, mean, predicted = len(slack), 0.0, 0.0
+    for row in range(count):
+        products[row] = -slack[row] * multiplier[row]
+        mean -= products[row] / count
+    along, across = _newton(limits, factor, at, dual, primal, products, change)
+    along, across = min(along, 1.0), min(across, 1.0)
+    for row in range(count):
+        predicted += (slack[row] + along * change.slack[row]) * (multiplier[row] + across * change.multiplier[row])
+    target = mean * min(predicted / count / mean, 1.0) ** 3
+    # The predictor's second-order error is a poor guide where it could go only a little of its way.
+    reached = min(along, across)
+    for trust in (1.0, along * across):
+        for row in range(count):
+            error = change.slack[row] * change.multiplier[row]
+            products[row] = target - slack[row] * multiplier[row] - trust * error
+        along, across = _newton(limits, factor, at, dual, primal, products, trial)
+        if min(along, across) > 0.1 * reached:
+            break
+    change, trial = trial, change
+    for _ in range(2):
+        if min(along, across) > 0.7:
+            break
+        further, wider = min(1.5 * along + 0.2, 1.0), min(1.5 * across + 0.2, 1.0)
+        for row in range(count):
+            product = (slack[row] + further * change.slack[row]) * (multiplier[row] + wider * change.multiplier[row])
+            products[row] += max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
+        further, wider = _newton(limits, factor, at, dual, primal, products, trial)
+        if min(further, 1.0) + min(wider, 1.0) < 1.01 * (min(along, 1.0) + min(across, 1.0)):
+            break
+        change, trial, along, across = trial, change, further, wider
+    along, across = min(0.95 * along, 1.0), min(0.95 * across, 1.0)
+    for column in range(len(x)):
+        x[column] += along * change.x[column]
+    for row in range(count):
+        slack[row] += along * change.slack[row]
+        multiplier[row] += across * change.multiplier[row]
+
+
+@compiled
+def _start(cost: Floats, limits: Rows, guess: Floats, scale: Floats, stake: float) -> tuple[_Point, Floats]:
+    """A point whose products are all alike, and the scale of each row."""
+    count = len(limits.constants)
+    at, row_scale = _point(len(cost), count), np.zeros(count)
+    for column in range(len(cost)):
+        at.x[column] = guess[column]
+    _multiply(limits, guess, at.slack)
+    for row in range(count):
+        for entry in range(limits.starts[row], limits.starts[row + 1]):
+            row_scale[row] += abs(limits.values[entry]) * scale[limits.columns[entry]]
+        if row_scale[row] == 0:
+            row_scale[row] = 1.0
+        at.slack[row] = max(abs(at.slack[row] + limits.constants[row]), 0.1 * row_scale[row])
+        at.multiplier[row] = 30 * stake / count / at.slack[row]
+    return at, row_scale
+
+
+@compiled
+def minimise(
+    cost: Floats,
+    squares: Rows,
+    limits: Rows,
+    guess: Floats,
+    scale: Floats,
+    stake: float,
+    tolerance: float,
+    cutoff: float,
+) -> Iterate:
+    """Iterate until the objective is within `tolerance` of the bound, or the bound is above `cutoff`.
+
+    `scale` is how far each variable may lie from `guess`, and `stake` about how far the objective can vary.
+    """
+    size, count = len(cost), len(limits.constants)
+    matrix = _envelope(size, limits, squares)
+    residuals, ones = np.empty(len(squares.constants)), np.ones(len(squares.constants))
+    _add_products(matrix, squares, ones)
+    curvature = matrix.values.copy()
+    at, row_scale = _start(cost, limits, guess, scale, stake)
+    work = (_point(size, count), _point(size, count), np.empty(count))
+    dual, primal, weights = np.empty(size), np.empty(count), np.empty(count)
+    best = Iterate(at.x.copy(), at.multiplier.copy(), np.inf, -np.inf, np.inf, 0)
+    bound, least_error = -np.inf, np.inf
+    for iteration in range(_MOST_ITERATIONS):
+        objective = 0.0
+        _multiply(squares, at.x, residuals)
+        for row in range(len(residuals)):
+            residuals[row] += squares.constants[row]
+            objective += residuals[row] ** 2 / 2
+        for column in range(size):
+            dual[column] = cost[column]
+            objective += cost[column] * at.x[column]
+        _add_transposed(squares, residuals, dual)
+        _add_transposed(limits, at.multiplier, dual)
+        _multiply(limits, at.x, primal)
+        lagrangian, infeasibility, unpaid = objective, 0.0, 0.0
+        for row in range(count):
+            value = primal[row] + limits.constants[row]
+            lagrangian += at.multiplier[row] * value
+            if value > 0:
+                infeasibility, unpaid = max(infeasibility, value / row_scale[row]), unpaid + at.multiplier[row] * value
+            primal[row], weights[row] = value + at.slack[row], at.multiplier[row] / at.slack[row]
+        # The Lagrangian is convex, so its tangent bounds it from below, and it bounds the optimum.
+        for column in range(size):
+            lagrangian -= abs(dual[column]) * (scale[column] + abs(at.x[column] - guess[column]))
+        bound = max(bound, lagrangian)
+        error = max(objective + unpaid - bound, 1e7 * tolerance * infeasibility)
+        if error < least_error or bound > cutoff:
+            best = Iterate(at.x.copy(), at.multiplier.copy(), objective, bound, infeasibility, iteration)
+            least_error = error
+        patience = _PATIENCE if least_error > 100 * tolerance else 3  # close to the end, only rounding holds it up
+        if not error > tolerance or bound > cutoff or iteration > best.iterations + patience:
+            break
+        for entry in range(len(curvature)):
+            matrix.values[entry] = curvature[entry]
+        _add_products(matrix, limits, weights)
+        _factorise(matrix)
+        _advance(limits, matrix, at, dual, primal, work)
+    return Iterate(best.x, best.multipliers, best.objective, bound, best.infeasibility, iteration)

@@ -1,0 +1,150 @@
+"""Batteries at given sites: sample the feeder, optimise, and repeat until the power flow bears the model out."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import islice, product
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim.assessment.limits import NEGLIGIBLE, TOLERANCE
+from cosim.assessment.outcome import Outcome
+from cosim.planning.formulation import Model
+from cosim.planning.response import Axes, sample
+from cosim.planning.sizing import Draft, optimise, with_modes
+from cosim.planning.tangents import Tangents, tangents_around
+from cosim.search.problem import Finalist, Problem, Score, Unit, ranked
+from cosim.storage.plans import Plans
+
+_MOST_ROUNDS = 12
+_MOST_COMBINATIONS = 8
+_SHRINK = 0.45
+_MARGIN = 2e-6
+_SETTLED = 2e-5
+"""The share of the saving to which model and power flow must agree."""
+
+
+class Refined(NamedTuple):
+    best: Finalist | None
+    """By its true cost. None if the batteries' own limits conflict, or if the bound ruled the sites out."""
+    bound: float
+    """On the cost of any plan at these sites that keeps the limits. It is −inf where none is known."""
+    expected: Score
+    """What further rounds may reach, by which to rank the sites."""
+    finished: bool
+
+    def data(self) -> list[Any]:
+        return [self.best and self.best.data(), self.bound, list(self.expected), self.finished]
+
+    @classmethod
+    def of(cls, problem: Problem, unit: Unit, data: Any) -> "Refined":
+        best, bound, expected, finished = data
+        return cls(best and problem.finalist_of(unit, best), bound, Score(*expected), finished)
+
+
+class _Refinement:
+    def __init__(self, problem: Problem, units: Sequence[Unit], start: Plans) -> None:
+        self._problem, self._units, self._axes = problem, units, Axes(problem, units)
+        self._centre, self._outcome = start, problem.outcome(start)
+        if not self._outcome.flow.converged.all():
+            self._centre = problem.idle(units, start.sites[0].tolist())
+            self._outcome = problem.outcome(self._centre)
+        self._exact = not problem.objective.approximations()
+        self._tangents: list[Tangents] | None = None
+        self._peak_prices = np.zeros(problem.steps)
+        self._margin, self._radius = _MARGIN, np.inf
+        self._idle_cost = problem.score(problem.without_batteries).cost
+
+    def run(self, rounds: int, cutoff: float, relaxed: bool) -> Refined:
+        """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
+        problem, met = self._problem, list[Finalist]()
+        bound, expected, finished = -np.inf, Score(np.inf, np.inf), False
+        for number in range(rounds):
+            model = self._model(number)
+            unconfined = self._exact and bool(np.isinf(model.response.trusted).all())
+            draft = optimise(model, cutoff=cutoff if unconfined else np.inf)
+            if isinstance(draft, float):
+                return Refined(None, draft, Score(0.0, draft), True)
+            if draft is None:
+                break
+            outcome = problem.outcome(draft.plan)
+            if not outcome.flow.converged.all():
+                self._radius = min(self._radius, 1.0) * _SHRINK
+                continue
+            score = problem.score(outcome)
+            convex = self._agrees(draft, score) or not (draft.wasting.any() or model.concave_steps.any())
+            if unconfined:  # where the model overstates this plan's cost, it may overstate the bound as much
+                bound = draft.bound - (max(draft.cost - score.cost, 0.0) if convex and np.isfinite(draft.cost) else 0)
+            if not convex and not relaxed:
+                draft = with_modes(model, draft)
+                score = problem.score(outcome := problem.outcome(draft.plan))
+            expected = Score(draft.violation, draft.cost if self._exact and np.isfinite(draft.cost) else score.cost)
+            stalled = bool(met) and self._agrees(draft._replace(cost=met[-1].score.cost), score)
+            met.append(Finalist(score, draft.plan))
+            if finished := stalled or (self._exact and self._agrees(draft, score)):
+                break
+            self._move_to(draft, outcome, score, number)
+        best = ranked(met)[0] if met else None
+        if best and not best.score.violation:
+            bound = min(bound, best.score.cost)
+        return Refined(best, bound, expected, finished)
+
+    def _model(self, number: int) -> Model:
+        spacing = max(0.4 * _SHRINK**number, 0.005 if self._exact else 0.001) / self._axes.batteries**0.5
+        response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
+        response = response.within(self._radius * self._axes.reach)
+        self._tangents = tangents_around(self._problem, response, self._tangents)
+        return Model(self._problem, self._units, response, self._tangents, self._margin, spacing, self._peak_prices)
+
+    def _agrees(self, draft: Draft, score: Score) -> bool:
+        close = abs(score.cost - draft.cost) <= _SETTLED * abs(self._idle_cost - score.cost) + draft.resolution
+        return close and score.violation <= draft.violation + (NEGLIGIBLE / 4 if draft.violation else 0.0)
+
+    def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:
+        if outcome.flow.converged.all():
+            self._centre, self._outcome = draft.plan, outcome
+        # With one power to a step, the peak's row fixes it. Several share it by the curvature of their losses.
+        self._peak_prices = draft.peak_prices * (len(self._axes) > 1)
+        # A smooth model settles by itself in a few rounds. One with kinks needs a trust region that closes.
+        if number >= (3 if self._exact else 0):
+            self._radius = min(self._radius, 1.0 if self._exact else 2.0) * _SHRINK
+        if number >= 4 and not draft.violation and score.violation > TOLERANCE:
+            self._margin = min(max(self._margin, score.violation), NEGLIGIBLE)
+
+
+def screen(problem: Problem, units: Sequence[Unit], start: Plans, cutoff: float = np.inf) -> Refined:
+    """A first look at the sites of `start`, which ends early if they cannot beat `cutoff`.
+
+    Its plan may not quite keep the limits, and its duration may lie between those on offer.
+    """
+    found = _Refinement(problem, units, start).run(2 if problem.objective.approximations() else 1, cutoff, True)
+    return found._replace(finished=False) if found.best and any(len(unit.hours) > 1 for unit in units) else found
+
+
+def refine(
+    problem: Problem, units: Sequence[Unit], start: Plans, rounds: int = _MOST_ROUNDS, any_duration: bool = False
+) -> Refined:
+    """The best plan at the sites of `start`. With `any_duration`, it may lie between those on offer."""
+    found = _Refinement(problem, units, start).run(rounds, np.inf, False)._replace(finished=True)
+    if found.best is None or any_duration or all(len(unit.hours) < 2 for unit in units):
+        return found
+    plan = found.best.plan
+    choices = [_nearest_hours(*sized) for sized in zip(units, plan.kw[0], plan.kwh[0], strict=True)]
+    if not any(len(choice) > 1 for choice in choices):
+        return found
+    combinations = zip(*choices, strict=True) if units[0].uniform else islice(product(*choices), _MOST_COMBINATIONS)
+    tries = [_Refinement(problem, combination, plan).run(rounds, np.inf, False) for combination in combinations]
+    best = next(iter(ranked([attempt.best for attempt in tries if attempt.best])), None)
+    # The cost is convex in one battery's duration, so no duration beyond the two around the optimum does better.
+    bound = max(found.bound, min(attempt.bound for attempt in tries)) if len(units) == 1 else found.bound
+    return Refined(best, bound, best.score if best else found.expected, True)
+
+
+def _nearest_hours(unit: Unit, kw: float, kwh: float) -> list[Unit]:
+    """The unit with the duration on offer that it has, or else with each of the two around it, nearest first."""
+    if not unit.hours or not kw:
+        return [replace(unit, hours=unit.hours[-1:])]
+    nearest = sorted(unit.hours, key=lambda hours: abs(hours - kwh / kw))
+    beyond = [hours for hours in nearest if (hours > kwh / kw) != (nearest[0] > kwh / kw)]
+    between = int(abs(nearest[0] * kw - kwh) > 1e-6 * kwh)
+    return [replace(unit, hours=(hours,)) for hours in (nearest[0], *beyond[:between])]

@@ -1,0 +1,124 @@
+"""How the feeder's cost and import respond to battery power at each step, sampled around a plan.
+
+The powers of a step are a vector: each battery's kW, and then the kvar of those that dispatch it.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.assessment.outcome import Outcome
+from cosim.planning import custom_terms
+from cosim.search.problem import Problem, Unit
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
+
+_VALUES_AT_ONCE = 1_000_000
+_MOST_RETREATS = 4
+
+
+class Axes:
+    """The powers that are open at each step."""
+
+    def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
+        self._reactive = [k for k, unit in enumerate(units) if unit.reactive]
+        self.batteries = len(units)
+        self.most = np.array([unit.kw[1] for unit in units] + [units[k].most_kva for k in self._reactive])
+        """The largest power along each axis."""
+        least = np.array([unit.kw[0] for unit in units])[[*range(len(units)), *self._reactive]]
+        feeder_kw = max(np.abs(problem.without_batteries.flow.import_kw).max(), problem.case.network.load_kw, 1.0)
+        self.reach = np.minimum(self.most, np.maximum(least, feeder_kw))
+        """The largest that is likely, since a scenario's bounds may be far beyond its feeder."""
+
+    def __len__(self) -> int:
+        return len(self.most)
+
+    def powers(self, plan: Plans) -> Floats:
+        """[step, axis] of one candidate."""
+        return np.vstack([plan.p_kw[0, : self.batteries], plan.q_kvar[0, self._reactive]]).T
+
+    def plans(self, like: Plans, powers: Floats) -> Plans:
+        """A candidate for each of `powers` [candidate, step, axis], with the sites and sizes of `like`."""
+        plans = like.take([0] * len(powers))
+        by_axis = powers.transpose(0, 2, 1)
+        plans.p_kw[:], plans.q_kvar[:, self._reactive] = by_axis[:, : self.batteries], by_axis[:, self.batteries :]
+        return plans
+
+
+class Parabola(NamedTuple):
+    """At each step, value + slope·Δ + ½ Δ'·curvature·Δ for a change Δ in the powers."""
+
+    value: Floats
+    slope: Floats
+    curvature: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    centre: Plans
+    outcome: Outcome
+    """Of the centre, beside the installed batteries."""
+    axes: Axes
+    powers: Floats
+    """[step, axis] at the centre."""
+    cost: Parabola
+    """Of the terms that are sums over steps, without the kink between import and export."""
+    imported: Parabola
+    """In kW."""
+    trusted: Floats
+    """[step, axis]: how far the powers may move from the centre."""
+
+    def within(self, radius: Floats) -> "Response":
+        return replace(self, trusted=np.minimum(self.trusted, radius))
+
+
+def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacing: float) -> Response:
+    """Fit parabolas to power flows at `spacing` times the axes' reach around the centre, whose `outcome` is known.
+
+    A step whose power flows fail is sampled more closely, and trusted only that far.
+    """
+    powers, smooth_cost = axes.powers(centre), _smooth_cost(problem, outcome)
+    unit, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
+    directions = np.vstack([unit, -unit, unit[first] + unit[second]])
+    at_centre = np.stack([smooth_cost(outcome)[0], outcome.flow.import_kw[0]])
+    lengths = np.tile(spacing * axes.reach, (problem.steps, 1))
+    trusted = np.full(lengths.shape, np.inf)
+    for _ in range(_MOST_RETREATS):
+        parts, size = [], max(_VALUES_AT_ONCE // powers.size, 1)
+        for start in range(0, len(directions), size):
+            moved = axes.plans(centre, powers + directions[start : start + size, None] * lengths)
+            with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+                parts += [
+                    np.where(part.flow.converged, np.stack([smooth_cost(part), part.flow.import_kw]), np.nan)
+                    for part in problem.outcomes(moved)
+                ]
+        changes = np.concatenate(parts, axis=1) - at_centre[:, None]
+        if not (failed := np.isnan(changes).any(axis=(0, 1))).any():
+            break
+        lengths[failed] /= 4
+        trusted[failed] = 2 * lengths[failed]
+    cost, imported = (_fit(*figure, lengths) for figure in zip(at_centre, np.nan_to_num(changes), strict=True))
+    return Response(centre, outcome, axes, powers, cost, imported, trusted)
+
+
+def _smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:
+    by_step, premium = problem.objective.by_step(centre.flow), problem.objective.export_premium
+
+    def cost(outcome: Outcome) -> Floats:
+        kink = premium * np.maximum(-outcome.flow.import_kw, 0)
+        return by_step(outcome.flow) - kink + custom_terms.by_step(problem, centre, outcome)
+
+    return cost
+
+
+def _fit(value: Floats, changes: Floats, lengths: Floats) -> Parabola:
+    """Finite differences, from [direction, step] changes: up each axis, down each, and up each pair."""
+    count = lengths.shape[1]
+    up, down, pairs = changes[:count].T, changes[count : 2 * count].T, changes[2 * count :].T
+    first, second = np.triu_indices(count, 1)
+    curvature = np.zeros((len(value), count, count))
+    curvature[:, first, second] = curvature[:, second, first] = pairs - up[:, first] - up[:, second]
+    curvature[:, range(count), range(count)] = up + down
+    return Parabola(value, (up - down) / (2 * lengths), curvature / (lengths[:, :, None] * lengths[:, None]))

@@ -1,0 +1,152 @@
+"""The default planner: add batteries one at a time at the best site, and after each try moving the others."""
+
+from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
+from cosim.planning.moves import rank_sites, relocate, shared_with_one_more
+from cosim.planning.refinement import screen
+from cosim.planning.trials import Trials, at_sites
+from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
+from cosim.storage.plans import Plans
+
+# A pass over the sites may solve programmes of this many steps in all, and this many node-cases. Each programme counts
+# for some overhead, and for no more than an hourly year, so that a finer step does not cost sites.
+_FIRST_BUDGET, _FURTHER_BUDGET, _OVERHEAD, _YEAR = 650_000, 120_000, 400, 8784
+_FLOW_BUDGET = {"batch": 1e8, "opendss": 5e6}
+_FINALISTS = 6
+_MOST_PASSES = 3
+# Up to this many batteries, each site gets a programme of its own. Further ones are sited by `moves` alone.
+_FEW = 3
+# With a least size or a cost per site, one more battery may not pay though several more do.
+_PATIENCE = 4
+
+
+class Planner:
+    def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
+        self._problem, self._unit, self._progress = problem, unit, progress
+        self._trials = Trials(problem, unit, progress)
+        self._promising = list(range(len(problem.ports)))
+        """The sites, best first by the last ranking."""
+
+    def run(self, batteries: int, exactly: bool = False, prove: bool = False) -> Found:
+        """The best plans with at most this many batteries.
+
+        With `exactly`, all the batteries are placed whether they pay or not. With `prove`, a lower bound is sought.
+        """
+        problem, trials = self._problem, self._trials
+        best = current = problem.judge(problem.idle())
+        prove &= not problem.objective.approximations()
+        enumerate_sets = prove and batteries > 1 and can_enumerate(problem, self._unit, batteries)
+        for number in range(1, min(batteries, len(problem.ports)) + 1):
+            stage = f"Siting battery {number}"
+            self._progress(stage, 0.0)
+            grown = self._extend(current.plan, stage) if number <= _FEW else self._share(current.plan, stage)
+            if grown is None or len(grown.plan.cells) < number:
+                break
+            current = grown if enumerate_sets else self._relocate(self._swap(grown) if number <= _FEW else grown)
+            if exactly or current.score.beats(best.score):
+                best = current
+            elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
+                break
+        if enumerate_sets:
+            try_all_sets(problem, self._unit, trials, best, batteries)
+        if prove and batteries > 1:
+            self._progress("Bounding the optimum", 0.0)
+        return Found(
+            [best] if exactly else _fewest_first(ranked(trials.found, distinct=True)),
+            len({site for sites in trials.bounds for site in sites}),
+            lower_bound=lower_bound(problem, self._unit, trials, batteries) if prove else None,
+            site_sets_tried=len(trials.bounds),
+        )
+
+    def _affordable(self, runs: int) -> int:
+        """How many sites can each have this many runs of power flows."""
+        problem = self._problem
+        budget = _FLOW_BUDGET[problem.engine.name] * max(problem.steps / 1000, 1)
+        return int(budget / (runs * problem.steps * problem.case.network.grid.size))
+
+    def _sites_per_pass(self, count: int) -> int:
+        powers = count * (1 + self._unit.reactive)
+        work = powers**2 * min(self._problem.steps, _YEAR) + _OVERHEAD
+        work *= 4 if self._problem.objective.approximations() else 1  # without a bound, none is ruled out early
+        by_programmes = (_FIRST_BUDGET if count == 1 else _FURTHER_BUDGET) // work
+        return max(min(by_programmes, self._affordable((powers + 2) ** 2)), _FINALISTS if count == 1 else 2)
+
+    def _extend(self, plan: Plans, stage: str) -> Finalist | None:
+        """The best plan with the batteries of `plan`, resized, and one more."""
+        placed, count = plan.sites[0].tolist(), len(plan.cells) + 1
+        keep = self._sites_per_pass(count)
+        start, order = self._rank(plan, keep, stage)
+        leader = self._trials.refine([at_sites(start, [*placed, order[0]])], stage)
+        if leader and len(leader.plan.cells) == count:
+            start = leader.plan
+        elif leader:  # nothing more is built there, and the model is closest around what is
+            start = plan.beside(self._problem.idle([self._unit], order[:1]))
+        starts = [at_sites(start, [*placed, site]) for site in order[1:keep]]
+        # The runners-up for the first battery are shown, and so are taken to their ends even if they cannot win.
+        shown = _FINALISTS - 1 if count == 1 or leader is None else 0
+        known = [found for found in (leader, self._trials.refine(starts[:shown], stage)) if found]
+        if not known:
+            return None
+        finalists = _FINALISTS if count == 1 else _FINALISTS // 2
+        return self._trials.challenge(ranked(known)[0], starts[shown:], min(finalists, keep - 1), stage)
+
+    def _rank(self, plan: Plans, keep: int, stage: str) -> tuple[Plans, list[int]]:
+        """The plan with a working battery more, and the free sites, best first for that battery's schedule."""
+        problem = self._problem
+        free = [site for site in range(len(problem.ports)) if site not in plan.sites[0]]
+        probe = plan.beside(problem.idle([self._unit], [free[len(free) // 2]]))
+        if len(free) == 1:
+            return probe, free
+        self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
+        # The schedule at a middling site ranks them all. If not all are to be tried, that at the best of these ranks
+        # the better ones again.
+        order = rank_sites(problem, probe := self._probe(probe), free)
+        if len(free) > keep:
+            probe = self._probe(at_sites(probe, [*plan.sites[0], order[0]]))
+            order = rank_sites(problem, probe, order[: 4 * keep]) + order[4 * keep :]
+        self._promising = [*plan.sites[0].tolist(), *order]
+        return probe, order
+
+    def _probe(self, start: Plans) -> Plans:
+        """A plan whose last battery works, even if none pays at its site."""
+        units = [self._unit] * (len(start.cells) - 1) + [self._unit.at_least(0.05)]
+        found = screen(self._problem, units, start).best
+        return found.plan if found else start
+
+    def _swap(self, best: Finalist) -> Finalist:
+        """Take out each battery in turn, oldest first, and site it anew, until none moves."""
+        count, settled = len(best.plan.cells), 1
+        for _ in range(_MOST_PASSES * count if self._sites_per_pass(count) >= _FINALISTS else 0):
+            if settled >= len(best.plan.cells):
+                break
+            rest = best.plan.only(range(1, len(best.plan.cells)))
+            moved = self._extend(rest, f"Moving one of {count} batteries")
+            if moved and moved.score.beats(best.score) and sites_of(moved.plan) != sites_of(best.plan):
+                best, settled = moved, 1
+            else:
+                best, settled = Finalist(best.score, rest.beside(best.plan.only([0]))), settled + 1
+        return best
+
+    def _relocate(self, best: Finalist) -> Finalist:
+        """Move batteries with their schedules and resize them, in turn."""
+        for _ in range(_MOST_PASSES):
+            candidates = self._promising[: self._affordable(len(best.plan.cells))]
+            moved = relocate(self._problem, best, candidates)
+            if moved is best:
+                break
+            self._trials.found.append(moved)
+            best = ranked([moved, self._trials.refine([moved.plan], "Resizing after a move") or moved])[0]
+        return best
+
+    def _share(self, plan: Plans, stage: str) -> Finalist | None:
+        free = [site for site in self._promising if site not in plan.sites[0]]
+        if not free:
+            return None
+        grown = shared_with_one_more(plan)
+        grown.sites[0, -1] = rank_sites(self._problem, grown, free)[0]
+        return self._trials.refine([grown], stage)
+
+
+def _fewest_first(finalists: list[Finalist]) -> list[Finalist]:
+    """The same order, but a further battery must gain more than rounding to come first."""
+    equals = [finalist for finalist in finalists if not finalists[0].score.beats(finalist.score)]
+    return sorted(equals, key=lambda finalist: len(finalist.plan.cells)) + finalists[len(equals) :]

@@ -1,0 +1,125 @@
+"""The best sizes and schedules under one sampled model of the feeder."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.assessment.limits import NEGLIGIBLE, TOLERANCE
+from cosim.planning.battery import read_battery
+from cosim.planning.formulation import Formulation, Model, Modes
+from cosim.planning.modes import choose_modes
+from cosim.planning.programme import Affine, Solution
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Bools, Floats
+
+_ACCURACY = 2e-9
+"""Of a programme's optimum, as a share of its stake."""
+_MOST_CHOICES = 3
+_MOST_REPAIRS = 3
+
+
+class Draft(NamedTuple):
+    """A plan that real batteries can follow, with what the model expects of it."""
+
+    plan: Plans
+    cost: float
+    violation: float
+    bound: float
+    """On the cost of any plan at these sites that keeps the limits. Infinite if none does."""
+    wasting: Bools
+    """[battery, step]: where the programme charged and discharged at once, which the plan cannot."""
+    peak_prices: Floats
+    resolution: float
+    """A difference in cost below this is rounding."""
+
+
+def optimise(model: Model, modes: Modes | None = None, cutoff: float = np.inf) -> Draft | float | None:
+    """The cheapest plan that keeps the limits, or else the cheapest of those that come closest.
+
+    If no plan costs less than `cutoff`, only a bound above it. None if the batteries cannot keep their own limits.
+    """
+    allowed = np.zeros(len(model.problem.limits))
+    open_modes = Modes(np.zeros((len(model.units), model.problem.steps), np.int64))
+    formulation, solution = _cheapest(model, modes or Modes(open_modes.directions - model.must_charge), allowed, cutoff)
+    modes = modes or open_modes
+    if solution is not None and solution.bound > cutoff:
+        return solution.bound
+    if solution is not None:
+        return _draft(model, formulation, solution, 0.0)
+    closest = Formulation(model, modes)
+    least, nearest = _least_excess(model, closest)
+    if nearest is None:
+        return None
+    # A little more excess is allowed, so that no large battery is bought for a gain that no one could measure.
+    allowed = np.where(least > NEGLIGIBLE, least + NEGLIGIBLE / 2, np.where(least > 1e-8, least + TOLERANCE / 4, 1e-8))
+    formulation, solution = _cheapest(model, modes, allowed, np.inf)
+    broken = np.where(allowed - model.margin > TOLERANCE, allowed - model.margin, 0.0)
+    if solution is None:
+        return _draft(model, closest, nearest, broken.sum())._replace(cost=np.nan, bound=-np.inf)
+    draft = _draft(model, formulation, solution, broken.sum())
+    # If the limits seem to hold after all, and with their margins, then only by wasting energy.
+    return draft._replace(bound=np.inf) if least.max() <= 1e-8 and model.must_charge.any() else draft
+
+
+def _cheapest(model: Model, modes: Modes, allowed: Floats, cutoff: float) -> tuple[Formulation, Solution | None]:
+    formulation = Formulation(model, modes)
+    formulation.add_limits(allowed.tolist())
+    formulation.add_costs()
+    return formulation, formulation.programme.solve(formulation.stake, _ACCURACY * formulation.stake, cutoff)
+
+
+def _least_excess(model: Model, formulation: Formulation) -> tuple[Floats, Solution | None]:
+    """The worst excess of each limit, where their sum is least."""
+    programme, stake = formulation.programme, NEGLIGIBLE
+    excesses = [Affine.of(0.0)] * len(model.problem.limits)
+    for limit in sorted({tangents.limit for tangents in model.tangents}):
+        rows = [tangents for tangents in model.tangents if tangents.limit == limit]
+        scale = max((np.abs(row.slope) @ model.response.axes.reach + np.abs(row.offset)).max() for row in rows)
+        excesses[limit] = programme.variables(model.problem.steps, scale + NEGLIGIBLE, scale + NEGLIGIBLE)
+        programme.at_most(0, excesses[limit])
+        programme.pay(1.0, excesses[limit])
+        stake += scale
+    formulation.add_limits(excesses)
+    solution = programme.solve(stake, 1e-9)
+    return np.array([solution(excess)[0] if solution else 0.0 for excess in excesses]), solution
+
+
+def _draft(model: Model, formulation: Formulation, solution: Solution, violation: float) -> Draft:
+    reach = model.response.axes.reach[: len(model.units)]
+    solved = [read_battery(solution, *parts) for parts in zip(model.units, formulation.batteries, reach, strict=True)]
+    kw, kwh, p_kw, q_kvar, start_kwh, wasted_kw = (np.array(values)[None] for values in zip(*solved, strict=True))
+    plan = replace(model.response.centre, kw=kw, kwh=kwh, p_kw=p_kw, q_kvar=q_kvar, start_kwh=start_kwh)
+    tokens = formulation.tokens(solution)
+    return Draft(
+        plan,
+        solution.objective - tokens,
+        violation,
+        np.inf if violation else solution.bound - tokens,
+        wasted_kw[0] > 1e-6 * reach[:, None],
+        formulation.peak_prices(solution),
+        100 * _ACCURACY * formulation.stake,
+    )
+
+
+def with_modes(model: Model, relaxed: Draft) -> Draft:
+    """A plan that neither wastes energy nor counts on a price that it does not get.
+
+    Dynamic programming picks each doubtful step's mode for the sizes so far, and the programme then resizes.
+    """
+    best, last = None, relaxed
+    doubtful = relaxed.wasting.copy()
+    for _ in range(_MOST_CHOICES):
+        modes = choose_modes(model, last.plan)
+        for repair in range(_MOST_REPAIRS + 1):
+            directions = modes.directions * (doubtful | (repair == _MOST_REPAIRS))
+            draft = optimise(model, modes._replace(directions=directions))
+            if not isinstance(draft, Draft) or not (draft.wasting & ~doubtful).any():
+                break
+            doubtful |= draft.wasting
+        if not isinstance(draft, Draft):
+            break
+        if best and (draft.violation, draft.cost + draft.resolution) >= (best.violation, best.cost):
+            break
+        best = last = draft
+    return (best or relaxed)._replace(bound=relaxed.bound)

@@ -1,0 +1,133 @@
+"""Say in words why a plan has no battery, breaks a limit, or stops at a bound."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.assessment.breaches import describe_breach
+from cosim.assessment.limits import Limits
+from cosim.planning.refinement import refine
+from cosim.search.problem import Found, Unit
+from cosim.studies.study import Study
+
+_PROBE_STEPS = 20_000
+"""Sites × steps at which a battery that does not pay is priced."""
+_WIDER = 100
+
+
+def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
+    sentences = []
+    settings, batteries, violations = study.case.scenario.plan, result["batteries"], result["violations"]
+    if settings.allocation is not None:
+        return ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+    pairs = zip(study.limits, Limits.of(study.case), strict=True)
+    held = {(limit.figure, limit.side) for limit, stated in pairs if limit.bound != stated.bound}
+    failed = [record for record in violations if (record["figure"], record["side"]) not in held or record["worsened"]]
+    if "typical_days" in result and result["objective"]["value"] > result["objective"]["baseline"]:
+        sentences.append("Over the whole run this plan costs more than no battery.")
+    if failed and "typical_days" in result and found.finalists and not found.finalists[0].score.violation:
+        sentences.append(
+            "The plan keeps the limits on the typical days, but not on every day. "
+            "Plan over every step: with the default planner, and without [typical_days]."
+        )
+    elif failed:
+        sentences += _why_limits_fail(study, result, found, failed)
+    elif violations:
+        sentences.append(
+            "The feeder breaks its limits without any new battery, and the plan only avoids making the extremes worse. "
+            'To ask for the limits to be met, set limits = "meet" in [plan].'
+        )
+    if settings.tune and batteries:
+        links = [link | link.get("parameters", {}) for link in batteries[0]["controller"]]
+        values = {key: next(link[key] for link in links if key in link) for key in settings.tune}
+        sentences.append(
+            f"The controller is tuned to {', '.join(f'{key} = {value:.6g}' for key, value in values.items())}."
+        )
+    if not batteries and settings.controller:
+        sentences.append(f"No battery pays under this controller, in any of {len(found.history)} co-simulations.")
+    elif not batteries:
+        sentences.append(_why_no_battery(study, found))
+    elif len(batteries) < settings.batteries:
+        sentences.append(
+            f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
+        )
+    for key, (low, high) in (("kw", study.unit.kw), ("kwh", study.unit.kwh)):
+        if not failed and low < high and any(battery[key] > 0.9999 * high for battery in batteries):
+            sentences.append(f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better.")
+    return sentences
+
+
+def _why_limits_fail(study: Study, result: dict[str, Any], found: Found, failed: list[dict[str, Any]]) -> list[str]:
+    count, unit = study.case.scenario.plan.batteries, study.unit
+    opening = "No plan meets" if result["search"].get("limits_out_of_reach") else "The search found no plan that meets"
+    sentences = [
+        f"{opening} the limits with at most {count} {'battery' if count == 1 else 'batteries'} of "
+        f"{unit.kw[1]:,.6g} kW and {unit.kwh[1]:,.6g} kWh. This one comes closest. "
+        + " ".join(map(describe_breach, failed))
+    ]
+    if result["search"]["algorithm"] != "lp":
+        return [*sentences, "A metaheuristic can miss a plan that meets them: try the default planner too."]
+    if study.case.scenario.plan.controller:
+        return sentences
+    if found.finalists and not found.finalists[0].score.violation:
+        return [*sentences, "The screening kept them, but not the replay with live controls."]
+    return [
+        *sentences,
+        _what_would_meet_them(study, found, any(record["figure"].startswith("v_") for record in failed)),
+    ]
+
+
+def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
+    """Plan again at the closest plan's sites, with each bound out of the way."""
+    problem, unit = study.problem, study.unit
+    sites = next((plan.sites[0].tolist() for _, plan in found.finalists if plan.cells), [len(problem.ports) - 1])
+    feeder_kw = float(np.abs(problem.without_batteries.flow.import_kw).max())
+    kw = (unit.kw[0], max(4 * unit.kw[1], 2 * feeder_kw))
+    kwh = (unit.kwh[0], _WIDER * max(unit.kwh[1], feeder_kw))
+    remedies: dict[str, Unit] = {
+        "Raise the upper bound of plan.kwh": replace(unit, kwh=kwh),
+        "Raise the upper bound of plan.kw": replace(unit, kw=kw),
+        "Raise the upper bounds of plan.kw and plan.kwh": replace(unit, kw=kw, kwh=kwh),
+    }
+    if unit.hours:
+        remedies["Remove plan.hours, and raise plan.kw and plan.kwh"] = replace(unit, kw=kw, kwh=kwh, hours=())
+    if voltage and not unit.reactive:
+        remedies["Set reactive = true in [plan], with enough plan.kw"] = replace(unit, kw=kw, reactive=True)
+    buses = [problem.ports[site].bus for site in sites]
+    for advice, wider in remedies.items():
+        units = [wider] * len(sites)
+        best = refine(problem, units, problem.idle(units, sites)).best
+        if best and not best.score.violation:
+            sizes = zip(best.plan.kw[0], best.plan.kwh[0], buses, strict=True)
+            plan = " and ".join(f"{kw:,.0f} kW / {kwh:,.0f} kWh at bus {bus}" for kw, kwh, bus in sizes if kw)
+            return f"{advice}: {plan} would meet them (by the screening)."
+    return (
+        f"No larger battery at bus {' and '.join(buses)} meets them either: it must recharge what it gives, and it "
+        "reaches only its own part of the feeder. Raise plan.batteries, allow other plan.buses, or widen the limits."
+    )
+
+
+def _why_no_battery(study: Study, found: Found) -> str:
+    """Price a small battery at some sites, to show how far it is from paying."""
+    problem, units = replace(study.problem, limits=Limits()), [study.unit.at_least(0.05)]
+    if not study.unit.kw[1] or not study.unit.kwh[1]:
+        return "No battery is built, since plan.kw or plan.kwh allows none."
+    sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
+    count = int(np.clip(_PROBE_STEPS // problem.steps, 1, 8))
+    sites += range(len(problem.ports) - 1, -1, -len(problem.ports) // count)
+    probes = [refine(problem, units, problem.idle(units, [site]), 2).best for site in dict.fromkeys(sites)]
+    best = min(filter(None, probes), key=lambda probe: probe.score.rank, default=None)
+    if best is None:
+        return "No battery is built: none within plan.kw and plan.kwh can make up for its own self-discharge."
+    objective, before, after = problem.objective, problem.outcome(problem.idle()), problem.outcome(best.plan)
+    cost = float(objective.ownership(after)[0] - objective.ownership(before)[0])
+    saving = cost - float(objective.value(after)[0] - objective.value(before)[0])
+    example = (
+        f"one of {best.plan.kw[0, 0]:,.4g} kW and {best.plan.kwh[0, 0]:,.5g} kWh at bus "
+        f"{problem.ports[best.plan.sites[0, 0]].bus} would cost {cost:,.0f} {objective.unit} and save "
+        f"{saving:,.0f} {objective.unit}"
+    )
+    if saving > cost:
+        return f"No battery is built: {example}, but the search found none that pays and also keeps the limits."
+    return f"No battery pays: {example} (by the screening)."
