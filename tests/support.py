@@ -26,6 +26,7 @@ New Load.b bus1=b kv=10 kw=1000 kvar=0 vminpu=0.5 vmaxpu=1.5 vlowpu=0.25
 Set VoltageBases=[10]
 CalcVoltageBases
 """
+NO_LOSS = TWO_BUS.replace("r1=1 ", "r1=1e-4 ").replace("r0=1 ", "r0=1e-4 ")
 
 # Coupled lines, a regulator, a switched capacitor, a one-phase lateral and a centre-tapped service.
 VILLAGE = """

@@ -201,6 +201,8 @@ def test_results_stream_to_disk_and_ctrl_c_leaves_them_readable():
         while not Path("out/result.json").exists() and process.poll() is None:
             time.sleep(0.05)
         assert json.loads(Path("out/result.json").read_text())["status"] == "running"
+        while len(Path("out/timeseries.csv").read_text().splitlines()) < 2:  # the steps have begun
+            time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         message = process.communicate(timeout=60)[1]
     result = json.loads(Path("out/result.json").read_text())

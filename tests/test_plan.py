@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import cosim
-from support import TWO_BUS, VILLAGE, profile, scenario, write
+from support import NO_LOSS, VILLAGE, profile, scenario, write
 
 IDEAL = "soc_limits = [0, 1]\nround_trip_efficiency = 1\n"
 PEAK_AND_CAPITAL = """
@@ -18,7 +18,6 @@ per_kwh = 40
 years = 1
 discount_rate = 0
 """
-NO_LOSS = TWO_BUS.replace("r1=1 ", "r1=1e-4 ").replace("r0=1 ", "r0=1e-4 ")
 
 
 def assert_physical(run, efficiency=0.9**0.5, window=(0.1, 0.9)):

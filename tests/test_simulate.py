@@ -67,9 +67,12 @@ def test_two_batteries_on_one_bus_add_up():
 
 def test_the_optimizer_agent_buys_low_and_sells_high_each_day():
     prices = [0.1] * 2 + [0.2] * 20 + [0.9] * 2
+    day_ahead = 'controller = {kind = "optimal", every_steps = 24}'
     only_energy = "[objective]\ndefault_costs = false\n[costs.energy]\n"
     run = cosim.simulate(
-        scenario(f"[time]\nsteps = 48\n[tariff]\nimport_per_kwh = {prices}\n{only_energy}[[battery]]\n{LOSSLESS}")
+        scenario(
+            f"[time]\nsteps = 48\n[tariff]\nimport_per_kwh = {prices}\n{only_energy}[[battery]]\n{LOSSLESS}{day_ahead}"
+        )
     )
     # Each day it fills up at 0.1, and is back at half by selling 500 kWh at 0.9.
     assert run["objective"]["baseline"] - run["objective"]["value"] == pytest.approx(365 * 500 * 0.8, rel=1e-5)

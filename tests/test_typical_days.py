@@ -35,7 +35,8 @@ def test_a_run_of_two_kinds_of_day_is_planned_on_them_without_error():
     run = cosim.plan(scenario(tables + "[typical_days]\ncount = 2\nkeep_peak = false"))
     assert sorted(run["typical_days"]["days"]) == [4, 10]
     assert len(run.timeseries) == 14 * 24
-    assert abs(run["typical_days"]["objective_relative_error"]) < 1e-4
+    assert abs(run["typical_days"]["baseline_relative_error"]) < 1e-9
+    assert 0 <= run["typical_days"]["objective_relative_error"] < 1e-3  # the whole run may carry charge overnight
     assert run["typical_days"]["net_load_rms_error_kw"] == pytest.approx(0, abs=1e-9)
     assert run["objective"]["value"] == pytest.approx(whole["objective"]["value"], rel=1e-3)
 

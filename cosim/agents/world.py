@@ -72,7 +72,13 @@ def _outside_event_loop() -> Iterator[None]:
 
 
 async def _run(recording: Recording, progress: Callable[[float], None], dispatcher: Dispatcher | None) -> None:
-    case = recording.case
+    case, run = recording.case, asyncio.current_task()
+
+    def stepped(done: float) -> None:
+        if run and run.cancelling():  # Ctrl-C cancels the run, which is lost on a simulator whose wait has just ended
+            raise asyncio.CancelledError
+        progress(done)
+
     operations = [Operation(case, battery) for battery in case.scenario.battery]
     feedback = any(operation.measures for operation in operations)
     # Other people's simulators mostly count in seconds.
@@ -95,7 +101,7 @@ async def _run(recording: Recording, progress: Callable[[float], None], dispatch
                 )
             )
             controller = operations and await world.start("Controller", scenario=case, feedback=feedback)
-        recorder = await world.start("Recorder", recording=recording, progress=progress)
+        recorder = await world.start("Recorder", recording=recording, progress=stepped)
         world.connect(await feeder.get("Feeder"), await recorder.Log(battery=None), "_reading")
         units = [await _connect_battery(world, controller, feeder, operation) for operation in operations]
         for index, unit in enumerate(units):

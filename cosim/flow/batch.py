@@ -52,7 +52,7 @@ class BatchEngine:
         self._system = lru_cache(_NODES_CACHED // network.grid.size)(
             lambda state: systems.build(history.elements[state])
         )
-        self._states = history.states
+        self._states, self._members = history.states, _by_state(history.states)
         counts = [len(nodes) for nodes in network.bus_phases.values()]
         self._watched = Watched(network.phase_nodes, np.cumsum([0, *counts]), network.three_phase_nodes)
         generated = np.array(history.generated_kva, np.complex128).reshape(demand.steps, len(network.generators))
@@ -77,6 +77,7 @@ class BatchEngine:
         if demand:
             part._conditions.multipliers[:, : 2 * len(demand.p)] = np.vstack([demand.p, demand.q]).T
         part._states, part.power_flows = [self._states[step] for step in steps], 0
+        part._members = _by_state(part._states)
         part._balanced = self._balanced and (self._balanced[0], self._balanced[1].window(steps, demand))
         return part
 
@@ -110,9 +111,7 @@ class BatchEngine:
                 return self._balanced[0].result(self._balanced[1].solve(one_phase, detail))
         devices = self._devices(tuple(injections.ports))
         output = self._output(candidates * steps, detail)
-        members: dict[Hashable, list[int]] = {}
-        for step, state in enumerate(self._states):
-            members.setdefault(state, []).append(step)
+        members = self._members
         threads = max(min(self._workers, candidates * steps * self._network.grid.size // _WORK_PER_THREAD), 1)
         shared = (devices, self._watched, self._conditions, Batteries(sites, kw, kvar))
         pending: deque[Future[None]] = deque()
@@ -140,6 +139,14 @@ class BatchEngine:
             Detail.LOADING in detail,
             Detail.UNBALANCE in detail,
         )
+
+
+def _by_state(states: list[Hashable]) -> dict[Hashable, Ints]:
+    """The steps at each state of the controls."""
+    members: dict[Hashable, list[int]] = {}
+    for step, state in enumerate(states):
+        members.setdefault(state, []).append(step)
+    return {state: np.array(steps) for state, steps in members.items()}
 
 
 def _result(output: Output, candidates: int, steps: int) -> FlowResult:

@@ -11,7 +11,7 @@ from cosim.planning.trials import Trials, at_sites
 from cosim.search.problem import Finalist, Problem, Unit
 
 # Each set of sites counts for its batteries × steps, and for this much overhead.
-_ENUMERATION_BUDGET, _OVERHEAD = 300_000, 400
+_ENUMERATION_BUDGET, _OVERHEAD = 600_000, 400
 _RELAXATION_BUDGET = 8_000_000
 """In steps × powers³."""
 _FLOW_BUDGET = {"batch": 5e8, "opendss": 2e6}

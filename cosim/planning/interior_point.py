@@ -160,7 +160,7 @@ def _substitute(factor: _Envelope, vector: Floats) -> None:
         total = vector[i]
         for j in range(first[i], i):
             total -= values[origin[i] + j] * vector[j]
-        vector[i] = total
+        vector[i] = total if abs(total) > 1e-100 else 0.0
     for i in range(np.uint64(size)):
         vector[i] *= values[origin[i] + i]
     for back in range(size):

@@ -20,8 +20,8 @@ _MOST_ROUNDS = 12
 _MOST_COMBINATIONS = 8
 _SHRINK = 0.45
 _MARGIN = 2e-6
-_SETTLED = 2e-5
-"""The share of the saving to which model and power flow must agree."""
+_SETTLED, _SETTLED_IF_LONG, _LONG = 2e-5, 3e-4, 1000
+"""The share of the saving to which model and power flow must agree, and on a run of more steps than this."""
 
 
 class Refined(NamedTuple):
@@ -52,6 +52,7 @@ class _Refinement:
         self._exact = not problem.objective.approximations()
         self._tangents: list[Tangents] | None = None
         self._peak_prices = np.zeros(problem.steps)
+        self._settled = _SETTLED_IF_LONG if problem.steps > _LONG else _SETTLED
         self._margin, self._radius = _MARGIN, np.inf
         self._idle_cost = problem.score(problem.without_batteries).cost
 
@@ -59,6 +60,8 @@ class _Refinement:
         """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
         problem, met = self._problem, list[Finalist]()
         bound, expected, finished = -np.inf, Score(np.inf, np.inf), False
+        if cutoff < np.inf:  # most such sites are ruled out even without the tangents at full power
+            self._tangents = []
         for number in range(rounds):
             model = self._model(number)
             unconfined = self._exact and bool(np.isinf(model.response.trusted).all())
@@ -87,17 +90,22 @@ class _Refinement:
         best = ranked(met)[0] if met else None
         if best and not best.score.violation:
             bound = min(bound, best.score.cost)
+        if np.isfinite(bound):  # the model is only known to be this close
+            bound -= 3 * _SETTLED * abs(self._idle_cost - bound)
         return Refined(best, bound, expected, finished)
 
     def _model(self, number: int) -> Model:
-        spacing = max(0.4 * _SHRINK**number, 0.005 if self._exact else 0.001) / self._axes.batteries**0.5
+        spacing = (
+            max((0.15 if self._exact else 0.4) * _SHRINK**number, 0.005 if self._exact else 0.001)
+            / self._axes.batteries**0.5
+        )
         response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
         response = response.within(self._radius * self._axes.reach)
         self._tangents = tangents_around(self._problem, response, self._tangents)
         return Model(self._problem, self._units, response, self._tangents, self._margin, spacing, self._peak_prices)
 
     def _agrees(self, draft: Draft, score: Score) -> bool:
-        close = abs(score.cost - draft.cost) <= _SETTLED * abs(self._idle_cost - score.cost) + draft.resolution
+        close = abs(score.cost - draft.cost) <= self._settled * abs(self._idle_cost - score.cost) + draft.resolution
         return close and score.violation <= draft.violation + (NEGLIGIBLE / 4 if draft.violation else 0.0)
 
     def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:

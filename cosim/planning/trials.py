@@ -9,7 +9,7 @@ from cosim.planning.refinement import Refined, refine, screen
 from cosim.search.problem import Finalist, Problem, Progress, Unit, ranked
 from cosim.storage.plans import Plans
 
-_DOUBT = 0.02
+_DOUBT = 0.005
 """A first look at some sites may misjudge them by this share of the saving."""
 
 

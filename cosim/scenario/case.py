@@ -46,24 +46,29 @@ class Case:
     def price(self, given: Price | None) -> Floats:
         """A price by step. None is the tariff's import price."""
         if given is None:
-            return self._in_periods("import_per_kwh", self.price(self.scenario.tariff.import_per_kwh))
+            return self._tariff("import_per_kwh")
         if isinstance(given, str):
             return self.series[given]
         hourly = np.broadcast_to(np.asarray(given, dtype=float), 24)
         return average(np.arange(25.0), hourly, self.timeline.clock_hours, self.timeline.step_hours)
 
     def export_price(self) -> Floats:
-        return self._in_periods("export_per_kwh", self.price(self.scenario.tariff.export_per_kwh))
+        if self.scenario.tariff.export_per_kwh is None:
+            return self._tariff("import_per_kwh", "export_per_kwh")
+        return self._tariff("export_per_kwh")
 
-    def _in_periods(self, key: str, price: Floats) -> Floats:
-        """`price`, except in the tariff's periods that give `key`."""
-        periods = [period for period in self.scenario.tariff.period if getattr(period, key) is not None]
+    def _tariff(self, *keys: str) -> Floats:
+        """The tariff's price of the first key, overlaid with its periods' prices of each key in turn."""
+        tariff = self.scenario.tariff
+        price = self.price(getattr(tariff, keys[0]))
+        given = [(period, getattr(period, key)) for key in keys for period in tariff.period]
+        periods = [period for period, value in given if value is not None]
         if not periods:
             return price
         timeline = self.timeline
         typical_days = (timeline.step_of >= 0).sum() > len(timeline)
         covered = timeline.from_run(shares(periods, timeline.run)) if typical_days else shares(periods, timeline)
-        instead = np.array([self.price(getattr(period, key)) for period in periods])
+        instead = np.array([self.price(value) for _, value in given if value is not None])
         return (1 - covered.sum(axis=0)) * price + (covered * instead).sum(axis=0)
 
     def schedule(self, given: Schedule) -> tuple[Floats, Floats]:

@@ -10,6 +10,7 @@ import numpy as np
 from cosim.assessment.limits import NEGLIGIBLE, Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.terms import OpaqueTerm
 from cosim.scenario.case import Case
 from cosim.search.journal import digest
 from cosim.search.workers import Task, Workers
@@ -23,6 +24,7 @@ Progress = Callable[[str, float], None]
 """Told the stage, and the share of it that is done."""
 
 _VALUES_PER_CHUNK = 4_000_000
+_STEPS_FOR_THREADS = 1000
 
 
 def silent(stage: str, done: float) -> None:
@@ -109,6 +111,8 @@ class Problem:
     power_caps_kw: Floats | None = None
     """By step, on each battery."""
     workers: Workers = field(default_factory=Workers)
+    threads: int = 1
+    """That may share the engine's windows."""
     evaluations: int = 0
     objective: Objective = field(init=False)
 
@@ -128,7 +132,12 @@ class Problem:
 
         The work counts as this problem's.
         """
-        for counted in self.workers.map(partial(_counted, task), self, items, (self._key, task.__name__)):
+        # Only on long runs is the time spent in compiled code, which runs side by side. A user's own code may not.
+        threads = (
+            self.threads if self.steps >= _STEPS_FOR_THREADS and not any(self.objective.of_form(OpaqueTerm)) else 1
+        )
+        run = partial(_counted_apart if threads > 1 else _counted, task)
+        for counted in self.workers.map(run, self, items, (self._key, task.__name__), threads):
             yield self._count(*counted)
 
     def _count(self, result: Any, evaluations: int, power_flows: int) -> Any:
@@ -203,10 +212,8 @@ class Problem:
     @cached_property
     def without_batteries(self) -> Outcome:
         """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
-        evaluations, power_flows = self.evaluations, self.engine.power_flows
-        outcome = self.outcome(self.idle())
-        self.evaluations, self.engine.power_flows = evaluations, power_flows
-        return outcome
+        plans, engine = self.idle().beside(self.installed), self.engine.window(np.arange(self.steps))
+        return Outcome(self.case, plans, engine.solve(plans.injections, self.detail))
 
 
 def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:
@@ -214,6 +221,14 @@ def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:
     counted = [task(problem, item), problem.evaluations - evaluations, problem.engine.power_flows - power_flows]
     problem.evaluations, problem.engine.power_flows = evaluations, power_flows
     return counted
+
+
+def _counted_apart(task: Task, problem: Problem, item: Any) -> list[Any]:
+    """On a twin of the problem, so that no two threads share a counter."""
+    twin = object.__new__(Problem)  # copy() would go through __reduce__, and build the objective anew
+    vars(twin).update(vars(problem), without_batteries=problem.without_batteries)
+    twin.engine = problem.engine.window(np.arange(problem.steps))
+    return _counted(task, twin, item)
 
 
 @dataclass(frozen=True)

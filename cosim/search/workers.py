@@ -4,6 +4,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from hashlib import sha256
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -63,25 +64,33 @@ class Workers:
             self.journal.put(own, value := compute())
         return value
 
-    def map(self, task: Task, context: Any, items: Sequence[Any], key: Any = None) -> Iterator[Any]:
-        """The results in order. With a `key`, which stands for the context, they are kept in the journal."""
+    def map(self, task: Task, context: Any, items: Sequence[Any], key: Any = None, threads: int = 1) -> Iterator[Any]:
+        """The results in order. With a `key`, which stands for the context, they are kept in the journal.
+
+        A task that is safe to run in several `threads` does so where there are no other workers.
+        """
         journal = self.journal if key is not None else None
         keys = [digest(key, item) if journal else "" for item in items]
         known = [journal.get(own) if journal else None for own in keys]
         waiting = [index for index, value in enumerate(known) if value is None]
-        futures = {
-            index: self.submit(task, context, items[index]) for index in waiting if self.parallel and len(waiting) > 1
-        }
+        if threads > 1 and len(waiting) > 1 and not self.parallel:
+            pool = ThreadPoolExecutor(threads)
+            futures = {index: pool.submit(task, context, items[index]) for index in waiting}
+            pool.shutdown(wait=False)
+        else:
+            shared = self.parallel and len(waiting) > 1
+            futures = {index: self.submit(task, context, items[index]) for index in waiting if shared}
+        result = collect if self.parallel else Future.result
         try:
             for index, value in enumerate(known):
                 if value is None:
-                    value = collect(futures[index]) if futures else task(context, items[index])
+                    value = result(futures[index]) if futures else task(context, items[index])
                     if journal:
                         journal.put(keys[index], value)
                 yield value
         finally:
             running = [future for future in futures.values() if not future.cancel() and not self._client]
-            for future in running:
+            for future in running if self.parallel else ():
                 stop_processes(future)
 
     def submit(self, task: Task, context: Any, item: Any) -> Any:

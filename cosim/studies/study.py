@@ -9,6 +9,7 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.reliability import reliability_of
+from cosim.flow.batch import default_workers
 from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
@@ -64,7 +65,10 @@ class Study:
         pool = pool or Workers()
         if isinstance(engine, OpenDSSEngine) and pool.parallel:
             engine = SharedOpenDSS(engine, pool)
-        self.problem = Problem(self.case, engine, self.limits, ports, self.baseline.outcome.plans, workers=pool)
+        threads = 1 if engine.name == OpenDSSEngine.name else workers or default_workers()
+        self.problem = Problem(
+            self.case, engine, self.limits, ports, self.baseline.outcome.plans, workers=pool, threads=threads
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": silent, "workers": 1}
