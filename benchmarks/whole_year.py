@@ -107,7 +107,7 @@ def main() -> None:
     rows = [["PyPSA, one bus", f"{peer:.1f}", 1, f"{saving:,.0f}", "", ""]]
     for name, (seconds, saving, gap, memory) in ours.items():
         proven = "none known" if np.isnan(gap) else f"{100 * gap:.3f}"
-        rows.append([name, f"{seconds:.1f}", f"{seconds / peer:.2f}", f"{saving:,.0f}", proven, f"{memory:.0f}"])
+        rows.append([name, f"{seconds:.2f}", f"{seconds / peer:.2f}", f"{saving:,.0f}", proven, f"{memory:.0f}"])
     print_table(["Search", "Seconds", "To PyPSA", "Saving a year", "Gap (%)", "Peak memory (MB)"], rows)
 
 

@@ -34,6 +34,10 @@ class Limit:
     def side(self) -> str:
         return "upper" if self.sign > 0 else "lower"
 
+    @property
+    def is_voltage(self) -> bool:
+        return self.figure in ("v_min_pu", "v_max_pu")
+
     def excess_of(self, values: Floats) -> Floats:
         return self.sign * (values - self.bound) / self.scale
 

@@ -47,7 +47,7 @@ def lower_bound(problem: Problem, unit: Unit, trials: Trials, batteries: int) ->
         bound = min(tried)
     else:
         bound = _storage_everywhere(problem, unit) if batteries > 1 else -np.inf
-    nothing = problem.score(problem.without_batteries)
+    nothing = problem.idle_score
     return None if bound == -np.inf else min(bound, np.inf if nothing.violation else nothing.cost)
 
 

@@ -37,11 +37,11 @@ def by_step(problem: Problem, centre: Outcome, moved: Outcome) -> Floats | float
     if problem.steps <= _MOST_STEPS:
         return _splice(problem, centre, moved)
     starts = range(0, problem.steps, min(problem.case.timeline.steps_per_day, 96))
-    days = [slice(start, min(start + starts.step, problem.steps)) for start in starts]
-    days = [(_stretch(centre, day), _stretch(moved, day)) for day in days]
+    stretches = [slice(start, min(start + starts.step, problem.steps)) for start in starts]
+    days = [(_stretch(centre, day), _stretch(moved, day)) for day in stretches]
     # A term that is no sum over steps, such as one on the highest import, would count once for each day.
     whole = np.abs(_value(problem, moved) - _value(problem, centre))
-    summed = np.abs(sum(_value(problem, after) - _value(problem, before) for before, after in days))
+    summed = np.abs(np.sum([_value(problem, after) - _value(problem, before) for before, after in days], axis=0))
     share = np.nansum(whole) / np.nansum(summed) if np.nansum(summed) else 1.0
     return share * np.hstack([_splice(problem, before, after) for before, after in days])
 

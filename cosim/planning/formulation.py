@@ -39,12 +39,16 @@ class Model:
     units: Sequence[Unit]
     response: Response
     tangents: list[Tangents]
-    margin: float
-    """The excess by which to stay inside each limit, so that rounding and curvature do not break it."""
+    margins: Floats
+    """For each limit, the excess by which to stay inside it, so that rounding and curvature do not break it."""
     spacing: float
     """Of the samples, as a share of each axis's reach."""
     peak_prices: Floats
     """By step, what a kW of import added to the demand charges in the last programme."""
+
+    @property
+    def idle_cost(self) -> float:
+        return self.problem.idle_score.cost
 
     @property
     def premium(self) -> Floats:
@@ -117,7 +121,7 @@ class Formulation:
             excess = weighted_sum(tangents.slope, [power[tangents.steps] for power in self._powers]) + tangents.offset
             # A step that already keeps the limit need not reach the margin, which it may be unable to.
             now = tangents.at(self._model.response.powers)
-            margin = np.where(now <= TOLERANCE, np.minimum(-now, self._model.margin), self._model.margin)
+            margin = np.minimum(self._model.margins[tangents.limit], np.where(now <= TOLERANCE, -now, np.inf))
             self.programme.at_most(excess, allowed[tangents.limit], margin)
 
     def add_costs(self) -> None:

@@ -115,8 +115,8 @@ def _envelope(size: int, limits: Rows, squares: Rows) -> _Envelope:
     _widen(first, squares)
     count = 0
     for row in range(size):
-        origin[row] = count - np.int64(first[row])
-        count += row - np.int64(first[row]) + 1
+        origin[row] = count - int(np.int64(first[row]))
+        count += row - int(np.int64(first[row])) + 1
     return _Envelope(first, origin, np.zeros(count))
 
 
@@ -164,10 +164,10 @@ def _substitute(factor: _Envelope, vector: Floats) -> None:
     for i in range(np.uint64(size)):
         vector[i] *= values[origin[i] + i]
     for back in range(size):
-        i = np.uint64(size - 1 - back)
-        known = vector[i]
-        for j in range(first[i], i):
-            vector[j] -= values[origin[i] + j] * known
+        row = np.uint64(size - 1 - back)
+        known = vector[row]
+        for j in range(first[row], row):
+            vector[j] -= values[origin[row] + j] * known
 
 
 class _Point(NamedTuple):

@@ -19,7 +19,8 @@ from cosim.storage.plans import Plans
 _MOST_ROUNDS = 12
 _MOST_COMBINATIONS = 8
 _SHRINK = 0.45
-_MARGIN = 2e-6
+_VOLTAGE_MARGIN, _OTHER_MARGIN = 2e-6, 2e-7
+"""As an excess: a little more than the batch engine and OpenDSS can differ."""
 _SETTLED, _SETTLED_IF_LONG, _LONG = 2e-5, 3e-4, 1000
 """The share of the saving to which model and power flow must agree, and on a run of more steps than this."""
 
@@ -53,8 +54,9 @@ class _Refinement:
         self._tangents: list[Tangents] | None = None
         self._peak_prices = np.zeros(problem.steps)
         self._settled = _SETTLED_IF_LONG if problem.steps > _LONG else _SETTLED
-        self._margin, self._radius = _MARGIN, np.inf
-        self._idle_cost = problem.score(problem.without_batteries).cost
+        self._margins = np.array([_VOLTAGE_MARGIN if limit.is_voltage else _OTHER_MARGIN for limit in problem.limits])
+        self._radius = np.inf
+        self._idle_cost = problem.idle_score.cost
 
     def run(self, rounds: int, cutoff: float, relaxed: bool) -> Refined:
         """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
@@ -102,7 +104,7 @@ class _Refinement:
         response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
         response = response.within(self._radius * self._axes.reach)
         self._tangents = tangents_around(self._problem, response, self._tangents)
-        return Model(self._problem, self._units, response, self._tangents, self._margin, spacing, self._peak_prices)
+        return Model(self._problem, self._units, response, self._tangents, self._margins, spacing, self._peak_prices)
 
     def _agrees(self, draft: Draft, score: Score) -> bool:
         close = abs(score.cost - draft.cost) <= self._settled * abs(self._idle_cost - score.cost) + draft.resolution
@@ -117,7 +119,7 @@ class _Refinement:
         if number >= (3 if self._exact else 0):
             self._radius = min(self._radius, 1.0 if self._exact else 2.0) * _SHRINK
         if number >= 4 and not draft.violation and score.violation > TOLERANCE:
-            self._margin = min(max(self._margin, score.violation), NEGLIGIBLE)
+            self._margins = np.clip(score.violation, self._margins, NEGLIGIBLE)
 
 
 def screen(problem: Problem, units: Sequence[Unit], start: Plans, cutoff: float = np.inf) -> Refined:

@@ -1,5 +1,7 @@
 """The default planner: add batteries one at a time at the best site, and after each try moving the others."""
 
+import numpy as np
+
 from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
 from cosim.planning.moves import rank_sites, relocate, shared_with_one_more
 from cosim.planning.refinement import screen
@@ -46,6 +48,8 @@ class Planner:
                 best = current
             elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
                 break
+        while len(best.plan.cells) > _FEW and not exactly and (fewer := self._drop(best)).score.beats(best.score):
+            best = fewer
         if enumerate_sets:
             try_all_sets(problem, self._unit, trials, best, batteries)
         if prove and batteries > 1:
@@ -136,6 +140,13 @@ class Planner:
             self._trials.found.append(moved)
             best = ranked([moved, self._trials.refine([moved.plan], "Resizing after a move") or moved])[0]
         return best
+
+    def _drop(self, best: Finalist) -> Finalist:
+        """Take out one of the smallest batteries, and let the others make up for it."""
+        count = len(best.plan.cells)
+        starts = [best.plan.only([k for k in range(count) if k != out]) for out in np.argsort(best.plan.kw[0])[:_FEW]]
+        fewer = self._trials.refine(starts, f"Trying {count - 1} batteries")
+        return self._relocate(fewer) if fewer else best
 
     def _share(self, plan: Plans, stage: str) -> Finalist | None:
         free = [site for site in self._promising if site not in plan.sites[0]]

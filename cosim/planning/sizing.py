@@ -15,7 +15,10 @@ from cosim_adapters.arrays import Bools, Floats
 
 _ACCURACY = 2e-9
 """Of a programme's optimum, as a share of its stake."""
-_MOST_CHOICES = 3
+_CAPACITY_FACTORS = (1.0, 1.0, 1.15, 0.87, 1.0)
+"""Modes are chosen in turn for these multiples of the best capacity so far, to get out of a local optimum."""
+_CLOSE = 0.002
+"""Or until the plan is within this share of the relaxation's saving."""
 _MOST_REPAIRS = 3
 
 
@@ -54,7 +57,7 @@ def optimise(model: Model, modes: Modes | None = None, cutoff: float = np.inf) -
     # A little more excess is allowed, so that no large battery is bought for a gain that no one could measure.
     allowed = np.where(least > NEGLIGIBLE, least + NEGLIGIBLE / 2, np.where(least > 1e-8, least + TOLERANCE / 4, 1e-8))
     formulation, solution = _cheapest(model, modes, allowed, np.inf)
-    broken = np.where(allowed - model.margin > TOLERANCE, allowed - model.margin, 0.0)
+    broken = np.where(allowed - model.margins > TOLERANCE, allowed - model.margins, 0.0)
     if solution is None:
         return _draft(model, closest, nearest, broken.sum())._replace(cost=np.nan, bound=-np.inf)
     draft = _draft(model, formulation, solution, broken.sum())
@@ -107,19 +110,28 @@ def with_modes(model: Model, relaxed: Draft) -> Draft:
 
     Dynamic programming picks each doubtful step's mode for the sizes so far, and the programme then resizes.
     """
-    best, last = None, relaxed
-    doubtful = relaxed.wasting.copy()
-    for _ in range(_MOST_CHOICES):
-        modes = choose_modes(model, last.plan)
-        for repair in range(_MOST_REPAIRS + 1):
-            directions = modes.directions * (doubtful | (repair == _MOST_REPAIRS))
-            draft = optimise(model, modes._replace(directions=directions))
-            if not isinstance(draft, Draft) or not (draft.wasting & ~doubtful).any():
-                break
-            doubtful |= draft.wasting
-        if not isinstance(draft, Draft):
+    doubtful, best = relaxed.wasting.copy(), None
+    for factor in _CAPACITY_FACTORS:
+        last = (best or relaxed).plan
+        draft = _at_modes(
+            model,
+            choose_modes(model, replace(last, kwh=factor * last.kwh, start_kwh=factor * last.start_kwh)),
+            doubtful,
+        )
+        if draft and (not best or (draft.violation, draft.cost + draft.resolution) < (best.violation, best.cost)):
+            best = draft
+        if best and best.cost - relaxed.cost <= _CLOSE * abs(model.idle_cost - relaxed.cost):
             break
-        if best and (draft.violation, draft.cost + draft.resolution) >= (best.violation, best.cost):
-            break
-        best = last = draft
     return (best or relaxed)._replace(bound=relaxed.bound)
+
+
+def _at_modes(model: Model, modes: Modes, doubtful: Bools) -> Draft | None:
+    """Hold the directions of the `doubtful` steps, to which it adds those that then waste energy."""
+    for repair in range(_MOST_REPAIRS + 1):
+        draft = optimise(model, modes._replace(directions=modes.directions * (doubtful | (repair == _MOST_REPAIRS))))
+        if not isinstance(draft, Draft):
+            return None
+        if not (draft.wasting & ~doubtful).any():
+            break
+        doubtful |= draft.wasting
+    return draft if isinstance(draft, Draft) else None

@@ -1,6 +1,7 @@
 """Try one plan's batteries at other sites, each set of sites as a piece of work for the workers and the checkpoint."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Trials:
     def challenge(self, leader: Finalist, starts: Sequence[Plans], finalists: int, stage: str) -> Finalist:
         """The better of `leader` and the best from `starts`. At most `finalists` of them get more than a first look."""
         problem = self._problem
-        idle_cost = problem.score(problem.without_batteries).cost
+        idle_cost = problem.idle_score.cost
         doubt = _DOUBT * abs(idle_cost - leader.score.cost) + 1e-6 * abs(idle_cost)
         cutoff = np.inf if leader.score.violation else leader.score.cost + doubt
         looks = self._run(starts, cutoff, stage)
@@ -59,7 +60,7 @@ class Trials:
 
 def at_sites(plan: Plans, sites: Sequence[int]) -> Plans:
     """The plan's batteries and schedules, at other sites. The arrays are shared."""
-    return Plans(plan.ports, plan.cells, **plan.arrays() | {"sites": np.array([sites], dtype=np.int64)})
+    return replace(plan, sites=np.array([sites], dtype=np.int64))
 
 
 def _trial(problem: Problem, item: tuple[Unit, dict[str, Any], float | None]) -> list[Any]:

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, Strict
 from cosim.scenario.fields import Number, Pair, Section
 from cosim.scenario.resampling import average
 from cosim.scenario.timeline import Timeline
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Bools, Floats
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 
@@ -28,7 +28,7 @@ class CalendarWindow(Section):
     hours: Annotated[Pair[Annotated[Number, Field(ge=0, le=24)]], AfterValidator(_not_empty)] | None = None
     """From and until, on the local clock: [17, 21] ends at 21:00, and [22, 6.5] at 6:30. The default is all day."""
 
-    def covers(self, month: int, week_hours: Floats) -> Floats:
+    def covers(self, month: int, week_hours: Floats) -> Bools:
         """Whether it holds at each moment of a week in `month`, counted from Monday at 0:00."""
         day, hour = np.divmod(week_hours, 24)
         start, end = self.hours or (0, 24)

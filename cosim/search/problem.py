@@ -210,6 +210,10 @@ class Problem:
         return Finalist(Score(float(violation[0].sum()), float(cost[0])), plan)
 
     @cached_property
+    def idle_score(self) -> Score:
+        return self.score(self.without_batteries)
+
+    @cached_property
     def without_batteries(self) -> Outcome:
         """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
         plans, engine = self.idle().beside(self.installed), self.engine.window(np.arange(self.steps))
