@@ -18,7 +18,7 @@ from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import read_text
 
 FORMAT = 1
-_PACKAGES = ("opendssdirect.py", "dss-python-backend", "mosaik", "pymoo", "highspy", "numba", "numpy", "pandas")
+_PACKAGES = ("opendssdirect.py", "dss-python-backend", "mosaik", "pymoo", "numba", "numpy", "pandas")
 _RESTORE = "Restore it, or repeat the run."
 
 

@@ -110,7 +110,7 @@ def metric_table(result: Result) -> Table:
 
 def violation(record: Result) -> str:
     changed = (record["worst"], record["steps"]) != (record["baseline"], record["baseline_steps"])
-    before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']}." * changed
+    before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']:,}." * changed
     return f"{describe_breach(record)} It is beyond it in {record['steps']:,} steps.{before}"
 
 
@@ -126,7 +126,7 @@ def optimality(result: Result) -> list[str]:
         return ["No plan within the bounds saves anything, under the sampled model of the feeder."]
     claim = f"saves more than {number(most)} {unit}" if most >= 0 else f"adds less than {number(-most)} {unit}"
     return [
-        f"No plan that keeps the limits {claim}, under the sampled model of the feeder. "
+        f"No plan within the same limits {claim}, under the sampled model of the feeder. "
         f"This one is within {max(search['gap'], 1e-4):.2%} of that."
     ]
 

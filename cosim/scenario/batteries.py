@@ -123,14 +123,14 @@ class Plan(Technology):
     hours: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
     """The storage durations on offer, in kWh per kW. The default is any."""
     reactive: Switch = False
-    """Whether to dispatch reactive power too, within a kVA rating equal to the kW. It takes a linear programme."""
+    """Whether to dispatch reactive power too, within a kVA rating equal to the kW. It takes "lp"."""
     single_phase: Switch = False
     """Whether each battery is on one phase, which the search then picks too."""
     sizing: Literal["individual", "uniform"] = "individual"
     """Whether all batteries have the same size."""
     dispatch: Literal["fourier", "steps", "lp", "snapshot"] = "fourier"
     """With "snapshot", each battery injects its rating throughout and never recharges. The others say how a
-    metaheuristic schedules: by an energy curve, by a power for each step, or by an inner linear programme."""
+    metaheuristic schedules: by an energy curve, by a power for each step, or as the default planner does."""
     siting: Literal["list", "every_bus", "sweep"] = "list"
     """How a metaheuristic picks sites: a bus for each battery, on or off at every bus, or one whole search at
     each bus in turn."""

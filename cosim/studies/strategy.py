@@ -19,7 +19,7 @@ from cosim_adapters.errors import InputError
 
 def check_algorithm(settings: Plan) -> None:
     if settings.reactive and settings.algorithm != "lp" and settings.dispatch != "lp":
-        raise InputError('plan.reactive needs a linear programme. Set algorithm = "lp", or dispatch = "lp".')
+        raise InputError('plan.reactive needs the default planner. Set algorithm = "lp", or dispatch = "lp".')
     if settings.algorithm != "lp":
         make_algorithm(settings.algorithm, settings.population, settings.options.get(settings.algorithm, {}))
 
