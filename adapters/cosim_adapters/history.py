@@ -1,12 +1,12 @@
-"""What happened in an OpenDSS run, for engines that model neither controls nor the feeder's generators."""
+"""What happened in an OpenDSS run, for other engines to start from and to be checked against."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes
-from cosim_adapters.network import Element, Port
+from cosim_adapters.controls import Positions
+from cosim_adapters.network import Port
 from cosim_adapters.results import Injections
 
 MAX_VOLTAGES_KEPT = 1_000_000
@@ -14,10 +14,8 @@ MAX_VOLTAGES_KEPT = 1_000_000
 
 @dataclass
 class History:
-    states: list[Hashable] = field(default_factory=list)
-    """The state of taps and capacitors at each step."""
-    elements: dict[Hashable, tuple[Element, ...]] = field(default_factory=dict)
-    """The controlled elements in each state."""
+    positions: list[Positions] = field(default_factory=list)
+    """Of taps and capacitors, at each step."""
     generated_kva: list[complex] = field(default_factory=list)
     """Step after step, the output of each of `Network.generators`."""
     voltages_pu: dict[int, Complexes] = field(default_factory=dict)
@@ -28,5 +26,5 @@ class History:
     """By step, what batteries and other simulators fed in."""
 
     def injections(self) -> Injections:
-        kva = np.array(list(self.injected_kva.values()), dtype=np.complex128).reshape(-1, len(self.states))
+        kva = np.array(list(self.injected_kva.values()), dtype=np.complex128).reshape(-1, len(self.positions))
         return Injections.single(list(self.injected_kva), kva.real, kva.imag)

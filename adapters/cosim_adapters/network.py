@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
+from cosim_adapters.controls import FeederControls
 from cosim_adapters.errors import InputError, suggest
 
 GROUND = -1
@@ -76,6 +77,17 @@ class Generator:
     shape: str
     kw_per_multiplier: float
     """Roughly: inverter limits and efficiency curves are left out."""
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """It stands between a PV plant and the feeder. Curves are [pu, share] points, and may be empty."""
+
+    load: int
+    """The plant, among `Network.loads`."""
+    kva: float | None
+    volt_var: tuple[tuple[float, float], ...]
+    volt_watt: tuple[tuple[float, float], ...]
 
 
 def assemble(elements: Sequence[Element], size: int) -> Any:
@@ -192,11 +204,18 @@ class Network:
     generators: tuple[Generator, ...] = ()
     unsupported: tuple[str, ...] = ()
     """Elements that these arrays do not describe, so that only OpenDSS can solve the feeder."""
+    controls: FeederControls = field(default_factory=FeederControls)
+    inverters: tuple[Inverter, ...] = ()
 
     @cached_property
     def load_kw(self) -> float:
         """The size of all loads together, at their nameplates."""
         return sum(abs(load.kw) for load in self.loads)
+
+    @property
+    def device_ports(self) -> list[Port]:
+        """Of the loads, and then of the generators."""
+        return [load.port for load in self.loads] + [unit.port for unit in self.generators]
 
     @cached_property
     def phase_nodes(self) -> Ints:

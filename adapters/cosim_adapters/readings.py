@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.controls import Positions
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail, FlowResult
 
@@ -26,6 +27,8 @@ class Reading(NamedTuple):
     """Of each element in `Grid.rated`."""
     dead: frozenset[str] = frozenset()
     """Buses that an outage has cut off. They are left out, or count as 1 pu where every bus needs a value."""
+    positions: Positions = ()
+    curtailed_kw: Floats | None = None
 
 
 class FlowLog:
@@ -50,9 +53,10 @@ class FlowLog:
     def result(self) -> FlowResult:
         """Cases that have not come yet are zero."""
         self._reduce()
-        return FlowResult(
-            **{name: array.reshape(self._shape + array.shape[1:]) for name, array in self._arrays.items()}
-        )
+        arrays = {name: array.reshape(self._shape + array.shape[1:]) for name, array in self._arrays.items()}
+        if "positions" in arrays:
+            arrays |= self._network.controls.operations(arrays["positions"])
+        return FlowResult(**arrays)
 
     def _reduce(self) -> None:
         if not self._waiting:
@@ -68,6 +72,10 @@ class FlowLog:
             "loss_kvar": lost.imag,
             **voltage_figures(self._network, volts, self._waiting[0].dead, self._detail),
         }
+        if self._waiting[0].positions:
+            figures["positions"] = np.array([reading.positions for reading in self._waiting])
+        if self._waiting[0].curtailed_kw is not None:
+            figures["curtailed_kw"] = np.array([reading.curtailed_kw for reading in self._waiting])
         if self._tell:
             self._tell(self._done, volts, loading, self._waiting[0].dead)
         if Detail.LOADING in self._detail:

@@ -1,7 +1,7 @@
 """What goes into a power-flow engine, and what comes out."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from enum import Flag, auto
 from typing import Any, Protocol, Self
 
@@ -23,6 +23,7 @@ class Detail(Flag):
     UNBALANCE = auto()
     BUSES = auto()
     NODES = auto()
+    TAPS = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,8 @@ class Demand:
     end_hours: Floats | None = None
     """The clock at the end of each step, from 1 January. None for a snapshot at the feeder's own loads."""
     step_hours: float = 1.0
+    curtailed_kw: Floats | None = None
+    """[inverter, step]: what each of `Network.inverters` is told to withhold."""
 
     @classmethod
     def snapshot(cls, network: Network) -> Self:
@@ -50,7 +53,8 @@ class Demand:
     def at(self, steps: Ints) -> "Demand":
         hours = None if self.end_hours is None else self.end_hours[steps]
         p, q = self.p[:, steps], self.q[:, steps]
-        return Demand(self.load_rows, self.generator_rows, p, q, hours, self.step_hours)
+        curtailed_kw = None if self.curtailed_kw is None else self.curtailed_kw[:, steps]
+        return Demand(self.load_rows, self.generator_rows, p, q, hours, self.step_hours, curtailed_kw)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,8 @@ class Injections:
     sites: Ints
     p_kw: Floats
     q_kvar: Floats
+    curtailed_kw: Floats | None = None
+    """[candidate, inverter, step], in place of the demand's. One candidate stands for all."""
 
     @classmethod
     def single(cls, ports: Sequence[Port], p_kw: Floats, q_kvar: Floats | None = None) -> Self:
@@ -69,14 +75,23 @@ class Injections:
         return cls(ports, np.arange(len(ports))[None], p_kw[None], q_kvar[None])
 
     def at(self, steps: Any) -> "Injections":
-        return Injections(self.ports, self.sites, self.p_kw[..., steps], self.q_kvar[..., steps])
+        curtailed_kw = None if self.curtailed_kw is None else self.curtailed_kw[..., steps]
+        return Injections(self.ports, self.sites, self.p_kw[..., steps], self.q_kvar[..., steps], curtailed_kw)
+
+    def take(self, candidates: slice) -> "Injections":
+        curtailed_kw = self.curtailed_kw
+        if curtailed_kw is not None and len(curtailed_kw) > 1:
+            curtailed_kw = curtailed_kw[candidates]
+        return Injections(
+            self.ports, self.sites[candidates], self.p_kw[candidates], self.q_kvar[candidates], curtailed_kw
+        )
 
     def beside(self, other: "Injections") -> "Injections":
         """Every candidate, with the powers of the one candidate in `other` as well."""
         more = (other.sites + len(self.ports), other.p_kw, other.q_kvar)
         own = (self.sites, self.p_kw, self.q_kvar)
         joined: list[Any] = [np.hstack([a, b.repeat(len(a), axis=0)]) for a, b in zip(own, more, strict=True)]
-        return Injections((*self.ports, *other.ports), *joined)
+        return replace(Injections((*self.ports, *other.ports), *joined), curtailed_kw=self.curtailed_kw)
 
     def by_port(self, candidate: int = 0) -> dict[Port, Complexes]:
         """kW + j kvar by step, at each port that has any."""
@@ -120,6 +135,15 @@ class FlowResult:
     """[candidate, step, bus], in the order of `Network.bus_phases`."""
     node_voltage_pu: Complexes | None = None
     """[candidate, step, node], for all nodes."""
+    positions: Floats | None = None
+    """[candidate, step, position] of taps and capacitors. Like the next two, only on a feeder with controls."""
+    tap_operations: Floats | None = None
+    """Steps that taps have moved since the time step before."""
+    capacitor_operations: Floats | None = None
+    centred_taps: Floats | None = None
+    """[candidate, step, regulator], with smooth taps: the tap, in steps, that would centre the voltage in its band."""
+    curtailed_kw: Floats | None = None
+    """[candidate, step, inverter]: PV that was available and not fed in, for whatever reason."""
 
     def get(self, name: str) -> Floats:
         """A figure whose detail must have been asked for."""

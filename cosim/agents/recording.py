@@ -57,7 +57,7 @@ class Recording:
         plans = Plans.idle(self.ports, [model.cells for model in models], range(len(models)), len(case.timeline))
         plans.p_kw[0], plans.q_kvar[0] = self.batteries["p_kw"], self.batteries["q_kvar"]
         for k, (battery, model) in enumerate(zip(batteries, models, strict=True)):
-            plans.kw[0, k], plans.kwh[0, k] = battery.kw, battery.kwh
+            plans.kw[0, k], plans.kwh[0, k], plans.kva[0, k] = battery.kw, battery.kwh, model.kva
             plans.start_kwh[0, k] = battery.kwh * np.append(model.soc, self.batteries["soc"][k, :-1])
         plans = replace(plans, background=self.history.injections().less(plans.injections))
         return Outcome(case, plans, self._log.result())
@@ -84,6 +84,8 @@ class Recording:
         steps, case = slice(first, self.steps_done), self.case
         flow = self._log.result() if self.steps_done else None
         columns: dict[str, Any] = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
+        if case.network.inverters:
+            columns["curtailed_kw"] = flow.get("curtailed_kw")[0, steps].sum(axis=1) if flow else np.zeros(0)
         if case.scenario.outage:
             cut_off, carried = self.outage_kw(range(first, self.steps_done))
             columns["unserved_kw"] = np.maximum(cut_off - carried, 0)
@@ -106,8 +108,8 @@ class Recording:
         found = []
         if self.history.unsettled:
             found.append(
-                f"The feeder's regulators or capacitors kept hunting {when(self.history.unsettled)}. "
-                "Those steps show their last move. Widen their bands."
+                f"The feeder's regulators, capacitors or PV inverters kept hunting {when(self.history.unsettled)}. "
+                "Those steps show their last move. Widen their bands, or flatten their curves."
             )
         for k, battery in enumerate(self.case.scenario.battery):
             if len(steps := np.flatnonzero(self.batteries["clipped"][k])):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Any
@@ -15,9 +16,11 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Found, Progress, silent
+from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.finals import Finals
+from cosim.studies.hosting import hosting_capacity
 from cosim.studies.optimality import optimality
-from cosim.studies.replay import verify
+from cosim.studies.replay import replay, verify
 from cosim.studies.strategy import check_algorithm, run_search
 from cosim.studies.study import Study
 from cosim.studies.verdict import verdict
@@ -54,8 +57,10 @@ def plan(
     options = {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}}
     case = load_case(target, merge(changes or {}, options))
     check_algorithm(case.scenario.plan)
-    with checkpointed(case, folder, resume, workers, scheduler) as pool:
-        study = Study(case, workers, progress, pool)
+    with (
+        checkpointed(case, folder, resume, workers, scheduler) as pool,
+        closing(Study(case, workers, progress, pool, overlap=True)) as study,
+    ):
         run = report_plan(study, attempt(study, case.scenario.plan.algorithm, case.scenario.seed, progress), progress)
         if folder:
             run._write(folder)
@@ -97,7 +102,9 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
         "approximations": problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     }
     finals = Finals(study, progress)
-    winner = controlled.winner if controlled else finals.choose(found, algorithm == "lp")
+    winner = controlled.winner if controlled else finals.choose(found)
+    if (controlled or algorithm != "lp") and len(winner.ports) > len(study.case.scenario.battery):
+        winner = with_best_curtailment(winner, study.workers, lambda case: replay(case, "Curtailing anew", progress))
     search |= optimality(study, found, winner)
     return Attempt(seed, found, winner, search | {"runners_up": finals.runners_up(found, winner)})
 
@@ -112,6 +119,7 @@ def report_plan(study: Study, best: Attempt, progress: Progress, whole_run: bool
         run.result["typical_days"] = clustering_error(study, best.winner, run["objective"])
         if not study.case.scenario.plan.controller and study.case.scenario.plan.allocation is None:
             run.result["typical_days"] |= cost_of_clustering(study, winner, baseline, progress)
+    run.result |= hosting_capacity(winner, baseline, study.workers, progress) if whole_run else {}
     run.result["warnings"] += study.warnings
     run.result["verdict"] = verdict(study, run.result, best.found) if explain else []
     run._texts = {"scenario.toml": to_toml(study.whole.scenario)}

@@ -1,6 +1,7 @@
 """Several controllers on the same case, between no battery and the perfect-foresight optimum."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ from cosim.assessment.objective import Objective
 from cosim.report.summary import describe_figures
 from cosim.scenario.controllers import AnyController, Optimal
 from cosim.search.problem import Progress
+from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.replay import dispatcher_for, replay
 
 
@@ -31,7 +33,9 @@ def compare_controllers(
     def run(name: str, chain: list[AnyController]) -> bool:
         """Returns whether reactive power was used."""
         driven = case.with_batteries([b.model_copy(update={"controller": chain}) for b in case.scenario.battery])
-        recording = replay(driven, f"Simulating {name}", progress, dispatcher_for(driven, reference, None))
+        dispatcher = dispatcher_for(driven := driven.with_curtailment(None), reference, None)
+        simulate = partial(replay, stage=f"Simulating {name}", progress=progress, dispatcher=dispatcher)
+        recording = with_best_curtailment(simulate(driven), None, simulate)
         warnings.extend(f"With {name}: {warning}" for warning in recording.warnings())
         add(name, recording)
         return bool(recording.batteries["q_kvar"].any())
@@ -46,7 +50,7 @@ def compare_controllers(
     if ahead_of_it := table["controller"][table["saving"] > possible + 1e-3 * abs(possible)].tolist():
         warnings.append(
             f"Perfect foresight saves less than {', '.join(ahead_of_it)}. Unlike a rule, it must end with the charge "
-            "that it began with, and keep the limits without counting on regulators or capacitors to act."
+            "that it began with, and keep the limits wherever in their bands the regulators rest."
         )
     table.insert(3, "share_of_best_saving", table["saving"] / possible if possible > 0 else None)
     return {"controllers": table, "controller_series": pd.DataFrame(series)}, warnings

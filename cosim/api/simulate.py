@@ -20,6 +20,8 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned
 from cosim.search.problem import Progress, silent
 from cosim.search.workers import Workers, collect, stop_processes
+from cosim.studies.curtailment import with_best_curtailment
+from cosim.studies.hosting import hosting_capacity
 from cosim.studies.replay import dispatcher_for, replay, verify
 from cosim_adapters.errors import ComputationError
 
@@ -75,8 +77,18 @@ def _with_baseline(run_case: Callable[[], Recording], empty: Case, progress: Pro
     return recording, collect(beside)
 
 
+def _curtailed(
+    recording: Recording, baseline: Recording, run: Callable[[Case], Recording]
+) -> tuple[Recording, Recording]:
+    """Both with their best curtailment. A schedule that the scenario gives stands, but is for its batteries alone."""
+    plants = [plant for plant in recording.case.scenario.pv if plant.curtailment_per_kwh is not None]
+    given = any(plant.curtailed_kw for plant in plants)
+    curtailed = recording if given else with_best_curtailment(recording, None, run)
+    return curtailed, curtailed if baseline is recording else with_best_curtailment(baseline, None, run)
+
+
 def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
-    started, empty = perf_counter(), case.with_batteries([])
+    started, empty = perf_counter(), case.with_batteries([]).with_curtailment(None)
     # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
     reference = dispatcher = None
     if case.scenario.optimal or case.scenario.controllers:
@@ -89,6 +101,11 @@ def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
         recording, baseline = _with_baseline(run_case, empty, progress)
     else:
         recording = baseline = run_case()
+    recording, baseline = _curtailed(
+        recording,
+        baseline,
+        partial(replay, stage="Simulating with curtailment", progress=progress, dispatcher=dispatcher),
+    )
     search = {
         "algorithm": case.scenario.optimal.algorithm if case.scenario.optimal else None,
         "evaluations": dispatcher.evaluations if dispatcher else 0,
@@ -96,6 +113,7 @@ def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
         "seconds": perf_counter() - started,
     }
     run = summarise("simulate", recording, baseline, search=search, verification=verify(recording, None))
+    run.result |= hosting_capacity(recording, baseline, None, progress)
     run.result["warnings"] += dispatcher.notes if dispatcher else []
     if reference and case.scenario.controllers:
         tables, warnings = compare_controllers(recording, baseline, reference, progress)

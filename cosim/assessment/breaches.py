@@ -14,9 +14,20 @@ _FIGURES = {
 
 def describe_breach(record: dict[str, Any]) -> str:
     """One of `Limits.broken` as a sentence: which limit, where, when and by how much."""
-    (subject, unit), time = _FIGURES[record["figure"]], datetime.fromisoformat(record["time"])
+    subject, unit = _FIGURES[record["figure"]]
     place = f" at {record['where']}" if record.get("where") else ""
     return (
-        f"{subject} is {record['worst']:,.5g} {unit}{place} on {time.day} {time:%B %Y, %H:%M}, "
+        f"{subject} is {record['worst']:,.5g} {unit}{place} on {_when(record['time'])}, "
         f"which is {abs(record['worst'] - record['limit']):,.4g} {unit} beyond its limit of {record['limit']:,g}."
     )
+
+
+def describe_limit(figure: str, time: str) -> str:
+    """Which figure stops something, and when."""
+    subject = _FIGURES[figure][0] if figure in _FIGURES else "A power flow without a solution"
+    return f"{subject}, {_when(time)}"
+
+
+def _when(label: str) -> str:
+    time = datetime.fromisoformat(label)
+    return f"{time.day} {time:%B %Y, %H:%M}"

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.assessment.custom import custom_term
 from cosim.assessment.demand_charges import demand_charges
 from cosim.assessment.reliability import reliability_of
-from cosim.assessment.terms import BatteryTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
+from cosim.assessment.terms import BatteryTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, SwitchingTerm, Term
 from cosim.scenario import costs
 from cosim.scenario.case import Case
 from cosim.scenario.timeline import HOURS_PER_YEAR
@@ -188,6 +188,20 @@ def _outage(cost: costs.Outage, case: Case) -> Term:
     model = reliability_of(case)
     assert model is not None
     return OutageTerm(model, cost.per_kwh)
+
+
+@make_term.register
+def _switching(cost: costs.Switching, case: Case) -> Term:
+    """A regulator that leaves its band moves most of the way back to the middle, so it uses about 2/3 of the band."""
+    controls, per_year = case.network.controls, case.timeline.annual_hours / case.timeline.step_hours
+    bands = [r.forward.band * abs(r.ratio_per_volt) / controls.taps[r.tap].step for r in controls.regulators]
+    return SwitchingTerm(per_year * cost.per_tap, per_year * cost.per_capacitor, np.array(bands) / 3)
+
+
+@make_term.register
+def _curtailment(cost: costs.Curtailment, case: Case) -> Term:
+    hours, prices = case.timeline.annual_hours, np.nan_to_num(case.curtailment_prices)
+    return StepTerm(lambda flow: hours * (flow.get("curtailed_kw") @ prices) if len(prices) else 0 * flow.import_kw)
 
 
 @make_term.register

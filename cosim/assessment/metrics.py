@@ -41,6 +41,12 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
         figures["lli_pct"] = timeline.mean(flow.get("loading_sum_pct"))  # Zhang et al. 2023, table 2
     if flow.unbalance_pct is not None:
         figures["unbalance_max_pct"] = flow.unbalance_pct.max(axis=1)
+    if flow.tap_operations is not None:
+        controls = outcome.case.network.controls
+        counted = (("tap_operations", controls.taps), ("capacitor_operations", controls.capacitor_steps))
+        figures |= {name: flow.get(name).sum(axis=1) for name, devices in counted if devices}
+    if flow.curtailed_kw is not None:
+        figures["curtailed_kwh"] = hours * flow.curtailed_kw.sum(axis=(1, 2))
     if model := reliability_of(outcome.case):
         figures |= model.indices(outcome.plans)
         prices = [cost.per_kwh for cost in outcome.case.scenario.costs.values() if isinstance(cost, Outage)]

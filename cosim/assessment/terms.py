@@ -9,6 +9,7 @@ import numpy as np
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability import ReliabilityModel
+from cosim.compiled import compiled
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
@@ -39,7 +40,8 @@ class BatteryTerm:
         for cells in dict.fromkeys(plans.cells):
             prices, own = self.prices(cells), np.array([other == cells for other in plans.cells])
             kw, kwh, p_kw = plans.kw[:, own], plans.kwh[:, own], plans.p_kw[:, own]
-            total += (prices.per_battery * (kw > 0) + prices.per_kw * kw + prices.per_kwh * kwh).sum(axis=1)
+            rating = plans.kva[:, own] if outcome.case.scenario.plan.kva else kw
+            total += (prices.per_battery * (kw > 0) + prices.per_kw * rating + prices.per_kwh * kwh).sum(axis=1)
             if np.any(prices.charge) or np.any(prices.discharge):
                 total += (p_kw * np.where(p_kw > 0, prices.discharge, -prices.charge)).sum(axis=(1, 2))
         return total
@@ -83,6 +85,37 @@ class DayTerm:
 
 
 @dataclass(frozen=True)
+class SwitchingTerm:
+    """Operations of taps and capacitors, each at an annual price by step."""
+
+    per_tap: Floats
+    per_capacitor: Floats
+    slack: Floats
+    """For each regulator, how many steps its tap may lie from the one that centres its voltage."""
+    detail: Detail = Detail.TAPS
+
+    def annual(self, outcome: Outcome) -> Floats:
+        flow = outcome.flow
+        if flow.tap_operations is None:
+            return np.zeros(len(outcome.plans))
+        taps = flow.tap_operations if flow.centred_taps is None else least_moves(flow.centred_taps, self.slack).sum(2)
+        return taps @ self.per_tap + flow.get("capacitor_operations") @ self.per_capacitor
+
+
+@compiled
+def least_moves(centred: Floats, slack: Floats) -> Floats:
+    """[candidate, step, regulator]: the moves of a smooth tap that stays within its slack of `centred`, and no more."""
+    moves = np.zeros(centred.shape)
+    for candidate, regulator in np.ndindex(len(centred), len(slack)):
+        lowest, highest = -np.inf, np.inf  # where it may be by now, at no further cost
+        for step, centre in enumerate(centred[candidate, :, regulator]):
+            low, high = centre - slack[regulator], centre + slack[regulator]
+            moves[candidate, step, regulator] = max(low - highest, lowest - high, 0.0)
+            lowest, highest = min(max(lowest, low), high), min(max(highest, low), high)
+    return moves
+
+
+@dataclass(frozen=True)
 class OutageTerm:
     """Zhang et al. 2023, eq. 7: TOC = price × EENS + EIC."""
 
@@ -102,4 +135,4 @@ class OpaqueTerm:
     detail: Detail
 
 
-Term = BatteryTerm | StepTerm | PeakTerm | DayTerm | OutageTerm | OpaqueTerm
+Term = BatteryTerm | StepTerm | PeakTerm | DayTerm | SwitchingTerm | OutageTerm | OpaqueTerm

@@ -113,6 +113,7 @@ def _study(result: dict[str, Any]) -> None:
         words.battery_table,
         words.cost_table,
         words.metric_table,
+        words.hosting_table,
         comparisons.controller_table,
         words.runner_up_table,
     ):

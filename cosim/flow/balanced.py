@@ -27,9 +27,10 @@ def _require(condition: object) -> None:
 
 
 class OnePhase:
-    """Raises NotBalancedError unless turning every phase into the next leaves the whole feeder as it was."""
+    """Raises NotBalancedError unless turning every phase into the next leaves a feeder without controls as it was."""
 
     def __init__(self, network: Network, history: History) -> None:
+        _require(not network.controls and not network.inverters)
         grid, self._triples = network.grid, network.three_phase_nodes
         _require(
             self._triples.size == grid.size == 3 * len(grid.buses)
@@ -53,11 +54,7 @@ class OnePhase:
         loads = tuple(replace(load, port=self.port(load.port)) for load in network.loads)
         generators = tuple(replace(unit, port=self.port(unit.port)) for unit in network.generators)
         self.network = Network(one, network.base_volts[first], loads, generators)
-        self.history = replace(
-            history,
-            elements={state: tuple(map(self._element, own)) for state, own in history.elements.items()},
-            voltages_pu={step: volts[first] for step, volts in history.voltages_pu.items()},
-        )
+        self.history = replace(history, voltages_pu={step: volts[first] for step, volts in history.voltages_pu.items()})
 
     def spread(self, phase_a: Complexes) -> Complexes:
         """From [..., bus] to [..., node]."""

@@ -1,29 +1,50 @@
-"""The batch engine: many candidates and steps at once, with the feeder's controls held as recorded."""
+"""The batch engine: many candidates and steps at once."""
 
-from collections import deque
-from collections.abc import Hashable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, lru_cache
-from typing import Any
+from enum import Enum, auto
+from functools import cache, lru_cache, partial
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 
 from cosim.flow.balanced import NotBalancedError, OnePhase
-from cosim.flow.kernel import FIGURES, Batteries, Conditions, Devices, Output, Watched, solve_cases
+from cosim.flow.compensation import Compensation
+from cosim.flow.control_tables import COGENERATE, ControlTables
+from cosim.flow.inputs import conditions_of, demand_rows, devices_of, plants_of
+from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Watched, solve_cases
 from cosim.flow.lanes import WIDTH
-from cosim.flow.loads import tabulate
-from cosim.flow.system import Systems
-from cosim_adapters.arrays import Floats, Ints
+from cosim.flow.live import LiveControls
+from cosim.flow.system import build_system
+from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.history import History
-from cosim_adapters.network import Load, Network, Port
+from cosim_adapters.network import Network
 from cosim_adapters.results import Demand, Detail, FlowResult, Injections
 
 # Below this many node-cases, handing work to a thread takes longer than the work.
 _WORK_PER_THREAD = 30_000
-_NODES_CACHED = 2_000_000
+
+
+class ControlMode(Enum):
+    """What the feeder's regulators and capacitors do."""
+
+    HELD = auto()
+    """They stay where the history has them."""
+    LIVE = auto()
+    """They act as in OpenDSS."""
+    SMOOTH = auto()
+    """Taps move without steps, to hold the voltages of a reference run. Capacitors stay as in that run."""
+
+
+class Reference(NamedTuple):
+    """A run with live controls, by step."""
+
+    states: Floats
+    volts: Floats
+    """[step, regulator]."""
 
 
 def default_workers() -> int:
@@ -36,128 +57,169 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 
 class BatchEngine:
-    """Solves `network` under `demand`. Taps, capacitors and the feeder's own generators follow `history`."""
+    """Solves `network` under `demand`. The feeder's generators follow `history`, and at first so do its controls."""
 
     name = "batch"
 
     def __init__(self, network: Network, demand: Demand, history: History, workers: int = 1) -> None:
-        self.power_flows, self._history = 0, history
+        self.power_flows, self.mode = 0, ControlMode.HELD
+        self._network, self._demand, self._history, self._workers = network, demand, history, workers
         self._balanced: tuple[OnePhase, BatchEngine] | None = None
         with suppress(NotBalancedError):
             one = OnePhase(network, history)
             self._balanced = one, BatchEngine(one.network, demand, one.history, workers)
             self._one_phase_ports = lru_cache(8)(lambda ports: tuple(map(one.port, ports)))
-        self._network, self._demand, self._workers = network, demand, workers
-        systems = Systems(network, {e.name for elements in history.elements.values() for e in elements})
-        self._system = lru_cache(_NODES_CACHED // network.grid.size)(
-            lambda state: systems.build(history.elements[state])
-        )
-        self._states, self._members = history.states, _by_state(history.states)
+        compensation = Compensation(network)
+        self._controls = ControlTables(network.controls, compensation)
+        self._system = build_system(network, compensation, self._controls.probes)
         counts = [len(nodes) for nodes in network.bus_phases.values()]
         self._watched = Watched(network.phase_nodes, np.cumsum([0, *counts]), network.three_phase_nodes)
-        generated = np.array(history.generated_kva, np.complex128).reshape(demand.steps, len(network.generators))
-        table = np.hstack([demand.p.T, demand.q.T, np.ones((demand.steps, 1)), generated.view(float)])
-        # OpenDSS's load models 3, 4, 6 and 7 jump at the edges of their band, so a case can have two solutions about
-        # 1e-3 pu apart. Starting from OpenDSS's own voltages finds the one that it found.
-        guess_of_step = np.searchsorted(list(history.voltages_pu), np.arange(demand.steps), side="right") - 1
-        guesses = np.array(list(history.voltages_pu.values()))
-        self._conditions = Conditions(np.ascontiguousarray(table), guess_of_step, guesses)
-        self._devices = lru_cache(8)(self._tabulate)
+        self._conditions = conditions_of(network, demand, history, compensation)
+        self._devices, self._plants = lru_cache(8)(partial(devices_of, network, demand)), plants_of(network, demand)
+        positions = np.array([network.controls.initial, *history.positions]).reshape(demand.steps + 1, -1)
+        states = np.pad(positions, ((0, 0), (0, len(self._controls.regulators))))
+        self._states_before, self._states = states[:-1], states[1:]
+        clock = np.zeros(demand.steps) if demand.end_hours is None else demand.end_hours
+        self._hours = np.where(clock > 24, 24 - -clock % 24, clock)  # to OpenDSS, midnight is 24
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __getstate__(self) -> tuple[Any, ...]:
         """Of the whole engine, and never of a window."""
-        return BatchEngine, (self._network, self._demand, self._history)
+        controls = self.mode, self._states_before, self._states, self._conditions.held_volts
+        return self._network, self._demand, self._history, *controls
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        BatchEngine.__init__(self, *state[:3])
+        self.mode, self._states_before, self._states, held_volts = state[3:]
+        self._conditions = self._conditions._replace(held_volts=held_volts)
+
+    def _copy(self) -> "BatchEngine":
+        twin = object.__new__(BatchEngine)  # copy() would build everything anew
+        vars(twin).update(vars(self), power_flows=0)
+        return twin
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "BatchEngine":
-        """An engine for some of the steps, which shares this one's factorisations."""
-        part = object.__new__(BatchEngine)  # copy() would go through __reduce__, and build everything anew
-        vars(part).update(vars(self))
-        table, guess_of_step, guesses = self._conditions
-        part._conditions = Conditions(table[steps], guess_of_step[steps], guesses)
+        """An engine for some of the steps, which shares this one's factorisation."""
+        part, (table, guess_of_step, guesses, held_volts) = self._copy(), self._conditions
+        part._conditions = Conditions(table[steps], guess_of_step[steps], guesses, held_volts[steps])
         if demand:
-            part._conditions.multipliers[:, : 2 * len(demand.p)] = np.vstack([demand.p, demand.q]).T
-        part._states, part.power_flows = [self._states[step] for step in steps], 0
-        part._members = _by_state(part._states)
+            rows = demand_rows(self._network, demand)
+            part._conditions.multipliers[:, : rows.shape[1]] = rows
+        part._states_before, part._states = self._states_before[steps], self._states[steps]
+        part._hours = self._hours[steps]
         part._balanced = self._balanced and (self._balanced[0], self._balanced[1].window(steps, demand))
         return part
 
-    def _tabulate(self, ports: tuple[Port, ...]) -> Devices:
-        network, demand = self._network, self._demand
-        ones = 2 * len(demand.p)
-        # Models 6 and 7 keep their reactive power whatever the multiplier.
-        rows = [
-            (row, ones if load.model in (6, 7) else len(demand.p) + row)
-            for load, row in zip(network.loads, demand.load_rows.tolist(), strict=True)
-        ]
-        feeding = [unit.port for unit in network.generators] + list(ports)
-        rows += [(ones + 1 + 2 * i, ones + 2 + 2 * i) for i in range(len(feeding))]
-        loads = [*network.loads, *(Load("", port, -1.0, -1.0) for port in feeding)]
-        starts = np.cumsum([0, *(len(load.port.pairs) for load in loads)])[len(loads) - len(ports) :]
-        return Devices(*tabulate(loads, rows, network.base_volts), starts)
+    def live(self) -> "BatchEngine":
+        """The same engine, with regulators and capacitors that act."""
+        twin = self._copy()
+        twin.mode = ControlMode.LIVE if self._network.controls else ControlMode.HELD
+        return twin
+
+    def reference(self, injections: Injections) -> Reference:
+        """What the live controls do for one candidate."""
+        solve, _ = self._prepare(injections, Detail.NONE)
+        return Reference(*LiveControls(self._controls, solve, self._hours).run(1, self._states_before))
+
+    def held_at(self, reference: Reference) -> "BatchEngine":
+        """The same engine, with the controls held as in `reference`."""
+        twin = self._copy()
+        twin.mode, twin._states = ControlMode.HELD, reference.states
+        twin._states_before = np.vstack([self._states_before[:1], reference.states[:-1]])
+        return twin
+
+    def smooth(self, reference: Reference, band_edges: Floats | float = 0.0) -> "BatchEngine":
+        """The same engine with smooth taps. `band_edges` moves the voltages up (1) or down (−1) their bands."""
+        twin, regulators = self.held_at(reference), self._controls.regulators
+        backwards, ratios = reference.states[:, regulators["reversed"]] > 0, reference.states[:, regulators["tap"]]
+        centre, band = (np.where(backwards, regulators[key][:, 1], regulators[key][:, 0]) for key in ("volts", "band"))
+        # A tap at its limit stays there until its voltage is back in the band.
+        at_limit = np.isclose(ratios[..., None], regulators["limits"]).any(axis=2)
+        volts = np.where(at_limit, np.clip(reference.volts, centre - band / 2, centre + band / 2), reference.volts)
+        edges = np.asarray(band_edges)[..., None]
+        volts = volts + np.abs(edges) * (centre + np.sign(edges) * band / 2 - volts)
+        # In reverse, most regulators turn to a voltage that they can do little about.
+        acts = ~backwards | ((regulators["on_reverse_power"] == COGENERATE) & (regulators["neutral_in_reverse"] == 0))
+        held_volts = np.where(acts & (regulators["most_steps"] > 0), volts, np.nan)
+        twin.mode = ControlMode.SMOOTH
+        twin._conditions = self._conditions._replace(held_volts=np.ascontiguousarray(held_volts))
+        return twin
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
         candidates, steps = len(injections.sites), len(self._states)
-        sites = np.ascontiguousarray(injections.sites, dtype=np.int64)
-        kw, kvar = (np.require(x, float, ["C", "W"]) for x in (injections.p_kw, injections.q_kvar))
-        # The kernel checks no bounds.
-        if not kw.shape == kvar.shape == (*sites.shape, steps):
-            raise ValueError(f"powers of shape {kw.shape} do not fit sites {sites.shape} and {steps} steps")
-        if sites.size and not 0 <= sites.min() <= sites.max() < len(injections.ports):
-            raise ValueError("a site is not among the ports")
         self.power_flows += candidates * steps
         if self._balanced:
             with suppress(NotBalancedError):
                 one_phase = replace(injections, ports=self._one_phase_ports(tuple(injections.ports)))
                 return self._balanced[0].result(self._balanced[1].solve(one_phase, detail))
-        devices = self._devices(tuple(injections.ports))
-        output = self._output(candidates * steps, detail)
-        members = self._members
-        threads = max(min(self._workers, candidates * steps * self._network.grid.size // _WORK_PER_THREAD), 1)
-        shared = (devices, self._watched, self._conditions, Batteries(sites, kw, kvar))
-        pending: deque[Future[None]] = deque()
-        for state, its_steps in members.items():
-            cases, system = (steps * np.arange(candidates)[:, None] + its_steps).ravel(), self._system(state)
-            # Split between whole blocks, so that no result depends on the number of threads.
-            size = WIDTH * max(-(-len(cases) // (WIDTH * threads)), 1)
-            for first in range(0, len(cases), size):
-                arguments = (system, *shared, cases[first : first + size], output)
-                if threads == 1 or (len(members) == 1 and first + size >= len(cases)):
-                    solve_cases(*arguments)
-                else:
-                    pending.append(_pool(threads).submit(solve_cases, *arguments))
-            while len(pending) > 4 * threads:  # each holds a factorisation
-                pending.popleft().result()
-        for job in pending:
-            job.result()
-        return _result(output, candidates, steps)
+        solve, output = self._prepare(injections, detail)
+        if self.mode is ControlMode.LIVE:
+            states, _ = LiveControls(self._controls, solve, self._hours).run(candidates, self._states_before)
+        else:
+            count, states = candidates * steps, np.tile(self._states, (candidates, 1))
+            solve(Cases(np.arange(count), states, np.empty((count, 0), np.complex128), np.empty((count, 0, 2))))
+        flow = _result(output, candidates, steps)
+        return self._with_controls(flow, states.reshape(candidates, steps, -1), detail) if states.size else flow
 
-    def _output(self, cases: int, detail: Detail) -> Output:
-        return Output(
-            np.empty((len(FIGURES), cases)),
-            np.empty((cases, len(self._network.bus_phases) * (Detail.BUSES in detail))),
-            np.empty((cases, self._network.grid.size * (Detail.NODES in detail)), np.complex128),
+    def _with_controls(self, flow: FlowResult, states: Floats, detail: Detail) -> FlowResult:
+        controls, regulators = self._network.controls, self._controls.regulators
+        positions = states[..., : len(controls.initial)]
+        smooth = self.mode is ControlMode.SMOOTH
+        if smooth and Detail.TAPS not in detail:
+            return flow
+        more: dict[str, Any] = controls.operations(positions)
+        if smooth:
+            off_centre = np.nan_to_num(regulators["volts"][:, 0] - self._conditions.held_volts)
+            ratios = positions[..., regulators["tap"]] + off_centre * regulators["ratio_per_volt"]
+            more["centred_taps"] = ratios / regulators["step"]
+        return replace(flow, positions=positions, **more)
+
+    def _prepare(self, injections: Injections, detail: Detail) -> tuple[Callable[[Cases], Bools], Output]:
+        """A function that solves some cases into the output, and returns which of them converged."""
+        network, steps = self._network, len(self._states)
+        sites, inverters = np.ascontiguousarray(injections.sites, dtype=np.int64), len(network.inverters)
+        curtailed = np.zeros((0, inverters, steps)) if injections.curtailed_kw is None else injections.curtailed_kw
+        kw, kvar, curtailed = (
+            np.require(x, float, ["C", "W"]) for x in (injections.p_kw, injections.q_kvar, curtailed)
+        )
+        # The kernel checks no bounds.
+        if not kw.shape == kvar.shape == (*sites.shape, steps) or curtailed.shape[1:] != (inverters, steps):
+            raise ValueError(f"powers of shape {kw.shape} do not fit sites {sites.shape} and {steps} steps")
+        if sites.size and not 0 <= sites.min() <= sites.max() < len(injections.ports):
+            raise ValueError("a site is not among the ports")
+        count = len(sites) * steps
+        output = Output(
+            np.empty((len(FIGURES), count)),
+            np.empty((count, len(network.bus_phases) * (Detail.BUSES in detail))),
+            np.empty((count, network.grid.size * (Detail.NODES in detail)), np.complex128),
+            np.empty((count, inverters)),
             Detail.LOADING in detail,
             Detail.UNBALANCE in detail,
         )
+        feeder = (self._system, self._devices(tuple(injections.ports)), self._plants, self._controls.regulators)
+        kernel = partial(solve_cases, *feeder, self._watched, self._conditions, Batteries(sites, kw, kvar, curtailed))
 
+        def solve(cases: Cases) -> Bools:
+            threads = max(min(self._workers, len(cases.number) * network.grid.size // _WORK_PER_THREAD), 1)
+            # Split between whole blocks, so that no result depends on the number of threads.
+            size = WIDTH * max(-(-len(cases.number) // (WIDTH * threads)), 1)
+            parts = [Cases._make(x[first : first + size] for x in cases) for first in range(0, len(cases.number), size)]
+            pending = [_pool(self._workers).submit(kernel, part, output) for part in parts[1:]]
+            kernel(parts[0] if parts else cases, output)
+            for job in pending:
+                job.result()
+            return output.figures[0, cases.number] > 0
 
-def _by_state(states: list[Hashable]) -> dict[Hashable, Ints]:
-    """The steps at each state of the controls."""
-    members: dict[Hashable, list[int]] = {}
-    for step, state in enumerate(states):
-        members.setdefault(state, []).append(step)
-    return {state: np.array(steps) for state, steps in members.items()}
+        return solve, output
 
 
 def _result(output: Output, candidates: int, steps: int) -> FlowResult:
-    figures: dict[str, Floats] = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
+    figures: dict[str, Any] = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
     if not output.loading:
         del figures["loading_max_pct"], figures["loading_sum_pct"]
     if not output.unbalance:
         del figures["unbalance_pct"]
-    return FlowResult(
-        converged=figures.pop("converged") > 0,
-        bus_voltage_pu=output.buses.reshape(candidates, steps, -1) if output.buses.size else None,
-        node_voltage_pu=output.nodes.reshape(candidates, steps, -1) if output.nodes.size else None,
-        **figures,
-    )
+    wide = {"bus_voltage_pu": output.buses, "node_voltage_pu": output.nodes, "curtailed_kw": output.curtailed_kw}
+    arrays: dict[str, Any] = {
+        name: values.reshape(candidates, steps, -1) for name, values in wide.items() if values.size
+    }
+    return FlowResult(converged=figures.pop("converged") > 0, **figures, **arrays)

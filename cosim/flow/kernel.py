@@ -25,12 +25,18 @@ from cosim.flow.lanes import (
 from cosim.flow.loads import FIT_RANGE, FIT_TERMS
 from cosim.flow.system import LINE, MORE_PHASES, Meters, Rows, System
 from cosim_adapters.arrays import Complexes, Floats, Ints
+from cosim_adapters.inverters import inverter_output
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 FIGURES = (
     *("converged", "import_kw", "import_kvar", "loss_kw", "loss_kvar", "v_min_pu", "v_max_pu"),
     *("voltage_deviation_pu", "loading_max_pct", "loading_sum_pct", "unbalance_pct"),
 )
+
+
+_TAP_ITERATIONS = 40
+"""After these, smooth taps stay where they are. Regulators in parallel would never agree."""
+_output = inlined(inverter_output)
 
 
 class Devices(NamedTuple):
@@ -46,13 +52,41 @@ class Conditions(NamedTuple):
     """[step, row]."""
     guess_of_step: Ints
     guesses: Complexes
-    """[guess, node] voltages to start from."""
+    """[guess, unknown] solutions to start from."""
+    held_volts: Floats
+    """[step, regulator]: the voltage to hold with a smooth tap. With NaN, or with no columns, taps stay."""
+
+
+class Plants(NamedTuple):
+    """PV inverters. See `Inverters` for the ratings and curves, which here have the inverter first."""
+
+    ratings: Floats
+    curves: Floats
+    sensitivity: Complexes
+    """About how far each one's voltage rises per kW (real) and per kvar, if the others move with it."""
+    rows: Ints
+    """[inverter, 3] among the multipliers: of its available power, its curtailment, and its own port."""
+    branch_starts: Ints
 
 
 class Batteries(NamedTuple):
     sites: Ints
     kw: Floats
     kvar: Floats
+    curtailed_kw: Floats
+    """[candidate, inverter, step]. With no candidates, that of the conditions holds."""
+
+
+class Cases(NamedTuple):
+    """The cases to solve, with a row for each in the other arrays. Those with no columns are not filled."""
+
+    number: Ints
+    """Candidate × steps + step."""
+    states: Floats
+    """Of the controls. Smooth taps are written back."""
+    probes: Complexes
+    regulated: Floats
+    """[case, regulator, 2]: the voltage that it regulates, and that of its winding."""
 
 
 class Watched(NamedTuple):
@@ -64,13 +98,23 @@ class Watched(NamedTuple):
 
 
 class Output(NamedTuple):
-    """By case, which is candidate × steps + step. An empty array is not filled."""
+    """By the number of the case. An empty array is not filled."""
 
     figures: Floats
     buses: Floats
     nodes: Complexes
+    curtailed_kw: Floats
     loading: bool
     unbalance: bool
+
+
+class _Work(NamedTuple):
+    change: Floats
+    currents: Floats
+    multipliers: Floats
+    states: Floats
+    held_volts: Floats
+    spare: Floats
 
 
 @inlined
@@ -85,6 +129,15 @@ def _work(rows: int) -> Floats:
 def _voltage(system: System, change: Floats, node: int) -> Any:
     at, no_load = 2 * system.unknown[node], system.no_load[node]
     return load(change, at) + no_load.real, load(change, at + 1) + no_load.imag
+
+
+@inlined
+def _across(system: System, change: Floats, branch: Any) -> Any:
+    re, im = _voltage(system, change, branch.start)
+    if not branch.grounded:
+        end_re, end_im = _voltage(system, change, branch.end)
+        re, im = re - end_re, im - end_im
+    return re, im
 
 
 @inlined
@@ -132,10 +185,7 @@ def _draw(
     kw, kvar = spread(0.0), spread(0.0)
     for index in range(len(active)):
         branch = devices.branches[active[index]]
-        re, im = _voltage(system, change, branch.start)
-        if not branch.grounded:
-            end_re, end_im = _voltage(system, change, branch.end)
-            re, im = re - end_re, im - end_im
+        re, im = _across(system, change, branch)
         square = re * re + im * im
         u = square * branch.scale
         if branch.constant_power:
@@ -184,24 +234,122 @@ def _substitute(system: System, currents: Floats, change: Floats) -> Any:
 
 
 @compiled
-def _iterate(
-    system: System, devices: Devices, active: Ints, multipliers: Floats, change: Floats, currents: Floats
-) -> Any:
+def _compensate(system: System, states: Floats, change: Floats, spare: Floats, currents: Floats) -> None:
+    """Renew the unknowns of taps and capacitors from the last solution, and subtract what they draw."""
+    for row in range(len(system.gains)):
+        re, im = _meter(system.functions, row, change)
+        gain = (system.gains[row, 0] - load(states, system.functions.label[row])) * system.gains[row, 1]
+        store(spare, 2 * row, gain * re)
+        store(spare, 2 * row + 1, gain * im)
+    for row in range(2 * len(system.gains)):
+        store(change, 2 * len(system.no_load) + row, load(spare, row))
+    for row in range(len(system.compensation.label)):
+        re, im = _meter(system.compensation, row, change)
+        at = 2 * system.equation[system.compensation.label[row]]
+        store(currents, at, load(currents, at) + re)
+        store(currents, at + 1, load(currents, at + 1) + im)
+
+
+@compiled
+def _regulated(probes: Meters, regulator: Any, states: Floats, change: Floats) -> tuple[Any, Any]:
+    """A regulator's voltage after line-drop compensation, and that of its winding."""
+    best, re, im, x, y = spread(-np.inf), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    for probe in range(regulator.sensed[0], regulator.sensed[1]):
+        volts, amps = _meter(probes, 2 * probe, change), _meter(probes, 2 * probe + 1, change)
+        rank = regulator.choice * (volts[0] * volts[0] + volts[1] * volts[1])
+        re, im = if_at_most(rank, best, re, volts[0]), if_at_most(rank, best, im, volts[1])
+        x, y = if_at_most(rank, best, x, amps[0]), if_at_most(rank, best, y, amps[1])
+        best = maximum(best, rank)
+    local = _meter(probes, 2 * regulator.local, change) if regulator.local >= 0 else (re, im)
+    backwards = load(states, regulator.reversed)
+    r = if_at_most(backwards, 0.5, regulator.drop_r[0], regulator.drop_r[1])
+    reactance = if_at_most(backwards, 0.5, regulator.drop_x[0], regulator.drop_x[1])
+    z = if_at_most(backwards, 0.5, regulator.drop_z[0], regulator.drop_z[1])
+    re, im = re + r * x - reactance * y, im + r * y + reactance * x
+    return absolute(sqrt(re * re + im * im) - z * sqrt(x * x + y * y)), sqrt(local[0] * local[0] + local[1] * local[1])
+
+
+@compiled
+def _hold_voltages(probes: Meters, regulators: Any, held_volts: Floats, states: Floats, change: Floats) -> None:
+    """Move each tap smoothly, within its limits, to where its regulator has the voltage to hold."""
+    for index in range(len(held_volts)):
+        regulator, wanted = regulators[index], load(held_volts, index)
+        volts, local = _regulated(probes, regulator, states, change)
+        ratio = load(states, regulator.tap)
+        moved = ratio + minimum(wanted - volts, regulator.limit_volts - local) * regulator.ratio_per_volt * ratio
+        moved = minimum(maximum(moved, regulator.limits[0]), regulator.limits[1])
+        store(states, regulator.tap, if_at_most(wanted, np.inf, moved, ratio))
+
+
+@compiled
+def _on_curves(plants: Plants, index: int, available: float, cut: float, volts: float, fed: complex) -> complex:
+    """The output at which an inverter's curves meet the feeder, which has `volts` at `fed`. By regula falsi."""
+    ratings, curves, sensitivity = plants.ratings[index], plants.curves[index], np.conj(plants.sensitivity[index])
+    kva = complex(*_output(ratings, curves, available, cut, volts))
+    near, near_gap = volts, (sensitivity * (kva - fed)).real
+    if not abs(near_gap) > 1e-13:
+        return kva
+    far = tried = volts + near_gap
+    far_gap = -near_gap
+    for attempt in range(6):
+        kva = complex(*_output(ratings, curves, available, cut, tried))
+        gap = volts + (sensitivity * (kva - fed)).real - tried
+        if abs(gap) <= 1e-3 * abs(tried - volts):
+            break
+        if attempt and gap * near_gap > 0:
+            near, near_gap = tried, gap
+        else:
+            far, far_gap = tried, gap
+        tried = near - near_gap * (far - near) / (far_gap - near_gap)
+    return kva
+
+
+@compiled
+def _steer(
+    system: System, devices: Devices, plants: Plants, multipliers: Floats, change: Floats, spare: Floats, first: bool
+) -> None:
+    """Set each inverter's port to what it feeds in beyond its plant's available power."""
+    for index in range(len(plants.rows)):
+        if not first and plants.sensitivity[index] == 0:
+            continue
+        total, legs = spread(0.0), range(plants.branch_starts[index], plants.branch_starts[index + 1])
+        for leg in legs:
+            branch = devices.branches[leg]
+            re, im = _across(system, change, branch)
+            total = total + sqrt((re * re + im * im) * branch.scale)
+        store(spare, 0, total * (1.0 / len(legs)))
+        profile, curtailment, port = plants.rows[index, 0], plants.rows[index, 1], plants.rows[index, 2]
+        for lane in range(WIDTH):
+            available, cut = plants.ratings[index, 0] * multipliers[profile, lane], multipliers[curtailment, lane]
+            whole = available * complex(1.0, plants.ratings[index, 2])
+            fed = complex(np.nan) if first else whole + complex(multipliers[port, lane], multipliers[port + 1, lane])
+            beyond = _on_curves(plants, index, available, cut, spare[0, lane], fed) - whole
+            multipliers[port, lane], multipliers[port + 1, lane] = beyond.real, beyond.imag
+
+
+@compiled
+def _iterate(system: System, devices: Devices, plants: Plants, regulators: Any, active: Ints, work: _Work) -> Any:
     """Returns the square of the last move, and the kW and kvar drawn at the last voltages."""
+    change, currents, multipliers = work.change, work.currents, work.multipliers
     moved, before = spread(np.inf), change[:0].copy()
-    kw, kvar = _draw(system, devices, active, multipliers, change, currents)
-    for _ in range(MAX_ITERATIONS):
+    patience = 5 if len(system.gains) or len(plants.rows) else 0  # their first moves need not shrink
+    for iteration in range(MAX_ITERATIONS):
+        if iteration < _TAP_ITERATIONS:
+            _hold_voltages(system.probes, regulators, work.held_volts, work.states, change)
+        _steer(system, devices, plants, multipliers, change, work.spare, iteration == 0)
+        _compensate(system, work.states, change, work.spare, currents)
+        _draw(system, devices, active, multipliers, change, currents)
         last, moved = moved, _substitute(system, currents, change)
         # Where loads near the impedance of the lines, the iteration overshoots. Go part of the way from then on.
         for row in range(len(before)):
             damped = 0.55 * load(change, row) + 0.45 * load(before, row)
             store(change, row, damped)
             store(before, row, damped)
-        kw, kvar = _draw(system, devices, active, multipliers, change, currents)
         if all_at_most(moved, TOLERANCE_PU**2):
             break
-        if not len(before) and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
+        if not len(before) and iteration >= patience and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
             before = change.copy()
+    kw, kvar = _draw(system, devices, active, multipliers, change, currents)
     return moved, kw, kvar
 
 
@@ -260,15 +408,19 @@ def _magnitudes(system: System, watched: Watched, change: Floats, buses: Floats)
 
 
 @compiled
-def _gather(table: Floats, starts: Ints, batteries: Batteries, cases: Ints, multipliers: Floats, active: Ints) -> int:
+def _gather(
+    table: Floats, starts: Ints, plants: Plants, batteries: Batteries, cases: Ints, multipliers: Floats, active: Ints
+) -> int:
     """Fill the multipliers of a block of cases, and list its branches in `active`. Returns their number."""
-    (steps, rows), (sites, kw, kvar) = table.shape, batteries
+    (steps, rows), (sites, kw, kvar, curtailed_kw) = table.shape, batteries
     count = starts[0]
     used = np.zeros(len(starts), np.bool_)
     for lane in range(WIDTH):
         candidate, step = divmod(cases[min(lane, len(cases) - 1)], steps)
         for row in range(rows):
             multipliers[row, lane] = table[step, row]
+        for inverter in range(len(plants.rows) if len(curtailed_kw) else 0):
+            multipliers[plants.rows[inverter, 1], lane] = curtailed_kw[candidate % len(curtailed_kw), inverter, step]
         for battery in range(sites.shape[1]):
             p, q, port = (kw[candidate, battery, step], kvar[candidate, battery, step], sites[candidate, battery])
             if p == 0 and q == 0:
@@ -287,42 +439,75 @@ def _gather(table: Floats, starts: Ints, batteries: Batteries, cases: Ints, mult
 
 
 @compiled
-def _start(system: System, conditions: Conditions, cases: Ints, change: Floats, currents: Floats) -> None:
-    steps = len(conditions.guess_of_step)
+def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, work: _Work) -> None:
+    size, change = len(system.no_load), work.change
     guess = np.empty(WIDTH, np.uint64)
     for lane in range(WIDTH):
-        guess[lane] = conditions.guess_of_step[cases[min(lane, len(cases) - 1)] % steps]
-    for node in range(len(system.no_load)):
+        row = min(lane, len(cases) - 1)
+        step = cases[row] % len(conditions.guess_of_step)
+        guess[lane] = conditions.guess_of_step[step]
+        for place in range(states.shape[1]):
+            work.states[place, lane] = states[row, place]
+        for regulator in range(conditions.held_volts.shape[1]):
+            work.held_volts[regulator, lane] = conditions.held_volts[step, regulator]
+        for unknown in range(size, conditions.guesses.shape[1]):
+            value = conditions.guesses[guess[lane], unknown]
+            change[2 * unknown, lane], change[2 * unknown + 1, lane] = value.real, value.imag
+    for node in range(size):
         at, no_load = np.uint64(2 * system.unknown[node]), system.no_load[node]
-        store(currents, at, 0.0)
-        store(currents, at + np.uint64(1), 0.0)
+        store(work.currents, at, 0.0)
+        store(work.currents, at + np.uint64(1), 0.0)
         for lane in range(WIDTH):
             value = conditions.guesses[guess[lane], node] - no_load
             change[at, lane], change[at + np.uint64(1), lane] = value.real, value.imag
 
 
 @compiled
+def _read_controls(system: System, regulators: Any, work: _Work, cases: Cases, first: int) -> None:
+    lanes, spare = min(len(cases.number) - first, WIDTH), work.spare
+    for lane in range(lanes):
+        for place in range(cases.states.shape[1]):
+            cases.states[first + lane, place] = work.states[place, lane]
+    for row in range(cases.probes.shape[1]):
+        re, im = _meter(system.probes, row, work.change)
+        store(spare, 0, re)
+        store(spare, 1, im)
+        for lane in range(lanes):
+            cases.probes[first + lane, row] = -complex(spare[0, lane], spare[1, lane])
+    for index in range(cases.regulated.shape[1]):
+        volts, local = _regulated(system.probes, regulators[index], work.states, work.change)
+        store(spare, 0, volts)
+        store(spare, 1, local)
+        for lane in range(lanes):
+            cases.regulated[first + lane, index, 0] = spare[0, lane]
+            cases.regulated[first + lane, index, 1] = spare[1, lane]
+
+
+@compiled
 def solve_cases(
     system: System,
     devices: Devices,
+    plants: Plants,
+    regulators: Any,
     watched: Watched,
     conditions: Conditions,
     batteries: Batteries,
-    cases: Ints,
+    cases: Cases,
     output: Output,
 ) -> None:
     """Solve `cases`. A result depends only on its own block of `WIDTH` cases."""
-    size = len(system.no_load)
-    change, currents = _work(2 * size), _work(2 * size)
-    multipliers = _work(conditions.multipliers.shape[1] + 2 * len(devices.port_starts))
+    table, further = conditions.multipliers, 2 * len(system.gains)
+    change, multipliers = _work(2 * len(system.no_load) + further), _work(table.shape[1] + 2 * len(devices.port_starts))
+    states, held_volts = _work(cases.states.shape[1]), _work(conditions.held_volts.shape[1])
+    work = _Work(change, _work(2 * len(system.no_load)), multipliers, states, held_volts, _work(further + 2))
     figures, buses = _work(len(FIGURES)), _work(len(watched.starts))
     active = np.arange(len(devices.branches))
-    for first in range(0, len(cases), WIDTH):
-        block = cases[first : first + WIDTH]
-        count = _gather(conditions.multipliers, devices.port_starts, batteries, block, multipliers, active)
-        branches = active[:count]
-        _start(system, conditions, block, change, currents)
-        moved, drawn_kw, drawn_kvar = _iterate(system, devices, branches, multipliers, change, currents)
+    for first in range(0, len(cases.number), WIDTH):
+        block = cases.number[first : first + WIDTH]
+        count = _gather(table, devices.port_starts, plants, batteries, block, multipliers, active)
+        _start(system, conditions, block, cases.states[first : first + WIDTH], work)
+        moved, drawn_kw, drawn_kvar = _iterate(system, devices, plants, regulators, active[:count], work)
+        _read_controls(system, regulators, work, cases, first)
         import_kw, import_kvar = _metered_power(system, system.sources, change)
         shunt_kw, shunt_kvar = _metered_power(system, system.shunts, change)
         low, high, deviation = _magnitudes(system, watched, change, buses)
@@ -346,6 +531,8 @@ def solve_cases(
                 output.figures[figure, case] = figures[figure, lane]
             for bus in range(output.buses.shape[1]):
                 output.buses[case, bus] = buses[bus, lane]
+            for inverter in range(len(plants.rows)):
+                output.curtailed_kw[case, inverter] = -multipliers[plants.rows[inverter, 2], lane]
             for node in range(output.nodes.shape[1]):
                 at = 2 * system.unknown[node]
                 output.nodes[case, node] = system.no_load[node] + complex(change[at, lane], change[at + 1, lane])

@@ -1,4 +1,4 @@
-"""The linear part of a feeder at one state of its controls, factorised for the kernel.
+"""The linear part of a feeder, factorised for the kernel.
 
 Voltages are in per unit of each node's base, and currents in kVA per unit of voltage. The unknown is
 the change from the no-load voltage, which keeps a stiff source from costing digits.
@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cosim.flow.compensation import Compensation, Row
 from cosim_adapters.arrays import Complexes, Floats
-from cosim_adapters.network import GROUND, Element, Network, assemble, factorise
+from cosim_adapters.network import Element, Network, assemble, factorise
 
 
 class Rows(NamedTuple):
@@ -23,7 +24,7 @@ class Rows(NamedTuple):
 
 
 class Meters(NamedTuple):
-    """Currents, each `offset` plus a row of `rows` times the solution, with a `label` that the user defines."""
+    """Currents or voltages, each `offset` plus a row of `rows` times the solution, with a `label`."""
 
     rows: Rows
     offset: Complexes
@@ -46,74 +47,56 @@ class System(NamedTuple):
     """Into capacitors and shunt reactors, whose power is not a loss. Labels are nodes."""
     loading: Meters
     """Phase currents in percent of a rating. Labels are `MORE_PHASES`, `LINE` or `TRANSFORMER`."""
+    functions: Meters
+    """Of `Compensation`'s unknowns, which follow the voltages in the solution. Labels are positions."""
+    gains: Floats
+    compensation: Meters
+    """What those unknowns draw. Labels are nodes."""
+    probes: Meters
+    """What the controls measure."""
 
 
 MORE_PHASES, LINE, TRANSFORMER = range(3)
 
 
-class _Part(NamedTuple):
-    admittance: Any
-    shunts: Any
-    loading: Any
-    labels: Any
+def build_system(network: Network, compensation: Compensation, probes: Sequence[Row]) -> System:
+    grid, scale, width = network.grid, sparse.diags_array(network.base_volts), len(compensation.scale)
 
+    def per_unit(elements: Sequence[Element]) -> Any:
+        return scale @ assemble(elements, grid.size) @ scale / 1000
 
-class Systems:
-    """Builds a `System` for each state, assembling only once what no control changes."""
+    sources, source_currents = per_unit(grid.sources), grid.source_amps * network.base_volts / 1000
+    lu = factorise(per_unit(grid.elements) + sources, grid.connected)
+    no_load, inverse_diagonal = lu.solve(source_currents), 1 / lu.U.diagonal()
+    position, widen = np.append(lu.perm_c, np.arange(grid.size, width)), sparse.eye_array(grid.size, width)
 
-    def __init__(self, network: Network, controlled: set[str]) -> None:
-        grid = network.grid
-        self._network = network
-        self._scale = sparse.diags_array(network.base_volts)
-        self._fixed = self._part([e for e in grid.elements if e.name not in controlled])
-        self._sources = self._per_unit(grid.sources)
-        self._source_currents = grid.source_amps * network.base_volts / 1000
+    def meters(matrix: Any, label: Any, constant: Any = 0.0) -> Meters:
+        return Meters(_rows(matrix, position), constant + matrix @ (no_load @ widen), np.array(label, np.uint32))
 
-    def _per_unit(self, elements: Sequence[Element]) -> Any:
-        return self._scale @ assemble(elements, self._network.grid.size) @ self._scale / 1000
+    def at_nodes(matrix: Any, constant: Any = None) -> Meters:
+        nodes = np.flatnonzero(abs(matrix).sum(axis=1))
+        return meters(sparse.csr_array(matrix)[nodes], nodes, 0.0 if constant is None else constant[nodes])
 
-    def _part(self, elements: Sequence[Element]) -> _Part:
-        rated = {e.name for e in self._network.grid.rated}
-        starts, columns, values, labels = [0], [], [], []
-        for element in (e for e in elements if e.name in rated):
-            live = element.nodes != GROUND
-            for phase in range(element.phases):
-                columns += element.nodes[live].tolist()
-                values += (element.yprim[phase, live] * 100 / element.rated_amps).tolist()
-                starts.append(len(columns))
-                labels.append(MORE_PHASES)
-            labels[-1] = LINE if element.kind == "line" else TRANSFORMER
-        shape = (len(labels), self._network.grid.size)
-        loading = sparse.csr_array((np.array(values, np.complex128), np.array(columns, int), starts), shape)
-        shunts = self._per_unit([e for e in elements if e.shunt])
-        return _Part(self._per_unit(elements), shunts, loading @ self._scale, np.array(labels, int))
-
-    def build(self, controlled: Sequence[Element]) -> System:
-        fixed, changing = self._fixed, self._part(controlled)
-        lu = factorise(fixed.admittance + changing.admittance + self._sources, self._network.grid.connected)
-        no_load = lu.solve(self._source_currents)
-        inverse_diagonal = 1 / lu.U.diagonal()
-
-        def meters(matrix: Any, label: Any, constant: Floats | float = 0.0) -> Meters:
-            return Meters(_rows(matrix, lu.perm_c), constant + matrix @ no_load, label.astype(np.uint32))
-
-        def at_nodes(matrix: Any, constant: Any) -> Meters:
-            nodes = np.flatnonzero(abs(matrix).sum(axis=1))
-            return meters(sparse.csr_array(matrix)[nodes], nodes, constant[nodes])
-
-        return System(
-            lower=_rows(sparse.tril(lu.L, -1)),
-            upper=_rows(sparse.diags_array(inverse_diagonal) @ sparse.triu(lu.U, 1)),
-            inverse_diagonal=inverse_diagonal,
-            equation=lu.perm_r.astype(np.uint32),
-            unknown=lu.perm_c.astype(np.uint32),
-            no_load=no_load,
-            sources=at_nodes(-self._sources, self._source_currents),
-            shunts=at_nodes(fixed.shunts + changing.shunts, np.zeros(len(no_load))),
-            loading=meters(
-                sparse.vstack([fixed.loading, changing.loading]), np.concatenate([fixed.labels, changing.labels])
-            ),
-        )
+    currents, labels, percent = [], [], []
+    for element in grid.rated:
+        currents += [compensation.current(element, phase) for phase in range(element.phases)]
+        labels += [MORE_PHASES] * (element.phases - 1) + [LINE if element.kind == "line" else TRANSFORMER]
+        percent += [100 / element.rated_amps] * element.phases
+    return System(
+        lower=_rows(sparse.tril(lu.L, -1)),
+        upper=_rows(sparse.diags_array(inverse_diagonal) @ sparse.triu(lu.U, 1)),
+        inverse_diagonal=inverse_diagonal,
+        equation=lu.perm_r.astype(np.uint32),
+        unknown=lu.perm_c.astype(np.uint32),
+        no_load=no_load,
+        sources=at_nodes(-sources @ widen, source_currents),
+        shunts=at_nodes(per_unit([e for e in grid.elements if e.shunt]) @ widen + compensation.drawn(shunts_only=True)),
+        loading=meters(compensation.matrix(currents).multiply(np.array(percent)[:, None]).tocsr(), labels),
+        functions=meters(compensation.functions, compensation.positions),
+        gains=compensation.gains,
+        compensation=at_nodes(compensation.drawn()),
+        probes=meters(compensation.matrix(probes), []),
+    )
 
 
 def _rows(matrix: Any, position: Any = None) -> Rows:

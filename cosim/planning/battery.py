@@ -11,6 +11,7 @@ import numpy as np
 from cosim.planning.programme import Affine, Programme, Solution, where
 from cosim.scenario.timeline import Timeline
 from cosim.search.problem import Unit
+from cosim.storage.plans import NO_CELLS
 from cosim_adapters.arrays import Floats, Ints
 
 _SIDES_PER_QUADRANT = 8
@@ -19,11 +20,13 @@ _SIDES_PER_QUADRANT = 8
 class Ratings(NamedTuple):
     kw: Affine
     kwh: Affine
+    kva: Affine
 
 
 class BatteryVariables(NamedTuple):
     kw: Affine
     kwh: Affine
+    kva: Affine
     charge_kw: Affine
     discharge_kw: Affine
     p_kw: Affine
@@ -38,7 +41,7 @@ def likely_kwh(unit: Unit, reach_kw: float) -> float:
     return max(min(unit.kwh[1], 24 * reach_kw), unit.kwh[0])
 
 
-def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float) -> Ratings:
+def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float, reach_kva: float) -> Ratings:
     def between(low: float, high: float, scale: float) -> Affine:
         if high - low <= 1e-9 * high:
             return Affine.of(high)
@@ -47,24 +50,30 @@ def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float) -
         programme.at_most(rating, high)
         return rating
 
+    def with_inverter(kw: Affine, kwh: Affine) -> Ratings:
+        if unit.kva is None:
+            return Ratings(kw, kwh, kw)
+        programme.at_most(kw, kva := between(*unit.kva, reach_kva))
+        return Ratings(kw, kwh, kva)
+
     if len(set(unit.hours)) == 1:
         hours = unit.hours[0]
         kw = between(max(unit.kw[0], unit.kwh[0] / hours), min(unit.kw[1], unit.kwh[1] / hours), reach_kw)
         programme.at_most(unit.kw[0], kw + 1e-6 * reach_kw)
         programme.at_most(unit.kwh[0], hours * (kw + 1e-6 * reach_kw))
-        return Ratings(kw, hours * kw)
+        return with_inverter(kw, hours * kw)
     kw, kwh = between(*unit.kw, reach_kw), between(*unit.kwh, likely_kwh(unit, reach_kw))
     if unit.hours:  # a duration between those on offer is settled later
         programme.at_most(min(unit.hours) * kw, kwh)
         programme.at_most(kwh, max(unit.hours) * kw)
-    return Ratings(kw, kwh)
+    return with_inverter(kw, kwh)
 
 
 def add_battery(
-    programme: Programme, timeline: Timeline, unit: Unit, ratings: Ratings, reach_kw: float, directions: Ints
+    programme: Programme, timeline: Timeline, unit: Unit, ratings: Ratings, reach: tuple[float, float], directions: Ints
 ) -> BatteryVariables:
     """It may only charge where `directions` is −1, and only discharge where it is 1. At 0 it may do both at once."""
-    cells, (kw, kwh), steps = unit.cells, ratings, np.arange(len(timeline))
+    cells, (kw, kwh, kva), (reach_kw, reach_kva), steps = unit.cells, ratings, reach, np.arange(len(timeline))
     leak = (1 - cells.retention) * cells.soc_min * kwh if cells.retention < 1 else Affine.of(0.0)
     nothing = Affine.of(np.zeros(len(steps)))
     if unit.snapshot:
@@ -87,8 +96,8 @@ def add_battery(
     programme.at_most(0.0 if unit.soc_end is None else _lowest_reachable(unit, len(steps)), end)
     reactive = nothing
     if unit.reactive:
-        reactive = _add_reactive_power(programme, steps, charge + discharge, unit.kva_per_kw * kw, reach_kw)
-    return BatteryVariables(kw, kwh, charge, discharge, power, reactive, start, end)
+        reactive = _add_reactive_power(programme, steps, charge + discharge, kva, reach_kva)
+    return BatteryVariables(kw, kwh, kva, charge, discharge, power, reactive, start, end)
 
 
 def _stored_energy(
@@ -134,6 +143,7 @@ class Solved(NamedTuple):
 
     kw: float
     kwh: float
+    kva: float
     p_kw: Floats
     q_kvar: Floats
     start_kwh: Floats
@@ -141,15 +151,23 @@ class Solved(NamedTuple):
     """What the solution takes from the feeder beyond that, by charging and discharging at once."""
 
 
-def read_battery(solution: Solution, unit: Unit, battery: BatteryVariables, reach_kw: float) -> Solved:
+def read_battery(solution: Solution, unit: Unit, battery: BatteryVariables, reach: tuple[float, float]) -> Solved:
     kw = _snapped(float(solution(battery.kw)[0]), *unit.kw)
     kwh = _snapped(float(solution(battery.kwh)[0]), *unit.kwh)
-    nothing = np.zeros(len(battery.p_kw))
-    if kw < 1e-5 * reach_kw and not unit.kw[0] and not unit.kwh[0]:
-        return Solved(0.0, 0.0, nothing, nothing, nothing, nothing)
+    kva = max(_snapped(float(solution(battery.kva)[0]), *unit.kva), kw) if unit.kva else kw
+    nothing, no_cells = np.zeros(len(battery.p_kw)), not unit.kw[0] and not unit.kwh[0]
+    if no_cells and kva < 1e-5 * reach[1] and not (unit.kva and unit.kva[0]):
+        return Solved(0.0, 0.0, 0.0, nothing, nothing, nothing, nothing)
+    if no_cells and unit.kva and kwh < 1e-4 * kva:
+        least = NO_CELLS * kva
+        return Solved(
+            least, least, kva, nothing, solution(battery.q_kvar), nothing + least * unit.cells.soc_min, nothing
+        )
     start, end = (solution(energy) + unit.cells.soc_min * kwh for energy in (battery.start_kwh, battery.end_kwh))
     p_kw = np.clip(unit.cells.power_kw(start, end), -kw, kw)
-    return Solved(kw, max(kwh, 1e-6 * kw), p_kw, solution(battery.q_kvar), start, p_kw - solution(battery.p_kw))
+    if unit.kva and not unit.hours:  # the kW have no price then, and are what the schedule needs
+        kw = max(float(np.abs(p_kw).max()), unit.kw[0], NO_CELLS * kva)
+    return Solved(kw, max(kwh, 1e-6 * kw), kva, p_kw, solution(battery.q_kvar), start, p_kw - solution(battery.p_kw))
 
 
 def _snapped(value: float, low: float, high: float) -> float:

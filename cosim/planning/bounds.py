@@ -65,5 +65,6 @@ def _storage_everywhere(problem: Problem, unit: Unit) -> float:
     }
     free_sites = problem.with_costs(costs)
     hours = (min(unit.hours), max(unit.hours)) if unit.hours else ()
-    units = [replace(unit, kw=(0.0, unit.kw[1]), kwh=(0.0, unit.kwh[1]), hours=hours, uniform=False)] * sites
+    kva = unit.kva and (0.0, unit.kva[1])
+    units = [replace(unit, kw=(0.0, unit.kw[1]), kwh=(0.0, unit.kwh[1]), kva=kva, hours=hours, uniform=False)] * sites
     return refine(free_sites, units, free_sites.idle(units, range(sites)), rounds=4, any_duration=True).bound + per_site

@@ -64,7 +64,7 @@ def _splice(problem: Problem, centre: Outcome, moved: Outcome) -> Floats:
 def add_size_cost(
     programme: Programme, problem: Problem, centre: Outcome, battery: int, name: str, rating: Affine, spacing: float
 ) -> float:
-    """The custom terms as a parabola in a battery's "kw" or "kwh". Returns how much they vary over `spacing`."""
+    """The custom terms as a parabola in a battery's size `name`. Returns how much they vary over `spacing`."""
     if not any(problem.objective.of_form(OpaqueTerm)):
         return 0.0
     tried = _copies(centre, 3)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.assessment.limits import Limits
-from cosim.planning.refinement import refine
+from cosim.planning.regulated import best_at
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import Forecaster
@@ -68,7 +68,7 @@ class Dispatcher:
             _unit(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
         ]
         if settings.algorithm == "lp":
-            found = refine(problem, units, problem.idle(units, range(len(units)))).best
+            found = best_at(problem, units, problem.idle(units, range(len(units))))
         else:
             found = self._by_metaheuristic(problem, units, int(steps[0]))
         self.evaluations += problem.evaluations
@@ -107,7 +107,7 @@ class _Powers:
                 reach = (corridor[-1] + kw * np.array([-cells.stored_per_kw, cells.drawn_per_kw])) / cells.retention
                 corridor.append(np.clip(reach, cells.soc_min * kwh, cells.soc_max * kwh))
             energy = np.full(len(genes), (unit.soc_start or 0.0) * kwh)
-            plans.kw[:, k], plans.kwh[:, k] = kw, kwh
+            plans.kw[:, k], plans.kwh[:, k], plans.kva[:, k] = kw, kwh, unit.most_kva
             for step, bounds in enumerate(reversed(corridor)):
                 wanted = np.clip(cells.end_kwh(energy, kw * genes[:, k * steps + step]), *bounds)
                 plans.start_kwh[:, k, step] = energy
@@ -123,7 +123,7 @@ def _unit(model: BatteryModel, soc: float, steps: int, reactive: bool) -> Unit:
         emptiest, fullest = cells.end_kwh(emptiest, model.kw), cells.end_kwh(fullest, -model.kw)
     end = float(np.clip(model.energy_kwh, emptiest, fullest)) / model.kwh
     sizes = (model.kw, model.kw), (model.kwh, model.kwh)
-    return Unit(cells, *sizes, soc, end, reactive=reactive, kva_per_kw=model.kva / model.kw)
+    return Unit(cells, *sizes, soc, end, reactive=reactive, kva=(model.kva, model.kva))
 
 
 def _scheduled(case: Case) -> Plans:
@@ -133,7 +133,7 @@ def _scheduled(case: Case) -> Plans:
     ports = [case.network.port(battery.bus, battery.phases) for battery, _ in given]
     plans = Plans.idle(ports, [model.cells for model in models], range(len(given)), len(case.timeline))
     for k, (model, (_, schedule)) in enumerate(zip(models, given, strict=True)):
-        plans.kw[0, k], plans.kwh[0, k] = model.kw, model.kwh
+        plans.kw[0, k], plans.kwh[0, k], plans.kva[0, k] = model.kw, model.kwh, model.kva
         for step, asked in enumerate(zip(*case.schedule(schedule), strict=True)):
             plans.start_kwh[0, k, step] = model.energy_kwh
             plans.p_kw[0, k, step], plans.q_kvar[0, k, step] = model.limit(*asked)

@@ -14,6 +14,7 @@ from cosim.planning.battery import BatteryVariables, add_battery, add_ratings, l
 from cosim.planning.custom_terms import add_size_cost
 from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
 from cosim.planning.response import Response
+from cosim.planning.switching import add_switching
 from cosim.planning.tangents import Tangents
 from cosim.search.problem import Problem, Unit
 from cosim_adapters.arrays import Bools, Floats, Ints
@@ -73,7 +74,7 @@ class Model:
     def must_charge(self) -> Bools:
         """The steps at which a lone battery keeps the limits only by charging, and so cannot also discharge."""
         steps = np.zeros(self.problem.steps, bool)
-        for tangents in self.tangents if len(self.response.axes) == 1 else ():
+        for tangents in self.tangents if len(self.response.axes) == len(self.units) == 1 else ():
             steps[tangents.steps[(tangents.offset > TOLERANCE) & (tangents.slope[:, 0] > 0)]] = True
         return steps
 
@@ -93,17 +94,28 @@ class Formulation:
         self._powers += [
             battery.q_kvar for battery, unit in zip(self.batteries, model.units, strict=True) if unit.reactive
         ]
+        self.curtailed_kw = [self._add_curtailment(group) for group in model.response.axes.curtailment.available_kw]
+        self._powers += self.curtailed_kw
+        self._changes = [power - centre for power, centre in zip(self._powers, model.response.powers.T, strict=True)]
         self._import_kw = weighted_sum(model.response.imported.slope, self._powers) + model.idle_import_kw
         self._add_trust_region()
 
     def _add_batteries(self) -> list[BatteryVariables]:
         model, batteries = self._model, []
         timeline = model.problem.case.timeline
-        for k, (unit, reach) in enumerate(zip(model.units, model.response.axes.reach, strict=False)):
+        for k, unit in enumerate(model.units):
+            reach = model.response.axes.reach_of(k)
             if not k or not unit.uniform:
-                ratings = add_ratings(self.programme, unit, len(timeline), reach)
+                ratings = add_ratings(self.programme, unit, len(timeline), *reach)
             batteries.append(add_battery(self.programme, timeline, unit, ratings, reach, self._modes.directions[k]))
         return batteries
+
+    def _add_curtailment(self, available_kw: Floats) -> Affine:
+        shining = available_kw > 1e-6 * available_kw.max()
+        curtailed = self.programme.variables(self._steps, available_kw.max() or 1.0, available_kw / 4) * shining
+        self.programme.at_most(0, curtailed)
+        self.programme.at_most(curtailed, available_kw)
+        return curtailed
 
     def _add_trust_region(self) -> None:
         response, caps = self._model.response, self._model.problem.power_caps_kw
@@ -111,7 +123,11 @@ class Formulation:
             if len(steps := np.flatnonzero(np.isfinite(radius := response.trusted[:, axis]))):
                 self.programme.at_most((response.powers[:, axis] - radius)[steps], power[steps])
                 self.programme.at_most(power[steps], (response.powers[:, axis] + radius)[steps])
-            if caps is not None and len(steps := np.flatnonzero(np.isfinite(caps))):
+            if (
+                caps is not None
+                and axis < response.axes.of_batteries
+                and len(steps := np.flatnonzero(np.isfinite(caps)))
+            ):
                 self.programme.at_most(-caps[steps], power[steps])
                 self.programme.at_most(power[steps], caps[steps])
 
@@ -131,6 +147,7 @@ class Formulation:
         for charge in model.problem.objective.demand_charges:
             self._add_demand_charge(charge)
         self._add_battery_costs()
+        self.stake += add_switching(self.programme, model.problem, model.response, self._changes)
         self.stake += add_backup(
             self.programme, model.problem, model.response.centre, self.batteries, model.response.axes.reach
         )
@@ -140,7 +157,7 @@ class Formulation:
     def _add_feeder_cost(self) -> None:
         """The sampled parabolas. The import's curvature counts too, at the price that its linear rows will bear."""
         model, response = self._model, self._model.response
-        changes = [power - centre for power, centre in zip(self._powers, response.powers.T, strict=True)]
+        changes = self._changes
         self.programme.pay(1.0, weighted_sum(response.cost.slope, changes) + response.cost.value)
         price = model.peak_prices - model.premium * (response.imported.value < 0)
         curvature = response.cost.curvature + price[:, None, None] * response.imported.curvature
@@ -212,9 +229,12 @@ class Formulation:
         for weight, term in problem.objective.of_form(BatteryTerm):
             programme.pay(weight, term.annual(problem.without_batteries))
         for k, (unit, battery) in enumerate(zip(model.units, self.batteries, strict=True)):
-            prices, reach = problem.objective.prices(unit.cells), float(model.response.axes.reach[k])
+            prices, (reach, reach_kva) = problem.objective.prices(unit.cells), model.response.axes.reach_of(k)
             programme.pay(prices.per_battery, 1.0)
-            for name, price, scale in (("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(unit, reach))):
+            sizes = [("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(unit, reach))]
+            if problem.case.scenario.plan.kva:
+                sizes = [("kw", 0.0, reach), sizes[1], ("kva", prices.per_kw, reach_kva)]
+            for name, price, scale in sizes:
                 rating, spacing = getattr(battery, name), model.spacing * scale
                 programme.pay(price, rating)
                 custom = add_size_cost(programme, problem, model.response.outcome, k, name, rating, spacing)
@@ -230,6 +250,10 @@ class Formulation:
         ):
             self._tokens += [token / reach * battery.kw, token / likely_kwh(unit, reach) * battery.kwh]
             self._tokens.append(token / reach / len(self._steps) * (battery.charge_kw + battery.discharge_kw))
+        reaches = self._model.response.axes.reach[self._model.response.axes.of_batteries :]
+        self._tokens += [
+            token / reach / len(self._steps) * kw for kw, reach in zip(self.curtailed_kw, reaches, strict=True)
+        ]
         for cost in self._tokens:
             self.programme.pay(1.0, cost)
 

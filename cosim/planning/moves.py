@@ -84,7 +84,7 @@ def shared_with_one_more(plan: Plans) -> Plans:
     """The same totals, with a further battery that is the mean of the others. It still needs a site."""
     count = len(plan.cells)
     grown = plan.beside(plan.only([0]))
-    for values in (grown.kw, grown.kwh, grown.p_kw, grown.q_kvar, grown.start_kwh):
+    for values in (grown.kw, grown.kwh, grown.kva, grown.p_kw, grown.q_kvar, grown.start_kwh):
         values[0, -1] = values[0, :-1].mean(axis=0)
         values *= count / (count + 1)
     return grown

@@ -16,7 +16,7 @@ from cosim.planning.tangents import Tangents, tangents_around
 from cosim.search.problem import Finalist, Problem, Score, Unit, ranked
 from cosim.storage.plans import Plans
 
-_MOST_ROUNDS = 12
+MOST_ROUNDS = 12
 _MOST_COMBINATIONS = 8
 _SHRINK = 0.45
 _VOLTAGE_MARGIN, _OTHER_MARGIN = 2e-6, 2e-7
@@ -99,7 +99,7 @@ class _Refinement:
     def _model(self, number: int) -> Model:
         spacing = (
             max((0.15 if self._exact else 0.4) * _SHRINK**number, 0.005 if self._exact else 0.001)
-            / self._axes.batteries**0.5
+            / max(self._axes.batteries, 1) ** 0.5
         )
         response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
         response = response.within(self._radius * self._axes.reach)
@@ -132,7 +132,7 @@ def screen(problem: Problem, units: Sequence[Unit], start: Plans, cutoff: float 
 
 
 def refine(
-    problem: Problem, units: Sequence[Unit], start: Plans, rounds: int = _MOST_ROUNDS, any_duration: bool = False
+    problem: Problem, units: Sequence[Unit], start: Plans, rounds: int = MOST_ROUNDS, any_duration: bool = False
 ) -> Refined:
     """The best plan at the sites of `start`. With `any_duration`, it may lie between those on offer."""
     found = _Refinement(problem, units, start).run(rounds, np.inf, False)._replace(finished=True)

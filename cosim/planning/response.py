@@ -1,16 +1,18 @@
 """How the feeder's cost and import respond to battery power at each step, sampled around a plan.
 
-The powers of a step are a vector: each battery's kW, and then the kvar of those that dispatch it.
+The powers of a step are a vector: each battery's kW, the kvar of those that dispatch it, and the kW by which each
+group of PV plants is curtailed.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
 from cosim.planning import custom_terms
+from cosim.planning.curtailment import CurtailmentGroups
 from cosim.search.problem import Problem, Unit
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
@@ -25,9 +27,14 @@ class Axes:
     def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
         self._reactive = [k for k, unit in enumerate(units) if unit.reactive]
         self.batteries = len(units)
-        self.most = np.array([unit.kw[1] for unit in units] + [units[k].most_kva for k in self._reactive])
+        self.curtailment = CurtailmentGroups(problem.case, problem.curtails)
+        self.of_batteries = len(units) + len(self._reactive)
+        """The axes before those of curtailment."""
+        most = [min(unit.kw[1], unit.most_kva) for unit in units] + [units[k].most_kva for k in self._reactive]
+        self.most = np.array([*most, *self.curtailment.available_kw.max(axis=1, initial=1e-3)])
         """The largest power along each axis."""
-        least = np.array([unit.kw[0] for unit in units])[[*range(len(units)), *self._reactive]]
+        least = [unit.kw[0] for unit in units] + [(units[k].kva or units[k].kw)[0] for k in self._reactive]
+        least += self.most[len(least) :].tolist()
         feeder_kw = max(np.abs(problem.without_batteries.flow.import_kw).max(), problem.case.network.load_kw, 1.0)
         self.reach = np.minimum(self.most, np.maximum(least, feeder_kw))
         """The largest that is likely, since a scenario's bounds may be far beyond its feeder."""
@@ -35,16 +42,22 @@ class Axes:
     def __len__(self) -> int:
         return len(self.most)
 
+    def reach_of(self, battery: int) -> tuple[float, float]:
+        """In kW, and in kVA."""
+        kvar = self.batteries + self._reactive.index(battery) if battery in self._reactive else battery
+        return float(self.reach[battery]), float(self.reach[kvar])
+
     def powers(self, plan: Plans) -> Floats:
         """[step, axis] of one candidate."""
-        return np.vstack([plan.p_kw[0, : self.batteries], plan.q_kvar[0, self._reactive]]).T
+        curtailed = self.curtailment.totals(plan.curtailed_kw)
+        return np.vstack([plan.p_kw[0, : self.batteries], plan.q_kvar[0, self._reactive], curtailed]).T
 
-    def plans(self, like: Plans, powers: Floats) -> Plans:
-        """A candidate for each of `powers` [candidate, step, axis], with the sites and sizes of `like`."""
-        plans = like.take([0] * len(powers))
-        by_axis = powers.transpose(0, 2, 1)
-        plans.p_kw[:], plans.q_kvar[:, self._reactive] = by_axis[:, : self.batteries], by_axis[:, self.batteries :]
-        return plans
+    def plans(self, like: Plans, powers: Floats, steps: Any = slice(None)) -> Plans:
+        """A candidate for each of `powers` [candidate, step, axis] at some steps, with the batteries of `like`."""
+        plans = like.at(steps).take([0] * len(powers))
+        p_kw, q_kvar, curtailed = np.split(powers.transpose(0, 2, 1), [self.batteries, self.of_batteries], axis=1)
+        plans.p_kw[:], plans.q_kvar[:, self._reactive] = p_kw, q_kvar
+        return replace(plans, curtailed_kw=self.curtailment.by_inverter(curtailed, steps))
 
 
 class Parabola(NamedTuple):
@@ -67,6 +80,8 @@ class Response:
     """Of the terms that are sums over steps, without the kink between import and export."""
     imported: Parabola
     """In kW."""
+    tap_slopes: list[Floats]
+    """Where their operations are priced: for each regulator, [step, axis] in steps of its tap."""
     trusted: Floats
     """[step, axis]: how far the powers may move from the centre."""
 
@@ -82,7 +97,12 @@ def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacin
     powers, smooth_cost = axes.powers(centre), _smooth_cost(problem, outcome)
     unit, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
     directions = np.vstack([unit, -unit, unit[first] + unit[second]])
-    at_centre = np.stack([smooth_cost(outcome)[0], outcome.flow.import_kw[0]])
+
+    def figures(part: Outcome) -> Floats:
+        taps = () if part.flow.centred_taps is None else part.flow.centred_taps.transpose(2, 0, 1)
+        return np.stack([smooth_cost(part), part.flow.import_kw, *taps])
+
+    at_centre = figures(outcome)[:, 0]
     lengths = np.tile(spacing * axes.reach, (problem.steps, 1))
     trusted = np.full(lengths.shape, np.inf)
     for _ in range(_MOST_RETREATS):
@@ -90,17 +110,14 @@ def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacin
         for start in range(0, len(directions), size):
             moved = axes.plans(centre, powers + directions[start : start + size, None] * lengths)
             with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-                parts += [
-                    np.where(part.flow.converged, np.stack([smooth_cost(part), part.flow.import_kw]), np.nan)
-                    for part in problem.outcomes(moved)
-                ]
+                parts += [np.where(part.flow.converged, figures(part), np.nan) for part in problem.outcomes(moved)]
         changes = np.concatenate(parts, axis=1) - at_centre[:, None]
         if not (failed := np.isnan(changes).any(axis=(0, 1))).any():
             break
         lengths[failed] /= 4
         trusted[failed] = 2 * lengths[failed]
-    cost, imported = (_fit(*figure, lengths) for figure in zip(at_centre, np.nan_to_num(changes), strict=True))
-    return Response(centre, outcome, axes, powers, cost, imported, trusted)
+    cost, imported, *taps = (_fit(*figure, lengths) for figure in zip(at_centre, np.nan_to_num(changes), strict=True))
+    return Response(centre, outcome, axes, powers, cost, imported, [tap.slope for tap in taps], trusted)
 
 
 def _smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:

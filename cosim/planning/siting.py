@@ -5,6 +5,7 @@ import numpy as np
 from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
 from cosim.planning.moves import rank_sites, relocate, shared_with_one_more
 from cosim.planning.refinement import screen
+from cosim.planning.shortlist import shortlist
 from cosim.planning.trials import Trials, at_sites
 from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
 from cosim.storage.plans import Plans
@@ -14,6 +15,9 @@ from cosim.storage.plans import Plans
 _FIRST_BUDGET, _FURTHER_BUDGET, _OVERHEAD, _YEAR = 650_000, 120_000, 400, 8784
 _FLOW_BUDGET = {"batch": 1e8, "opendss": 5e6}
 _FINALISTS = 6
+_SHORTLIST = 48
+_LARGE = 10_000_000
+"""Node-steps from which no site is sampled only to have a runner-up."""
 _MOST_PASSES = 3
 # Up to this many batteries, each site gets a programme of its own. Further ones are sited by `moves` alone.
 _FEW = 3
@@ -21,7 +25,15 @@ _FEW = 3
 _PATIENCE = 4
 
 
+def affordable_sites(problem: Problem, runs: int) -> int:
+    """How many sites can each have this many runs of power flows."""
+    budget = _FLOW_BUDGET[problem.engine.name] * max(problem.steps / 1000, 1)
+    return int(budget / (runs * problem.steps * problem.case.network.grid.size))
+
+
 class Planner:
+    """It samples the problem's engine, whose taps must not move in steps. See `regulated` for those that do."""
+
     def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
         self._problem, self._unit, self._progress = problem, unit, progress
         self._trials = Trials(problem, unit, progress)
@@ -61,18 +73,15 @@ class Planner:
             site_sets_tried=len(trials.bounds),
         )
 
-    def _affordable(self, runs: int) -> int:
-        """How many sites can each have this many runs of power flows."""
-        problem = self._problem
-        budget = _FLOW_BUDGET[problem.engine.name] * max(problem.steps / 1000, 1)
-        return int(budget / (runs * problem.steps * problem.case.network.grid.size))
-
     def _sites_per_pass(self, count: int) -> int:
         powers = count * (1 + self._unit.reactive)
         work = powers**2 * min(self._problem.steps, _YEAR) + _OVERHEAD
         work *= 4 if self._problem.objective.approximations() else 1  # without a bound, none is ruled out early
         by_programmes = (_FIRST_BUDGET if count == 1 else _FURTHER_BUDGET) // work
-        return max(min(by_programmes, self._affordable((powers + 2) ** 2)), _FINALISTS if count == 1 else 2)
+        least = _FINALISTS if count == 1 else 2
+        if self._problem.steps * self._problem.case.network.grid.size > _LARGE:
+            least = 1
+        return max(min(by_programmes, affordable_sites(self._problem, (powers + 2) ** 2)), least)
 
     def _extend(self, plan: Plans, stage: str) -> Finalist | None:
         """The best plan with the batteries of `plan`, resized, and one more."""
@@ -97,7 +106,11 @@ class Planner:
         """The plan with a working battery more, and the free sites, best first for that battery's schedule."""
         problem = self._problem
         free = [site for site in range(len(problem.ports)) if site not in plan.sites[0]]
-        probe = plan.beside(problem.idle([self._unit], [free[len(free) // 2]]))
+        pruned = len(free) > max(keep, _SHORTLIST)
+        if pruned:
+            self._progress(f"{stage}: ranking {len(free)} sites by sensitivity", 0.0)
+            free = shortlist(problem, free, max(keep, _SHORTLIST))
+        probe = plan.beside(problem.idle([self._unit], [free[len(free) // (4 if pruned else 2)]]))
         if len(free) == 1:
             return probe, free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
@@ -133,7 +146,7 @@ class Planner:
     def _relocate(self, best: Finalist) -> Finalist:
         """Move batteries with their schedules and resize them, in turn."""
         for _ in range(_MOST_PASSES):
-            candidates = self._promising[: self._affordable(len(best.plan.cells))]
+            candidates = self._promising[: affordable_sites(self._problem, len(best.plan.cells))]
             moved = relocate(self._problem, best, candidates)
             if moved is best:
                 break

@@ -89,17 +89,24 @@ def _least_excess(model: Model, formulation: Formulation) -> tuple[Floats, Solut
 
 
 def _draft(model: Model, formulation: Formulation, solution: Solution, violation: float) -> Draft:
-    reach = model.response.axes.reach[: len(model.units)]
-    solved = [read_battery(solution, *parts) for parts in zip(model.units, formulation.batteries, reach, strict=True)]
-    kw, kwh, p_kw, q_kvar, start_kwh, wasted_kw = (np.array(values)[None] for values in zip(*solved, strict=True))
-    plan = replace(model.response.centre, kw=kw, kwh=kwh, p_kw=p_kw, q_kvar=q_kvar, start_kwh=start_kwh)
+    axes, plan = model.response.axes, model.response.centre.take([0])
+    wasting = np.zeros(plan.p_kw[0].shape, bool)
+    for k, (unit, battery) in enumerate(zip(model.units, formulation.batteries, strict=True)):
+        solved = read_battery(solution, unit, battery, axes.reach_of(k))
+        for name in ("kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh"):
+            getattr(plan, name)[0, k] = getattr(solved, name)
+        wasting[k] = solved.wasted_kw > 1e-6 * axes.reach_of(k)[1]
+    if formulation.curtailed_kw:
+        totals = np.minimum([solution(kw) for kw in formulation.curtailed_kw], axes.curtailment.available_kw)
+        totals[totals < 1e-7 * axes.most[axes.of_batteries :, None]] = 0
+        plan = replace(plan, curtailed_kw=axes.curtailment.by_inverter(totals[None]))
     tokens = formulation.tokens(solution)
     return Draft(
         plan,
         solution.objective - tokens,
         violation,
         np.inf if violation else solution.bound - tokens,
-        wasted_kw[0] > 1e-6 * reach[:, None],
+        wasting,
         formulation.peak_prices(solution),
         100 * _ACCURACY * formulation.stake,
     )

@@ -60,7 +60,7 @@ def _excess(problem: Problem, response: Response, powers: Floats, steps: Ints) -
     """[limit, candidate, step] for `powers` [candidate, step, axis] at some steps. NaN where a power flow fails."""
     whole = len(steps) == problem.steps
     engine = problem.engine if whole else problem.engine.window(steps)
-    plans = response.axes.plans(response.centre.at(steps), powers).beside(problem.installed.at(steps))
+    plans = response.axes.plans(response.centre, powers, steps).beside(problem.installed.at(steps))
     flow = engine.solve(plans.injections, problem.limits.detail)
     problem.engine.power_flows += 0 if whole else engine.power_flows
 
@@ -83,7 +83,7 @@ def _take(problem: Problem, response: Response, powers: Floats, steps: Ints, exc
 
 def _at_full_power(problem: Problem, response: Response, known: list[Tangents]) -> list[Tangents]:
     axes, found = response.axes, []
-    for axis in range(len(axes)) if len(axes) <= _MOST_AXES_PROBED else ():
+    for axis in range(axes.of_batteries) if axes.of_batteries <= _MOST_AXES_PROBED else ():
         for sign in (1, -1):
             powers = response.powers.copy()
             powers[:, axis] = sign * axes.reach[axis]

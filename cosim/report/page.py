@@ -61,7 +61,10 @@ def _study(result: words.Result, figures: dict[str, Figure]) -> Iterator[Block]:
         yield "table", comparisons.controller_table(result)
         yield from (("figure", name) for name in first)
         yield "table", comparisons.front_table(result)
-    tables = {"Where": (words.battery_table, words.runner_up_table), "Costs": (words.cost_table, words.metric_table)}
+    tables = {
+        "Where": (words.battery_table, words.runner_up_table),
+        "Costs": (words.cost_table, words.metric_table, words.hosting_table),
+    }
     for heading, names in _SECTIONS.items():
         if any(name in figures for name in names) or heading in tables:
             yield "heading", "Costs and effects" if heading == "Costs" else heading

@@ -14,6 +14,7 @@ from cosim.assessment.metrics import cycles_per_year, metrics, ratios
 from cosim.assessment.objective import Objective
 from cosim.report.feeder_tables import feeder_tables
 from cosim.report.run import FORMAT, Run, versions
+from cosim.report.words import has_cells
 from cosim.scenario.batteries import Battery
 from cosim.scenario.calendar import shares
 from cosim.scenario.case import Case
@@ -83,7 +84,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "assumptions": list(case.notes),
         "warnings": recording.warnings(),
     }
-    result["warnings"] += _idle_windows(case)
+    result["warnings"] += _idle_settings(case)
     result["warnings"] += _side_effects(case.scenario, result)
     if case.scenario.outage:
         if (times := case.timeline.annual_hours[0] / case.timeline.step_hours) > 1.5:
@@ -100,8 +101,12 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
     return Run(result | more, recording.table(), tables, _texts={"scenario.toml": to_toml(case.scenario)})
 
 
-def _idle_windows(case: Case) -> Iterator[str]:
+def _idle_settings(case: Case) -> Iterator[str]:
+    if (hosting := case.scenario.hosting_capacity) and not hosting.buses and not case.scenario.battery:
+        yield "There is no battery at whose bus to find the hosting capacity. Name some in hosting_capacity.buses."
     for name, cost in case.scenario.costs.items():
+        if cost.kind == "switching" and cost.weight and not case.network.controls:
+            yield f"The feeder has no regulator or switched capacitor that acts, so costs.{name} charges nothing."
         if isinstance(cost, Peak) and cost.weight and not shares([cost], case.timeline.run).any():
             yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
 
@@ -118,7 +123,7 @@ def _side_effects(scenario: Scenario, result: dict[str, Any]) -> Iterator[str]:
     renewals = (Replacement, ScheduledReplacement, Custom)  # a user's own term may be one
     replaced = any(isinstance(cost, renewals) and cost.weight for cost in scenario.costs.values())
     for battery in result["batteries"] if years and not replaced and result["steps"] > 1 else ():
-        if (life := battery["ageing"]["lifetime_years"]) < years:
+        if has_cells(battery) and (life := battery["ageing"]["lifetime_years"]) < years:
             yield (
                 f"Battery {battery['name']} wears out in {life:.1f} years, but its costs are spread over {years} "
                 "with no new cells. Add [costs.replacement], or shorten the capital's years."
@@ -144,6 +149,7 @@ def _describe(recording: Recording, k: int, battery: Battery) -> dict[str, Any]:
         "phases": [int(recording.case.network.grid.node_number[pair[0]]) for pair in recording.ports[k].pairs],
         "kw": battery.kw,
         "kwh": battery.kwh,
+        "kva": battery.kva or battery.kw,
         "soc_initial": battery.soc_initial,
         "soc_final": float(recording.batteries["soc"][k, -1]),
         "controller": [

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from cosim.assessment.breaches import describe_breach
+from cosim.assessment.breaches import describe_breach, describe_limit
+from cosim.storage.plans import NO_CELLS
 
 Result = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]
@@ -16,6 +17,9 @@ METRICS = {
     "vdi_pct": ("Voltage deviation index (%)", 2),
     "loading_max_pct": ("Highest loading (%)", 1),
     "unbalance_max_pct": ("Worst voltage unbalance (%)", 2),
+    "tap_operations": ("Tap operations", 0),
+    "capacitor_operations": ("Capacitor operations", 0),
+    "curtailed_kwh": ("PV curtailed (kWh)", 0),
     "unserved_kwh": ("Not served in outages (kWh)", 1),
     "carried_kwh": ("Carried by batteries in outages (kWh)", 1),
     "saifi": ("SAIFI (interruptions a year)", 4),
@@ -36,9 +40,22 @@ def _money(result: Result, key: str) -> str:
     return f"{number(result['economics'][key])} {result['objective']['unit'].partition('/')[0].strip()}"
 
 
+def _kva(battery: Result) -> float:
+    return battery.get("kva") or battery["kw"]
+
+
+def has_cells(battery: Result) -> bool:
+    return battery["kwh"] > 2 * NO_CELLS * _kva(battery)
+
+
 def _site(battery: Result) -> str:
     phase = f" (phase {'abc'[battery['phases'][0] - 1]})" if battery["phases"] in ([1], [2], [3]) else ""
-    return f"{number(battery['kw'])} kW / {number(battery['kwh'])} kWh at bus {battery['bus']}{phase}"
+    size = f"{number(battery['kw'])} kW / {number(battery['kwh'])} kWh"
+    if not has_cells(battery):
+        size = f"an inverter of {number(_kva(battery))} kVA without cells"
+    elif number(_kva(battery)) != number(battery["kw"]):
+        size += f" with an inverter of {number(_kva(battery))} kVA"
+    return f"{size} at bus {battery['bus']}{phase}"
 
 
 def answer(result: Result) -> str:
@@ -67,20 +84,34 @@ def answer(result: Result) -> str:
 
 
 def battery_table(result: Result) -> Table:
-    rows = [
-        [
-            battery["name"] + suffix,
-            battery["bus"],
-            *(number(battery[key], 1) for key in ("kw", "kwh", "cycles_per_year")),
-            number(battery["ageing"]["capacity_loss_pct"], 3),
-            number(battery["ageing"]["lifetime_years"], 1),
-        ]
-        for key, suffix in (("batteries", ""), ("installed", " (installed)"))
-        for battery in result[key]
-    ]
-    header = ["Battery", "Bus", "kW", "kWh", "Cycles a year", "Capacity lost in the run (%)", "Lifetime (years)"]
-    shown = 4 if result["steps"] == 1 else len(header)  # one step says nothing of wear
-    return header[:shown], [row[:shown] for row in rows]
+    named = [(battery["name"], battery) for battery in result["batteries"]]
+    named += [(f"{battery['name']} (installed)", battery) for battery in result["installed"]]
+    header = ["Battery", "Bus", "kW", "kWh"]
+    rows = [[name, battery["bus"], number(battery["kw"], 1), number(battery["kwh"], 1)] for name, battery in named]
+    if any(number(_kva(battery), 1) != number(battery["kw"], 1) for _, battery in named):
+        header.append("kVA")
+        rows = [[*row, number(_kva(battery), 1)] for row, (_, battery) in zip(rows, named, strict=True)]
+    if result["steps"] > 1 and any(has_cells(battery) for _, battery in named):  # one step says nothing of wear
+        header += ["Cycles a year", "Capacity lost in the run (%)", "Lifetime (years)"]
+        for row, (_, battery) in zip(rows, named, strict=True):
+            wear = (
+                battery["cycles_per_year"],
+                *(battery["ageing"][key] for key in ("capacity_loss_pct", "lifetime_years")),
+            )
+            row += map(number, wear if has_cells(battery) else [None] * 3, (1, 3, 1))
+    return header, rows
+
+
+def hosting_table(result: Result) -> Table:
+    def cells(row: Result, prefix: str) -> list[str]:
+        if row[f"{prefix}kw"] is None:
+            return ["no limit", ""]
+        return [number(row[f"{prefix}kw"], 0), describe_limit(row[f"{prefix}limited_by"], row[f"{prefix}time"])]
+
+    columns = {"baseline_": "Without batteries (kW)", "": "With batteries (kW)"} if result["batteries"] else {"": "kW"}
+    header = ["Further PV at bus", *(title for kw in columns.values() for title in (kw, "Stopped by"))]
+    rows = result.get("hosting_capacity", ())
+    return header, [[row["bus"], *(cell for prefix in columns for cell in cells(row, prefix))] for row in rows]
 
 
 def _before_and_after(result: Result, title: str, rows: list[tuple[str, float, float, int | None]]) -> Table:
@@ -150,6 +181,8 @@ def assurance(result: Result) -> list[str]:
     check, search = result["verification"], result["search"]
     sentences = ["All limits hold."] if result["feasible"] else []
     sentences.append("All figures are from OpenDSS, in a mosaik co-simulation with live controls.")
+    if result.get("hosting_capacity"):
+        sentences.append("Only the hosting capacity is from the search's engine, with the batteries scheduled anew.")
     if check["max_voltage_error_pu"] is not None:
         sentences.append(
             f"The batch engine agrees to {check['max_voltage_error_pu']:.0e} pu, "

@@ -115,6 +115,8 @@ class Plan(Technology):
     """Bounds on each rating. The default is from 0 to half of the peak import."""
     kwh: Range[NonNegative] | None = None
     """Bounds on each capacity. The default is from 0 to six hours (or the longest of `hours`) at the largest rating."""
+    kva: Range[NonNegative] | None = None
+    """Bounds on each inverter, which is then sized apart from the cells, and dispatches reactive power."""
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
     """Candidate sites. The default is every bus of the primary voltage level."""
     limits: Literal["meet", "no_worse"] | None = None
@@ -123,7 +125,7 @@ class Plan(Technology):
     hours: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
     """The storage durations on offer, in kWh per kW. The default is any."""
     reactive: Switch = False
-    """Whether to dispatch reactive power too, within a kVA rating equal to the kW. It takes "lp"."""
+    """Whether to dispatch reactive power too. Without `kva`, the kVA rating equals the kW. It takes "lp"."""
     single_phase: Switch = False
     """Whether each battery is on one phase, which the search then picks too."""
     sizing: Literal["individual", "uniform"] = "individual"
@@ -166,6 +168,8 @@ class Plan(Technology):
                 tuned(self.controller or [], {key: span[end] for key, span in self.tune.items()})
             except ValidationError as error:
                 raise ValueError(f"tune: {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from error
+        if self.kva and (not self.kva[1] or (self.kw and self.kw[0] > self.kva[1])):
+            raise ValueError("the upper bound of kva must be above 0, and no less than the lower bound of kw")
         if self.single_phase and self.allocation:
             raise ValueError("an allocation has no phases to pick. Give phases = [1] instead of single_phase")
         if self.siting == "sweep" and self.batteries > 1:

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from cosim.scenario.batteries import Battery
 from cosim.scenario.calendar import shares
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.costs import Price
-from cosim.scenario.demand import Row, multipliers
+from cosim.scenario.demand import Row, curtailed, multipliers
 from cosim.scenario.events import Interruption, interruptions
 from cosim.scenario.resampling import average
 from cosim.scenario.schema import Scenario
@@ -100,7 +101,36 @@ class Case:
         """Some steps, with other series on them."""
         p, q = multipliers(self.rows, series, len(steps))
         demand = replace(self.demand.at(steps), p=p, q=q)
+        demand = curtailed(self.network, demand, demand.curtailed_kw)
         return replace(self, timeline=self.timeline.at(steps), demand=demand, series=dict(series))
+
+    @cached_property
+    def curtailment_prices(self) -> Floats:
+        """For each of the network's inverters. NaN where its plant may not be curtailed."""
+        return np.array([plant.curtailment_per_kwh for plant in self.scenario.pv if plant.gives_way], dtype=float)
+
+    @property
+    def may_curtail(self) -> bool:
+        return bool(np.isfinite(self.curtailment_prices).any())
+
+    def with_curtailment(self, curtailed_kw: Floats | None) -> "Case":
+        """With this schedule [inverter, step] for the plants that have a price. None clears theirs."""
+        if not self.may_curtail:
+            return self
+        priced, plants = np.isfinite(self.curtailment_prices), list(self.scenario.pv)
+        given = np.where(priced[:, None], 0.0 if curtailed_kw is None else curtailed_kw, self.curtailed_kw)
+        case = replace(self, demand=curtailed(self.network, self.demand, given))
+        inverters = [index for index, plant in enumerate(plants) if plant.gives_way]
+        for index, schedule in compress(zip(inverters, case.curtailed_kw.tolist(), strict=True), priced):
+            plants[index] = plants[index].model_copy(
+                update={"curtailed_kw": None if curtailed_kw is None else schedule}
+            )
+        return replace(case, scenario=self.scenario.model_copy(update={"pv": plants}))
+
+    @property
+    def curtailed_kw(self) -> Floats:
+        """[inverter, step], as scheduled."""
+        return np.zeros((0, len(self.timeline))) if self.demand.curtailed_kw is None else self.demand.curtailed_kw
 
     def without_outages(self) -> "Case":
         return replace(self, scenario=self.scenario.model_copy(update={"outage": []}))

@@ -71,7 +71,7 @@ class Capital(Cost):
     per_kwh: NonNegative = 250.0
     """Per kWh of capacity."""
     per_kw: NonNegative = 200.0
-    """Per kW of rating."""
+    """Per kW of rating. With `plan.kva`, this and every other price on the rating is per kVA instead."""
     per_battery: NonNegative = 0.0
     """Per site."""
     years: Count = 15
@@ -251,6 +251,22 @@ class Outage(Cost):
     """Per kWh not supplied."""
 
 
+class Switching(Cost):
+    """Wear on regulators and switched capacitors. A ganged regulator's step counts once."""
+
+    kind: Literal["switching"] = "switching"
+    per_tap: NonNegative = 0.1
+    """Per step that a tap moves."""
+    per_capacitor: NonNegative = 0.5
+    """Per step of a capacitor that opens or closes."""
+
+
+class Curtailment(Cost):
+    """PV that is not fed in, at each plant's `curtailment_per_kwh`. It is there whenever a plant has that price."""
+
+    kind: Literal["curtailment"] = "curtailment"
+
+
 class Custom(Cost):
     """Your own term: a function from `cosim.Candidates` to one annual cost for each."""
 
@@ -279,6 +295,8 @@ AnyCost = Annotated[
     | ImportFluctuation
     | VoltageFluctuation
     | Outage
+    | Switching
+    | Curtailment
     | Custom,
     Field(discriminator="kind"),
 ]

@@ -70,6 +70,13 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
             if device.profile is None and device.bus is not None:
                 changes[kind][index] = device.model_copy(update={"profile": f"builtin:{kind}"})
                 notes.append(f'{kind}[{index + 1}] follows the synthetic day "builtin:{kind}".')
+    for index, plant in enumerate(scenario.pv):
+        if plant.volt_var and plant.kva is None:
+            notes.append(f"pv[{index + 1}] has an inverter of kva = {plant.kw:g}, at which reactive power comes first.")
+    if (hosting := scenario.hosting_capacity) and hosting.profile is None:
+        profile = next((plant.profile for plant in changes["pv"] if plant.unit == "pu"), "builtin:pv")
+        changes["hosting_capacity"] = hosting.model_copy(update={"profile": profile})
+        notes.append(f'Hosting capacity: the new PV follows "{profile}".')
     changes["battery"] = []
     for index, battery in enumerate(scenario.battery):
         name = battery.name or f"b{index + 1}"

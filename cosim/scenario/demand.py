@@ -9,11 +9,12 @@ import numpy as np
 
 from cosim.scenario.load_groups import assign_profiles
 from cosim.scenario.resampling import average
-from cosim.scenario.schema import Charging, Device, Scenario
+from cosim.scenario.schema import Charging, Device, Scenario, Solar
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import Load, Port
+from cosim_adapters.inverters import available_kw
+from cosim_adapters.network import Inverter, Load, Network, Port
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.shapes import Shape
 from cosim_adapters.results import Demand
@@ -110,10 +111,17 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
             load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
         builder.add_own(load, profile, scenario.loads.scale, total_kw)
     own = list(zip(builder.loads, builder.load_rows, strict=True))
+    inverters, schedules = [], []
     for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
         for index, plant in enumerate(plants):
             port, kvar = network.port(plant.bus, plant.phases), plant.kw * _kvar_per_kw(plant)
             load = Load(f"load.cosim_{kind}_{index}", port, -plant.kw, -kvar, customers=0)
+            if isinstance(plant, Solar) and plant.gives_way:
+                kva = plant.kva or (plant.kw if plant.volt_var else None)
+                inverters.append(
+                    Inverter(len(builder.loads), kva, tuple(plant.volt_var or ()), tuple(plant.volt_watt or ()))
+                )
+                schedules.append(np.resize(plant.curtailed_kw or [0.0], len(timeline)))
             per_unit = 1 / (plant.kw or 1.0) if plant.unit == "kw" else 1.0
             builder.add(load, builder.row(plant.profile, "", per_unit, per_unit))
     for index, ev in enumerate(scenario.ev):
@@ -142,7 +150,15 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
         row_kw[f"{kind}_kw"][row] += load.kw if kind == "load" else -load.kw
     for unit, row in zip(network.generators, generator_rows, strict=True):
         row_kw["pv_kw"][row] += unit.kw_per_multiplier * unit.name.startswith("pvsystem.")
-    return Built(model.with_loads(builder.loads), demand, rows, row_kw)
+    model = model.with_loads(builder.loads, inverters)
+    return Built(model, curtailed(model.network, demand, np.array(schedules)), rows, row_kw)
+
+
+def curtailed(network: Network, demand: Demand, curtailed_kw: Floats | None) -> Demand:
+    """The demand with this curtailment [inverter, step], but no more than is available."""
+    if curtailed_kw is None or not network.inverters:
+        return demand
+    return replace(demand, curtailed_kw=np.clip(curtailed_kw, 0, np.maximum(available_kw(network, demand), 0)))
 
 
 def peak_day(model: FeederModel) -> int:

@@ -30,6 +30,7 @@ from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
 
 MAX_MULTIPLIER = 20
+_MULTIPLIED = ("loads", "pv", "wind", "ev", "hosting_capacity")
 
 
 class _Problems:
@@ -100,7 +101,7 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
             _check_buses(model.network, location, table, problems)
         if profiles:
             series |= _read_series(profiles, timeline, location, table, problems)
-        if timeline and table.get("kind") == "schedule":
+        if timeline and (table.get("kind") == "schedule" or location[:1] == ("pv",)):
             _check_lengths(timeline, location, table, problems)
         if timeline and location[:1] == ("outage",):
             with problems.collect(key_path(location)):
@@ -126,7 +127,7 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
         )
 
     devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev]
-    for device in devices:
+    for device in filter(None, [*devices, scenario.hosting_capacity]):
         if isinstance(device.profile, str) and device.profile not in series:
             series[device.profile] = profiles.series(device.profile, timeline)
     with problems.collect("loads.by_name"):
@@ -194,7 +195,7 @@ def _read_series(
         if known and timeline:
             with problems.collect():
                 series[name] = values = profiles.series(name, timeline)
-                multiplies = location[:1] in (("loads",), ("pv",), ("wind",), ("ev",)) and table.get("unit") != "kw"
+                multiplies = bool(location) and location[0] in _MULTIPLIED and table.get("unit") != "kw"
                 if multiplies and abs(values).max() > MAX_MULTIPLIER:
                     problems.add(
                         f"{place}: it reaches {abs(values).max():g}, but it multiplies the kW, so it should be near 1. "
@@ -205,7 +206,7 @@ def _read_series(
 
 def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any], problems: _Problems) -> None:
     whole_day = np.isclose(timeline.steps_per_day * timeline.step_hours, 24)
-    for key in ("p_kw", "q_kvar"):
+    for key in ("p_kw", "q_kvar", "curtailed_kw"):
         count = len(table[key]) if isinstance(table.get(key), list) else len(timeline)
         if count != len(timeline) and not (whole_day and count == timeline.steps_per_day < len(timeline)):
             problems.add(

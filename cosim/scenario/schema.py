@@ -1,12 +1,13 @@
 """The scenario file. Each key's unit, default and meaning stand here once."""
 
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import available_timezones
 
-from pydantic import AfterValidator, Field, Strict, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
 from cosim.scenario.batteries import Battery, Plan
-from cosim.scenario.controllers import Chain, Optimal
+from cosim.scenario.controllers import Chain, Curve, Optimal, VoltVar, VoltWatt
 from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff
 from cosim.scenario.coupling import Connection, ExternalSimulator, OutageEvent, SettlingSettings
 from cosim.scenario.fields import (
@@ -144,7 +145,7 @@ class Device(Section):
 
 
 class Plant(Device):
-    """A PV or wind plant that feeds in constant power."""
+    """A plant that feeds in constant power."""
 
     bus: Bus
     """Where it connects."""
@@ -154,6 +155,56 @@ class Plant(Device):
     """Multiplies `kw`: a profile's name, or a constant. The default is "builtin:pv" or "builtin:wind"."""
     unit: Unit = "pu"
     """With "kw", the profile is the output itself."""
+
+
+def _falling(curve: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    if any(later[1] > earlier[1] for earlier, later in pairwise(curve)):
+        raise ValueError("the shares must not rise with the voltage")
+    return curve
+
+
+def _switched(default: list[tuple[float, float]]) -> BeforeValidator:
+    return BeforeValidator(lambda value: (default if value else None) if isinstance(value, bool) else value)
+
+
+class Solar(Plant):
+    """A PV plant. It feeds in all that is available, unless its inverter gives way."""
+
+    curtailment_per_kwh: NonNegative | None = None
+    """With this, it may be curtailed to keep the limits or to save. The price is on top of the lost energy's worth."""
+    curtailed_kw: list[NonNegative] | None = None
+    """What it withholds, for each step or for each step of a day that repeats. `plan.toml` holds the plan's."""
+    volt_var: Annotated[Annotated[Curve, AfterValidator(_falling)] | None, _switched(VoltVar().curve)] = None
+    """`true` for the curve of IEEE 1547-2018, category B, or [pu, share of kVA fed in] points."""
+    volt_watt: Annotated[Annotated[Curve, AfterValidator(_falling)] | None, _switched(VoltWatt().curve)] = None
+    """`true` for the curve of IEEE 1547-2018, or [pu, share of `kw` allowed] points."""
+    kva: Positive | None = None
+    """The inverter's rating, at which reactive power comes first. The default is `kw` with `volt_var`, else none."""
+
+    @property
+    def gives_way(self) -> bool:
+        settings = (self.curtailment_per_kwh, self.curtailed_kw, self.volt_var, self.volt_watt, self.kva)
+        return self.kw > 0 and any(setting is not None for setting in settings)
+
+    @model_validator(mode="after")
+    def _fits_an_inverter(self) -> Self:
+        if self.volt_var and abs(self.power_factor) < 1:
+            raise ValueError("volt_var and power_factor both set the reactive power. Leave one out")
+        for name, curve, least in (("volt_var", self.volt_var, -1), ("volt_watt", self.volt_watt, 0)):
+            if not all(least <= share <= 1 for _, share in curve or ()):
+                raise ValueError(f"the shares of {name} must lie between {least} and 1")
+        return self
+
+
+class HostingCapacity(Section):
+    """Find how much further PV the feeder takes within its limits, without and with the batteries."""
+
+    buses: Annotated[list[Bus], Field(min_length=1, max_length=200)] | None = None
+    """Each is tried on its own. The default is the batteries' buses."""
+    phases: Phases | None = None
+    """Nodes to connect to. The default is all that the bus has."""
+    profile: Profile | None = None
+    """Multiplies the new plant's kW. The default is that of the first `[[pv]]`, or else "builtin:pv"."""
 
 
 class Charging(Device):
@@ -204,7 +255,7 @@ class Scenario(Section):
     time: TimeSettings = TimeSettings()
     profiles: ProfileSettings | None = None
     loads: LoadSettings = LoadSettings()
-    pv: list[Plant] = []
+    pv: list[Solar] = []
     wind: list[Plant] = []
     ev: list[Charging] = []
     battery: list[Battery] = []
@@ -214,6 +265,7 @@ class Scenario(Section):
     costs: dict[str, AnyCost] = {}
     reliability: Reliability | None = None
     typical_days: TypicalDays | None = None
+    hosting_capacity: HostingCapacity | None = None
 
     controllers: dict[str, Chain] = {}
     """To compare: `simulate` also runs all batteries under each of these, and with perfect foresight."""
@@ -259,6 +311,9 @@ class Scenario(Section):
             return data
         if objective.get("default_costs", True):
             costs = {name: {} for name in DEFAULT_COSTS} | costs
+        plants = data["pv"] if isinstance(data.get("pv"), list) else []
+        if any(isinstance(plant, dict) and plant.get("curtailment_per_kwh") is not None for plant in plants):
+            costs = costs | {"curtailment": costs.get("curtailment", {})}
         named = {
             name: {"kind": "custom" if "function" in term else name} | term if isinstance(term, dict) else term
             for name, term in costs.items()

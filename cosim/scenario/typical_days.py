@@ -91,10 +91,11 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
             batteries[index] = battery.model_copy(
                 update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar), *battery.controller[1:]]}
             )
+    curtailed_kw = None if demand.curtailed_kw is None else mean(demand.curtailed_kw)
     typical = replace(
         case.with_batteries(batteries),
         timeline=Timeline(timeline.times[steps], timeline.step_hours, weights, periods, (timeline, step_of)),
-        demand=replace(demand.at(steps), p=mean(demand.p), q=mean(demand.q)),
+        demand=replace(demand.at(steps), p=mean(demand.p), q=mean(demand.q), curtailed_kw=curtailed_kw),
         series={name: mean(values) for name, values in case.series.items()},
     )
     error = np.sqrt(np.mean((by_day(mean(net_kw))[labels] - by_day(net_kw)) ** 2))

@@ -81,7 +81,9 @@ class Encoding:
             kwh = kw * hours
         kw, kwh = np.clip(kw, *unit.kw) * built, np.clip(kwh, *unit.kwh) * built
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
-        plans = Plans(problem.ports, (cells,) * self._slots, sites, kw, kwh, p_kw, np.zeros_like(p_kw), start_kwh)
+        plans = Plans(
+            problem.ports, (cells,) * self._slots, sites, kw, kwh, kw.copy(), p_kw, np.zeros_like(p_kw), start_kwh
+        )
         return self._scheduled(plans) if self._settings.dispatch == "lp" else plans
 
     def encode(self, plan: Plans) -> Floats:
@@ -121,6 +123,6 @@ class Encoding:
             start = plans.take([candidate]).only(own.tolist())
             units = [self._unit.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
             if units and self._schedule and (found := self._schedule(units, start)):
-                for name in ("p_kw", "q_kvar", "start_kwh"):
+                for name in ("kva", "p_kw", "q_kvar", "start_kwh"):
                     getattr(plans, name)[candidate, own] = getattr(found.plan, name)[0]
         return plans

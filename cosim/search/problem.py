@@ -1,6 +1,7 @@
 """What every search works on."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from cosim.assessment.limits import NEGLIGIBLE, Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import OpaqueTerm
+from cosim.flow.batch import BatchEngine, ControlMode, Reference
 from cosim.scenario.case import Case
 from cosim.search.journal import digest
 from cosim.search.workers import Task, Workers
@@ -84,11 +86,12 @@ class Unit:
     """Whether it injects its rating throughout, and never recharges."""
     reactive: bool = False
     """Whether its reactive power is to be found too."""
-    kva_per_kw: float = 1.0
+    kva: tuple[float, float] | None = None
+    """None for an inverter whose kVA are the kW."""
 
     @property
     def most_kva(self) -> float:
-        return self.kva_per_kw * self.kw[1]
+        return (self.kva or self.kw)[1]
 
     def fixed(self, kw: float, kwh: float) -> "Unit":
         return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False)
@@ -96,7 +99,7 @@ class Unit:
     def at_least(self, share: float) -> "Unit":
         """With sizes of at least this share of the largest."""
         kw, kwh = ((max(low, share * high), high) for low, high in (self.kw, self.kwh))
-        return replace(self, kw=kw, kwh=kwh)
+        return replace(self, kw=(min(kw[0], self.most_kva), kw[1]), kwh=kwh)
 
 
 @dataclass(eq=False)
@@ -113,6 +116,10 @@ class Problem:
     workers: Workers = field(default_factory=Workers)
     threads: int = 1
     """That may share the engine's windows."""
+    curtails: bool = False
+    """Whether the curtailment of PV that has a price is open too."""
+    reference: Reference | None = None
+    """What live controls do without new batteries, once that has been needed."""
     evaluations: int = 0
     objective: Objective = field(init=False)
 
@@ -125,7 +132,34 @@ class Problem:
     @cached_property
     def _key(self) -> str:
         """What can differ between the problems of one run."""
-        return digest(self.case.scenario.costs, [limit.bound for limit in self.limits], self.power_caps_kw)
+        bounds = [limit.bound for limit in self.limits]
+        return digest(self.case.scenario.costs, bounds, self.power_caps_kw, self._live_engine is None)
+
+    @property
+    def _live_engine(self) -> BatchEngine | None:
+        live = isinstance(self.engine, BatchEngine) and self.engine.mode is ControlMode.LIVE
+        return self.engine if live else None  # type: ignore[return-value]
+
+    def _reference(self, engine: BatchEngine) -> Reference:
+        if self.reference is None:
+            self.reference = engine.reference(self.idle().beside(self.installed).injections)
+        return self.reference
+
+    @contextmanager
+    def smoothed(self, band_edges: Floats | float = 0.0, **changes: Any) -> Iterator["Problem"]:
+        """The problem with smooth taps and these `changes`, whose work counts as this one's.
+
+        See `BatchEngine.smooth` for `band_edges`. With no live controls and no changes, it is this problem itself.
+        """
+        if (live := self._live_engine) is None and not changes:
+            yield self
+            return
+        engine = live.smooth(self._reference(live), band_edges) if live else self.engine.window(np.arange(self.steps))
+        smooth = replace(self, engine=engine, evaluations=0, **changes)
+        if not self.objective.detail & Detail.TAPS and not np.any(band_edges):
+            smooth.without_batteries = self.without_batteries
+        yield smooth
+        self._count(None, smooth.evaluations, engine.power_flows)
 
     def each(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
         """`task(self, item)` for each item: from the journal, on a worker or here.
@@ -180,7 +214,9 @@ class Problem:
 
     def outcomes(self, plans: Plans, more: Detail = Detail.NONE) -> Iterator[Outcome]:
         """A few candidates at a time, so that per-bus results are never held for all at once."""
-        width = len(self.case.network.bus_phases) if Detail.BUSES in self.detail | more else 10
+        network = self.case.network
+        width = len(network.bus_phases) if Detail.BUSES in self.detail | more else 10
+        width += len(network.inverters) + len(network.controls.initial)
         chunk = max(_VALUES_PER_CHUNK // (self.steps * width), 1)
         for first in range(0, len(plans), chunk):
             yield self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)), more)
@@ -216,7 +252,8 @@ class Problem:
     @cached_property
     def without_batteries(self) -> Outcome:
         """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
-        plans, engine = self.idle().beside(self.installed), self.engine.window(np.arange(self.steps))
+        plans, live = self.idle().beside(self.installed), self._live_engine
+        engine = live.held_at(self._reference(live)) if live else self.engine.window(np.arange(self.steps))
         return Outcome(self.case, plans, engine.solve(plans.injections, self.detail))
 
 

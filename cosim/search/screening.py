@@ -12,7 +12,7 @@ _AGREEMENT_PU = 1e-5
 
 
 def screening_engine(case: Case, history: History, workers: int | None) -> tuple[Engine, list[str]]:
-    """The engine that the scenario asks for, or OpenDSS with the reason why."""
+    """The engine that the scenario asks for, or OpenDSS with the reason why. Its controls are live."""
     if case.scenario.plan.engine == "opendss":
         return OpenDSSEngine(case.model, case.demand), []
     if unsupported := case.network.unsupported:
@@ -21,7 +21,7 @@ def screening_engine(case: Case, history: History, workers: int | None) -> tuple
     else:
         engine = BatchEngine(case.network, case.demand, history, workers or default_workers())
         if (error := voltage_error(engine, case, history)) <= _AGREEMENT_PU:
-            return engine, []
+            return engine.live(), []
         reason = f"it is {error:.1e} pu off OpenDSS here" if np.isfinite(error) else "it does not converge here"
     note = f"The search ran in OpenDSS, which is slower, and not in the batch engine: {reason}."
     return OpenDSSEngine(case.model, case.demand), [note]

@@ -164,10 +164,7 @@ class SharedOpenDSS:
             slice(first, first + CANDIDATES_PER_COMPILE)
             for first in range(0, len(injections.sites), CANDIDATES_PER_COMPILE)
         )
-        items = [
-            (Injections(injections.ports, injections.sites[s], injections.p_kw[s], injections.q_kvar[s]), detail)
-            for s in shares
-        ]
+        items = [(injections.take(s), detail) for s in shares]
         parts = [flow.arrays() for flow in self._workers.map(_solve, self._engine, items)]
         self.power_flows += len(injections.sites) * injections.p_kw.shape[2]
         return FlowResult(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})

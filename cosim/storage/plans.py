@@ -11,7 +11,9 @@ from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.network import Port
 from cosim_adapters.results import Injections
 
-_ARRAYS = ("sites", "kw", "kwh", "p_kw", "q_kvar", "start_kwh")
+NO_CELLS = 1e-6
+"""An inverter without cells has this many kW and kWh per kVA, since a battery must have some."""
+_ARRAYS = ("sites", "kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,25 +27,28 @@ class Plans:
     """Indices into `ports`."""
     kw: Floats
     kwh: Floats
+    kva: Floats
     p_kw: Floats
     q_kvar: Floats
     start_kwh: Floats
     """Stored energy at the start of each step."""
     background: Injections | None = None
     """Further power, the same for all candidates: from other simulators, or from batteries' unequal phases."""
+    curtailed_kw: Floats | None = None
+    """[candidate, inverter, step] of PV, in place of the case's. One candidate stands for all."""
 
     @classmethod
     def idle(cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int) -> Self:
         """One candidate, whose batteries have no size."""
-        sizes, series = np.zeros((2, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
-        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), sizes[0], sizes[1], *series)
+        sizes, series = np.zeros((3, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
+        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), *(*sizes, *series))
 
     def __len__(self) -> int:
         return len(self.sites)
 
     @property
     def injections(self) -> Injections:
-        own = Injections(self.ports, self.sites, self.p_kw, self.q_kvar)
+        own = Injections(self.ports, self.sites, self.p_kw, self.q_kvar, self.curtailed_kw)
         return own.beside(self.background) if self.background else own
 
     @property
@@ -53,11 +58,12 @@ class Plans:
         return np.maximum(self.start_kwh - (floors * self.kwh)[..., None], 0) * efficiencies[:, None]
 
     def arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _ARRAYS}
+        return {name: values for name in (*_ARRAYS, "curtailed_kw") if (values := getattr(self, name)) is not None}
 
     def take(self, candidates: Any) -> Self:
         """A copy of some candidates, by a list, an array or a slice."""
-        return replace(self, **{name: getattr(self, name)[candidates].copy() for name in _ARRAYS})
+        names = _ARRAYS if self.curtailed_kw is None or len(self.curtailed_kw) == 1 else self.arrays()
+        return replace(self, **{name: getattr(self, name)[candidates].copy() for name in names})
 
     def only(self, batteries: Sequence[int]) -> Self:
         arrays: dict[str, Any] = {name: getattr(self, name)[:, list(batteries)] for name in _ARRAYS}
@@ -68,7 +74,9 @@ class Plans:
         return self.only(np.flatnonzero((self.kw[0] > 0) & (self.kwh[0] > 0)).tolist())
 
     def at(self, steps: Any) -> Self:
-        series: dict[str, Any] = {name: getattr(self, name)[..., steps] for name in _ARRAYS[3:]}
+        series: dict[str, Any] = {
+            name: values[..., steps] for name, values in self.arrays().items() if values.ndim == 3
+        }
         return replace(self, background=self.background and self.background.at(steps), **series)
 
     def beside(self, other: "Plans") -> Self:

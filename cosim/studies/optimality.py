@@ -15,12 +15,12 @@ _MODEL_ERROR = 0.005
 def optimality(study: Study, found: Found, winner: Recording) -> dict[str, Any]:
     """`lower_bound`, `gap` and `limits_out_of_reach`, for the result's `search`.
 
-    A bound holds for the model that was searched. So there is none where that model is of typical days, or holds
-    the taps and capacitors that a battery would move.
+    A bound holds for the model that was searched. So there is none where that model is of typical days, or has
+    smooth taps in place of real ones.
     """
     unknown = {"lower_bound": None, "gap": None, "limits_out_of_reach": False}
     bound, score = found.lower_bound, study.score(winner)
-    if bound is None or study.clustering or any(study.baseline.history.elements.values()):
+    if bound is None or study.clustering or study.case.network.controls:
         return unknown
     if score.violation or bound == np.inf:
         return unknown | {"limits_out_of_reach": bool(score.violation) and bound == np.inf}

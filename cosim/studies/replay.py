@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
 from cosim.search.problem import Progress
 from cosim.search.screening import voltage_error
+from cosim.studies.curtailment import with_best_curtailment
 from cosim_adapters.results import Detail
 
 _MOST_BUS_VOLTAGES = 6_000_000
@@ -47,13 +49,14 @@ def replay(
 
 
 def replay_installed(case: Case, workers: int | None, progress: Progress) -> Recording:
-    """The case as it stands, with its batteries under their own controllers."""
-    dispatcher = None
+    """The case as it stands, with its batteries under their own controllers and its PV curtailed where that pays."""
+    case, dispatcher = case.with_curtailment(None), None
     if case.scenario.optimal:
         dispatcher = dispatcher_for(
             case, replay(case.with_batteries([]), "Simulating without batteries", progress), workers
         )
-    return replay(case, "Simulating the feeder as it is", progress, dispatcher)
+    run = partial(replay, stage="Simulating the feeder as it is", progress=progress, dispatcher=dispatcher)
+    return with_best_curtailment(run(case), workers, run)
 
 
 def dispatcher_for(case: Case, reference: Recording, workers: int | None) -> Dispatcher | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cosim.planning.refinement import refine
-from cosim.planning.siting import Planner
+from cosim.planning.regulated import best_anywhere, best_at
 from cosim.scenario.batteries import Plan
 from cosim.search.algorithms import make_algorithm
 from cosim.search.encoding import Encoding
@@ -18,8 +18,10 @@ from cosim_adapters.errors import InputError
 
 
 def check_algorithm(settings: Plan) -> None:
-    if settings.reactive and settings.algorithm != "lp" and settings.dispatch != "lp":
-        raise InputError('plan.reactive needs the default planner. Set algorithm = "lp", or dispatch = "lp".')
+    by_genes = settings.algorithm != "lp" and settings.dispatch != "lp"
+    for key in ("reactive", "kva") if by_genes else ():
+        if getattr(settings, key) and not (key == "kva" and settings.controller):
+            raise InputError(f'plan.{key} needs the default planner. Set algorithm = "lp", or dispatch = "lp".')
     if settings.algorithm != "lp":
         make_algorithm(settings.algorithm, settings.population, settings.options.get(settings.algorithm, {}))
 
@@ -51,8 +53,9 @@ class _Stage:
     def anywhere(self) -> Found:
         problem, settings = self._problem, self._settings
         if settings.algorithm == "lp":
-            return Planner(problem, self._unit, self._progress).run(
-                settings.batteries, exactly=settings.first_step_kw is not None, prove=settings.first_step_kw is None
+            in_two_steps = settings.first_step_kw is not None
+            return best_anywhere(
+                problem, self._unit, self._progress, settings.batteries, in_two_steps, not in_two_steps
             )
         if settings.siting != "sweep":
             return self._metaheuristic(None, "Searching")
@@ -67,11 +70,12 @@ class _Stage:
         if self._settings.algorithm != "lp":
             return self._metaheuristic(sites, stage)
         units = [self._unit] * len(sites)
-        found = refine(self._problem, units, self._problem.idle(units, sites)).best
+        found = best_at(self._problem, units, self._problem.idle(units, sites))
         return Found([found._replace(plan=found.plan.built())] if found else [], len(sites))
 
     def _schedule(self, units: Sequence[Unit], start: Plans) -> Finalist | None:
-        return refine(self._problem, units, start, rounds=3).best
+        with self._problem.smoothed() as smooth:  # the metaheuristic scores it with live controls
+            return refine(smooth, units, start, rounds=3).best
 
     def _metaheuristic(self, sites: Sequence[int] | None, stage: str) -> Found:
         settings = self._settings
@@ -95,7 +99,7 @@ def _dispatch_allocation(problem: Problem, unit: Unit, settings: Plan) -> Found:
         unit.fixed(*size) if isinstance(size, list) else replace(unit, kw=(size, size), uniform=False)
         for size in settings.allocation.values()
     ]
-    found = refine(problem, units, problem.idle(units, range(len(units)))).best
+    found = best_at(problem, units, problem.idle(units, range(len(units))))
     if found is None:
         raise InputError(
             f"{problem.case.label}: plan.allocation: these batteries cannot keep their own limits. "

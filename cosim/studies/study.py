@@ -16,11 +16,11 @@ from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
 from cosim.scenario.typical_days import cluster_days
 from cosim.search.problem import Problem, Progress, Score, Unit, silent
-from cosim.search.screening import screening_engine
 from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
-from cosim.studies.replay import replay, replay_installed
+from cosim.studies.baseline import Baseline
+from cosim.studies.replay import replay
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import GROUND, Port
 from cosim_adapters.opendss.engine import OpenDSSEngine
@@ -29,16 +29,24 @@ MAX_PLANNED_STEPS = 400_000
 MAX_SCREENED_STEPS = 3000
 """For a search that evaluates thousands of plans."""
 MAX_POPULATION_VALUES = 20_000_000
+_CELLS_PER_KVA = 1e-5
 
 
 class Study:
     """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run.
 
-    A search of `many_plans`, which is any but the default planner's, screens a long run on typical days.
+    A search of `many_plans`, which is any but the default planner's, screens a long run on typical days. With
+    `overlap`, a long baseline may run beside the search, and the study must be closed.
     """
 
     def __init__(
-        self, case: Case, workers: int | None, progress: Progress, pool: Workers | None = None, many_plans: bool = False
+        self,
+        case: Case,
+        workers: int | None,
+        progress: Progress,
+        pool: Workers | None = None,
+        many_plans: bool = False,
+        overlap: bool = False,
     ) -> None:
         if case.scenario.outage:
             note = (
@@ -51,24 +59,31 @@ class Study:
         self.clustering = cluster_days(case, typical) if typical else None
         searched = self.clustering.case if self.clustering else case
         reliability_of(searched)  # it may refuse the feeder, and should before any long run
-        self.baseline = replay_installed(searched, workers, progress)
-        flow = self.baseline.outcome.flow
+        self._baseline = baseline = Baseline(searched, workers, progress, pool if overlap else None)
+        searched, flow, engine, self.warnings = baseline.case, baseline.flow, baseline.engine, baseline.warnings
         self.whole = _complete(case, len(ports), float(np.abs(flow.import_kw).max()))
         settings = self.whole.scenario.plan
         self.case = replace(
             searched, scenario=searched.scenario.model_copy(update={"plan": settings}), notes=self.whole.notes
         )
         self.unit = _unit(self.case)
-        progress("Preparing the power flow (the first run compiles it)", 0.0)
-        engine, self.warnings = screening_engine(self.case, self.baseline.history, workers)
         self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits)
         pool = pool or Workers()
         if isinstance(engine, OpenDSSEngine) and pool.parallel:
             engine = SharedOpenDSS(engine, pool)
         threads = 1 if engine.name == OpenDSSEngine.name else workers or default_workers()
-        self.problem = Problem(
-            self.case, engine, self.limits, ports, self.baseline.outcome.plans, workers=pool, threads=threads
+        self.problem = Problem(self.case, engine, self.limits, ports, baseline.plans, workers=pool, threads=threads)
+        self.problem.curtails, self.problem.reference = (
+            settings.dispatch != "lp" or settings.algorithm == "lp",
+            baseline.reference,
         )
+
+    @property
+    def baseline(self) -> Recording:
+        return self._baseline.recording()
+
+    def close(self) -> None:
+        self._baseline.close()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_progress": silent, "workers": 1}
@@ -97,6 +112,7 @@ class Study:
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
                 kwh=kwh,
+                kva=float(plan.kva[0, k]) if self.unit.kva else None,
                 controller=chain
                 or [
                     Schedule(
@@ -105,7 +121,8 @@ class Study:
                 ],
             )
             batteries.append(battery)
-        return replay(self.case.with_batteries(batteries), stage, progress or self._progress)
+        case = self.case if plan.curtailed_kw is None else self.case.with_curtailment(plan.curtailed_kw[0])
+        return replay(case.with_batteries(batteries), stage, progress or self._progress)
 
     def _phases(self, port: Port) -> list[int] | None:
         if not self.case.scenario.plan.single_phase:
@@ -168,16 +185,18 @@ def _unit(case: Case) -> Unit:
     settings, snapshot = case.scenario.plan, case.scenario.plan.dispatch == "snapshot"
     assert settings.kw
     assert settings.kwh
-    (least_kw, most_kw), (least_kwh, most_kwh) = settings.kw, settings.kwh
+    # An inverter may be built without cells, and the planner's scales must not be 0 then.
+    least = _CELLS_PER_KVA * settings.kva[1] if settings.kva else 0.0
+    kw, kwh = ((low, max(high, least)) for low, high in (settings.kw, settings.kwh))
+    (least_kw, most_kw), (least_kwh, most_kwh) = kw, kwh
     hours = tuple(sorted({h for h in settings.hours or () if least_kw * h <= most_kwh and least_kwh <= most_kw * h}))
     cells = Cells.of(settings, case.timeline.step_hours)
     start = cells.soc_max if snapshot and settings.soc_initial is None else settings.soc_initial
-    unit = Unit(
-        cells, settings.kw, settings.kwh, start, None, hours, settings.sizing == "uniform", snapshot, settings.reactive
-    )
+    uniform, reactive = settings.sizing == "uniform", settings.reactive or bool(settings.kva)
+    unit = Unit(cells, kw, kwh, start, None, hours, uniform, snapshot, reactive, settings.kva)
     if snapshot and (case.scenario.typical_days or len(case.timeline) > 1):
         raise InputError(f'{case.label}: plan.dispatch = "snapshot" is for one step. Set steps = 1 in [time].')
-    if not snapshot and len(case.timeline) == 1 and not case.scenario.reliability:
+    if not snapshot and len(case.timeline) == 1 and not case.scenario.reliability and not settings.kva:
         raise InputError(
             f"{case.label}: in one step, a battery cannot both discharge and recharge. "
             'Add steps in [time], or set dispatch = "snapshot" in [plan].'

@@ -8,6 +8,8 @@ import numpy as np
 from cosim.assessment.breaches import describe_breach
 from cosim.assessment.limits import Limits
 from cosim.planning.refinement import refine
+from cosim.planning.regulated import best_at
+from cosim.planning.siting import affordable_sites
 from cosim.search.problem import Found, Unit
 from cosim.studies.study import Study
 
@@ -46,13 +48,14 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         )
     if not batteries and settings.controller:
         sentences.append(f"No battery pays under this controller, in any of {len(found.history)} co-simulations.")
-    elif not batteries:
+    elif not batteries and not failed:
         sentences.append(_why_no_battery(study, found))
     elif len(batteries) < settings.batteries:
         sentences.append(
             f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
         )
-    for key, (low, high) in (("kw", study.unit.kw), ("kwh", study.unit.kwh)):
+    for key in ("kw", "kwh", "kva"):
+        low, high = getattr(settings, key) or (0.0, 0.0)
         if not failed and low < high and any(battery[key] > 0.9999 * high for battery in batteries):
             sentences.append(f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better.")
     return sentences
@@ -71,7 +74,7 @@ def _why_limits_fail(study: Study, result: dict[str, Any], found: Found, failed:
     if study.case.scenario.plan.controller:
         return sentences
     if found.finalists and not found.finalists[0].score.violation:
-        return [*sentences, "The screening kept them, but not the replay with live controls."]
+        return [*sentences, "The screening kept them, but OpenDSS did not, even after they were tightened."]
     return [
         *sentences,
         _what_would_meet_them(study, found, any(record["figure"].startswith("v_") for record in failed)),
@@ -90,18 +93,31 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
         "Raise the upper bound of plan.kw": replace(unit, kw=kw),
         "Raise the upper bounds of plan.kw and plan.kwh": replace(unit, kw=kw, kwh=kwh),
     }
+    if unit.kva:
+        kva = (unit.kva[0], max(4 * unit.kva[1], 2 * feeder_kw))
+        remedies = {"Raise the upper bound of plan.kva": replace(unit, kva=kva)} | remedies
+        remedies["Raise the upper bounds of plan.kva, plan.kw and plan.kwh"] = replace(unit, kw=kw, kwh=kwh, kva=kva)
     if unit.hours:
         remedies["Remove plan.hours, and raise plan.kw and plan.kwh"] = replace(unit, kw=kw, kwh=kwh, hours=())
     if voltage and not unit.reactive:
-        remedies["Set reactive = true in [plan], with enough plan.kw"] = replace(unit, kw=kw, reactive=True)
+        remedies[f"Allow reactive power, with kva = [0, {kw[1]:.0f}] in [plan]"] = replace(
+            unit, reactive=True, kva=(0.0, kw[1])
+        )
+    if study.case.network.controls:
+        remedies = {"Widen the limits, or narrow the regulators' bands. If taps moved without steps": unit} | remedies
     buses = [problem.ports[site].bus for site in sites]
     for advice, wider in remedies.items():
         units = [wider] * len(sites)
-        best = refine(problem, units, problem.idle(units, sites)).best
+        with problem.smoothed() as smooth:
+            best = refine(smooth, units, problem.idle(units, sites)).best
         if best and not best.score.violation:
-            sizes = zip(best.plan.kw[0], best.plan.kwh[0], buses, strict=True)
-            plan = " and ".join(f"{kw:,.0f} kW / {kwh:,.0f} kWh at bus {bus}" for kw, kwh, bus in sizes if kw)
-            return f"{advice}: {plan} would meet them (by the screening)."
+            sizes = zip(best.plan.kw[0], best.plan.kwh[0], best.plan.kva[0], buses, strict=True)
+            plan = " and ".join(
+                f"{kw:,.0f} kW / {kwh:,.0f} kWh{f' / {kva:,.0f} kVA' * bool(wider.kva)} at bus {bus}"
+                for kw, kwh, kva, bus in sizes
+                if kw
+            )
+            return f"{advice}{',' if wider is unit else ':'} {plan} would meet them (by the screening)."
     return (
         f"No larger battery at bus {' and '.join(buses)} meets them either: it must recharge what it gives, and it "
         "reaches only its own part of the feeder. Raise plan.batteries, allow other plan.buses, or widen the limits."
@@ -110,13 +126,14 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
 
 def _why_no_battery(study: Study, found: Found) -> str:
     """Price a small battery at some sites, to show how far it is from paying."""
-    problem, units = replace(study.problem, limits=Limits()), [study.unit.at_least(0.05)]
+    problem, units = replace(study.problem, limits=Limits(), curtails=False), [study.unit.at_least(0.05)]
     if not study.unit.kw[1] or not study.unit.kwh[1]:
         return "No battery is built, since plan.kw or plan.kwh allows none."
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
     count = int(np.clip(_PROBE_STEPS // problem.steps, 1, 8))
     sites += range(len(problem.ports) - 1, -1, -len(problem.ports) // count)
-    probes = [refine(problem, units, problem.idle(units, [site]), 2).best for site in dict.fromkeys(sites)]
+    sites = list(dict.fromkeys(sites))[: max(affordable_sites(problem, 8), 1)]
+    probes = [best_at(problem, units, problem.idle(units, [site]), 2) for site in sites]
     best = min(filter(None, probes), key=lambda probe: probe.score.rank, default=None)
     if best is None:
         return "No battery is built: none within plan.kw and plan.kwh can make up for its own self-discharge."

@@ -1,6 +1,7 @@
 """Replay a plan that was made on typical days over the whole run."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,12 +9,12 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
-from cosim.planning.refinement import refine
-from cosim.planning.siting import Planner
+from cosim.planning.regulated import best_anywhere, best_at
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Optimal
 from cosim.search.problem import Finalist, Problem, Progress, ranked
 from cosim.search.screening import screening_engine
+from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.replay import dispatcher_for, replay, replay_installed
 from cosim.studies.study import Study
 
@@ -40,11 +41,12 @@ def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[R
     empty = baseline = replay_installed(study.whole, study.workers, progress)
     if len(case.scenario.battery) == len(installed):
         return baseline, baseline
-    if installed and case.scenario.optimal:
+    case = case.with_curtailment(None)
+    if (installed or case.may_curtail) and case.scenario.optimal:
         empty = replay(case.with_batteries([]), "Simulating without batteries", progress)
-    return replay(
-        case, "Replaying the plan on every day", progress, dispatcher_for(case, empty, study.workers)
-    ), baseline
+    dispatcher = dispatcher_for(case, empty, study.workers)
+    run = partial(replay, stage="Replaying the plan on every day", progress=progress, dispatcher=dispatcher)
+    return with_best_curtailment(run(case), study.workers, run), baseline
 
 
 def clustering_error(study: Study, winner: Recording, whole: dict[str, Any]) -> dict[str, Any]:
@@ -74,19 +76,24 @@ def cost_of_clustering(study: Study, winner: Recording, baseline: Recording, pro
     The batteries keep their sites and durations. If none was built, the default planner looks for one.
     """
     progress("Sizing over the whole run, to compare", 0.0)
-    case, installed = study.whole, len(study.whole.scenario.battery)
+    case, installed = replace(baseline.case, scenario=study.whole.scenario), len(study.whole.scenario.battery)
     engine, _ = screening_engine(case, baseline.history, study.workers)
     limits = Limits.of(case).no_worse_than(baseline.outcome.flow, case.scenario.plan.limits)
     planned = winner.outcome.plans.only(range(installed, len(winner.outcome.plans.cells)))
     problem = Problem(
-        case, engine, limits, planned.ports if planned.cells else study.problem.ports, baseline.outcome.plans
+        case,
+        engine,
+        limits,
+        planned.ports if planned.cells else study.problem.ports,
+        baseline.outcome.plans,
+        curtails=True,
     )
     if planned.cells:
         sizes = zip(planned.kw[0], planned.kwh[0], strict=True)
         units = [replace(study.unit, hours=(kwh / kw,) * bool(study.unit.hours)) for kw, kwh in sizes]
-        resized = refine(problem, units, replace(planned, background=None), rounds=5).best
+        resized = best_at(problem, units, replace(planned, background=None), rounds=5)
     else:
-        resized = next(iter(Planner(problem, study.unit, progress).run(1).finalists), None)
+        resized = next(iter(best_anywhere(problem, study.unit, progress, 1).finalists), None)
     replayed = Finalist(problem.score(winner.outcome), planned)
     best = ranked([replayed, resized or replayed, problem.judge(problem.idle())])[0]
     return {

@@ -10,7 +10,7 @@ from pymoo.problems.functional import FunctionalProblem
 
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import DIVERGED
-from cosim.planning.siting import Planner
+from cosim.planning.regulated import best_anywhere
 from cosim.scenario.batteries import Plan, tuned
 from cosim.scenario.controllers import AnyController
 from cosim.search.algorithms import make_algorithm
@@ -27,7 +27,7 @@ _MOST_PASSES = 3
 
 
 class ControlledSearch:
-    """Genes in [0, 1]: kW and kWh (or duration) for each battery, then the controller's tuned settings."""
+    """Genes in [0, 1]: each battery's kW, kWh (or duration) and perhaps kVA, then the controller's tuned settings."""
 
     def __init__(self, study: Study, settings: Plan, seed: int, progress: Progress) -> None:
         self._study, self._settings, self._seed, self._progress = study, settings, seed, progress
@@ -52,8 +52,9 @@ class ControlledSearch:
             self.winner = self._best_trial()[0]
         return Found(ranked(self._found, distinct=True), len(self._tried), self._history)
 
-    def _sized(self, count: int) -> int:
-        return 0 if self._settings.allocation else 1 if self._study.unit.uniform else count
+    def _size_genes(self, count: int) -> int:
+        unit = self._study.unit
+        return (2 * (not self._settings.allocation) + bool(unit.kva)) * (1 if unit.uniform else count)
 
     def _from_the_ideal(self, count: int) -> None:
         """Start at the sites that are best under an ideal schedule. Size there, try other sites, and size again."""
@@ -61,14 +62,14 @@ class ControlledSearch:
         ideal = (
             []
             if given
-            else Planner(study.problem, study.unit.at_least(0.02), self._progress).run(count, True).finalists
+            else best_anywhere(study.problem, study.unit.at_least(0.02), self._progress, count, True).finalists
         )
         sites = ideal[0].plan.sites[0].tolist() if ideal else list(range(min(count, len(study.problem.ports))))
-        size = 2 * self._sized(len(sites)) + len(self._settings.tune)
+        size = self._size_genes(len(sites)) + len(self._settings.tune)
         self._budget = 16 * size + 2 * _PER_VARIABLE * size + _SITES_TRIED * len(sites) + 1
         # Squaring puts more samples among the small sizes, where the best usually is.
         starts = scipy.stats.qmc.Halton(size, seed=self._seed).random(16 * size) if size else np.zeros((1, 0))
-        starts[:, : 2 * self._sized(len(sites))] **= 2
+        starts[:, : self._size_genes(len(sites))] **= 2
         genes = self._polish(sites, min(starts, key=lambda own: self._merit(sites, own)))
         if given:
             return
@@ -100,7 +101,7 @@ class ControlledSearch:
                 range(count) if settings.allocation else pick(genes[:count], choices).tolist(), genes[count:]
             )
 
-        box = FunctionalProblem(count + 2 * self._sized(count) + len(settings.tune), [merit], xl=0.0, xu=1.0)
+        box = FunctionalProblem(count + self._size_genes(count) + len(settings.tune), [merit], xl=0.0, xu=1.0)
         algorithm = make_algorithm(
             settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
         )
@@ -116,17 +117,19 @@ class ControlledSearch:
     def _try(self, sites: Sequence[int], genes: Floats) -> Score:
         study, unit, settings = self._study, self._study.unit, self._settings
         plan = study.problem.idle([unit] * len(sites), sites)
-        sizes, tuning = np.split(genes, [2 * self._sized(len(sites))])
+        sizes, tuning = np.split(genes, [self._size_genes(len(sites))])
+        sizes = sizes.reshape(-1, 1 if unit.uniform else len(sites))
         if settings.allocation:
             for k, size in enumerate(settings.allocation.values()):
                 plan.kw[0, k], plan.kwh[0, k] = size if isinstance(size, list) else (size, unit.kwh[1])
         else:
-            kw, second = sizes.reshape(2, -1)
+            kw, second = sizes[:2]
             plan.kw[0], plan.kwh[0] = np.interp(kw, (0, 1), unit.kw), np.interp(second, (0, 1), unit.kwh)
             if unit.hours:
                 hours = np.array(unit.hours)[pick(second, len(unit.hours))]
                 plan.kw[0] = np.clip(plan.kw[0], unit.kwh[0] / hours, unit.kwh[1] / hours)
                 plan.kwh[0] = plan.kw[0] * hours
+        plan.kva[0] = np.maximum(np.interp(sizes[-1], (0, 1), unit.kva), plan.kw[0]) if unit.kva else plan.kw[0]
         values = {
             key: float(np.interp(gene, (0, 1), span))
             for (key, span), gene in zip(settings.tune.items(), tuning, strict=True)

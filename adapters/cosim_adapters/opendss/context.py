@@ -4,6 +4,7 @@ import atexit
 import shutil
 import tempfile
 import weakref
+from collections.abc import Callable
 from functools import cache
 from math import isfinite
 from pathlib import Path
@@ -11,10 +12,10 @@ from typing import Any, NamedTuple
 
 import opendssdirect
 
+from cosim_adapters.controls import MAX_CONTROL_ITERATIONS
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 DSSException = opendssdirect.DSSException
-MAX_CONTROL_ITERATIONS = 200
 _TOO_MANY_CONTROL_ITERATIONS = 485
 
 # opendssdirect never frees a context (32 MB each with a large feeder), so finished ones are used again.
@@ -79,11 +80,28 @@ class Solved(NamedTuple):
     """False if the controls kept hunting. The solution is then that of their last move."""
 
 
-def solve(dss: Any) -> Solved:
-    """One power flow with its controls."""
+def _control_loop(dss: Any, power_flow: Callable[[], bool]) -> bool:
+    """OpenDSS's own loop, around a power flow of ours. Returns whether both came to rest."""
+    dss.Solution.InitSnap()
+    for iteration in range(1, MAX_CONTROL_ITERATIONS):
+        dss.Solution.ControlIterations(iteration)
+        settled = power_flow()
+        dss.Solution.CheckControls()
+        if dss.Solution.ControlActionsDone():
+            return settled
+    dss.CtrlQueue.ClearQueue()
+    power_flow()
+    return False
+
+
+def solve(dss: Any, power_flow: Callable[[], bool] | None = None) -> Solved:
+    """One power flow with its controls. A `power_flow` takes the place of each solve between their moves."""
     settled = True
     try:
-        dss.Solution.SolveSnap()
+        if power_flow:
+            settled = _control_loop(dss, power_flow)
+        else:
+            dss.Solution.SolveSnap()
     except DSSException as error:
         dss.Text.Command("!")  # any command lifts the abort flag, which would block later solves
         if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:

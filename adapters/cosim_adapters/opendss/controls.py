@@ -1,71 +1,62 @@
-"""Read and restore what a feeder's controls have changed."""
+"""Read and set the positions of a live circuit's taps and capacitors."""
 
-from typing import Any, NamedTuple
+from collections import Counter
+from typing import Any
 
-from cosim_adapters.network import Element
-from cosim_adapters.opendss.extract import each, read_element
+from cosim_adapters.controls import FeederControls, Positions
 from cosim_adapters.opendss.script import quoted
 
 
-class ControlState(NamedTuple):
-    taps: tuple[float, ...]
-    capacitors: tuple[tuple[int, ...], ...]
+def get_tap(dss: Any, element: str, winding: int) -> float:
+    kind, _, name = element.partition(".")
+    if kind == "transformer":
+        dss.Transformers.Name(name)
+        dss.Transformers.Wdg(winding)
+        ratio = dss.Transformers.Tap()
+    else:
+        dss.Text.Command(f"edit {quoted(element)} wdg={winding}")
+        ratio = float(dss.Properties.Value("tap"))
+    return round(ratio, 10)  # taps are sums of steps: rounding makes equal positions compare equal
 
 
-_NO_CONTROLS = ControlState((), ())
+def set_tap(dss: Any, element: str, winding: int, ratio: float) -> None:
+    kind, _, name = element.partition(".")
+    if kind == "transformer":
+        dss.Transformers.Name(name)
+        dss.Transformers.Wdg(winding)
+        dss.Transformers.Tap(ratio)
+    else:
+        dss.Text.Command(f"edit {quoted(element)} wdg={winding} tap={ratio!r}")
+
+
+def get_steps(dss: Any, capacitor: str) -> list[float]:
+    dss.Capacitors.Name(capacitor.partition(".")[2])
+    closed = not dss.CktElement.IsOpen(1, 0)
+    return [float(step and closed) for step in dss.Capacitors.States()]
+
+
+def set_steps(dss: Any, capacitor: str, steps: list[float]) -> None:
+    dss.Capacitors.Name(capacitor.partition(".")[2])
+    dss.Capacitors.States([int(step) for step in steps])
+    (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
 
 
 class Controls:
-    def __init__(self, dss: Any) -> None:
-        self._dss = dss
-        regulator = dss.RegControls
-        windings = [(regulator.Transformer(), regulator.TapWinding()) for _ in each(dss, "regcontrol")]
-        transformers = set(dss.Transformers.AllNames())
-        self._windings = [(name, winding) for name, winding in dict.fromkeys(windings) if name in transformers]
-        self._autos = [(name, winding) for name, winding in dict.fromkeys(windings) if name not in transformers]
-        self._capacitors = list(dict.fromkeys(dss.CapControls.Capacitor() for _ in each(dss, "capcontrol")))
+    def __init__(self, dss: Any, controls: FeederControls) -> None:
+        self._dss, self._taps = dss, controls.taps
+        self._banks = Counter(step.element for step in controls.capacitor_steps)
 
-    def read(self) -> ControlState:
-        if not self._windings and not self._autos and not self._capacitors:
-            return _NO_CONTROLS
-        dss, taps, capacitors = self._dss, [], []
-        for name, winding in self._windings:
-            dss.Transformers.Name(name)
-            dss.Transformers.Wdg(winding)
-            taps.append(dss.Transformers.Tap())
-        for name, winding in self._autos:
-            dss.Text.Command(f"edit {quoted(f'autotrans.{name}')} wdg={winding}")
-            taps.append(float(dss.Properties.Value("tap")))
-        for name in self._capacitors:
-            dss.Capacitors.Name(name)
-            closed = not dss.CktElement.IsOpen(1, 0)
-            capacitors.append(tuple(int(step and closed) for step in dss.Capacitors.States()))
-        # Taps are sums of steps: rounding makes equal positions compare equal.
-        return ControlState(tuple(round(tap, 10) for tap in taps), tuple(capacitors))
+    def read(self) -> Positions:
+        positions = [get_tap(self._dss, tap.element, tap.winding) for tap in self._taps]
+        for name in self._banks:
+            positions += get_steps(self._dss, name)
+        return tuple(positions)
 
-    def write(self, state: ControlState) -> None:
-        if state == self.read():
+    def write(self, positions: Positions) -> None:
+        if positions == self.read():
             return
-        dss = self._dss
-        for (name, winding), tap in zip(self._windings, state.taps, strict=False):
-            dss.Transformers.Name(name)
-            dss.Transformers.Wdg(winding)
-            dss.Transformers.Tap(tap)
-        for (name, winding), tap in zip(self._autos, state.taps[len(self._windings) :], strict=True):
-            dss.Text.Command(f"edit {quoted(f'autotrans.{name}')} wdg={winding} tap={tap!r}")
-        for name, steps in zip(self._capacitors, state.capacitors, strict=True):
-            dss.Capacitors.Name(name)
-            dss.Capacitors.States(list(steps))
-            (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
-
-    def elements(self) -> tuple[Element, ...]:
-        """The controlled elements as they stand after a solve."""
-        names = [f"transformer.{name}" for name, _ in self._windings]
-        names += [f"autotrans.{name}" for name, _ in self._autos]
-        names += [f"capacitor.{name}" for name in self._capacitors]
-        found = []
-        for name in dict.fromkeys(names):
-            self._dss.Circuit.SetActiveElement(name)
-            if self._dss.CktElement.Enabled():
-                found.append(read_element(self._dss))
-        return tuple(found)
+        remaining = iter(positions)
+        for tap in self._taps:
+            set_tap(self._dss, tap.element, tap.winding, next(remaining))
+        for name, count in self._banks.items():
+            set_steps(self._dss, name, [next(remaining) for _ in range(count)])

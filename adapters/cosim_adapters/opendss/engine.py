@@ -31,9 +31,11 @@ class OpenDSSEngine:
             else:
                 feeder.reset()
             powers = {port: series.tolist() for port, series in injections.by_port(candidate).items()}
+            schedules = injections.curtailed_kw
+            curtailed_kw = None if schedules is None else schedules[candidate % len(schedules)]
             for step in range(steps):
                 feeder.inject({port: series[step] for port, series in powers.items()})
-                feeder.solve(step)
+                feeder.solve(step, curtailed_kw)
                 log.append(feeder.read(Detail.LOADING in detail))
                 if history is not None:
                     feeder.record(history)

@@ -10,6 +10,7 @@ from cosim_adapters.network import GROUND, Element, Load, Port
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
+from cosim_adapters.opendss.inverters import LiveInverters
 from cosim_adapters.opendss.model import FeederModel, new_load, part_names, run_script
 from cosim_adapters.opendss.script import quoted
 from cosim_adapters.readings import Reading
@@ -31,13 +32,14 @@ class Feeder:
         dss = self._dss
         dss.Text.Command("clear")
         self.solved = run_script(dss, self.model.script)
-        self.controls = Controls(dss)
-        self._initial = self.controls.read()
+        self.controls = Controls(dss, self.network.controls)
+        self.positions = self.network.controls.initial
         for command in self.model.edits:
             dss.Text.Command(command)
         self._shapes: list[tuple[int, Floats, Floats]] = []
         if self.demand.end_hours is not None:
             self._follow_demand()
+        self._inverters = LiveInverters(dss, self.network, self.demand) if self.network.inverters else None
         self._parts: dict[Port, list[int]] = {}
         self._powers: dict[Port, complex] = {}
         self._open: frozenset[str] = frozenset()
@@ -76,15 +78,16 @@ class Feeder:
         dss.Solution.ControlMode(control_mode)
         dss.Solution.StepSize(3600 * demand.step_hours)
         dss.Solution.LoadMult(1.0)
-        self.controls.write(self._initial)
+        self.controls.write(self.network.controls.initial)
 
     def reset(self) -> None:
         """Go back to before the first step, so that no run depends on the one before it."""
         has_memory = any(unit.name.startswith("storage.") for unit in self.network.generators)
-        if has_memory or self.network.unsupported:
+        reverses = any(regulator.on_reverse_power != "ignore" for regulator in self.network.controls.regulators)
+        if has_memory or reverses or self.network.unsupported:
             self._compile()
         else:
-            self.controls.write(self._initial)
+            self.controls.write(self.network.controls.initial)
 
     def inject(self, powers_kva: Mapping[Port, complex]) -> None:
         """Feed constant power in at these ports, and at no others. A port on an island gets none."""
@@ -132,8 +135,9 @@ class Feeder:
         self._open, self._dead = lines, dead
         dss.YMatrix.SolutionInitialized(False)
 
-    def solve(self, step: int) -> context.Solved:
-        dss = self._dss
+    def solve(self, step: int, curtailed_kw: Floats | None = None) -> context.Solved:
+        """Solve a step. `curtailed_kw` [inverter, step] takes the place of the demand's."""
+        dss, inverters = self._dss, self._inverters
         if step != self._step and self.demand.end_hours is not None:
             for index, p, q in self._shapes:
                 dss.LoadShape.Idx(index)
@@ -143,7 +147,11 @@ class Feeder:
         self._step = step
         if self.solved.failure:  # do not start from the wreck of the last solve
             dss.YMatrix.SolutionInitialized(False)
-        self.solved = context.solve(dss)
+        if inverters:
+            schedule = self.demand.curtailed_kw if curtailed_kw is None else curtailed_kw
+            inverters.begin(step, np.zeros(1) if schedule is None else schedule[:, step], self._dead)
+        self.solved = context.solve(dss, inverters.settle if inverters and inverters.follows_voltage else None)
+        self.positions = self.controls.read()
         return self.solved
 
     def finish_step(self) -> None:
@@ -160,7 +168,8 @@ class Feeder:
         if loading:
             percent = self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
         imported, losses = -complex(*circuit.TotalPower().tolist()), complex(*circuit.Losses().tolist()) / 1000
-        return Reading(self.solved.failure is None, imported, losses, self.volts(), percent, self._dead)
+        converged, lost_kw = self.solved.failure is None, self._inverters.lost_kw if self._inverters else None
+        return Reading(converged, imported, losses, self.volts(), percent, self._dead, self.positions, lost_kw)
 
     def shortfall(self) -> str | None:
         """Read back what the ports fed in. OpenDSS silently delivers less if the voltage collapses."""
@@ -203,9 +212,6 @@ class Feeder:
 
     def record(self, history: History) -> None:
         """Add the last solve to `history`."""
-        state = self.controls.read()
-        if state not in history.elements:
-            history.elements[state] = self.controls.elements()
         powers = []
         for unit in self.network.generators:
             self._dss.Circuit.SetActiveElement(unit.name)
@@ -214,7 +220,7 @@ class Feeder:
             history.voltages_pu[self._step] = self.volts() / self.network.base_volts
         if not self.solved.settled:
             history.unsettled.append(self._step)
-        history.states.append(state)
+        history.positions.append(self.positions)
         for port, kva in self._powers.items():
             if port not in history.injected_kva:
                 history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)

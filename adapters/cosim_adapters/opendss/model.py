@@ -6,8 +6,9 @@ from threading import get_ident
 from typing import Any
 
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import GROUND, Grid, Load, Network
+from cosim_adapters.network import GROUND, Grid, Inverter, Load, Network
 from cosim_adapters.opendss import context
+from cosim_adapters.opendss.control_settings import with_controls
 from cosim_adapters.opendss.extract import read_bases, read_grid, read_network
 from cosim_adapters.opendss.script import SOLVE, Command, Script, quoted
 from cosim_adapters.opendss.shapes import Shape, read_shape
@@ -35,7 +36,7 @@ class FeederModel:
             raise InputError(
                 f"{script.path}: the admittance matrix is singular. Look for an element with no impedance."
             ) from error
-        network = read_network(dss, grid, base_volts)
+        network = with_controls(dss, read_network(dss, grid, base_volts))
         if not len(network.phase_nodes):
             raise InputError(f"{script.path}: no bus is energised. Check the source's basekv and pu.")
         used = {load.shape for load in network.loads} | {unit.shape for unit in network.generators}
@@ -43,7 +44,7 @@ class FeederModel:
         del owner
         return cls(script, network, shapes, (*script.notes, *_remarks(network, rebased)))
 
-    def with_loads(self, loads: Sequence[Load]) -> "FeederModel":
+    def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""
         known, edits = self.network.loads, list(self.edits)
         for index, load in enumerate(loads):
@@ -51,7 +52,8 @@ class FeederModel:
                 edits += new_load(load, self.network.grid)
             elif load != known[index]:
                 edits.append(f"edit {quoted(load.name)} {_behaviour(load, 1)}")
-        return replace(self, network=replace(self.network, loads=tuple(loads)), edits=tuple(edits))
+        network = replace(self.network, loads=tuple(loads), inverters=tuple(inverters))
+        return replace(self, network=network, edits=tuple(edits))
 
 
 def _remarks(network: Network, rebased: list[str]) -> Iterable[str]:

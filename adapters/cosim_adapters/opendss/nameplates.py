@@ -55,6 +55,8 @@ def read_nameplates(model: FeederModel) -> Nameplates:
     network, grid = model.network, model.network.grid
     for name in (*network.unsupported, *(source.name + " (a second source)" for source in grid.sources[1:])):
         raise UnrepresentableError(name)
+    if network.inverters:
+        raise UnrepresentableError("a PV plant that is curtailed or follows a curve")
     for node in np.flatnonzero((grid.node_number > 3) & grid.connected):
         raise UnrepresentableError(f"node {grid.node_names[node]} (a neutral wire)")
     dss = context.borrow(owner := context.Lease())

@@ -1,0 +1,49 @@
+"""How a feeder's voltages respond to power at its ports, to first order around no load."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.network import GROUND, Grid, Port
+
+_PORTS_AT_ONCE = 200
+
+
+def legs_of(grid: Grid, ports: Sequence[Port]) -> tuple[Any, Any]:
+    """[leg, node] from node voltages to those across each pair of each port, and [port, leg] to take their mean."""
+    port_of = np.repeat(np.arange(len(ports)), [len(port.pairs) for port in ports])
+    ends = np.array([pair for port in ports for pair in port.pairs], int).reshape(-1, 2)
+    leg, end = np.nonzero(ends != GROUND)
+    across = sparse.csr_array((1.0 - 2 * end, (leg, ends[leg, end])), (len(ends), grid.size))
+    shares = 1 / np.bincount(port_of)[port_of]
+    return across, sparse.csr_array((shares, (port_of, np.arange(len(ends)))), (len(ports), len(ends)))
+
+
+class Sensitivity:
+    """A result's real part is the change per kW fed in at a port, and its imaginary part that per kvar."""
+
+    def __init__(self, grid: Grid, ports: Sequence[Port]) -> None:
+        self._grid = grid
+        across, mean = legs_of(grid, ports)
+        legs, rated = across @ grid.no_load_volts, np.array([port.volts for port in ports])
+        inverse = np.divide(1, legs, out=np.zeros_like(legs), where=np.abs(legs) > 1)
+        self.amps = sparse.csc_array(across.T @ sparse.diags_array(1000 * inverse.conj()) @ mean.T)
+        """[node, port]: the current of a kW."""
+        self._magnitudes = sparse.diags_array(1 / rated) @ mean @ sparse.diags_array(inverse * np.abs(legs)) @ across
+
+    def of(self, weights: Complexes) -> Complexes:
+        """[figure, port], for figures that change by Re(`weights` · ΔV). Each takes one adjoint solve."""
+        return (self.amps.T @ self._grid.lu.solve(np.asarray(weights, np.complex128).T, trans="T")).T
+
+    def mutual(self) -> Complexes:
+        """[port, port]: of the first's voltage in pu, to the second's power."""
+        return self.of(self._magnitudes.toarray())
+
+    def at_own_port(self) -> Complexes:
+        """The diagonal of `mutual`, which measures the electrical distance from the source."""
+        parts = (slice(first, first + _PORTS_AT_ONCE) for first in range(0, self.amps.shape[1], _PORTS_AT_ONCE))
+        rows = sparse.csr_array(self._magnitudes)
+        return np.concatenate([(rows[p] @ self._grid.lu.solve(self.amps[:, p].toarray())).diagonal() for p in parts])

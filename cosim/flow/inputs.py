@@ -1,0 +1,73 @@
+"""A network and its demand as the kernel's tables.
+
+The rows of multipliers are: the demand's active and reactive rows, each inverter's curtailment, a row of ones, and then
+kW and kvar for each generator, for each inverter, and for each port.
+"""
+
+import numpy as np
+
+from cosim.flow.compensation import Compensation
+from cosim.flow.kernel import Conditions, Devices, Plants
+from cosim.flow.loads import tabulate
+from cosim_adapters.arrays import Floats
+from cosim_adapters.history import History
+from cosim_adapters.inverters import Inverters
+from cosim_adapters.network import Load, Network, Port
+from cosim_adapters.results import Demand
+
+
+def demand_rows(network: Network, demand: Demand) -> Floats:
+    """[step, row] for the multipliers that come before the ones."""
+    curtailed = np.zeros((len(network.inverters), demand.steps)) if demand.curtailed_kw is None else demand.curtailed_kw
+    return np.vstack([demand.p, demand.q, curtailed]).T
+
+
+def conditions_of(network: Network, demand: Demand, history: History, compensation: Compensation) -> Conditions:
+    steps = demand.steps
+    generated = np.array(history.generated_kva, np.complex128).reshape(steps, len(network.generators))
+    inverters = np.zeros((steps, 2 * len(network.inverters)))
+    table = np.hstack([demand_rows(network, demand), np.ones((steps, 1)), generated.view(float), inverters])
+    # OpenDSS's load models 3, 4, 6 and 7 jump at the edges of their band, so a case can have two solutions about
+    # 1e-3 pu apart. Starting from OpenDSS's own voltages finds the one that it found.
+    guess_of_step = np.searchsorted(list(history.voltages_pu), np.arange(steps), side="right") - 1
+    positions = np.array([history.positions[step] for step in history.voltages_pu])
+    guesses = compensation.completed(np.array(list(history.voltages_pu.values())), positions)
+    return Conditions(np.ascontiguousarray(table), guess_of_step, np.ascontiguousarray(guesses), np.zeros((steps, 0)))
+
+
+def devices_of(network: Network, demand: Demand, ports: tuple[Port, ...]) -> Devices:
+    ones = 2 * len(demand.p) + len(network.inverters)
+    # Models 6 and 7 keep their reactive power whatever the multiplier.
+    rows = [
+        (row, ones if load.model in (6, 7) else len(demand.p) + row)
+        for load, row in zip(network.loads, demand.load_rows.tolist(), strict=True)
+    ]
+    feeding = [unit.port for unit in network.generators]
+    feeding += [*(network.loads[inverter.load].port for inverter in network.inverters), *ports]
+    rows += [(ones + 1 + 2 * i, ones + 2 + 2 * i) for i in range(len(feeding))]
+    loads = [*network.loads, *(Load("", port, -1.0, -1.0) for port in feeding)]
+    starts = np.cumsum([0, *(len(load.port.pairs) for load in loads)])[len(loads) - len(ports) :]
+    return Devices(*tabulate(loads, rows, network.base_volts), starts)
+
+
+def plants_of(network: Network, demand: Demand) -> Plants:
+    inverters, index = Inverters(network), np.arange(len(network.inverters))
+    sensitivity = np.zeros(len(index), np.complex128)
+    if inverters.follows_voltage.any():
+        kw = inverters.ratings[0]
+        alone, together = (
+            inverters.sensitivity.diagonal(),
+            inverters.sensitivity @ (kw * inverters.follows_voltage) / kw,
+        )
+        sensitivity = (0.4 * alone + 0.6 * together) * inverters.follows_voltage
+    curtailment = 2 * len(demand.p) + index
+    ports = 2 * len(demand.p) + len(index) + 1 + 2 * (len(network.generators) + index)
+    profiles = demand.load_rows[[inverter.load for inverter in network.inverters]]
+    before = sum(len(port.pairs) for port in network.device_ports)
+    return Plants(
+        np.ascontiguousarray(inverters.ratings.T),
+        np.ascontiguousarray(inverters.curves.transpose(2, 0, 1)),
+        sensitivity,
+        np.column_stack([profiles, curtailment, ports]),
+        np.cumsum([before, *(len(port.pairs) for port in inverters.ports)]),
+    )

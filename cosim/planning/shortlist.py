@@ -1,0 +1,71 @@
+"""Pick promising sites from the feeder's sensitivities, before any of them is sampled.
+
+A site far from the source does more per kW, but its own losses and voltage swing soon limit the kW. So which distance
+is best depends on the battery's size. Sites are put in bands of distance, and each band offers its best.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from cosim.assessment.limits import TOLERANCE
+from cosim.search.problem import Problem
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.network import GROUND, assemble
+from cosim_adapters.results import Detail
+from cosim_adapters.sensitivity import Sensitivity
+
+
+def shortlist(problem: Problem, candidates: Sequence[int], count: int) -> list[int]:
+    """About `count` of the candidates, from the nearest to the source to the farthest."""
+    if len(candidates) <= count:
+        return list(candidates)
+    sensitivity = Sensitivity(problem.case.network.grid, [problem.ports[site] for site in candidates])
+    relief = -sensitivity.of(np.array(list(_burdens(problem)))).real
+    by_distance = np.argsort(np.abs(sensitivity.at_own_port()), kind="stable")
+    bands = np.array_split(by_distance, max(count // len(relief), 1))
+    chosen = {int(by_distance[0])} | {int(band[best]) for band in bands for best in relief[:, band].argmax(axis=1)}
+    return [candidates[index] for index in by_distance if index in chosen]
+
+
+def _burdens(problem: Problem) -> Iterator[Complexes]:
+    """For each figure that discharging should lower, its gradient in the node voltages.
+
+    They are the losses at the highest import and at the highest export, and each broken limit at its worst. For a
+    burden that charging relieves, the sign is turned.
+    """
+    network, flow = problem.case.network, problem.without_batteries.flow
+    admittance = assemble(network.grid.elements, network.grid.size)
+    conductance = admittance + admittance.conj().T
+    yield (conductance @ _volts(problem, int(flow.import_kw.argmax()))).conj()
+    if flow.import_kw.min() < 0:
+        yield -(conductance @ _volts(problem, int(flow.import_kw.argmin()))).conj()
+    for limit in problem.limits:
+        excess, weights = limit.excess(flow)[0], np.zeros(network.grid.size + 1, np.complex128)
+        if excess.max() <= TOLERANCE or not (limit.is_voltage or limit.detail):
+            continue
+        step = int(excess.argmax())
+        if limit.is_voltage:
+            idle = problem.idle().beside(problem.installed).at([step])
+            solved = problem.engine.window(np.array([step])).solve(idle.injections, Detail.NODES)
+            volts = solved.get("node_voltage_pu")[0, 0]
+            node = network.phase_nodes[(limit.sign * np.abs(volts[network.phase_nodes])).argmax()]
+            weights[node] = -volts[node].conj()
+        else:
+            volts = np.append(_volts(problem, step), 0)
+            phases = [(e, row / e.rated_amps) for e in network.grid.rated for row in e.yprim[: e.phases]]
+            element, row = max(phases, key=lambda phase: abs(phase[1] @ volts[phase[0].nodes]))
+            np.add.at(
+                weights, element.nodes, row * (row @ volts[element.nodes]).conj() * np.sign(flow.import_kw[0, step])
+            )
+        yield weights[:GROUND]
+
+
+def _volts(problem: Problem, step: int) -> Complexes:
+    """To first order in the loads, and at the first taps, so that the currents fit the grid's admittances."""
+    network, demand = problem.case.network, problem.case.demand
+    kw, kvar = np.array([(load.kw, load.kvar) for load in network.loads]).reshape(-1, 2).T
+    drawn = kw * demand.p[demand.load_rows, step] - 1j * kvar * demand.q[demand.load_rows, step]
+    fed = np.array([unit.kw_per_multiplier for unit in network.generators]) * demand.p[demand.generator_rows, step]
+    amps = Sensitivity(network.grid, network.device_ports).amps
+    return network.grid.no_load_volts + network.grid.lu.solve(amps @ np.append(-drawn, fed) * network.grid.connected)

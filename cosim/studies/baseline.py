@@ -1,0 +1,87 @@
+"""The feeder as it is, which a search needs first and the report needs last.
+
+On a large feeder, OpenDSS takes longer over it than the whole search does. There it runs in a process of its own, and
+the search starts from the batch engine's account of the same run.
+"""
+
+import numpy as np
+
+from cosim.agents.recording import Recording
+from cosim.assessment.limits import Limits
+from cosim.flow.batch import BatchEngine, Reference, default_workers
+from cosim.scenario.case import Case
+from cosim.search.problem import Progress, silent
+from cosim.search.screening import screening_engine
+from cosim.search.workers import Workers, collect, stop_processes
+from cosim.storage.plans import Plans
+from cosim.studies.replay import replay_installed
+from cosim_adapters.history import History
+from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.results import Engine
+
+_WORTH_A_PROCESS = 10_000_000
+"""In node-steps."""
+_SAMPLED_STEPS = 48
+
+
+class Baseline:
+    """With a `pool`, it may run beside the caller, who must then `close` it."""
+
+    def __init__(self, case: Case, workers: int | None, progress: Progress, pool: Workers | None) -> None:
+        self._progress, self._pending = progress, None
+        self.reference: Reference | None = None
+        self.engine: Engine
+        if pool and _can_run_beside(case):
+            self.case, self.plans = case, Plans.idle((), (), (), len(case.timeline))
+            progress("Sampling the feeder as it is", 0.0)
+            engine, self.warnings = screening_engine(case, _sampled_history(case), workers)
+            if isinstance(engine, BatchEngine):
+                self.reference = engine.reference(self.plans.injections)
+                held = engine.held_at(self.reference)
+                self.engine, self.flow = held.live(), held.solve(self.plans.injections, Limits.of(case).detail)
+                if self.flow.converged.all():
+                    self._pending = pool.submit(_simulate, case, None)
+                    return
+        self._recording, self.reference = replay_installed(case, workers, progress), None
+        self.case, self.plans = self._recording.case, self._recording.outcome.plans
+        self.flow = self._recording.outcome.flow
+        progress("Preparing the power flow (the first run compiles it)", 0.0)
+        self.engine, self.warnings = screening_engine(self.case, self._recording.history, workers)
+
+    def recording(self) -> Recording:
+        """The run in OpenDSS, once it has ended."""
+        if self._pending:
+            self._progress("Simulating the feeder as it is", 0.0)
+            self._recording, self._pending = collect(self._pending), None
+        return self._recording
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_progress": silent}
+
+    def close(self) -> None:
+        if self._pending:
+            stop_processes(self._pending)
+
+
+def _can_run_beside(case: Case) -> bool:
+    """Whether it pays, and the batch engine can tell the whole run from the scenario alone."""
+    scenario, network = case.scenario, case.network
+    others = scenario.battery or scenario.simulators or network.generators or network.unsupported or case.may_curtail
+    large = len(case.timeline) * network.grid.size > _WORTH_A_PROCESS
+    return large and not others and scenario.plan.engine == "batch" and default_workers() > 1
+
+
+def _simulate(case: Case, _: None) -> Recording:
+    return replay_installed(case, 1, silent)
+
+
+def _sampled_history(case: Case) -> History:
+    """OpenDSS at a few steps, each of which stands for those that follow it."""
+    count = len(case.timeline)
+    steps, sample = np.unique(np.linspace(0, count - 1, _SAMPLED_STEPS).astype(int)), History()
+    OpenDSSEngine(case.model, case.demand.at(steps)).solve(
+        Plans.idle((), (), (), len(steps)).injections, history=sample
+    )
+    latest = np.searchsorted(steps, np.arange(count), side="right") - 1
+    voltages = {int(steps[index]): volts for index, volts in sample.voltages_pu.items()}
+    return History([sample.positions[index] for index in latest], voltages_pu=voltages)

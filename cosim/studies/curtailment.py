@@ -1,0 +1,24 @@
+"""Curtail PV for a run whose batteries have their schedules already, or that has none."""
+
+from collections.abc import Callable
+
+from cosim.agents.recording import Recording
+from cosim.assessment.limits import Limits
+from cosim.planning.regulated import best_at
+from cosim.scenario.case import Case
+from cosim.search.problem import Problem
+from cosim.search.screening import screening_engine
+
+
+def with_best_curtailment(recording: Recording, workers: int | None, run: Callable[[Case], Recording]) -> Recording:
+    """The case run again with the cheapest curtailment that keeps its limits. Without a price for any, as it is."""
+    case = recording.case
+    if not case.may_curtail:
+        return recording
+    engine, _ = screening_engine(case, recording.history, workers)
+    limits = Limits.of(case).no_worse_than(recording.outcome.flow, case.scenario.plan.limits)
+    problem = Problem(case, engine, limits, (), recording.outcome.plans, curtails=True)
+    found = best_at(problem, [], problem.idle())
+    if found is None or found.plan.curtailed_kw is None or not found.score.beats(problem.idle_score):
+        return recording
+    return run(case.with_curtailment(found.plan.curtailed_kw[0]))

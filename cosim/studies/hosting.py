@@ -1,0 +1,100 @@
+"""Hosting capacity: how much further PV a bus takes within the feeder's limits, at every step of the run."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cosim.agents.recording import Recording
+from cosim.assessment.limits import Limits
+from cosim.assessment.outcome import Outcome
+from cosim.planning.regulated import best_at
+from cosim.search.problem import Problem, Progress, Unit
+from cosim.search.screening import screening_engine
+from cosim_adapters.arrays import Floats
+from cosim_adapters.network import Port
+from cosim_adapters.results import Injections
+
+_PRECISION = 0.005
+_MOST_DOUBLINGS = 12
+
+
+def hosting_capacity(
+    recording: Recording, baseline: Recording, workers: int | None, progress: Progress
+) -> dict[str, Any]:
+    """The result's `hosting_capacity`, if the scenario asks for it: for each bus, without and with the batteries."""
+    case, new = recording.case, len(recording.case.scenario.battery) - len(baseline.case.scenario.battery)
+    if (settings := case.scenario.hosting_capacity) is None:
+        return {}
+    profile = case.series[settings.profile] if isinstance(settings.profile, str) else settings.profile or 0.0
+    buses = list(dict.fromkeys(settings.buses or (port.bus for port in recording.ports)))
+    hosts = [_Host(baseline, 0, workers), *([_Host(recording, new, workers)] if new else [])]
+    rows = []
+    for number, bus in enumerate(buses):
+        progress("Finding the hosting capacity", number / len(buses))
+        port = case.network.port(bus, settings.phases)
+        found = [host.capacity(port, np.broadcast_to(profile, len(case.timeline))) for host in hosts]
+        rows.append({"bus": port.bus, **found[-1], **{f"baseline_{key}": value for key, value in found[0].items()}})
+    return {"hosting_capacity": rows}
+
+
+class _Host:
+    """A run, whose last `free` batteries may be scheduled anew. A limit that it breaks may get no worse."""
+
+    def __init__(self, recording: Recording, free: int, workers: int | None) -> None:
+        case, plans = recording.case.without_outages(), recording.outcome.plans
+        held = len(plans.cells) - free
+        engine, _ = screening_engine(recording.case, recording.history, workers)
+        limits = Limits.of(case).no_worse_than(recording.outcome.flow, "no_worse")
+        self._problem = Problem(case, engine, limits, plans.ports, plans.only(range(held)))
+        self._plan = plan = replace(plans.only(range(held, len(plans.cells))), background=None)
+        self._units = [
+            Unit(cells, (kw, kw), (kwh, kwh), reactive=bool(kvar.any()), kva=(max(kva, kw),) * 2)
+            for cells, kw, kwh, kva, kvar in zip(
+                plan.cells, plan.kw[0], plan.kwh[0], plan.kva[0], plan.q_kvar[0], strict=True
+            )
+        ]
+
+    def capacity(self, port: Port, profile: Floats) -> dict[str, Any]:
+        """The kW, with the figure that stops more and when it does. Null where no limit is ever reached."""
+        case, closest = self._problem.case, list[Outcome]()
+
+        def fits(kw: float) -> bool:
+            outcome = self._best_outcome(Injections.single([port], kw * profile[None]))
+            closest.extend([outcome] if (broken := self._problem.score(outcome).violation > 0) else [])
+            return not broken
+
+        kw = _largest(fits, max(case.network.load_kw, 1.0) / 4)
+        if kw is None:
+            return dict.fromkeys(("kw", "limited_by", "time"))
+        flow, limits = closest[-1].flow, self._problem.limits
+        if not flow.converged.all():
+            return {"kw": kw, "limited_by": "converged", "time": case.timeline.label(int(flow.converged[0].argmin()))}
+        limit = max(limits, key=lambda limit: limit.excess(flow).max())
+        return {"kw": kw, "limited_by": limit.figure, "time": case.timeline.label(int(limit.excess(flow).argmax()))}
+
+    def _best_outcome(self, pv: Injections) -> Outcome:
+        installed = self._problem.installed
+        background = pv.beside(installed.background) if installed.background else pv
+        problem = replace(self._problem, installed=replace(installed, background=background))
+        outcome = problem.outcome(self._plan)
+        if not self._units or not problem.score(outcome).violation or not outcome.flow.converged.all():
+            return outcome
+        found = best_at(problem, self._units, self._plan) if problem.without_batteries.flow.converged.all() else None
+        return problem.outcome(found.plan) if found else outcome
+
+
+def _largest(fits: Callable[[float], bool], guess: float) -> float | None:
+    """By doubling from `guess`, and then by bisection."""
+    low, high = 0.0, guess
+    for _ in range(_MOST_DOUBLINGS):
+        if not fits(high):
+            break
+        low, high = high, 2 * high
+    else:
+        return None
+    while high - low > _PRECISION * max(high, guess / 10):
+        middle = (low + high) / 2
+        low, high = (middle, high) if fits(middle) else (low, middle)
+    return low
