@@ -5,7 +5,7 @@ from itertools import combinations
 import pytest
 
 import cosim
-from support import TWO_BUS, VILLAGE, scenario
+from support import TWO_BUS, VILLAGE, profile, scenario
 
 LOSS_ALONE = '[time]\nsteps = 1\n[loads]\nprofile = 1\n[objective]\ndefault_costs = false\n[costs.mean_loss]\n[plan]\ndispatch = "snapshot"\n'
 
@@ -52,7 +52,7 @@ def test_the_planner_counts_on_a_regulator_where_the_replay_bears_it_out():
     limits = f"voltage_limits_pu = [0.5, {free['metrics']['v_max_pu'] + 1e-4}]"
     held = cosim.plan(scenario(text, VILLAGE, limits), out="run")
     assert held["feasible"]
-    assert held["objective"]["value"] == pytest.approx(free["objective"]["value"], rel=1e-5)
+    assert held["objective"]["value"] == pytest.approx(free["objective"]["value"], rel=1e-3)
     assert cosim.simulate("run")["objective"]["value"] == pytest.approx(held["objective"]["value"])
 
 
@@ -69,7 +69,7 @@ CalcVoltageBases
 """
 
 
-def test_a_limit_that_only_the_replay_breaks_is_tightened():
+def test_the_search_foresees_what_line_drop_compensation_does_to_another_branch():
     # Shaving the town's peak unloads the regulator, whose line-drop compensation then lets the hill's voltage sag.
     text = '[loads]\nprofile = "builtin:load"\n[plan]\nbuses = ["town"]\nkw = [0, 2000]\n[costs.capital]\nper_kwh = 50'
     free = cosim.plan(scenario(text, COMPENSATED, "voltage_limits_pu = [0.5, 1.5]"))
@@ -78,6 +78,18 @@ def test_a_limit_that_only_the_replay_breaks_is_tightened():
     stages = []
     path = scenario(text, COMPENSATED, f"voltage_limits_pu = [{lowest}, 1.5]")
     held = cosim.plan(path, progress=lambda stage, _: stages.append(stage))
-    assert "Verifying with tighter limits, try 1" in stages
+    assert {stage for stage in stages if "Verifying" in stage} == {"Verifying plan 1 in OpenDSS"}
     assert held["metrics"]["v_min_pu"] >= lowest
     assert free["objective"]["value"] < held["objective"]["value"] < held["objective"]["baseline"]
+
+
+def test_a_limit_that_only_the_replay_breaks_is_tightened():
+    # The search holds the installed battery as it ran before. But its controller gives less as the voltage rises.
+    installed = '[[battery]]\nbus = "b"\nkw = 300\nkwh = 90000\nsoc_initial = 0.9\n'
+    installed += 'controller = {kind = "volt_watt", curve = [[0.985, 1], [1.0, 0]]}\n'
+    text = profile(load=[0.3, 0.3, 1.3, 0.3]) + f'[loads]\nprofile = "load"\n{installed}[costs.peak]\nper_kw_year = 0\n'
+    stages = []
+    path = scenario(text + '[plan]\nbuses = ["b"]\n', limits="import_limits_kw = [-900, 900]")
+    run = cosim.plan(path, progress=lambda stage, _: stages.append(stage))
+    assert "Verifying with tighter limits" in stages
+    assert run["metrics"]["peak_import_kw"] <= 900.01

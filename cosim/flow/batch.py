@@ -15,7 +15,7 @@ from cosim.flow.balanced import NotBalancedError, OnePhase
 from cosim.flow.compensation import Compensation
 from cosim.flow.control_tables import COGENERATE, ControlTables
 from cosim.flow.inputs import conditions_of, demand_rows, devices_of, plants_of
-from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Watched, solve_cases
+from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Regulators, Watched, solve_cases
 from cosim.flow.lanes import WIDTH
 from cosim.flow.live import LiveControls
 from cosim.flow.system import build_system
@@ -26,6 +26,7 @@ from cosim_adapters.results import Demand, Detail, FlowResult, Injections
 
 # Below this many node-cases, handing work to a thread takes longer than the work.
 _WORK_PER_THREAD = 30_000
+_NUDGE = 1e-3
 
 
 class ControlMode(Enum):
@@ -81,6 +82,26 @@ class BatchEngine:
         self._states_before, self._states = states[:-1], states[1:]
         clock = np.zeros(demand.steps) if demand.end_hours is None else demand.end_hours
         self._hours = np.where(clock > 24, 24 - -clock % 24, clock)  # to OpenDSS, midnight is 24
+        table = self._controls.regulators
+        self._regulators = Regulators(table, np.diag(1 / table["ratio_per_volt"]), np.arange(len(table)))
+        if len(table):
+            self._regulators = self._measure_coupling()
+
+    def _measure_coupling(self) -> Regulators:
+        """Nudge each tap in turn, at the first step."""
+        table, nominal, _ = self._regulators
+        count, states = len(table) + 1, np.tile(self._states[0], (len(table) + 1, 1))
+        states[np.arange(1, count), table["tap"]] += _NUDGE
+        cases = Cases(
+            np.zeros(count, int), states, np.empty((count, 0), np.complex128), np.empty((count, len(table), 2))
+        )
+        solve, _ = self.window(np.arange(1))._prepare(Injections.single([], np.zeros((0, 1))), Detail.NONE)
+        converged = solve(cases).all()
+        coupling = (cases.regulated[1:, :, 0] - cases.regulated[0, :, 0]).T / _NUDGE
+        if not converged or not (coupling.diagonal() / nominal.diagonal() > 0.2).all():
+            return self._regulators
+        upstream = np.abs(coupling / coupling.diagonal()[:, None]).sum(axis=1)
+        return Regulators(table, np.ascontiguousarray(coupling), np.argsort(upstream, kind="stable"))
 
     def __getstate__(self) -> tuple[Any, ...]:
         """Of the whole engine, and never of a window."""
@@ -195,7 +216,7 @@ class BatchEngine:
             Detail.LOADING in detail,
             Detail.UNBALANCE in detail,
         )
-        feeder = (self._system, self._devices(tuple(injections.ports)), self._plants, self._controls.regulators)
+        feeder = (self._system, self._devices(tuple(injections.ports)), self._plants, self._regulators)
         kernel = partial(solve_cases, *feeder, self._watched, self._conditions, Batteries(sites, kw, kvar, curtailed))
 
         def solve(cases: Cases) -> Bools:

@@ -57,6 +57,14 @@ class Conditions(NamedTuple):
     """[step, regulator]: the voltage to hold with a smooth tap. With NaN, or with no columns, taps stay."""
 
 
+class Regulators(NamedTuple):
+    table: Any
+    coupling: Floats
+    """[regulator, regulator]: the change in the first's voltage per unit of the second's ratio."""
+    order: Ints
+    """Those that are nearer the source come first."""
+
+
 class Plants(NamedTuple):
     """PV inverters. See `Inverters` for the ratings and curves, which here have the inverter first."""
 
@@ -270,15 +278,26 @@ def _regulated(probes: Meters, regulator: Any, states: Floats, change: Floats) -
 
 
 @compiled
-def _hold_voltages(probes: Meters, regulators: Any, held_volts: Floats, states: Floats, change: Floats) -> None:
-    """Move each tap smoothly, within its limits, to where its regulator has the voltage to hold."""
-    for index in range(len(held_volts)):
-        regulator, wanted = regulators[index], load(held_volts, index)
-        volts, local = _regulated(probes, regulator, states, change)
+def _hold_voltages(probes: Meters, regulators: Regulators, work: _Work) -> None:
+    """Move each tap smoothly, within its limits, to where its regulator has the voltage to hold.
+
+    Each allows for what the moves before it will do to its voltage, or banks in series would overshoot.
+    """
+    states, lacking, count = work.states, work.spare, len(work.held_volts)
+    for index in range(count):
+        volts, local = _regulated(probes, regulators.table[index], states, work.change)
+        store(
+            lacking, index, minimum(regulators.table[index].limit_volts - local, load(work.held_volts, index) - volts)
+        )
+    for index in regulators.order[:count]:
+        regulator = regulators.table[index]
         ratio = load(states, regulator.tap)
-        moved = ratio + minimum(wanted - volts, regulator.limit_volts - local) * regulator.ratio_per_volt * ratio
+        moved = ratio + load(lacking, index) * (1.0 / regulators.coupling[index, index])
         moved = minimum(maximum(moved, regulator.limits[0]), regulator.limits[1])
-        store(states, regulator.tap, if_at_most(wanted, np.inf, moved, ratio))
+        moved = if_at_most(load(work.held_volts, index), np.inf, moved, ratio)
+        store(states, regulator.tap, moved)
+        for other in range(count):
+            store(lacking, other, load(lacking, other) - regulators.coupling[other, index] * (moved - ratio))
 
 
 @compiled
@@ -328,14 +347,16 @@ def _steer(
 
 
 @compiled
-def _iterate(system: System, devices: Devices, plants: Plants, regulators: Any, active: Ints, work: _Work) -> Any:
+def _iterate(
+    system: System, devices: Devices, plants: Plants, regulators: Regulators, active: Ints, work: _Work
+) -> Any:
     """Returns the square of the last move, and the kW and kvar drawn at the last voltages."""
     change, currents, multipliers = work.change, work.currents, work.multipliers
     moved, before = spread(np.inf), change[:0].copy()
     patience = 5 if len(system.gains) or len(plants.rows) else 0  # their first moves need not shrink
     for iteration in range(MAX_ITERATIONS):
         if iteration < _TAP_ITERATIONS:
-            _hold_voltages(system.probes, regulators, work.held_volts, work.states, change)
+            _hold_voltages(system.probes, regulators, work)
         _steer(system, devices, plants, multipliers, change, work.spare, iteration == 0)
         _compensate(system, work.states, change, work.spare, currents)
         _draw(system, devices, active, multipliers, change, currents)
@@ -488,7 +509,7 @@ def solve_cases(
     system: System,
     devices: Devices,
     plants: Plants,
-    regulators: Any,
+    regulators: Regulators,
     watched: Watched,
     conditions: Conditions,
     batteries: Batteries,
@@ -499,7 +520,9 @@ def solve_cases(
     table, further = conditions.multipliers, 2 * len(system.gains)
     change, multipliers = _work(2 * len(system.no_load) + further), _work(table.shape[1] + 2 * len(devices.port_starts))
     states, held_volts = _work(cases.states.shape[1]), _work(conditions.held_volts.shape[1])
-    work = _Work(change, _work(2 * len(system.no_load)), multipliers, states, held_volts, _work(further + 2))
+    work = _Work(
+        change, _work(2 * len(system.no_load)), multipliers, states, held_volts, _work(further + len(held_volts) + 2)
+    )
     figures, buses = _work(len(FIGURES)), _work(len(watched.starts))
     active = np.arange(len(devices.branches))
     for first in range(0, len(cases.number), WIDTH):
@@ -507,7 +530,7 @@ def solve_cases(
         count = _gather(table, devices.port_starts, plants, batteries, block, multipliers, active)
         _start(system, conditions, block, cases.states[first : first + WIDTH], work)
         moved, drawn_kw, drawn_kvar = _iterate(system, devices, plants, regulators, active[:count], work)
-        _read_controls(system, regulators, work, cases, first)
+        _read_controls(system, regulators.table, work, cases, first)
         import_kw, import_kvar = _metered_power(system, system.sources, change)
         shunt_kw, shunt_kvar = _metered_power(system, system.shunts, change)
         low, high, deviation = _magnitudes(system, watched, change, buses)

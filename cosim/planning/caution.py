@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.assessment.limits import TOLERANCE, Limits
 from cosim.planning.response import Axes
-from cosim.search.problem import Problem, Unit
+from cosim.search.problem import Finalist, Problem, Unit
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools, Floats
 from cosim_adapters.results import FlowResult
@@ -24,13 +24,21 @@ _SPARING_LESSONS = 4
 
 
 class Caution:
-    def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
+    def __init__(self, problem: Problem, units: Sequence[Unit], found: Finalist) -> None:
+        """Limits that are beyond the reach of `found`, even with smooth taps, are left as they are."""
         self._problem, self._axes, self._lessons = problem, Axes(problem, units), 0
         self._edges = np.zeros(problem.steps)
         """By step, how far to go towards the top (1) or the bottom (−1) of the bands."""
         self._margins, self._caps_kw = np.zeros((len(problem.limits), problem.steps)), np.full(problem.steps, np.inf)
         self._needed: Bools = self._excess(problem.without_batteries.flow)[:, 0] > TOLERANCE
         """[limit, step]: where the feeder breaks it without the plan."""
+        self._reachable = np.ones((len(problem.limits), 1), bool)
+        if found.score.violation:
+            self._reachable = self._least_excess(found.plan, 0.0).max(axis=1, keepdims=True) <= TOLERANCE
+
+    def broken(self, flow: FlowResult) -> Bools:
+        """[limit, step], of those within reach."""
+        return self._reachable & (self._excess(flow)[:, 0] > TOLERANCE)
 
     def _excess(self, flow: FlowResult) -> Floats:
         """[limit, candidate, step]."""
@@ -43,7 +51,7 @@ class Caution:
 
     def learn(self, plan: Plans, flow: FlowResult) -> None:
         live, self._lessons = self._excess(flow)[:, 0], self._lessons + 1
-        broken, before = live > TOLERANCE, self._edges.copy()
+        broken, before = self.broken(flow), self._edges.copy()
         power = np.hypot(plan.p_kw[0], plan.q_kvar[0]).max(axis=0, initial=0.0)
         spared = (power > _NEAR_RATING * power.max()) | (broken.sum() <= _FEW_STEPS and self._lessons == 1)
         spared &= self._lessons <= _SPARING_LESSONS
@@ -62,7 +70,7 @@ class Caution:
         Elsewhere the batteries are the cause, at this step or by the taps that they moved before, and must do less.
         """
         needs_plan = self._needed.any(axis=1, keepdims=True)
-        self._margins += np.where(needs_plan & (excess > 0), excess + 10 * TOLERANCE, 0.0)
+        self._margins += np.where(needs_plan & (excess > 0), excess * self._lessons + 10 * TOLERANCE, 0.0)
         for step in np.flatnonzero((~needs_plan & (excess > 0)).any(axis=0)):
             active = np.flatnonzero(power[: step + 1] > 0.01 * power.max())[-1:]
             self._caps_kw[active] = np.minimum(self._caps_kw, power / 2)[active]

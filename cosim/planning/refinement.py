@@ -54,6 +54,7 @@ class _Refinement:
         self._tangents: list[Tangents] | None = None
         self._peak_prices = np.zeros(problem.steps)
         self._settled = _SETTLED_IF_LONG if problem.steps > _LONG else _SETTLED
+        self._settled *= 5 if problem.case.network.controls else 1  # real taps will differ by more
         self._margins = np.array([_VOLTAGE_MARGIN if limit.is_voltage else _OTHER_MARGIN for limit in problem.limits])
         self._radius = np.inf
         self._idle_cost = problem.idle_score.cost
@@ -115,8 +116,10 @@ class _Refinement:
             self._centre, self._outcome = draft.plan, outcome
         # With one power to a step, the peak's row fixes it. Several share it by the curvature of their losses.
         self._peak_prices = draft.peak_prices * (len(self._axes) > 1)
-        # A smooth model settles by itself in a few rounds. One with kinks needs a trust region that closes.
-        if number >= (3 if self._exact else 0):
+        # A smooth model settles by itself in a few rounds. One with kinks, as at the ends of a tap's range, needs a
+        # trust region that closes.
+        kinked = not self._exact or self._problem.case.network.controls.regulators
+        if number >= (0 if kinked else 3):
             self._radius = min(self._radius, 1.0 if self._exact else 2.0) * _SHRINK
         if number >= 4 and not draft.violation and score.violation > TOLERANCE:
             self._margins = np.clip(score.violation, self._margins, NEGLIGIBLE)

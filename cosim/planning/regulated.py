@@ -5,19 +5,22 @@ and then run with live ones. Where that breaks a limit, the plan is found again 
 of their bands.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from cosim.assessment.limits import TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.planning import trimming
 from cosim.planning.caution import Caution
 from cosim.planning.refinement import MOST_ROUNDS, refine
 from cosim.planning.siting import Planner, affordable_sites
-from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked
+from cosim.search.problem import Finalist, Found, Problem, Progress, Score, Unit, ranked
 from cosim.storage.plans import Plans
 
 _MOST_TIGHTENINGS = 8
+_HELD_ROUNDS, _RUNS_WITHIN_BANDS = 3, 200
+_SHORT_RUN = 200
+"""Steps few enough for the taps to rest well by chance in all of them."""
+_BAND_PU = 0.008
 _SETTLED_FINALISTS, _JUDGED_FINALISTS = 3, 6
 
 
@@ -25,7 +28,9 @@ def best_at(problem: Problem, units: Sequence[Unit], start: Plans, rounds: int =
     """The best plan at the sites of `start`, scored with live controls."""
     with problem.smoothed() as smooth:
         found = refine(smooth, units, start, rounds).best
-    return found if smooth is problem or found is None else _with_live_controls(problem, units, found)
+    if smooth is problem or found is None:
+        return found
+    return _with_live_controls(problem, units, found, problem.outcome(found.plan))
 
 
 def best_anywhere(
@@ -40,18 +45,47 @@ def best_anywhere(
     finalists: list[Finalist] = []
     for number, finalist in enumerate(found.finalists[: min(count, _JUDGED_FINALISTS)]):
         progress("Trying the best plans with live controls", number / _JUDGED_FINALISTS)
-        if number < _SETTLED_FINALISTS and all(finalist.score.beats(other.score) for other in finalists):
-            finalist = _with_live_controls(problem, [unit] * len(finalist.plan.cells), finalist)
-            finalists.append(finalist._replace(plan=finalist.plan.built()))
-        else:
-            finalists.append(problem.judge(finalist.plan))
+        outcome = problem.outcome(finalist.plan)
+        live = Finalist(problem.score(outcome), finalist.plan)
+        hope = Score(finalist.score.violation, live.score.cost)  # caution will only add to that
+        if number < _SETTLED_FINALISTS and all(hope.beats(other.score) for other in finalists):
+            live = _with_live_controls(problem, [unit] * len(finalist.plan.cells), finalist, outcome)
+        finalists.append(live._replace(plan=live.plan.built()))
     return replace(found, finalists=ranked(finalists, distinct=True))
 
 
-def _with_live_controls(problem: Problem, units: Sequence[Unit], found: Finalist) -> Finalist:
-    best = tighten(problem, units, found, problem.outcome(found.plan), problem.outcome)
-    cautious = best.plan is not found.plan
-    return trimming.trim(problem, list(units), best) if cautious and affordable_sites(problem, trimming.RUNS) else best
+def _with_live_controls(problem: Problem, units: Sequence[Unit], found: Finalist, outcome: Outcome) -> Finalist:
+    best = tighten(problem, units, found, outcome, problem.outcome)
+    if best.plan is not found.plan and affordable_sites(problem, trimming.RUNS):
+        best = trimming.trim(problem, list(units), best)
+    if not problem.case.network.controls.regulators or not affordable_sites(problem, _RUNS_WITHIN_BANDS):
+        return best
+    excess = [limit.excess(outcome.flow).max() for limit in problem.limits if limit.is_voltage]
+    short = problem.steps <= _SHORT_RUN
+    if any((-_BAND_PU if short else 0) < value < _BAND_PU for value in excess) and (short or best.score.violation):
+        return ranked([best, *_within_bands(problem, units, best.plan)])[0]
+    return best
+
+
+def _within_bands(problem: Problem, units: Sequence[Unit], plan: Plans) -> Iterator[Finalist]:
+    """Plans that smooth taps rule out, but that may do: a battery can move a voltage within a band, and no tap answers.
+
+    Each is found with the taps held where an earlier one took them: at first no plan, and the best at each band edge.
+    """
+    starts = [problem.idle(units, plan.sites[0].tolist())]
+    for edge in (-1.0, 1.0):
+        with problem.smoothed(edge) as smooth:
+            starts += [found.plan for found in [refine(smooth, units, plan, _HELD_ROUNDS).best] if found]
+    for start in starts:
+        yield from [problem.judge(start)] if start.kw.any() else []
+        for _ in range(_HELD_ROUNDS):
+            with problem.held(start) as held:
+                found = refine(held, units, start, _HELD_ROUNDS).best
+            if found is None:
+                break
+            yield (live := problem.judge(start := found.plan))
+            if not found.score.beats(live.score):
+                break
 
 
 def tighten(
@@ -67,11 +101,11 @@ def tighten(
     `outcome` is what `run` made of the plan that was found.
     """
     plan, met = found.plan, [Finalist(problem.score(outcome), found.plan)]
-    if found.score.violation or not (units or problem.curtails):
+    if not met[0].score.violation or not (units or problem.curtails):
         return met[0]
-    caution = Caution(problem, units)
+    caution = Caution(problem, units, found)
     for number in range(tries):
-        if not met[-1].score.violation or not outcome.flow.converged.all():
+        if not outcome.flow.converged.all() or not caution.broken(outcome.flow).any():
             break
         caution.learn(plan, outcome.flow)
         with caution.problem(plan) as cautious:
@@ -80,16 +114,6 @@ def tighten(
             break
         plan, outcome = again.plan, rerun
         met.append(Finalist(problem.score(outcome), plan))
-        print(
-            "TIGHTEN",
-            number,
-            again.score,
-            met[-1].score,
-            [int((ll.excess(outcome.flow) > TOLERANCE).sum()) for ll in problem.limits],
-            plan.kva,
-            plan.kwh,
-            flush=True,
-        )
-        if again.score.violation and number:
+        if again.score.rank[0] > found.score.rank[0] and number:
             break
     return ranked(met)[0]

@@ -21,25 +21,36 @@ def shortlist(problem: Problem, candidates: Sequence[int], count: int) -> list[i
     if len(candidates) <= count:
         return list(candidates)
     sensitivity = Sensitivity(problem.case.network.grid, [problem.ports[site] for site in candidates])
-    relief = -sensitivity.of(np.array(list(_burdens(problem)))).real
+    relief = -sensitivity.of(np.array([*_losses(problem), *_broken_limits(problem)])).real
     by_distance = np.argsort(np.abs(sensitivity.at_own_port()), kind="stable")
     bands = np.array_split(by_distance, max(count // len(relief), 1))
     chosen = {int(by_distance[0])} | {int(band[best]) for band in bands for best in relief[:, band].argmax(axis=1)}
     return [candidates[index] for index in by_distance if index in chosen]
 
 
-def _burdens(problem: Problem) -> Iterator[Complexes]:
-    """For each figure that discharging should lower, its gradient in the node voltages.
+def most_relieving(problem: Problem, candidates: Sequence[int]) -> int | None:
+    """Of the candidates with the most phases, the one that does most for the broken limits. None if there are none."""
+    if not (burdens := list(_broken_limits(problem))):
+        return None
+    ports = [problem.ports[site] for site in candidates]
+    relief = -Sensitivity(problem.case.network.grid, ports).of(np.array(burdens)).real
+    share = (relief / (np.abs(relief).max(axis=1, keepdims=True) + 1e-30)).sum(axis=0)
+    return candidates[np.lexsort((share, [len(port.pairs) for port in ports]))[-1]]
 
-    They are the losses at the highest import and at the highest export, and each broken limit at its worst. For a
-    burden that charging relieves, the sign is turned.
-    """
+
+def _losses(problem: Problem) -> Iterator[Complexes]:
+    """Their gradient in the node voltages at the highest import, and with its sign turned at the highest export."""
     network, flow = problem.case.network, problem.without_batteries.flow
     admittance = assemble(network.grid.elements, network.grid.size)
     conductance = admittance + admittance.conj().T
     yield (conductance @ _volts(problem, int(flow.import_kw.argmax()))).conj()
     if flow.import_kw.min() < 0:
         yield -(conductance @ _volts(problem, int(flow.import_kw.argmin()))).conj()
+
+
+def _broken_limits(problem: Problem) -> Iterator[Complexes]:
+    """The gradient of each at its worst, with the sign turned where it is charging that relieves it."""
+    network, flow = problem.case.network, problem.without_batteries.flow
     for limit in problem.limits:
         excess, weights = limit.excess(flow)[0], np.zeros(network.grid.size + 1, np.complex128)
         if excess.max() <= TOLERANCE or not (limit.is_voltage or limit.detail):

@@ -5,7 +5,7 @@ import numpy as np
 from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
 from cosim.planning.moves import rank_sites, relocate, shared_with_one_more
 from cosim.planning.refinement import screen
-from cosim.planning.shortlist import shortlist
+from cosim.planning.shortlist import most_relieving, shortlist
 from cosim.planning.trials import Trials, at_sites
 from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
 from cosim.storage.plans import Plans
@@ -28,6 +28,7 @@ _PATIENCE = 4
 def affordable_sites(problem: Problem, runs: int) -> int:
     """How many sites can each have this many runs of power flows."""
     budget = _FLOW_BUDGET[problem.engine.name] * max(problem.steps / 1000, 1)
+    runs *= 2 if problem.case.network.controls.regulators else 1  # they take about twice the iterations
     return int(budget / (runs * problem.steps * problem.case.network.grid.size))
 
 
@@ -37,6 +38,8 @@ class Planner:
     def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
         self._problem, self._unit, self._progress = problem, unit, progress
         self._trials = Trials(problem, unit, progress)
+        self._node_steps = problem.steps * problem.case.network.grid.size
+        self._is_cheap = self._node_steps < _LARGE / 10
         self._promising = list(range(len(problem.ports)))
         """The sites, best first by the last ranking."""
 
@@ -79,9 +82,9 @@ class Planner:
         work *= 4 if self._problem.objective.approximations() else 1  # without a bound, none is ruled out early
         by_programmes = (_FIRST_BUDGET if count == 1 else _FURTHER_BUDGET) // work
         least = _FINALISTS if count == 1 else 2
-        if self._problem.steps * self._problem.case.network.grid.size > _LARGE:
-            least = 1
-        return max(min(by_programmes, affordable_sites(self._problem, (powers + 2) ** 2)), least)
+        large = self._node_steps > _LARGE
+        runs = (powers + 2) ** 2 + 5 * large
+        return max(min(by_programmes, affordable_sites(self._problem, runs)), 1 if large else least)
 
     def _extend(self, plan: Plans, stage: str) -> Finalist | None:
         """The best plan with the batteries of `plan`, resized, and one more."""
@@ -95,7 +98,7 @@ class Planner:
             start = plan.beside(self._problem.idle([self._unit], order[:1]))
         starts = [at_sites(start, [*placed, site]) for site in order[1:keep]]
         # The runners-up for the first battery are shown, and so are taken to their ends even if they cannot win.
-        shown = _FINALISTS - 1 if count == 1 or leader is None else 0
+        shown = min(_FINALISTS - 1, max(keep // 6, 1 + 4 * self._is_cheap)) if count == 1 or leader is None else 0
         known = [found for found in (leader, self._trials.refine(starts[:shown], stage)) if found]
         if not known:
             return None
@@ -110,12 +113,14 @@ class Planner:
         if pruned:
             self._progress(f"{stage}: ranking {len(free)} sites by sensitivity", 0.0)
             free = shortlist(problem, free, max(keep, _SHORTLIST))
-        probe = plan.beside(problem.idle([self._unit], [free[len(free) // (4 if pruned else 2)]]))
+        first = None if plan.cells else most_relieving(problem, free)
+        first = free[len(free) // (4 if pruned else 2)] if first is None else first
+        probe = plan.beside(problem.idle([self._unit], [first]))
         if len(free) == 1:
             return probe, free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
-        # The schedule at a middling site ranks them all. If not all are to be tried, that at the best of these ranks
-        # the better ones again.
+        # The schedule at one site ranks them all. If not all are to be tried, that at the best of these ranks the
+        # better ones again.
         order = rank_sites(problem, probe := self._probe(probe), free)
         if len(free) > keep:
             probe = self._probe(at_sites(probe, [*plan.sites[0], order[0]]))
@@ -145,7 +150,8 @@ class Planner:
 
     def _relocate(self, best: Finalist) -> Finalist:
         """Move batteries with their schedules and resize them, in turn."""
-        for _ in range(_MOST_PASSES):
+        # On a long run, a lone battery's sites have been ranked by its schedule already.
+        for _ in range(_MOST_PASSES if self._is_cheap or len(best.plan.cells) > 1 else 0):
             candidates = self._promising[: affordable_sites(self._problem, len(best.plan.cells))]
             moved = relocate(self._problem, best, candidates)
             if moved is best:

@@ -3,7 +3,6 @@
 from typing import Any
 
 from cosim.assessment.breaches import describe_breach, describe_limit
-from cosim.storage.plans import NO_CELLS
 
 Result = dict[str, Any]
 Table = tuple[list[str], list[list[str]]]
@@ -45,7 +44,7 @@ def _kva(battery: Result) -> float:
 
 
 def has_cells(battery: Result) -> bool:
-    return battery["kwh"] > 2 * NO_CELLS * _kva(battery)
+    return battery["kwh"] > 1e-4 * _kva(battery)
 
 
 def _site(battery: Result) -> str:

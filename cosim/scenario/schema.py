@@ -190,9 +190,8 @@ class Solar(Plant):
     def _fits_an_inverter(self) -> Self:
         if self.volt_var and abs(self.power_factor) < 1:
             raise ValueError("volt_var and power_factor both set the reactive power. Leave one out")
-        for name, curve, least in (("volt_var", self.volt_var, -1), ("volt_watt", self.volt_watt, 0)):
-            if not all(least <= share <= 1 for _, share in curve or ()):
-                raise ValueError(f"the shares of {name} must lie between {least} and 1")
+        if any(share < 0 for _, share in self.volt_watt or ()):
+            raise ValueError("PV cannot draw power, so no share of volt_watt may be below 0")
         return self
 
 

@@ -161,6 +161,15 @@ class Problem:
         yield smooth
         self._count(None, smooth.evaluations, engine.power_flows)
 
+    @contextmanager
+    def held(self, plan: Plans) -> Iterator["Problem"]:
+        """The problem with its live controls held where `plan` takes them. Its work counts as this one's."""
+        live = self._live_engine
+        assert live is not None
+        held = replace(self, engine=live.held_at(live.reference(plan.beside(self.installed).injections)), evaluations=0)
+        yield held
+        self._count(None, held.evaluations, held.engine.power_flows)
+
     def each(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
         """`task(self, item)` for each item: from the journal, on a worker or here.
 

@@ -18,6 +18,7 @@ from cosim_adapters.results import Injections
 
 _PRECISION = 0.005
 _MOST_DOUBLINGS = 12
+_SCANNED = np.array([0.88, 0.92, 0.95, 0.98])
 
 
 def hosting_capacity(
@@ -65,7 +66,7 @@ class _Host:
             closest.extend([outcome] if (broken := self._problem.score(outcome).violation > 0) else [])
             return not broken
 
-        kw = _largest(fits, max(case.network.load_kw, 1.0) / 4)
+        kw = _largest(fits, max(case.network.load_kw, 1.0) / 4, scan=bool(case.network.controls) and not self._units)
         if kw is None:
             return dict.fromkeys(("kw", "limited_by", "time"))
         flow, limits = closest[-1].flow, self._problem.limits
@@ -85,8 +86,12 @@ class _Host:
         return problem.outcome(found.plan) if found else outcome
 
 
-def _largest(fits: Callable[[float], bool], guess: float) -> float | None:
-    """By doubling from `guess`, and then by bisection."""
+def _largest(fits: Callable[[float], bool], guess: float, scan: bool) -> float | None:
+    """By doubling from `guess`, and then by bisection.
+
+    Where taps happen to rest lower, a size can fit although a smaller one does not. So with `scan`, sizes below the
+    answer are tried too, until a run of them fits.
+    """
     low, high = 0.0, guess
     for _ in range(_MOST_DOUBLINGS):
         if not fits(high):
@@ -94,7 +99,11 @@ def _largest(fits: Callable[[float], bool], guess: float) -> float | None:
         low, high = high, 2 * high
     else:
         return None
-    while high - low > _PRECISION * max(high, guess / 10):
-        middle = (low + high) / 2
-        low, high = (middle, high) if fits(middle) else (low, middle)
-    return low
+    while True:
+        while high - low > _PRECISION * max(high, guess / 10):
+            middle = (low + high) / 2
+            low, high = (middle, high) if fits(middle) else (low, middle)
+        smaller = next((kw for kw in low * _SCANNED if not fits(kw)), None) if scan and low else None
+        if smaller is None:
+            return low
+        low, high = 0.0, smaller

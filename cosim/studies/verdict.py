@@ -16,6 +16,7 @@ from cosim.studies.study import Study
 _PROBE_STEPS = 20_000
 """Sites × steps at which a battery that does not pay is priced."""
 _WIDER = 100
+_CLOSE_PU = 0.002
 
 
 def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
@@ -54,11 +55,25 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         sentences.append(
             f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
         )
+    if batteries and not failed and study.case.network.controls.regulators and _at_voltage_limit(study, result):
+        sentences.append(
+            "The plan reaches a voltage limit, and counts on where the taps rest in this run. "
+            "For a reserve, narrow feeder.voltage_limits_pu by half a regulator's band."
+        )
     for key in ("kw", "kwh", "kva"):
         low, high = getattr(settings, key) or (0.0, 0.0)
         if not failed and low < high and any(battery[key] > 0.9999 * high for battery in batteries):
             sentences.append(f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better.")
     return sentences
+
+
+def _at_voltage_limit(study: Study, result: dict[str, Any]) -> bool:
+    """Whether the plan comes close to one, where the feeder alone does not."""
+    for limit in (limit for limit in study.limits if limit.is_voltage):
+        after, before = (limit.excess_of(result[key][limit.figure]) for key in ("metrics", "baseline"))
+        if after > -_CLOSE_PU and abs(after - before) > _CLOSE_PU:
+            return True
+    return False
 
 
 def _why_limits_fail(study: Study, result: dict[str, Any], found: Found, failed: list[dict[str, Any]]) -> list[str]:

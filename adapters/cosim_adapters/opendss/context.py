@@ -89,7 +89,7 @@ def _control_loop(dss: Any, power_flow: Callable[[], bool]) -> bool:
         dss.Solution.CheckControls()
         if dss.Solution.ControlActionsDone():
             return settled
-    dss.CtrlQueue.ClearQueue()
+    dss.CtrlQueue.DoAllQueue()
     power_flow()
     return False
 
@@ -107,7 +107,7 @@ def solve(dss: Any, power_flow: Callable[[], bool] | None = None) -> Solved:
         if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:
             return Solved(" ".join(str(error.args[1]).split()))
         settled = False
-        dss.CtrlQueue.ClearQueue()
+        dss.CtrlQueue.DoAllQueue()  # a control whose action is only cleared away stays armed, and never acts again
         dss.Solution.SolveNoControl()
     # OpenDSS takes voltages that are not numbers for converged.
     if dss.Solution.Converged() and isfinite(dss.Circuit.TotalPower()[0]):

@@ -1,0 +1,68 @@
+"""A whole `cosim plan` over an hourly year, against one plain yearly run of the feeder in OpenDSS.
+
+The plain run has OpenDSS's own tolerance, and reads nothing back. Name feeders to run only those. The 8500-node feeder
+takes over half an hour.
+"""
+
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from time import perf_counter, sleep
+
+import opendssdirect
+import psutil
+from common import print_table, public_circuit
+
+from cosim.scenario.synthetic import year
+
+# The file, and whether it has yearly shapes of its own.
+FEEDERS = {"ckt5": ("ckt5/Master_ckt5.dss", True), "8500": ("8500-Node/Master-unbal.dss", False)}
+STEPS = 8760
+
+
+def plain_year(master: Path, has_shapes: bool) -> float:
+    dss, started = opendssdirect.dss, perf_counter()
+    dss(f'clear\nredirect "{master}"\nset maxiterations=300 maxcontroliter=200')
+    if not has_shapes:
+        dss(f"new loadshape.year npts={STEPS} interval=1")
+        dss.LoadShape.PMult(year()["load"])
+        dss("batchedit load..* yearly=year status=variable")
+    dss(f"solve\nset mode=yearly number={STEPS}\nsolve")
+    return perf_counter() - started
+
+
+def whole_plan(master: Path, has_shapes: bool, folder: Path) -> tuple[float, float, dict]:
+    """The seconds, the highest memory of all its processes together in MB, and the result."""
+    loads = "" if has_shapes else '[loads]\nprofile = "builtin:year-load"'
+    (folder / "year.toml").write_text(
+        f"[feeder]\npath = '{master}'\n[time]\nstart = 2026-01-01\nsteps = {STEPS}\n{loads}"
+    )
+    command = [Path(sys.executable).with_name("cosim"), "plan", folder / "year.toml", "--out", folder / "run"]
+    started, memory, process = perf_counter(), 0, psutil.Popen(command, stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        family = psutil.process_iter(["ppid", "memory_info"], ad_value=None)
+        memory = max(memory, sum(p.info["memory_info"].rss for p in family if process.pid in (p.pid, p.info["ppid"])))
+        sleep(0.5)
+    return perf_counter() - started, memory / 2**20, json.loads((folder / "run/result.json").read_text("utf-8"))
+
+
+def row(name: str, master: Path, has_shapes: bool) -> list[object]:
+    with tempfile.TemporaryDirectory() as folder:
+        ours, memory, result = whole_plan(master, has_shapes, Path(folder))
+    theirs, objective, search = plain_year(master, has_shapes), result["objective"], result["search"]
+    times = [f"{theirs:.0f}", f"{ours:.0f}", f"{ours / theirs:.2f}", f"{search['seconds']:.0f}"]
+    saving = f"{objective['baseline'] - objective['value']:,.0f}"
+    return [name, *times, f"{memory:,.0f}", f"{search['sites_tried']} of {search['sites']:,}", saving]
+
+
+def main() -> None:
+    opendssdirect.Basic.AllowChangeDir(False)
+    header = ["Feeder", "OpenDSS (s)", "cosim (s)", "Ratio", "Search (s)", "Memory (MB)", "Sites sized", "Saving"]
+    chosen = ((name, public_circuit(FEEDERS[name][0]), FEEDERS[name][1]) for name in sys.argv[1:] or FEEDERS)
+    print_table(header, (row(name, master, has_shapes) for name, master, has_shapes in chosen if master))
+
+
+if __name__ == "__main__":
+    main()
