@@ -51,7 +51,7 @@ def test_runs_a_b_a_give_the_same_a():
     p_kw = np.concatenate([a.p_kw, b.p_kw, a.p_kw])
     in_turn = engine.solve(Injections([*a.ports, *b.ports], np.array([[0], [1], [0]]), p_kw, 0 * p_kw), EVERYTHING)
     assert histories[0].positions == histories[2].positions != histories[1].positions
-    assert len({state.capacitors for state in histories[0].positions}) == 2
+    assert len({state[-1] for state in histories[0].positions}) == 2
     np.testing.assert_allclose(in_turn.node_voltage_pu[2], first.node_voltage_pu[0], atol=1e-7)
 
 

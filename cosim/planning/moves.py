@@ -12,6 +12,7 @@ _VALUES_AT_ONCE = 1_000_000
 _NODE_CASES = {"batch": 3e7, "opendss": 5e6}
 """That a ranking may solve. Beyond it, a sample of the steps stands for the run."""
 _LEAST_STEPS = 12
+_SPREAD_DAYS = 6
 
 
 def score_sites(problem: Problem, plan: Plans, sites: Ints) -> tuple[Floats, Floats]:
@@ -61,6 +62,14 @@ def _telling_steps(problem: Problem, plan: Plans, count: int) -> tuple[Ints, Flo
     nearest = [limit.excess(flow)[0].argmax() for limit in problem.limits]
     steps = np.unique([*drawn, *peaks, *nearest, order[0], order[-1]])
     return steps, hours[steps]
+
+
+def telling_days(problem: Problem) -> Ints:
+    """The steps of some evenly spread days, and of those with the highest import and the worst of each limit."""
+    flow, per_day = problem.without_batteries.flow, problem.case.timeline.steps_per_day
+    worst = [flow.import_kw.argmax(), *(limit.excess(flow).argmax() for limit in problem.limits)]
+    days = np.append(worst, (np.arange(_SPREAD_DAYS) + 0.5) / _SPREAD_DAYS * problem.steps) // per_day
+    return np.flatnonzero(np.isin(np.arange(problem.steps) // per_day, days))
 
 
 def relocate(problem: Problem, start: Finalist, candidates: Sequence[int]) -> Finalist:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
-from cosim.planning.moves import rank_sites, relocate, shared_with_one_more
+from cosim.planning.moves import rank_sites, relocate, shared_with_one_more, telling_days
 from cosim.planning.refinement import screen
 from cosim.planning.shortlist import most_relieving, shortlist
 from cosim.planning.trials import Trials, at_sites
@@ -119,19 +119,35 @@ class Planner:
         if len(free) == 1:
             return probe, free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
-        # The schedule at one site ranks them all. If not all are to be tried, that at the best of these ranks the
-        # better ones again.
-        order = rank_sites(problem, probe := self._probe(probe), free)
-        if len(free) > keep:
-            probe = self._probe(at_sites(probe, [*plan.sites[0], order[0]]))
-            order = rank_sites(problem, probe, order[: 4 * keep]) + order[4 * keep :]
+        start, order = self._order(probe, free, keep)
         self._promising = [*plan.sites[0].tolist(), *order]
-        return probe, order
+        return start, order
 
-    def _probe(self, start: Plans) -> Plans:
+    def _order(self, probe: Plans, free: list[int], keep: int) -> tuple[Plans, list[int]]:
+        """The schedule at one site ranks them all.
+
+        If not all are to be tried, that at the best of these ranks the better ones again. On a large problem, some
+        days stand for the run, and the best sites are each sized on those.
+        """
+        problem, placed, start = self._problem, probe.sites[0, :-1].tolist(), probe
+        if self._node_steps > _LARGE and len(steps := telling_days(problem)) < problem.steps / 3:
+            problem = problem.at(steps, problem.case.timeline.annual_hours[steps] * problem.steps / len(steps))
+            probe = probe.at(steps)
+        order = rank_sites(problem, probe := self._probe(problem, probe), free)
+        if len(free) > keep:
+            probe, better = self._probe(problem, at_sites(probe, [*placed, order[0]])), max(4 * keep, 2 * _FINALISTS)
+            order = rank_sites(problem, probe, order[:better]) + order[better:]
+        if problem is self._problem:
+            return probe, order
+        units = [self._unit] * len(probe.cells)
+        looks = {site: screen(problem, units, at_sites(probe, [*placed, site])) for site in order[:_FINALISTS]}
+        self._problem.engine.power_flows += problem.engine.power_flows
+        return start, sorted(looks, key=lambda site: looks[site].expected.rank) + order[_FINALISTS:]
+
+    def _probe(self, problem: Problem, start: Plans) -> Plans:
         """A plan whose last battery works, even if none pays at its site."""
         units = [self._unit] * (len(start.cells) - 1) + [self._unit.at_least(0.05)]
-        found = screen(self._problem, units, start).best
+        found = screen(problem, units, start).best
         return found.plan if found else start
 
     def _swap(self, best: Finalist) -> Finalist:

@@ -193,11 +193,13 @@ class Problem:
         return replace(self, case=replace(self.case, scenario=self.case.scenario.model_copy(update={"costs": costs})))
 
     def at(self, steps: Ints, annual_hours: Floats) -> "Problem":
-        """Some of the steps, each standing for these hours of a year. Stored energy no longer links them."""
+        """Some of the steps, each standing for these hours of a year. Each leads straight to the next."""
         case = self.case.at(steps, {name: values[steps] for name, values in self.case.series.items()})
         case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours))
         limits = Limits(replace(limit, bound=np.broadcast_to(limit.bound, self.steps)[steps]) for limit in self.limits)
-        return Problem(case, self.engine.window(steps), limits, self.ports, self.installed.at(steps))
+        return Problem(
+            case, self.engine.window(steps), limits, self.ports, self.installed.at(steps), curtails=self.curtails
+        )
 
     def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
         return Plans(self.ports, (unit.cells,) * data["sites"].shape[1], **data)
