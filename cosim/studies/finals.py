@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from cosim.agents.recording import Recording
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import tighten
@@ -14,8 +12,8 @@ from cosim_adapters.errors import FlowError
 
 _REPLAYED = 3
 _MOST_RETRIES = 4
-_SAME_COST = 1e-3
-"""Of the saving: a replay this close to its screening leaves the order of the finalists as it is."""
+_SAME_COST = 5e-3
+"""Of the saving: a further finalist is replayed only if it promises to gain more than this."""
 
 
 class Finals:
@@ -29,14 +27,15 @@ class Finals:
         if study.case.scenario.plan.allocation:
             return study.replay(found.finalists[0].plan, "Verifying the allocation in OpenDSS")
         promising = [f for f in found.finalists if f.plan.cells and f.score.rank < problem.idle_score.rank]
+        doubt = _SAME_COST * abs(problem.idle_score.cost - promising[0].score.cost) if promising else 0.0
         misjudged: tuple[Finalist, Outcome] | None = None
         for number, finalist in enumerate(promising[:_REPLAYED], 1):
             if (outcome := self._replay(finalist.plan, f"Verifying plan {number} in OpenDSS")) is None:
                 continue
-            score, saving = problem.score(outcome), abs(problem.idle_score.cost - finalist.score.cost)
+            score = problem.score(outcome)
             if score.rank[0] > finalist.score.rank[0]:
                 misjudged = misjudged or (finalist, outcome)
-            elif np.isclose(score.cost, finalist.score.cost, rtol=1e-6, atol=_SAME_COST * saving):
+            elif not any(other.score.beats(score._replace(cost=score.cost - doubt)) for other in promising[number:]):
                 break
         if misjudged:
             stage, units = "Verifying with tighter limits", [study.unit] * len(misjudged[0].plan.cells)
