@@ -29,7 +29,7 @@ def bare_loop(case: Case, bus: str, p_kw: Floats) -> tuple[float, Floats, Floats
     dss(
         f'clear\nredirect "{case.model.script.path}"\nset tolerance={TOLERANCE_PU} maxiterations=300 maxcontroliter=200'
     )
-    dss(f"solve\nbatchedit load..* status=variable\nnew generator.b bus1={bus} kv={kv} kw=0 pf=1 vminpu=0.5 vmaxpu=1.5")
+    dss(f"batchedit load..* status=variable\nnew generator.b bus1={bus} kv={kv} kw=0 pf=1 vminpu=0.5 vmaxpu=1.5")
     controls, positions, lowest, seconds = Controls(dss, case.network.controls), [], [], 0.0
     for step, power in enumerate(p_kw):
         started = perf_counter()

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.scenario.batteries import Battery
+from cosim.scenario.batteries import Ageing, Battery
+from cosim.storage.ageing import age
 from cosim.storage.battery import BatteryModel
 
 
@@ -58,3 +59,11 @@ def test_energy_balances_and_limits_hold_at_every_step(
         assert hypot(p_kw, q_kvar) <= kva * (1 + 1e-12)
         assert min(asked[0], 0) <= p_kw <= max(asked[0], 0)
         assert model.cells.power_kw(np.array(before), np.array(model.energy_kwh)) == pytest.approx(p_kw, abs=1e-8 * kwh)
+
+
+@pytest.mark.parametrize("start", range(4))
+def test_a_day_that_repeats_wears_alike_wherever_it_starts(start):
+    # One cycle of 0.8 and one of 0.2, whole, on each day.
+    day = np.roll([0.5, 0.9, 0.1, 0.7], start)
+    worn = age(np.append(day, day[0]), 24, Ageing(depth_exponent=2, cycles=1000))
+    assert worn["cycle_loss_pct"] == pytest.approx(20 * (1 + (0.2 / 0.8) ** 2) / 1000)

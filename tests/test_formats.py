@@ -158,3 +158,22 @@ def test_a_statement_that_is_not_understood_is_refused_by_name(statement):
         cosim.InputError, match=rf"line {text.count(chr(10)) + 1}: cannot follow '{re.escape(statement[:9])}"
     ):
         cosim.power_flow(write("c.m", text + statement))
+
+
+@pytest.mark.parametrize(("rating", "loading"), [(2, 50), (0, 0)])
+def test_matpowers_ratings_are_taken_as_they_are(rating, loading):
+    case = f"""
+mpc.baseMVA = 10;
+mpc.bus = [1 3 0 0 0 0 1 1 0 20; 2 1 0 0 0 0 1 1 0 10; 3 1 1 0 0 0 1 1 0 10];
+mpc.gen = [1 0 0 0 0 1 10 1];
+mpc.branch = [1 2 0 0.001 0 {rating} 0 0 1 0 1; 2 3 0 0.001 0 0 0 0 0 0 1];
+"""
+    run = cosim.simulate(write("case.m", case), changes={"loads": {"profile": 1}}, out="run")
+    assert run["metrics"]["loading_max_pct"] == pytest.approx(loading, abs=0.01)
+
+
+def test_a_load_table_is_found_by_a_windows_path():
+    write("tables/branches.csv", "from,to,r_ohm,x_ohm\n1,2,1,1")
+    write("tables/new loads.csv", "bus,p_kw,q_kvar\n2,100,0")
+    path = write("s.toml", '[feeder]\npath = "tables\\branches.csv"\nloads = "tables\\new loads.csv"\nkv = 10')
+    assert cosim.power_flow(path)["import_kw"] == pytest.approx(100.1, abs=0.01)

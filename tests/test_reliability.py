@@ -143,3 +143,9 @@ lines.3.failures_per_year = 1
 def test_a_misspelt_line_is_named():
     with pytest.raises(cosim.InputError, match=r"reliability\.ties: 'ties'.*Did you mean 'tie'"):
         indices('failures_per_year = 1\nrepair_hours = 1\nties = ["ties"]')
+
+
+def test_an_interruption_of_up_to_five_minutes_is_momentary():
+    # As above, a, b, c and d wait for the repair of 1, 2, 3 and 2 of the four lines. After the others, they are switched.
+    found = indices('failures_per_year = 1\nrepair_hours = 10\nswitches = "every_line"\nswitching_hours = 0.05')
+    assert (found["saifi"], found["maifi"], found["saidi_h"]) == pytest.approx((2, 2, 20))

@@ -1,4 +1,5 @@
 import asyncio
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,3 +99,19 @@ def test_it_runs_inside_a_running_event_loop():
         return run
 
     assert asyncio.run(notebook_cell())["metrics"]["loss_kwh"] == pytest.approx(4466.63, rel=1e-5)
+
+
+def test_a_file_that_cannot_be_replaced_does_not_cost_the_run(monkeypatch):
+    first = cosim.simulate("ieee33", out="run", changes={"time": {"steps": 2}})
+    replace = Path.replace
+
+    def as_on_windows(path, target):
+        if Path("run/timeseries.csv").absolute() in (path.absolute(), Path(target).absolute()):
+            raise PermissionError(13, "The file is in use")
+        return replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", as_on_windows)
+    second = cosim.simulate("ieee33", out="run", changes={"time": {"steps": 3}}, force=True)
+    assert cosim.Run.load("run").result == first.result
+    assert len(cosim.Run.load("run-2").timeseries) == 3
+    assert "This run is in" in second["warnings"][-1]

@@ -22,6 +22,8 @@ class History:
     """Node voltages by step: all steps, or evenly spread ones from the first if all would be too many."""
     unsettled: list[int] = field(default_factory=list)
     """Steps in which the controls kept hunting."""
+    switchings: dict[str, int] = field(default_factory=dict)
+    """What fuses, reclosers, relays and switch controls did, in words, with the first step in which they did."""
     injected_kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step, what batteries and other simulators fed in."""
 

@@ -63,7 +63,12 @@ class Load:
     exponents: tuple[float, float] = (1.0, 2.0)
     zipv: tuple[float, ...] = (0.0,) * 7
     fixed: bool = False
+    exempt: bool = False
     multiplier: float = 1.0
+    """The circuit's LoadMult, where that applies."""
+    growth: float = 1.0
+    kvar_per_shape_kw: float = 0.0
+    """Under a shape in kW, where that has no kvar."""
     shape: str = ""
     customers: int = 1
 
@@ -75,8 +80,7 @@ class Generator:
     name: str
     port: Port
     shape: str
-    kw_per_multiplier: float
-    """Roughly: inverter limits and efficiency curves are left out."""
+    kw: float
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,9 @@ class Demand:
 
     @classmethod
     def snapshot(cls, network: Network) -> Self:
-        factors, rows = np.unique([load.multiplier for load in network.loads] + [1.0], return_inverse=True)
+        factors, rows = np.unique(
+            [load.multiplier * load.growth for load in network.loads] + [1.0], return_inverse=True
+        )
         table = factors[:, None]
         return cls(rows[:-1], np.full(len(network.generators), rows[-1]), table, table)
 

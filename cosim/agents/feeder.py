@@ -56,11 +56,11 @@ class FeederSimulator(Agent):
             return (step + 1) * self._ticks
         if step != self._step:
             self.finalize()
-            self._controls, self._solves = feeder.controls.read(), 0
+            self._solves = 0
             if case.interruptions:
                 feeder.open_lines(*case.interruptions.get(step, (frozenset(), [])))
-        elif self._solves < _FRESH_STARTS:
-            feeder.controls.write(self._controls)
+        else:
+            feeder.take_back(controls_too=self._solves < _FRESH_STARTS)
         self._step, self._solves = -1, self._solves + 1
         powers: dict[Port, complex] = {}
         for bus in self._buses:
@@ -68,7 +68,10 @@ class FeederSimulator(Agent):
                 powers[port] = powers.get(port, 0j) + kva
         feeder.inject(powers)
         self._grid.read.clear()
-        if failure := feeder.solve(step).failure or feeder.shortfall():
+        failure = feeder.solve(step).failure or feeder.shortfall()
+        if failure and feeder.has_switched and self._buses:  # perhaps only a try, which has cut its own battery off
+            failure = feeder.solve_unprotected(step).failure or feeder.shortfall()
+        if failure:
             raise FlowError(
                 f"{case.label}: at {case.timeline.label(step)} (step {step + 1}), {failure}. "
                 "The feeder probably cannot carry this much power: check the loads, profiles and battery sizes."

@@ -105,7 +105,10 @@ class Recording:
         def when(steps: Any) -> str:
             return f"in {len(steps)} of {len(timeline)} steps, first at {timeline.label(steps[0])}"
 
-        found = []
+        found = [
+            f"{move} at {timeline.label(step)}. Any node that is cut off counts with 0 pu."
+            for move, step in list(self.history.switchings.items())[:10]
+        ]
         if self.history.unsettled:
             found.append(
                 f"The feeder's regulators, capacitors or PV inverters kept hunting {when(self.history.unsettled)}. "

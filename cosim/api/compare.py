@@ -15,17 +15,44 @@ from cosim.assessment.differences import Series, differences, read_series
 from cosim.report.folder import check_folder
 from cosim.report.frames import records
 from cosim.report.run import FORMAT, Run, versions
+from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned, read_source
 from cosim.scenario.timeline import Timeline
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Progress, silent
 from cosim.studies.replay import replay_installed
+from cosim.studies.verification import feeder_alone
 from cosim_adapters.errors import ComputationError, InputError
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
+from cosim_adapters.opendss.native import against_native
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
 from cosim_adapters.results import Demand, Detail, Injections
+
+_NATIVE = "native"
+
+
+def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progress) -> dict[str, Any]:
+    started, row = perf_counter(), {"engine": _NATIVE, "status": "failed", "reason": None}
+    found = against_native(*feeder_alone(case, case.timeline), lambda done: progress(_NATIVE, done))
+    if found is None or found.steps < len(case.timeline):
+        stopped = case.timeline.label(found.steps if found else 0)
+        return row | {
+            "reason": f"OpenDSS did not converge, or its controls kept hunting, at {stopped}",
+            "seconds": None,
+        }
+    agrees = found.voltage_pu <= voltage_pu and 100 * found.import_kw <= power_pct * max(found.largest_import_kw, 1.0)
+    return row | {
+        "status": "agrees" if agrees else "differs",
+        "seconds": perf_counter() - started,
+        "voltage_max_pu": found.voltage_pu,
+        "voltage_max_node": found.node,
+        "voltage_max_time": case.timeline.label(found.step),
+        "loss_max_kw": found.loss_kw,
+        "import_max_kw": found.import_kw,
+        "element": None if agrees else found.element,
+    }
 
 
 def compare(
@@ -43,11 +70,12 @@ def compare(
     """Solve the same case in several simulators, and set each beside OpenDSS.
 
     A bare feeder is one snapshot, a scenario is its time series with its batteries, and a run folder is
-    its finished plan. `against` is a table of results from elsewhere, or of measurements. The result's
+    its finished plan. The engine "native" is OpenDSS's own time mode on the untouched feeder, at every step.
+    `against` is a table of results from elsewhere, or of measurements. The result's
     "passed" says whether all are within the tolerances. The other arguments are those of `plan`.
     """
     named = engines.split(",") if isinstance(engines, str) else engines
-    names = [engine_name(name) for name in named or (() if against else ENGINES)]
+    names = [engine_name(name, _NATIVE) for name in named or (() if against else ENGINES)]
     for name in (name for name in names if named and name in TOOLS and not is_installed(name)):
         raise InputError(f"{name} is not installed. {INSTALL}")
     if not (voltage_tolerance_pu > 0 and power_tolerance_pct > 0):
@@ -55,17 +83,15 @@ def compare(
     folder, progress = check_folder(out, force), progress or silent
     target = planned(target)
     case, snapshot = load_case(target, changes).without_outages(), read_source(target).bare and not changes
+    snapshot &= _NATIVE not in names
     network, notes = case.network, list(case.model.notes if snapshot else case.notes)
     if snapshot:
         timeline, demand = Timeline.regular(case.timeline.times[0], 60, 1), Demand.snapshot(network)
         injections = Injections.single([], np.zeros((0, 1)))
         notes.append("One snapshot at the feeder's own loads.")
     else:
-        timeline, demand, injections = (
-            case.timeline,
-            case.demand,
-            replay_installed(case, None, progress).history.injections(),
-        )
+        installed = replay_installed(case, None, progress)
+        timeline, demand, injections = case.timeline, installed.case.demand, installed.history.injections()
     measured = read_series(Path(against), network, timeline, case.scenario.time.timezone) if against else None
 
     history, started = History(), perf_counter()
@@ -76,13 +102,13 @@ def compare(
             f"{case.label}: OpenDSS did not converge, so there is nothing to compare with. Check the loads."
         )
     steps = list(history.voltages_pu)
-    if len(steps) < len(timeline):
+    if len(steps) < len(timeline) and (against or names != [_NATIVE]):
         notes.append(f"To bound memory, {len(steps)} evenly spread steps of {len(timeline)} are compared.")
     reference = Series.of(
         flow.map(lambda values: values[:, steps]), network, np.array(list(history.voltages_pu.values()))
     )
     results: dict[str, Series | str] = {"opendss": reference}
-    for name in dict.fromkeys(name for name in names if name != "opendss"):
+    for name in dict.fromkeys(name for name in names if name not in ("opendss", _NATIVE)):
         try:
             own, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
             results[name] = Series.of(own, network) if own.converged.all() else "it did not converge"
@@ -106,6 +132,11 @@ def compare(
             }
             row["status"] = "differs" if any(row.get(key, 0) > limit for key, limit in limits.items()) else "agrees"
         rows.append(row)
+    if _NATIVE in names:
+        rows.append(_native_row(case, voltage_tolerance_pu, power_tolerance_pct, progress))
+        notes.append(
+            "native is OpenDSS's own time mode, against the feeder without the scenario's profiles and devices."
+        )
     table = pd.DataFrame(rows)
     columns = {
         name if engine == "opendss" else f"{engine}.{name}": values
@@ -127,7 +158,7 @@ def compare(
         "versions": versions(*(name for name in results if name in TOOLS and is_installed(name))),
         "passed": not table["status"].isin(["differs", "failed"]).any(),
         "tolerances": {"voltage_pu": voltage_tolerance_pu, "power_pct": power_tolerance_pct},
-        "steps": len(steps),
+        "steps": len(timeline) if names == [_NATIVE] and not against else len(steps),
         "engines": records(table),
         "assumptions": notes,
         "repeat": shlex.join(repeat),

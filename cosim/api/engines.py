@@ -20,11 +20,11 @@ class Skipped(Exception):
     """An engine cannot take a feeder."""
 
 
-def engine_name(given: str) -> str:
+def engine_name(given: str, *more: str) -> str:
     name = given.strip().lower().replace("_", "-")
     name = "power-grid-model" if name == "pgm" else name
-    if name not in ENGINES:
-        raise InputError(f"there is no engine '{given}'. {suggest(given, ENGINES)}")
+    if name not in (*ENGINES, *more):
+        raise InputError(f"there is no engine '{given}'. {suggest(given, [*ENGINES, *more])}")
     return name
 
 

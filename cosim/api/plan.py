@@ -20,10 +20,11 @@ from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.finals import Finals
 from cosim.studies.hosting import hosting_capacity
 from cosim.studies.optimality import optimality
-from cosim.studies.replay import replay, verify
+from cosim.studies.replay import replay
 from cosim.studies.strategy import check_algorithm, run_search
 from cosim.studies.study import Study
 from cosim.studies.verdict import verdict
+from cosim.studies.verification import verify
 from cosim.studies.whole_run import clustering_error, cost_of_clustering, replay_whole
 from cosim.studies.with_controller import ControlledSearch
 from cosim_adapters.errors import InputError

@@ -42,6 +42,7 @@ def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
     )
     if history.unsettled:
         notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
+    notes += [f"{move} in this snapshot. Any node that is cut off counts with 0 pu." for move in history.switchings]
     if engine != "opendss" and flow.converged.all():
         try:
             flow, _ = solve_with(engine, model, demand, history, [0], lambda stage, done: None)

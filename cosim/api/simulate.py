@@ -22,7 +22,8 @@ from cosim.search.problem import Progress, silent
 from cosim.search.workers import Workers, collect, stop_processes
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.hosting import hosting_capacity
-from cosim.studies.replay import dispatcher_for, replay, verify
+from cosim.studies.replay import dispatcher_for, replay
+from cosim.studies.verification import verify
 from cosim_adapters.errors import ComputationError
 
 # From this many node-steps, the baseline takes longer than it takes to start a process for it.

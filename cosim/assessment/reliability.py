@@ -20,6 +20,9 @@ from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.errors import InputError
 from cosim_adapters.results import Demand
 
+MOMENTARY_HOURS = 5 / 60 + 1e-4
+"""IEEE 1366 leaves interruptions of up to five minutes to MAIFI."""
+
 
 class Island(NamedTuple):
     """What batteries can do for one island, over outages that start at each step."""
@@ -52,7 +55,7 @@ class ReliabilityModel:
         self._customers = self._sum_below(customers / max(customers.sum(), 1))
         mean_kw = self._sum_below(self._bus_kw @ (self._multipliers @ self._shares))
 
-        self._base = np.zeros(4)
+        self._base = np.zeros(5)
         islands: dict[tuple[int, float], float] = {}
         for fault in list_faults(case.network.grid, tree, settings):
             switching = min(settings.switching_hours, fault.repair_hours)
@@ -64,8 +67,9 @@ class ReliabilityModel:
             )
             waiting = both[:, 1] - both[:, 2:].sum(axis=1)
             for (share, kw_off), hours in ((both[:, 0] - waiting, switching), (waiting, fault.repair_hours)):
+                sustained, momentary = share * (hours > MOMENTARY_HOURS), share * (0 < hours <= MOMENTARY_HOURS)
                 self._base += fault.per_year * np.array(
-                    [share * (hours > 0), share * hours, kw_off * hours, kw_off * self.damage(hours)]
+                    [sustained, sustained * hours, momentary, kw_off * hours, kw_off * self.damage(hours)]
                 )
             for top in fault.islands if fault.repair_hours > switching else ():
                 islands[top, fault.repair_hours] = islands.get((top, fault.repair_hours), 0.0) + fault.per_year
@@ -117,7 +121,7 @@ class ReliabilityModel:
 
     def indices(self, plans: Plans) -> dict[str, Floats]:
         """Per year, by candidate."""
-        saifi, saidi, eens, eic = np.repeat(self._base[:, None], len(plans), axis=1)
+        saifi, saidi, maifi, eens, eic = np.repeat(self._base[:, None], len(plans), axis=1)
         wait = self._settings.switching_hours
         for islands, hours, members, load_kw in self._groups(plans):
             can_give = members @ np.minimum(plans.deliverable_kwh, plans.kw[..., None] * (hours - wait))
@@ -128,12 +132,16 @@ class ReliabilityModel:
             mean_kw = self._energy(load_kw, 0, hours) / hours
             eens -= served @ self._shares @ rates
             eic -= (mean_kw * (self.damage(hours) - self.damage(hours - hours_saved))) @ self._shares @ rates
-            saidi -= hours_saved @ self._shares @ customers
-            # Customers notice nothing only if the batteries take over at once, and last.
-            saifi -= (hours_saved > hours * (1 - 1e-9)) @ self._shares @ customers
+            if hours <= MOMENTARY_HOURS:
+                continue
+            # An interruption stops being a sustained one only if the batteries take over in time, and last.
+            bridged = (hours_saved > (hours - wait) * (1 - 1e-9)) * (wait <= MOMENTARY_HOURS)
+            saidi -= (hours_saved + wait * bridged) @ self._shares @ customers
+            saifi -= bridged @ self._shares @ customers
+            maifi += (wait > 0) * bridged @ self._shares @ customers
         saifi, saidi, eens, eic = np.maximum([saifi, saidi, eens, eic], 0)
         caidi = np.divide(saidi, saifi, out=np.zeros(len(plans)), where=saifi > 1e-12)
-        return {"saifi": saifi, "saidi_h": saidi, "caidi_h": caidi, "eens_kwh": eens, "eic": eic}
+        return {"saifi": saifi, "saidi_h": saidi, "caidi_h": caidi, "maifi": maifi, "eens_kwh": eens, "eic": eic}
 
     def islands(self, plan: Plans) -> Iterator[Island]:
         """Those that hold a battery of one candidate."""

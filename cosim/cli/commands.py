@@ -230,7 +230,10 @@ def compare(
     context: typer.Context,
     target: Target,
     engines: Annotated[
-        str | None, typer.Option(metavar="E,E", help="Of batch, pandapower and power-grid-model. Default: all.")
+        str | None,
+        typer.Option(
+            metavar="E,E", help="Of batch, pandapower, power-grid-model and native. Default: all but the last."
+        ),
     ] = None,
     against: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Results from elsewhere, or measurements.")

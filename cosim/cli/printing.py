@@ -91,6 +91,7 @@ def _study(result: dict[str, Any]) -> None:
     say(result["title"] or result["target"], "bold")
     say()
     bullets("Assumed", result["assumptions"], "dim")
+    bullets("Checks that failed", words.doubts(result), "bold red")
     if "benchmark" in result:
         _benchmark(result["benchmark"])
         say(f"The best plan, from {result['search']['algorithm']} with seed {result['benchmark']['best_seed']}:")
@@ -121,7 +122,7 @@ def _study(result: dict[str, Any]) -> None:
         if rows:
             table(header, rows)
     bullets("Limits that are broken", [words.violation(v) for v in result["violations"]], "yellow")
-    bullets("Warnings", result["warnings"], "yellow")
+    bullets("Warnings", words.other_warnings(result), "yellow")
     for sentence in words.assurance(result):
         say(sentence)
 

@@ -77,6 +77,9 @@ def _volts(problem: Problem, step: int) -> Complexes:
     network, demand = problem.case.network, problem.case.demand
     kw, kvar = np.array([(load.kw, load.kvar) for load in network.loads]).reshape(-1, 2).T
     drawn = kw * demand.p[demand.load_rows, step] - 1j * kvar * demand.q[demand.load_rows, step]
-    fed = np.array([unit.kw_per_multiplier for unit in network.generators]) * demand.p[demand.generator_rows, step]
+    fed = (
+        np.array(list(map(problem.case.model.kw_per_multiplier, network.generators)))
+        * demand.p[demand.generator_rows, step]
+    )
     amps = Sensitivity(network.grid, network.device_ports).amps
     return network.grid.no_load_volts + network.grid.lu.solve(amps @ np.append(-drawn, fed) * network.grid.connected)

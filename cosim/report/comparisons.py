@@ -113,7 +113,9 @@ def reproduction(result: Result, study: str) -> tuple[Table, list[str], Table]:
 def engine_table(result: Result) -> Table:
     def pair(row: Result, name: str, unit: str) -> str:
         worst = row.get(f"{name}_max_{unit}")
-        return "-" if worst is None else f"{worst:.1e} / {row[f'{name}_rms_{unit}']:.1e}"
+        return (
+            " / ".join(f"{value:.1e}" for value in (worst, row.get(f"{name}_rms_{unit}")) if value is not None) or "-"
+        )
 
     rows = [
         [
@@ -160,6 +162,8 @@ def comparison(result: Result) -> list[str]:
             )
         elif worst and result["steps"] > 1:
             sentences.append(f"{row['engine']} is furthest off in {', '.join(worst)}.")
+        if row.get("element"):
+            sentences.append(f"{row['element']} is the element whose power differs most.")
     return sentences
 
 

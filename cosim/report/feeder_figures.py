@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from cosim.report.charts import GREY, Figure, bars, colour, figure, over_time, plain, points
+from cosim.report.words import has_cells
 
 if TYPE_CHECKING:
     from cosim.report.run import Run
@@ -136,7 +137,9 @@ def series_figures(run: "Run") -> Iterator[tuple[str, Figure]]:
         ("battery_reactive_power", "q_kvar", "Reactive power fed in by batteries", "Reactive power (kvar)", 1),
         ("soc", "soc", "State of charge at the end of each step", "State of charge (%)", 100),
     ):
-        if any(series[f"{name}.{column}"].any() for name in names):
+        if any(series[f"{name}.{column}"].any() for name in names) and (
+            column != "soc" or any(map(has_cells, batteries))
+        ):
             traces = [over_time(scale * series[f"{name}.{column}"], name, colour(k)) for k, name in enumerate(names)]
             yield key, figure(title + f" (the {_BATTERIES_SHOWN} largest)" * some, "Time", axis, traces)
     if "unserved_kw" in series:

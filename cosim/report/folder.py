@@ -1,8 +1,11 @@
 """Write a run folder without ever losing what is already there."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Mapping
+from contextlib import suppress
+from itertools import count
 from pathlib import Path
 
 from cosim.search.journal import FILE_NAME
@@ -28,21 +31,47 @@ def check_folder(out: str | os.PathLike[str] | None, force: bool) -> Path | None
     return folder
 
 
+class LockedError(InputError):
+    """A file in the folder cannot be replaced, as when a spreadsheet holds it open."""
+
+
 def write_files(folder: Path, files: Mapping[str, str]) -> None:
-    """All files are written under other names first, so a failure leaves the old ones whole."""
-    drafts = {name: (folder / name).with_name(f".{Path(name).name}.part") for name in files}
+    """All or none: the files are written under other names first, and the old ones are only set aside."""
+
+    def beside(name: str, ending: str) -> Path:
+        return (folder / name).with_name(f".{Path(name).name}.{ending}")
+
+    set_aside, failure = list[str](), InputError
     try:
-        for name, draft in drafts.items():
-            draft.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_text(files[name], encoding="utf-8", newline="\n")
-        for name, draft in drafts.items():
-            draft.replace(folder / name)
+        for name, text in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            beside(name, "part").write_text(text, encoding="utf-8", newline="\n")
+        failure = LockedError
+        for name in (name for name in files if (folder / name).exists()):
+            if (folder / name).is_dir():
+                raise IsADirectoryError(errno.EISDIR, "it is a folder")
+            (folder / name).replace(beside(name, "old"))
+            set_aside.append(name)
+        for name in files:
+            beside(name, "part").replace(folder / name)
     except OSError as error:
-        for draft in filter(Path.exists, drafts.values()):
+        for name in set_aside:
+            with suppress(OSError):
+                beside(name, "old").replace(folder / name)
+        for draft in filter(Path.exists, (beside(name, "part") for name in files)):
             draft.unlink()
-        raise InputError(
+        raise failure(
             f"{folder}: cannot be written ({error.strerror}). Close its files, or choose another folder."
         ) from error
+    for name in set_aside:
+        with suppress(OSError):
+            beside(name, "old").unlink()
+
+
+def free_sibling(folder: Path) -> Path:
+    """The first of FOLDER-2, FOLDER-3, ... that does not exist."""
+    folder = folder.absolute()
+    return next(path for number in count(2) if not (path := folder.with_name(f"{folder.name}-{number}")).exists())
 
 
 def write_new_file(path: Path, text: str, force: bool) -> Path:

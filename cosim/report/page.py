@@ -42,6 +42,7 @@ def _lead(result: words.Result) -> Iterator[Block]:
     elif result["command"] == "reproduce":
         yield "answer", comparisons.reproduced(result)
     else:
+        yield "alert", words.doubts(result)
         if "benchmark" in result:
             yield "answer", comparisons.rank_test(result["benchmark"])
             yield "table", comparisons.statistics_table(result["benchmark"])
@@ -51,7 +52,7 @@ def _lead(result: words.Result) -> Iterator[Block]:
         yield "answer", words.answer(result)
         yield "facts", words.key_facts(result)
         yield "list", [*result.get("verdict", []), *words.optimality(result)]
-        yield "alert", [*map(words.violation, result["violations"]), *result["warnings"]]
+        yield "alert", [*map(words.violation, result["violations"]), *words.other_warnings(result)]
 
 
 def _study(result: words.Result, figures: dict[str, Figure]) -> Iterator[Block]:

@@ -11,7 +11,7 @@ from typing import Any
 import pandas as pd
 
 from cosim.report.figures import figures_of
-from cosim.report.folder import write_files
+from cosim.report.folder import LockedError, free_sibling, write_files
 from cosim.report.frames import from_csv, text_columns, to_csv
 from cosim.report.page import report_html, summary_html
 from cosim_adapters.errors import InputError, suggest
@@ -93,6 +93,16 @@ class Run:
         return cls(result, frames.pop("timeseries", pd.DataFrame()), frames, folder, texts)
 
     def _write(self, folder: Path) -> None:
+        """Store the run. If a file there is in use, it goes into a folder beside that one, and a warning says so."""
+        try:
+            self._write_into(folder)
+        except LockedError:
+            other = free_sibling(folder)
+            warning = f"A file in {folder} could not be replaced, perhaps because it is open. This run is in {other}."
+            self.result["warnings"] = [*self.result.get("warnings", ()), warning]
+            self._write_into(other)
+
+    def _write_into(self, folder: Path) -> None:
         frames = ({"timeseries": self.timeseries} if len(self.timeseries.columns) else {}) | self.tables
         zone = getattr(self.timeseries.index, "tz", None)
         tables = {

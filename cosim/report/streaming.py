@@ -1,9 +1,11 @@
 """Keep a run folder readable while a long simulation runs, and after it has been cut short."""
 
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 
 from cosim.agents.recording import Recording
+from cosim.report.folder import LockedError
 from cosim.report.frames import to_csv
 from cosim.report.run import FORMAT, Run, versions
 from cosim.scenario.case import Case
@@ -27,12 +29,14 @@ class Stream:
             self._recording, self._written = recording, 0
         if self.folder is None or monotonic() < self._due:
             return
-        if self._written:
-            with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
-                file.write(to_csv(recording.table(self._written), header=False))
-        else:
-            self._partial("running", None)._write(self.folder)
-        self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
+        self._due = monotonic() + _EVERY_SECONDS
+        with suppress(OSError, LockedError):  # a spreadsheet has the file open, and the steps can wait
+            if self._written:
+                with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
+                    file.write(to_csv(recording.table(self._written), header=False))
+            else:
+                self._partial("running", None)._write_into(self.folder)
+            self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
 
     def cut_short(self, error: BaseException) -> None:
         """Store the steps so far, and hand them over as `error.partial`."""
@@ -42,14 +46,15 @@ class Stream:
         if self.folder:
             run._write(self.folder)
             error.add_note(
-                f"The {len(run.timeseries)} steps that were done are in {self.folder}. "
+                f"The {len(run.timeseries)} steps that were done are in {run.folder}. "
                 "`cosim report` on that folder draws them."
             )
 
     def finish(self) -> None:
         if self.folder and self._nested and self.folder.exists():
             for name in ("result.json", "timeseries.csv", "scenario.toml"):
-                (self.folder / name).unlink(missing_ok=True)
+                with suppress(OSError):
+                    (self.folder / name).unlink(missing_ok=True)
             if not any(self.folder.iterdir()):
                 self.folder.rmdir()
 

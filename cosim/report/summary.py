@@ -35,7 +35,7 @@ def _first(values: dict[str, Floats]) -> dict[str, float]:
 
 
 def summarise(command: str, recording: Recording, baseline: Recording, **more: Any) -> Run:
-    """`more` adds keys to the result."""
+    """`more` adds keys to the result, `verification` among them."""
     case, after, before = recording.case, recording.outcome, baseline.outcome
     objective = Objective(case)
     terms, old_terms = _first(objective.terms(after)), _first(objective.terms(before))
@@ -82,7 +82,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "baseline": old_figures,
         "ratios": ratios(figures, old_figures),
         "assumptions": list(case.notes),
-        "warnings": recording.warnings(),
+        "warnings": [*more["verification"]["doubts"], *recording.warnings()],
     }
     result["warnings"] += _idle_settings(case)
     result["warnings"] += _side_effects(case.scenario, result)

@@ -23,6 +23,7 @@ METRICS = {
     "carried_kwh": ("Carried by batteries in outages (kWh)", 1),
     "saifi": ("SAIFI (interruptions a year)", 4),
     "saidi_h": ("SAIDI (hours a year)", 3),
+    "maifi": ("MAIFI (momentary interruptions a year)", 4),
     "eens_kwh": ("Energy not supplied (kWh a year)", 0),
 }
 
@@ -176,17 +177,32 @@ def _cost_of_typical_days(days: Result, unit: str) -> str:
     return f"The typical days cost {number(days['lost_saving'])} {unit}: sized over every step, the plan is {plan}."
 
 
+def doubts(result: Result) -> list[str]:
+    """Why the result is not to be trusted, if it is not."""
+    return list(result["verification"].get("doubts", ()))
+
+
+def other_warnings(result: Result) -> list[str]:
+    return [warning for warning in result["warnings"] if warning not in doubts(result)]
+
+
 def assurance(result: Result) -> list[str]:
     check, search = result["verification"], result["search"]
     sentences = ["All limits hold."] if result["feasible"] else []
     sentences.append("All figures are from OpenDSS, in a mosaik co-simulation with live controls.")
     if result.get("hosting_capacity"):
         sentences.append("Only the hosting capacity is from the search's engine, with the batteries scheduled anew.")
-    if check["max_voltage_error_pu"] is not None:
+    if (native := check.get("native")) and native["agrees"]:
+        sentences.append(
+            f"The feeder's own time steps equal OpenDSS's {native['mode']} mode to "
+            f"{native['max_voltage_error_pu']:.0e} pu, over a sample of {native['steps']}."
+        )
+    if check["max_voltage_error_pu"] is not None and not doubts(result):
         sentences.append(
             f"The batch engine agrees to {check['max_voltage_error_pu']:.0e} pu, "
             f"and to {check['objective_relative_error']:.0e} of the objective."
         )
+    sentences += doubts(result)
     if days := result.get("typical_days"):
         sentences.append(
             f"The plan was made on {len(days['days'])} typical days and replayed on all {sum(days['days'])}. "
@@ -210,17 +226,20 @@ def assurance(result: Result) -> list[str]:
 
 
 def runner_up_table(result: Result) -> Table:
+    plans = [plan for plan in result["search"].get("runners_up", ()) if len(plan["buses"]) <= 5]
+    sizes = {"kw": "kW", "kwh": "kWh"}
+    if any(sum(plan.get("kva", ())) > sum(plan["kw"]) + 0.5 for plan in plans):
+        sizes["kva"] = "kVA"
     rows = [
         [
-            " ".join(row["buses"]),
-            *(number(sum(row[key]), 0) for key in ("kw", "kwh")),
-            number(row["objective"]),
-            "yes" if row["keeps_limits"] else "no",
+            " ".join(plan["buses"]),
+            *(number(sum(plan[key]), 0) for key in sizes),
+            number(plan["objective"]),
+            "yes" if plan["keeps_limits"] else "no",
         ]
-        for row in result["search"].get("runners_up", ())
-        if len(row["buses"]) <= 5
+        for plan in plans
     ]
-    return ["Runners-up (by screening)", "kW", "kWh", f"Cost ({result['objective']['unit']})", "Keeps limits"], rows
+    return ["Runners-up (by screening)", *sizes.values(), f"Cost ({result['objective']['unit']})", "Keeps limits"], rows
 
 
 def key_facts(result: Result) -> list[tuple[str, str]]:
@@ -246,6 +265,8 @@ def key_facts(result: Result) -> list[tuple[str, str]]:
         ("Limits", "all hold" if result["feasible"] else "not all hold: see below"),
         (
             "Confirmed in OpenDSS",
-            "yes" + ("" if agreed is None else f", and the batch engine agrees to {agreed:.0e} pu"),
+            "no: see above"
+            if doubts(result)
+            else "yes" + ("" if agreed is None else f", and the batch engine agrees to {agreed:.0e} pu"),
         ),
     ]

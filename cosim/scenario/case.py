@@ -39,6 +39,8 @@ class Case:
     """What was assumed."""
     import_so_far_kw: Floats | None = None
     """For a stretch within a run: by step of the whole run, the import that is billed in any case."""
+    untouched: FeederModel | None = None
+    """The feeder without the scenario's changes."""
 
     @property
     def network(self) -> Network:

@@ -1,5 +1,7 @@
 """Fill in what a scenario leaves open, and say what was assumed."""
 
+from collections.abc import Iterator
+from math import inf
 from typing import Any
 
 import pandas as pd
@@ -11,6 +13,7 @@ from cosim.scenario.schema import MAX_STEPS, Scenario, TimeSettings
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.errors import InputError
 from cosim_adapters.opendss.model import FeederModel
+from cosim_adapters.opendss.timing import TIMED
 
 _YEAR = 2026
 
@@ -48,6 +51,20 @@ def choose_timeline(time: TimeSettings, file: ProfileFile | None, model: FeederM
     return timeline, "" if complete else note
 
 
+def _timing_notes(scenario: Scenario, timeline: Timeline, model: FeederModel) -> Iterator[str]:
+    network, timing = model.network, model.timing
+    used = {unit.shape for unit in network.generators}
+    used |= {load.shape for load in network.loads if not load.fixed and scenario.loads.profile is None}
+    finest = min((model.shapes[name].interval_h or inf for name in used - {""}), default=inf)
+    if finest < 0.999 * timeline.step_hours:
+        yield (
+            f"The feeder's shapes have a point every {60 * finest:g} minutes. As in OpenDSS, a step takes the one at "
+            f"its end, and passes over the others. To use them all, set step_minutes = {60 * finest:g} in [time]."
+        )
+    if timing.control_mode >= TIMED:
+        yield "Regulators and capacitors wait for their delays, as in OpenDSS's time control mode."
+
+
 def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: bool) -> tuple[Scenario, list[str]]:
     notes: list[str] = []
     changes: dict[str, Any] = {}
@@ -64,6 +81,7 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
             notes.append(f"Loads: {shaped} of {len(model.network.loads)} follow the feeder's own shapes.")
         else:
             notes.append("Loads: constant, since [loads] names no profile and the feeder has no load shapes.")
+    notes += _timing_notes(scenario, timeline, model)
     for kind in ("pv", "wind", "ev"):
         changes[kind] = list(getattr(scenario, kind))
         for index, device in enumerate(changes[kind]):

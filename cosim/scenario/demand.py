@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.scenario.load_groups import assign_profiles
-from cosim.scenario.resampling import average
 from cosim.scenario.schema import Charging, Device, Scenario, Solar
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.inverters import available_kw
-from cosim_adapters.network import Inverter, Load, Network, Port
+from cosim_adapters.network import Generator, Inverter, Load, Network, Port
 from cosim_adapters.opendss.model import FeederModel
-from cosim_adapters.opendss.shapes import Shape
 from cosim_adapters.results import Demand
 
 MAX_VALUES = 50_000_000
@@ -24,10 +22,6 @@ MAX_VALUES = 50_000_000
 
 def _kvar_per_kw(device: Device) -> float:
     return copysign(tan(acos(abs(device.power_factor))), device.power_factor)
-
-
-def _follow(shape: Shape, values: Floats, timeline: Timeline) -> Floats:
-    return average(shape.edges_h, values, timeline.clock_hours, timeline.step_hours)
 
 
 class Row(NamedTuple):
@@ -64,19 +58,24 @@ class _Builder:
         """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
         if isinstance(profile, int | float):
             return self.row(None, "", p * profile, q * profile)
-        active = reactive = profile or ""
-        if shape and not profile:
-            curve, active = self.model.shapes[shape], f"loadshape.{shape}"
-            reactive = active if curve.q is None else f"{active}.q"
-            for name, values in ((active, curve.p), (reactive, curve.q)):
-                if name not in self.series and values is not None:
-                    if len(self.series) * len(self.timeline) > MAX_VALUES:
-                        raise InputError(
-                            f"The feeder's shapes over this many steps are over the limit of {MAX_VALUES:,} "
-                            "values. Take longer steps."
-                        )
-                    self.series[name] = _follow(curve, values, self.timeline)
+        active, reactive = self._series_of(shape)[:2] if shape and not profile else (profile or "",) * 2
         return self.rows.setdefault(Row(active, reactive, p, q), len(self.rows))
+
+    def _series_of(self, shape: str) -> Row:
+        """As in OpenDSS, a step takes the shape's value at its end."""
+        curve, active = self.model.shapes[shape], f"loadshape.{shape}"
+        if active not in self.series:
+            if len(self.series) * len(self.timeline) > MAX_VALUES:
+                raise InputError(
+                    f"The feeder's shapes over this many steps are over the limit of {MAX_VALUES:,} "
+                    "values. Take longer steps."
+                )
+            ends = self.timeline.clock_hours + self.timeline.step_hours
+            self.series[active] = curve.at(curve.p, ends)
+            if (values := curve.reactive_at(ends)) is not None:
+                self.series[f"{active}.q"] = values
+        reactive = f"{active}.q" if f"{active}.q" in self.series else active
+        return Row(active, reactive, 1.0, 1.0)
 
     def add(self, load: Load, row: int) -> None:
         self.loads.append(load)
@@ -89,14 +88,25 @@ class _Builder:
             return
         shape = "" if load.fixed or profile is not None else load.shape
         if not shape or not self.model.shapes[shape].actual:
-            # As in OpenDSS, a load that is exempt from the multiplier in a snapshot is so over a day.
-            factor = scale * load.multiplier
+            timing = self.model.timing  # in yearly mode, OpenDSS exempts no load from the multiplier
+            multiplier = timing.load_multiplier if load.exempt and timing.mode == "yearly" else load.multiplier
+            factor = scale * multiplier * load.growth
             self.add(load, self.row(profile, shape, factor, factor))
             return
-        # The shape is in kW and kvar. Without kvar, the load keeps its power factor.
-        has_kvar = self.model.shapes[shape].q is not None
-        load = replace(load, kw=load.kw or 1.0, kvar=load.kvar or float(has_kvar))
-        self.add(load, self.row(None, shape, scale / load.kw, scale / (load.kvar if has_kvar else load.kw)))
+        # The shape is in kW and kvar. Where it has no kvar, a power factor that the load was given sets them.
+        row, ratio = self._series_of(shape), load.kvar_per_shape_kw
+        kw, reactive = self.series[row.p_series], row.q_series
+        if reactive != row.p_series and ratio and not self.series[reactive].all():
+            reactive = f"{reactive}.{ratio:.9g}"
+            self.series[reactive] = np.where(self.series[row.q_series] == 0, ratio * kw, self.series[row.q_series])
+        load = replace(load, kw=load.kw or 1.0, kvar=load.kvar or 1.0)
+        per_kvar = (ratio if reactive == row.p_series else 1.0) * scale / load.kvar
+        self.add(load, self.rows.setdefault(Row(row.p_series, reactive, scale / load.kw, per_kvar), len(self.rows)))
+
+    def generator_row(self, unit: Generator) -> int:
+        """Under a shape in kW alone, it gives no kvar."""
+        no_kvar = unit.shape and self.model.shapes[unit.shape].actual and self.model.shapes[unit.shape].q is None
+        return self.row(shape=unit.shape, q=0.0 if no_kvar else 1.0)
 
     def add_charging(self, name: str, ev: Charging, port: Port, kw: float, row: int) -> None:
         model = 4 if any(ev.voltage_exponents) else 1
@@ -132,7 +142,7 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
             if ev.share_of_load and load.kw > 0:
                 row = row if ev.profile is None else builder.row(ev.profile)
                 builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)
-    generator_rows = np.array([builder.row(shape=unit.shape) for unit in network.generators], dtype=np.int64)
+    generator_rows = np.array([builder.generator_row(unit) for unit in network.generators], dtype=np.int64)
     builder.row()  # so that a feeder with no load has a row
     rows, load_rows = tuple(builder.rows), np.array(builder.load_rows, dtype=np.int64)
     if len(rows) * len(timeline) > MAX_VALUES:
@@ -149,7 +159,7 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
         kind = next((kind for kind in ("pv", "wind") if load.name.startswith(f"load.cosim_{kind}_")), "load")
         row_kw[f"{kind}_kw"][row] += load.kw if kind == "load" else -load.kw
     for unit, row in zip(network.generators, generator_rows, strict=True):
-        row_kw["pv_kw"][row] += unit.kw_per_multiplier * unit.name.startswith("pvsystem.")
+        row_kw["pv_kw"][row] += model.kw_per_multiplier(unit) * unit.name.startswith("pvsystem.")
     model = model.with_loads(builder.loads, inverters)
     return Built(model, curtailed(model.network, demand, np.array(schedules)), rows, row_kw)
 
@@ -167,9 +177,9 @@ def peak_day(model: FeederModel) -> int:
     for load in model.network.loads:
         if load.shape and not load.fixed:
             weights[load.shape] = weights.get(load.shape, 0) + (1 if model.shapes[load.shape].actual else load.kw)
-    days = min(max((round(model.shapes[name].edges_h[-1] / 24) for name in weights), default=1), 365)
+    days = min(max((round(model.shapes[name].hours[-1] / 24) for name in weights), default=1), 365)
     total = np.zeros(24 * max(days, 1))
     for name, weight in weights.items():
         shape = model.shapes[name]
-        total += weight * average(shape.edges_h, shape.p, np.arange(len(total), dtype=float), 1.0)
+        total += weight * shape.at(shape.p, np.arange(1, len(total) + 1, dtype=float))
     return int(total.argmax()) // 24

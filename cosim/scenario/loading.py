@@ -120,6 +120,7 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     assert profiles
     assert timeline
 
+    model = model.in_steps_of(timeline.step_hours)
     scenario, notes = complete(scenario, timeline, model, source.bare)
     if file := profiles.file:
         notes.append(
@@ -138,7 +139,16 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     problems.stop_if_any()
     all_notes = tuple(note for note in (*model.notes, time_note, *notes) if note)
     return Case(
-        source.label, scenario, built.model, timeline, built.demand, series, built.rows, built.row_kw, all_notes
+        source.label,
+        scenario,
+        built.model,
+        timeline,
+        built.demand,
+        series,
+        built.rows,
+        built.row_kw,
+        all_notes,
+        untouched=model,
     )
 
 

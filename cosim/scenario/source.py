@@ -114,7 +114,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
 
 
 def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
-    keys = "|".join(("path", "file", "extends", *_CODE_KEYS))
+    keys = "|".join(("path", "file", "loads", "extends", *_CODE_KEYS))
     text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
     try:
         tables = _anchored(tomllib.loads(text), path.parent)

@@ -54,7 +54,7 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
 
     row_kw = np.bincount(demand.load_rows, [load.kw for load in case.network.loads], len(demand.p))
     for unit, row in zip(case.network.generators, demand.generator_rows, strict=True):
-        row_kw[row] -= unit.kw_per_multiplier
+        row_kw[row] -= case.model.kw_per_multiplier(unit)
     powers = row_kw[:, None] * demand.p
     net_kw = powers.sum(axis=0)
     # Each series counts by its kW. A price that varies counts as much as the net load.

@@ -20,20 +20,21 @@ def screening_engine(case: Case, history: History, workers: int | None) -> tuple
         reason = f"it does not model {', '.join(unsupported[:3])}{more}"
     else:
         engine = BatchEngine(case.network, case.demand, history, workers or default_workers())
-        if (error := voltage_error(engine, case, history)) <= _AGREEMENT_PU:
+        if (error := voltage_error(engine, case, history)[0]) <= _AGREEMENT_PU:
             return engine.live(), []
         reason = f"it is {error:.1e} pu off OpenDSS here" if np.isfinite(error) else "it does not converge here"
     note = f"The search ran in OpenDSS, which is slower, and not in the batch engine: {reason}."
     return OpenDSSEngine(case.model, case.demand), [note]
 
 
-def voltage_error(engine: BatchEngine, case: Case, history: History) -> float:
-    """The largest difference from the voltages that the history kept, outside outages."""
+def voltage_error(engine: BatchEngine, case: Case, history: History) -> tuple[float, str]:
+    """The largest difference from the voltages that the history kept, outside outages, and its node."""
     known = {step: volts for step, volts in history.voltages_pu.items() if step not in case.interruptions}
     if not known:
-        return np.inf
+        return np.inf, ""
     steps, nodes = np.array(list(known)), case.network.phase_nodes
     flow = engine.window(steps).solve(history.injections().at(steps), Detail.NODES)
     if flow.node_voltage_pu is None or not flow.converged.all():
-        return np.inf
-    return float(np.abs(flow.node_voltage_pu[0] - np.array(list(known.values())))[:, nodes].max())
+        return np.inf, ""
+    gaps = np.abs(flow.node_voltage_pu[0] - np.array(list(known.values())))[:, nodes].max(axis=0)
+    return float(gaps.max()), case.network.grid.node_names[nodes[gaps.argmax()]]

@@ -6,11 +6,19 @@ from cosim.scenario.batteries import Ageing
 from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim_adapters.arrays import Floats
 
+_CLOSED = 0.05
+"""A run repeats if it ends this near its start, as a share of its range."""
+
 
 def age(soc: Floats, hours: float, settings: Ageing) -> dict[str, float]:
     """Miner's rule over rainflow cycles (ASTM E1049), plus calendar fade. Both are linear up to the end of life."""
+    points = soc.tolist()
+    if abs(points[-1] - points[0]) <= _CLOSED * (max(points) - min(points)):
+        # A run that repeats leaves no residue: counted from its highest point round to that again, all cycles close.
+        top = int(soc.argmax())
+        points = points[top:] + points[: top + 1]
     # Repeating the last point keeps a series of one swing from being too short to count.
-    cycles = [(depth, count) for depth, _, count, _, _ in rainflow.extract_cycles([*soc.tolist(), soc[-1]])]
+    cycles = [(depth, count) for depth, _, count, _, _ in rainflow.extract_cycles([*points, points[-1]])]
     worn = (
         sum(count * (depth / settings.at_depth) ** settings.depth_exponent for depth, count in cycles) / settings.cycles
     )

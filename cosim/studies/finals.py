@@ -57,6 +57,6 @@ class Finals:
         for score, plan in found.finalists:
             buses = [plan.ports[site].bus for site in plan.sites[0]]
             if buses and sorted(buses) != won:
-                sizes = {"kw": plan.kw[0].tolist(), "kwh": plan.kwh[0].tolist()}
+                sizes = {key: getattr(plan, key)[0].tolist() for key in ("kw", "kwh", "kva")}
                 rows.append({"buses": buses, **sizes, "objective": score.cost, "keeps_limits": score.violation == 0})
         return rows[:5]

@@ -1,20 +1,14 @@
-"""Run a case in the co-simulation, and set the batch engine beside it."""
+"""Run a case in the co-simulation."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any
-
-import numpy as np
 
 from cosim.agents.recording import Recording
 from cosim.agents.world import cosimulate, simulate_feeder
 from cosim.assessment.objective import Objective
-from cosim.flow.batch import BatchEngine, default_workers
 from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
 from cosim.search.problem import Progress
-from cosim.search.screening import voltage_error
 from cosim.studies.curtailment import with_best_curtailment
 from cosim_adapters.results import Detail
 
@@ -64,19 +58,3 @@ def dispatcher_for(case: Case, reference: Recording, workers: int | None) -> Dis
     if not case.scenario.optimal:
         return None
     return Dispatcher(case, reference.history, reference.outcome.flow, reference.outcome.plans.background, workers)
-
-
-def verify(recording: Recording, workers: int | None) -> dict[str, Any]:
-    """The batch engine against OpenDSS, at the taps and powers of a replay. None where it cannot solve that."""
-    case, outcome = recording.case, recording.outcome
-    voltage = cost = None
-    if not case.network.unsupported:
-        engine = BatchEngine(case.network, case.demand, recording.history, workers or default_workers())
-        if np.isfinite(error := voltage_error(engine, case, recording.history)):
-            objective, outages = Objective(case), list(case.interruptions)
-            flow = engine.solve(outcome.plans.injections, objective.detail)
-            for name, values in flow.arrays().items():  # it knows nothing of outages
-                values[:, outages] = getattr(outcome.flow, name)[:, outages]
-            ours, theirs = (float(objective.value(own)[0]) for own in (replace(outcome, flow=flow), outcome))
-            voltage, cost = error, abs(ours - theirs) / max(abs(theirs), 1e-9)
-    return {"max_voltage_error_pu": voltage, "objective_relative_error": cost}

@@ -41,6 +41,11 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
             "The feeder breaks its limits without any new battery, and the plan only avoids making the extremes worse. "
             'To ask for the limits to be met, set limits = "meet" in [plan].'
         )
+    if study.case.may_curtail and (result["search"]["algorithm"] != "lp" or settings.controller):
+        sentences.append(
+            "This search took the PV's curtailment as it is without batteries, and so did not count what they save of "
+            "it. The default planner does, without plan.controller."
+        )
     if settings.tune and batteries:
         links = [link | link.get("parameters", {}) for link in batteries[0]["controller"]]
         values = {key: next(link[key] for link in links if key in link) for key in settings.tune}
@@ -51,7 +56,7 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         sentences.append(f"No battery pays under this controller, in any of {len(found.history)} co-simulations.")
     elif not batteries and not failed:
         sentences.append(_why_no_battery(study, found))
-    elif len(batteries) < settings.batteries:
+    elif 0 < len(batteries) < settings.batteries:
         sentences.append(
             f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
         )

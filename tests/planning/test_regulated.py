@@ -40,7 +40,7 @@ def rural(text, limits=LIMITS):
 def in_plain_opendss(*feeds):
     """The lowest and highest voltage and the tap at each hour, with kW + j kvar fed in at some buses."""
     made = (f"new generator.g{k} bus1={bus} kv=12.47 kw=0 vminpu=0.5 vmaxpu=1.5" for k, (bus, _) in enumerate(feeds))
-    dss, rows = plain_opendss(write("plain.dss", RURAL), "solve", *made), []
+    dss, rows = plain_opendss(write("plain.dss", RURAL), *made), []
     for hour in HOURS:
         for k, (_, kva) in enumerate(feeds):
             dss.Text.Command(f"edit generator.g{k} kw={kva[hour].real + 1e-9} kvar={kva[hour].imag}")

@@ -209,7 +209,9 @@ def translate(
     for other in heads[1:]:
         writer.line(heads[0], other, 0j)
     for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        writer.line(start, end, complex(r[row], x[row]), amps=0.0 if amps is None else amps[row], closed=closed[row])
+        writer.line(
+            start, end, complex(r[row], x[row]), amps=None if amps is None else amps[row] or None, closed=closed[row]
+        )
     for _, bus, phase, kva in demands:
         writer.load(bus, kv, kva, phase)
     return writer.text(), notes

@@ -35,7 +35,7 @@ def _matrices(path: Path) -> tuple[float, Any, Any, Any]:
 def translate(path: Path) -> tuple[str, list[str]]:
     """The .dss text, and what was assumed."""
     mva, buses, generators, branches = _matrices(path)
-    notes = ["MATPOWER case: balanced, with stiff sources, constant-power loads, and 400 A where a line has no rating."]
+    notes = ["MATPOWER case: balanced, with stiff sources and constant-power loads. A rateA of 0 is no limit."]
     writer, rows = DssWriter(path.name, notes), {row[0]: row for row in buses}
     for number in {row[0] for row in generators}.union(*(row[:2] for row in branches)) - rows.keys():
         raise InputError(f"{path}: bus {number:.0f} is not in mpc.bus. Add it.")
@@ -67,7 +67,9 @@ def translate(path: Path) -> tuple[str, list[str]]:
             )
         else:
             own_mva = rating or mva
-            writer.transformer(*names, kvs, 1000 * own_mva, complex(r, x) * own_mva / mva, tap or 1.0, closed)
+            writer.transformer(
+                *names, kvs, 1000 * own_mva, complex(r, x) * own_mva / mva, tap or 1.0, closed, rating > 0
+            )
     for number, kind, pd, qd, gs, bs, *_, kv in buses:
         if kind != _ISOLATED:
             writer.load(f"{number:.0f}", kv, 1000 * complex(pd, qd))

@@ -47,26 +47,43 @@ class DssWriter:
         self._bases[kv] = None
 
     def line(
-        self, start: str, end: str, ohms: complex, nanofarads: float = 0.0, amps: float = 0.0, closed: bool = True
+        self,
+        start: str,
+        end: str,
+        ohms: complex,
+        nanofarads: float = 0.0,
+        amps: float | None = None,
+        closed: bool = True,
     ) -> None:
+        """With `amps` of 0 it has no rating, and with None it has OpenDSS's default."""
         r, x = ohms.real, ohms.imag if ohms else 1e-6
         self._new(
             "Line",
             f"{self.bus(start)}_{self.bus(end)}",
             f"bus1={self.bus(start)} bus2={self.bus(end)} r1={r:.12g} x1={x:.12g} r0={r:.12g} x0={x:.12g} "
             f"c1={nanofarads:.12g} c0={nanofarads:.12g} length=1 "
-            f"normamps={amps or 400:.6g}{'' if closed else ' enabled=no'}",
+            f"normamps={400 if amps is None else amps:.6g}{'' if closed else ' enabled=no'}",
         )
 
     def transformer(
-        self, start: str, end: str, kvs: tuple[float, float], kva: float, per_unit: complex, tap: float, closed: bool
+        self,
+        start: str,
+        end: str,
+        kvs: tuple[float, float],
+        kva: float,
+        per_unit: complex,
+        tap: float,
+        closed: bool,
+        rated: bool,
     ) -> None:
+        """OpenDSS would rate it at 110 % of `kva`."""
         self._bases |= dict.fromkeys(kvs)
         self._new(
             "Transformer",
             f"{self.bus(start)}_{self.bus(end)}",
             f"buses=[{self.bus(start)} {self.bus(end)}] kvs=[{kvs[0]:.12g} {kvs[1]:.12g}] kvas=[{kva:.12g} {kva:.12g}] "
-            f"taps=[{tap:.12g} 1] %loadloss={100 * per_unit.real:.12g} xhl={100 * per_unit.imag or 1e-9:.12g} ppm=0"
+            f"taps=[{tap:.12g} 1] %loadloss={100 * per_unit.real:.12g} xhl={100 * per_unit.imag or 1e-9:.12g} ppm=0 "
+            f"normhkva={kva * rated:.12g}"
             f"{'' if closed else ' enabled=no'}",
         )
 

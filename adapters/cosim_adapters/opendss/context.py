@@ -94,14 +94,17 @@ def _control_loop(dss: Any, power_flow: Callable[[], bool]) -> bool:
     return False
 
 
-def solve(dss: Any, power_flow: Callable[[], bool] | None = None) -> Solved:
-    """One power flow with its controls. A `power_flow` takes the place of each solve between their moves."""
+def solve(dss: Any, power_flow: Callable[[], bool] | None = None, native: bool = False) -> Solved:
+    """One power flow with its controls. A `power_flow` takes the place of each solve between their moves.
+
+    With `native`, it is a whole step of the circuit's solution mode.
+    """
     settled = True
     try:
         if power_flow:
             settled = _control_loop(dss, power_flow)
         else:
-            dss.Solution.SolveSnap()
+            (dss.Solution.Solve if native else dss.Solution.SolveSnap)()
     except DSSException as error:
         dss.Text.Command("!")  # any command lifts the abort flag, which would block later solves
         if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:

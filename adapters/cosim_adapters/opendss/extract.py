@@ -96,11 +96,23 @@ def _coordinates(dss: Any, buses: tuple[str, ...]) -> Iterator[tuple[str, tuple[
             yield bus, (dss.Bus.X(), dss.Bus.Y())
 
 
+def _node_buses(dss: Any) -> Iterator[tuple[int, str]]:
+    for name in dss.Circuit.AllElementNames():
+        dss.Circuit.SetActiveElement(name)
+        if dss.CktElement.Enabled() and name.lower().partition(".")[0] in (*_LINEAR, *_GENERATORS, "load", "vsource"):
+            buses = _buses(dss)
+            for bus, nodes in zip(buses, _nodes(dss).reshape(len(buses), -1).tolist(), strict=True):
+                yield from ((node, bus) for node in nodes if node != GROUND)
+
+
 def read_grid(dss: Any) -> Grid:
     """The circuit must have been solved, converged or not."""
     buses = tuple(name.lower() for name in dss.Circuit.AllBusNames())
     index = {name: i for i, name in enumerate(buses)}
     nodes = [name.lower().rpartition(".") for name in dss.Circuit.YNodeOrder()]
+    if not all(bus.isascii() for bus in buses):  # that list is in upper case, from which "µ" does not come back
+        for node, bus in _node_buses(dss):
+            nodes[node] = (bus, *nodes[node][1:])
     dss.YMatrix.ZeroInjCurr()
     dss.YMatrix.GetSourceInjCurrents()
     source_amps = as_complex(dss.YMatrix.getI())[1:].copy()
@@ -180,7 +192,7 @@ def _read_load(dss: Any, name: str) -> Load:
         zipv=tuple(map(float, load.ZipV())) if model == 8 else Load.zipv,
         fixed=status == _FIXED,
         multiplier=1.0 if status in (_FIXED, _EXEMPT) else dss.Solution.LoadMult(),
-        shape=(load.Yearly() or load.Daily()).lower(),
+        exempt=status == _EXEMPT,
         customers=load.NumCust(),
     )
 
@@ -188,13 +200,8 @@ def _read_load(dss: Any, name: str) -> Load:
 def _read_generator(dss: Any, name: str) -> Generator:
     value = dss.Properties.Value
     port = port_of(dss, value("conn").lower() in ("delta", "ll"), float(value("kv")))
-    # A storage unit's shape drives its dispatch rules, which stay with OpenDSS.
-    shape = "" if name.startswith("storage.") else value("yearly") or value("daily")
     kw = float(value("pmpp")) * float(value("irradiance")) if name.startswith("pvsystem.") else float(value("kw"))
-    if shape:
-        dss.LoadShape.Name(shape)
-        kw = 1.0 if dss.LoadShape.UseActual() and name.startswith("generator.") else kw
-    return Generator(name, port, shape.lower(), kw)
+    return Generator(name, port, "", kw)
 
 
 def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
@@ -207,8 +214,9 @@ def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
     unsupported += [
         f"{name} (it follows a shape)"
         for name in each(dss, "vsource")
-        if dss.Properties.Value("yearly") or dss.Properties.Value("daily")
+        if any(map(dss.Properties.Value, ("yearly", "daily", "duty")))
     ]
+    unsupported += [f"{name} (a CVR curve)" for name in each(dss, "load") if dss.Loads.CVRCurve()]
     connected = np.append(grid.connected, True)
     for load in loads:
         ends = np.array(load.port.pairs)

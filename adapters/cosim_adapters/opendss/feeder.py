@@ -1,6 +1,8 @@
 """Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
 
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,19 +13,20 @@ from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.inverters import LiveInverters
-from cosim_adapters.opendss.model import FeederModel, new_load, part_names, run_script
+from cosim_adapters.opendss.model import NO_GROWTH, FeederModel, new_load, part_names, run_script
 from cosim_adapters.opendss.script import quoted
+from cosim_adapters.opendss.switches import PROTECTION, Switches, disabled
+from cosim_adapters.opendss.timing import STATIC, TIMED, set_clock
 from cosim_adapters.readings import Reading
 from cosim_adapters.results import Demand
-
-_YEARLY = 2
 
 
 class Feeder:
     """One live circuit. Call `solve` for a step, as often as needed, and then `finish_step`."""
 
     def __init__(self, model: FeederModel, demand: Demand) -> None:
-        self.model, self.network, self.demand = model, model.network, demand
+        self.model = replace(model, timing=model.timing.in_steps_of(demand.step_hours))
+        self.network, self.demand = model.network, demand
         self._dss = context.borrow(self)
         self._stride = 1 + demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT
         self._compile()
@@ -31,14 +34,20 @@ class Feeder:
     def _compile(self) -> None:
         dss = self._dss
         dss.Text.Command("clear")
-        self.solved = run_script(dss, self.model.script)
-        self.controls = Controls(dss, self.network.controls)
-        self.positions = self.network.controls.initial
+        run_script(dss, self.model.script)
+        dss.YMatrix.SolutionInitialized(False)
+        dss.Text.Command(f"new growthshape.{NO_GROWTH} npts=1 year=(1) mult=(1)")
+        self.solved, self._controls = context.Solved(), Controls(dss, self.network.controls)
+        self.positions, self._switches = self.network.controls.initial, Switches(dss)
+        self._switched = self._first_switched = self._switches.read()
+        self._held_back: list[str] = []
         for command in self.model.edits:
             dss.Text.Command(command)
         self._shapes: list[tuple[int, Floats, Floats]] = []
         if self.demand.end_hours is not None:
             self._follow_demand()
+        else:  # timed controls would never act within one solve
+            dss.Solution.ControlMode(min(self.model.timing.control_mode, STATIC))
         self._inverters = LiveInverters(dss, self.network, self.demand) if self.network.inverters else None
         self._parts: dict[Port, list[int]] = {}
         self._powers: dict[Port, complex] = {}
@@ -49,45 +58,91 @@ class Feeder:
         position = {name: index for index, name in enumerate(names)}
         self._rated = np.array([position[e.name] for e in self.network.grid.rated], dtype=np.int64)
 
-    def _follow_demand(self) -> None:
-        """Give each row of the demand a one-point shape, whose value `solve` sets for the step."""
-        dss, demand = self._dss, self.demand
+    @property
+    def dss(self) -> Any:
+        return self._dss
 
-        def new_shape(name: str, row: int, actual: bool) -> str:
-            dss.Text.Command(f"new loadshape.{name} npts=1 interval=1 mult=(1) qmult=(1) useactual={actual}")
-            self._shapes.append((dss.LoadShape.Count(), demand.p[row], demand.q[row]))
+    def _follow_demand(self) -> None:
+        """Give each row of the demand a one-point shape, whose value `solve` sets for the step.
+
+        The circuit keeps its year and its load multiplier, by which its generators may be dispatched.
+        """
+        dss, demand, timing = self._dss, self.demand, self.model.timing
+
+        def new_shape(name: str, row: int, factor: float = 1.0) -> str:
+            dss.Text.Command(f"new loadshape.{name} npts=1 interval=1 mult=(1) qmult=(1)")
+            self._shapes.append((dss.LoadShape.Count(), demand.p[row] / factor, demand.q[row] / factor))
             return name
 
-        shapes = {row: new_shape(f"cosim_{row}", row, False) for row in np.unique(demand.load_rows).tolist()}
-        own = set(dss.Loads.AllNames())
+        if not timing.load_multiplier:
+            dss.Solution.LoadMult(1.0)
+        rows, factor = np.unique(demand.load_rows).tolist(), dss.Solution.LoadMult()
+        shapes, grows = {row: new_shape(f"cosim_{row}", row, factor) for row in rows}, dss.Solution.Year()
+        own, set_shape = set(dss.Loads.AllNames()), getattr(dss.Loads, timing.mode.capitalize())
         for load, row in zip(self.network.loads, demand.load_rows.tolist(), strict=True):
             name = load.name.removeprefix("load.")
             for part in [name] if name in own else part_names(load):
                 dss.Loads.Name(part)
                 dss.Loads.Status(0)
-                dss.Loads.Yearly(shapes[row])
+                set_shape(shapes[row])
+                if grows:
+                    dss.Loads.Growth(NO_GROWTH)
         for index, unit in enumerate(self.network.generators):
             if unit.shape:
-                row, actual = demand.generator_rows[index], self.model.shapes[unit.shape].actual
-                name = new_shape(f"cosim_unit_{index}", row, False)
-                dss.Text.Command(f"edit {quoted(unit.name)} yearly={name}")
+                name = new_shape(f"cosim_unit_{index}", demand.generator_rows[index])
+                dss.Text.Command(f"edit {quoted(unit.name)} {timing.mode}={name}")
                 dss.LoadShape.Name(name)
-                dss.LoadShape.UseActual(actual)
-        control_mode = dss.Solution.ControlMode()
-        dss.Solution.Mode(_YEARLY)  # this also resets the controls
-        dss.Solution.ControlMode(control_mode)
-        dss.Solution.StepSize(3600 * demand.step_hours)
-        dss.Solution.LoadMult(1.0)
-        self.controls.write(self.network.controls.initial)
+                dss.LoadShape.UseActual(self.model.shapes[unit.shape].actual)
+        shaped = {load.name for load in self.network.loads} | {
+            unit.name for unit in self.network.generators if unit.shape
+        }
+        timing.enter(dss, self.network.controls, except_for=shaped)
 
     def reset(self) -> None:
         """Go back to before the first step, so that no run depends on the one before it."""
         has_memory = any(unit.name.startswith("storage.") for unit in self.network.generators)
         reverses = any(regulator.on_reverse_power != "ignore" for regulator in self.network.controls.regulators)
-        if has_memory or reverses or self.network.unsupported:
+        if (
+            has_memory
+            or reverses
+            or self._is_timed
+            or self.network.unsupported
+            or self._switched != self._first_switched
+        ):
             self._compile()
         else:
-            self.controls.write(self.network.controls.initial)
+            self._step = -1
+            self.positions = self.network.controls.initial
+            self._controls.write(self.positions)
+
+    @property
+    def _is_timed(self) -> bool:
+        return self.model.timing.control_mode >= TIMED and self.demand.end_hours is not None
+
+    def take_back(self, controls_too: bool) -> None:
+        """Undo what the solves of this step did to fuses and switches, and perhaps to taps and capacitors.
+
+        Timed controls keep their moves, which had fallen due whatever the step brought.
+        """
+        self._held_back = self._held_back * self.has_switched
+        if self.has_switched:
+            self._switches.write(self._switched_before)
+            self._dss.YMatrix.SolutionInitialized(False)
+            self._switched = self._switched_before
+        if controls_too and not self._is_timed:
+            self._controls.write(self._positions_before)
+
+    def solve_unprotected(self, step: int) -> context.Solved:
+        """Solve the step again with its fuses, reclosers and relays as they were before it, and held so."""
+        self._held_back = self._switches.moves(self._switched_before, self._switched)
+        self.take_back(controls_too=True)
+        with disabled(self._dss, *PROTECTION):
+            return self.solve(step)
+
+    @property
+    def has_switched(self) -> bool:
+        """In this step."""
+        return self._switched != self._switched_before
 
     def inject(self, powers_kva: Mapping[Port, complex]) -> None:
         """Feed constant power in at these ports, and at no others. A port on an island gets none."""
@@ -132,18 +187,22 @@ class Feeder:
             if unit.port.bus in dead ^ self._dead:
                 dss.Circuit.SetActiveElement(unit.name)
                 dss.CktElement.Enabled(unit.port.bus not in dead)
-        self._open, self._dead = lines, dead
+        self._open, self._dead, self._switched = lines, dead, self._switches.read()
         dss.YMatrix.SolutionInitialized(False)
 
     def solve(self, step: int, curtailed_kw: Floats | None = None) -> context.Solved:
         """Solve a step. `curtailed_kw` [inverter, step] takes the place of the demand's."""
         dss, inverters = self._dss, self._inverters
+        if step != self._step:
+            self._positions_before, self._switched_before, self._held_back = self.positions, self._switched, []
         if step != self._step and self.demand.end_hours is not None:
             for index, p, q in self._shapes:
                 dss.LoadShape.Idx(index)
                 dss.LoadShape.PMult(p[step : step + 1].copy())
                 dss.LoadShape.QMult(q[step : step + 1].copy())
-            dss.Solution.DblHour(self.demand.end_hours[step])
+            set_clock(dss, self.demand.end_hours[step])
+            if self.model.timing.dispatches:
+                self._renew_signals()
         self._step = step
         if self.solved.failure:  # do not start from the wreck of the last solve
             dss.YMatrix.SolutionInitialized(False)
@@ -151,8 +210,19 @@ class Feeder:
             schedule = self.demand.curtailed_kw if curtailed_kw is None else curtailed_kw
             inverters.begin(step, np.zeros(1) if schedule is None else schedule[:, step], self._dead)
         self.solved = context.solve(dss, inverters.settle if inverters and inverters.follows_voltage else None)
-        self.positions = self.controls.read()
+        self.positions = self._controls.read()
+        if self._switched and dss.Solution.ControlIterations() > 1:
+            self._switched = self._switches.read()
         return self.solved
+
+    def _renew_signals(self) -> None:
+        """Only OpenDSS's own time step looks up the price and the load level. So take one of no length."""
+        solution, timing = self._dss.Solution, self.model.timing
+        solution.ControlMode(-1)
+        solution.StepSize(0)
+        context.solve(self._dss, native=True)
+        solution.StepSize(timing.step_s)
+        solution.ControlMode(timing.control_mode)
 
     def finish_step(self) -> None:
         """Let the feeder's own storage and inverter controls move on."""
@@ -221,6 +291,10 @@ class Feeder:
         if not self.solved.settled:
             history.unsettled.append(self._step)
         history.positions.append(self.positions)
+        for move in self._switches.moves(self._switched_before, self._switched):
+            history.switchings.setdefault(move, self._step)
+        for move in self._held_back:
+            history.switchings.setdefault(f"{move}, which left no solution and was undone,", self._step)
         for port, kva in self._powers.items():
             if port not in history.injected_kva:
                 history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)

@@ -1,19 +1,29 @@
 """A feeder as a recipe that compiles to the same circuit every time."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass, replace
 from threading import get_ident
 from typing import Any
 
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import GROUND, Grid, Inverter, Load, Network
-from cosim_adapters.opendss import context
+from cosim_adapters.network import GROUND, Generator, Grid, Inverter, Load, Network
+from cosim_adapters.opendss import context, positive_sequence
 from cosim_adapters.opendss.control_settings import with_controls
 from cosim_adapters.opendss.extract import read_bases, read_grid, read_network
-from cosim_adapters.opendss.script import SOLVE, Command, Script, quoted
+from cosim_adapters.opendss.load_factors import with_growth, with_power_factors
+from cosim_adapters.opendss.script import ALLOCATE, SOLVE, Command, Script, quoted
 from cosim_adapters.opendss.shapes import Shape, read_shape
+from cosim_adapters.opendss.switches import PROTECTION, disabled
+from cosim_adapters.opendss.timing import STATIC, TIMED, Timing, read_timing
 
 MAX_NODES = 200_000
+NO_GROWTH = "cosim_none"
+"""A growth shape, which keeps `Set Year` from scaling the loads that stand for our own devices."""
+_REDEFINED = 266
+_MOST_WARNINGS = 10
+_RECORDERS = ("monitor.", "energymeter.", "sensor.")
+_WITH_MEMORY = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,15 +31,25 @@ class FeederModel:
     script: Script
     network: Network
     shapes: dict[str, Shape]
+    timing: Timing
     notes: tuple[str, ...]
     edits: tuple[str, ...] = ()
-    """Our own commands, which run once the feeder's controls have settled at its own loads."""
+    """Our own commands, which run after the feeder's."""
 
     @classmethod
     def compile(cls, script: Script) -> "FeederModel":
         dss = context.borrow(owner := context.Lease())
-        run_script(dss, script)
-        grid = read_grid(dss)
+        notes = run_script(dss, script)
+        if positive_sequence.is_positive_sequence(dss):
+            try:
+                commands = positive_sequence.three_phase_commands(dss)
+            except InputError as error:
+                raise InputError(f"{script.path}: {error}") from error
+            more = tuple(Command(text, f"{script.path}, on being made three-phase") for text in commands)
+            return cls.compile(
+                replace(script, commands=script.commands + more, notes=(*script.notes, positive_sequence.NOTE))
+            )
+        grid, timing = read_grid(dss), read_timing(dss)
         try:
             base_volts, rebased = read_bases(dss, grid)
         except RuntimeError as error:
@@ -39,10 +59,30 @@ class FeederModel:
         network = with_controls(dss, read_network(dss, grid, base_volts))
         if not len(network.phase_nodes):
             raise InputError(f"{script.path}: no bus is energised. Check the source's basekv and pu.")
-        used = {load.shape for load in network.loads} | {unit.shape for unit in network.generators}
-        shapes = {name: read_shape(dss, name) for name in sorted(used - {""})}
+        shaped = {device: given for (device, prefix), given in timing.shapes.items() if not prefix and _is_ours(device)}
+        shapes = {
+            name: read_shape(dss, name) for name in sorted({s for given in shaped.values() for s in given.values()})
+        }
+        in_kw = {device for device, given in shaped.items() if any(shapes[name].actual for name in given.values())}
+        network = replace(network, loads=with_power_factors(dss, with_growth(dss, network.loads), in_kw))
         del owner
-        return cls(script, network, shapes, (*script.notes, *_remarks(network, rebased)))
+        return cls(script, network, shapes, timing, (*script.notes, *notes, *_remarks(network, rebased)))._with_shapes()
+
+    def in_steps_of(self, hours: float) -> "FeederModel":
+        """The same feeder, with the shapes and the control mode for steps of this length."""
+        return replace(self, timing=self.timing.in_steps_of(hours))._with_shapes()
+
+    def _with_shapes(self) -> "FeederModel":
+        chosen = {
+            name: shape for (name, prefix), shape in self.timing.chosen().items() if not prefix and _is_ours(name)
+        }
+        loads = tuple(replace(load, shape=chosen.get(load.name, "")) for load in self.network.loads)
+        generators = tuple(replace(unit, shape=chosen.get(unit.name, "")) for unit in self.network.generators)
+        return replace(self, network=replace(self.network, loads=loads, generators=generators))
+
+    def kw_per_multiplier(self, unit: Generator) -> float:
+        """Roughly: inverter limits and efficiency curves are left out."""
+        return 1.0 if unit.shape and self.shapes[unit.shape].actual and unit.name.startswith("generator.") else unit.kw
 
     def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""
@@ -54,6 +94,11 @@ class FeederModel:
                 edits.append(f"edit {quoted(load.name)} {_behaviour(load, 1)}")
         network = replace(self.network, loads=tuple(loads), inverters=tuple(inverters))
         return replace(self, network=network, edits=tuple(edits))
+
+
+def _is_ours(device: str) -> bool:
+    """Whether we read its shape. That of a storage unit drives its dispatch rules, which stay with OpenDSS."""
+    return device.startswith(("load.", "generator.", "pvsystem."))
 
 
 def _remarks(network: Network, rebased: list[str]) -> Iterable[str]:
@@ -77,7 +122,7 @@ def new_load(load: Load, grid: Grid) -> list[str]:
         nodes = ".".join("0" if node == GROUND else str(grid.node_number[node]) for node in pair)
         commands.append(
             f"new load.{name} phases=1 bus1={quoted(f'{load.port.bus}.{nodes}')} kv={load.port.volts / 1000!r} "
-            + _behaviour(load, len(load.port.pairs))
+            + f"growth={NO_GROWTH} {_behaviour(load, len(load.port.pairs))}"
         )
     return commands
 
@@ -91,15 +136,14 @@ def _behaviour(load: Load, parts: int) -> str:
     return text + (f" zipv=({' '.join(map(repr, load.zipv))})" if load.model == 8 else "")
 
 
-def run_script(dss: Any, script: Script) -> context.Solved:
-    """Compile the script and solve it at its own loads."""
+def run_script(dss: Any, script: Script) -> list[str]:
+    """Compile the script and solve it once, with its controls left as the files leave them. Returns the warnings."""
     for name, data in script.files.items():
         if not (context.scratch() / name).exists():
             draft = context.scratch() / f"{name}.{get_ident()}"  # a worker may have several threads
             draft.write_bytes(data)
             draft.replace(context.scratch() / name)
-    for command in script.commands:
-        _run(dss, command)
+    warnings = [warning for command in script.commands if (warning := _run(dss, command))]
     if not dss.Basic.NumCircuits():
         raise InputError(f"{script.path}: no circuit is defined. Give the master file, with 'New Circuit'.")
     try:
@@ -109,22 +153,48 @@ def run_script(dss: Any, script: Script) -> context.Solved:
         dss.Solution.BuildYMatrix(2, True)
     except context.DSSException as error:
         raise InputError(f"{script.path}: OpenDSS cannot build the circuit: {_reason(error)}") from error
-    # Timed and event-driven controls never act within one solve, so they become static. Off stays off.
-    dss.Solution.ControlMode(min(int(dss.Solution.ControlMode()), 0))
+    mode = int(dss.Solution.ControlMode())
+    dss.Solution.ControlMode(min(mode, STATIC))
+    _solve_aside(dss, *_WITH_MEMORY)
+    dss.Solution.ControlMode(mode if mode >= TIMED else min(mode, STATIC))  # event-driven controls move the clock
+    return warnings[:_MOST_WARNINGS] + [f"OpenDSS gave {len(warnings)} warnings in all."] * (
+        len(warnings) > _MOST_WARNINGS
+    )
+
+
+def _solve_aside(dss: Any, *held: str) -> None:
+    """A snapshot, which is no part of the run, and so must not blow a fuse."""
     context.tighten(dss)
-    return context.solve(dss)
+    with disabled(dss, *PROTECTION, *held) if dss.Basic.NumCircuits() else nullcontext():
+        context.solve(dss)
 
 
-def _run(dss: Any, command: Command) -> None:
+def _run(dss: Any, command: Command) -> str | None:
+    """Returns a warning, where OpenDSS would go on after its message."""
     try:
         if command.text == SOLVE:
-            context.tighten(dss)
-            context.solve(dss)
+            _solve_aside(dss)
+        elif command.text == ALLOCATE:
+            with disabled(dss, *PROTECTION):
+                dss.Text.Command(command.text)
         else:
             dss.Text.Command(command.text)
     except context.DSSException as error:
-        if command.place:  # coordinates have none, and may fail
-            raise InputError(f"{command.place}: OpenDSS says: {_reason(error)} Correct this line.") from error
+        if not command.place:  # coordinates have none, and may fail
+            return None
+        verb, _, rest = command.text.partition(" ")
+        subject = rest.lower().removeprefix("object=").lstrip("\"'([{")
+        if error.args[0] == _REDEFINED and verb == "new":  # this engine says that it redefines, and does not
+            _run(dss, command._replace(text=f"edit {rest}"))
+            return f"{command.place}: {subject.split()[0]} is defined a second time, which amends the first."
+        if verb == "new" and subject.startswith(_RECORDERS):
+            with suppress(context.DSSException):
+                dss.Text.Command(f"disable {rest.split()[0]}")
+            return f"{command.place}: OpenDSS says: {_reason(error)} It is left out."
+        if verb == "setbusxy" or _reason(error).lower().startswith("warning"):
+            return f"{command.place}: OpenDSS says: {_reason(error)}"
+        raise InputError(f"{command.place}: OpenDSS says: {_reason(error)} Correct this line.") from error
+    return None
 
 
 def _reason(error: Exception) -> str:

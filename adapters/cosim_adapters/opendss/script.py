@@ -18,7 +18,7 @@ from cosim_adapters.opendss.context import vocabulary
 MAX_REDIRECT_DEPTH = 50
 MAX_LINES = 2_000_000
 MAX_FILES = 20_000
-SOLVE = "solve"
+SOLVE, ALLOCATE = "solve", "allocateloads"
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|!.*|//.*|=|(?:[^\s,=!/]|/(?!/))+""")
@@ -26,11 +26,14 @@ _FILE_ARRAY = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
 _EDITS = {"new", "edit", "more", "m", "~", "batchedit"}
 _KEPT = {
     *("select", "enable", "disable", "open", "close", "reset", "init", "remove", "reduce", "reconductor"),
-    *("calcvoltagebases", "setkvbase", "setloadandgenkv", "allocateloads", "setbusxy", "interpolate"),
+    *("calcvoltagebases", "setkvbase", "setloadandgenkv", "setbusxy", "interpolate"),
     *("buildy", "makebuslist", "reprocessbuses"),
 }
 # OpenDSS sets memory aside for these counts before it reads any data.
 _MOST = {"npts": 20_000_000, **dict.fromkeys(("phases", "nphases", "nconds", "windings", "numsteps"), 100)}
+_LIBRARIES = ("generator", "pvsystem", "storage", "capcontrol")
+_LIBRARY_KEYS = (("usermodel", 1), ("shaftmodel", 2), ("dynadll", 2))
+"""With the fewest letters that reach each."""
 _REFUSED = {"makeposseq", "rephase", "obfuscate"}
 # Options that write files, start programs, or belong to the study and not to the circuit.
 _DROPPED_OPTIONS = {
@@ -108,6 +111,18 @@ def _abbreviates(word: str, *names: str) -> bool:
     return len(word) >= 3 and any(name.startswith(word) for name in names)
 
 
+def _folded(text: str) -> str:
+    """With letters beyond ASCII in lower case. Whether OpenDSS would see to that depends on the locale."""
+    return text if text.isascii() else "".join(letter if letter.isascii() else letter.lower() for letter in text)
+
+
+def _loads_library(kind: str, name: str) -> bool:
+    """Whether a property names a program library. OpenDSS takes the first property that starts so."""
+    if kind in _LIBRARIES:
+        return any(full.startswith(name) and len(name) >= least for full, least in _LIBRARY_KEYS)
+    return kind != "loadshape" and _abbreviates(name, *(full for full, _ in _LIBRARY_KEYS))
+
+
 def _code_lines(text: str) -> Iterator[tuple[int, str]]:
     in_comment = False
     for number, line in enumerate(text.split("\n"), 1):
@@ -127,7 +142,7 @@ class _Reader:
         self.skipped: dict[str, None] = {}
         self._open_files: list[Path] = []
         self._variables: dict[str, str] = {}
-        self._snapshot = True
+        self._snapshot, self._class = True, ""
         self._lines = self._files = 0
 
     def read(self, path: Path, text: str | None = None) -> None:
@@ -146,13 +161,19 @@ class _Reader:
 
     def _interpret(self, parameters: list[_Parameter], place: str) -> None:
         first, rest = parameters[0], parameters[1:]
+        last_class, self._class = self._class, ""
         if first.name:  # Class.name.property=value
+            self._class = first.name.lower().partition(".")[0] if first.name.count(".") > 1 else last_class
             self._emit("", self._properties(parameters, place), place)
             return
         verb = _expand(first.value, vocabulary()[0])
         if verb is None:
             raise InputError(f"{place}: '{first.raw[:40]}' is not an OpenDSS command. Correct or remove it.")
-        if verb in _EDITS:
+        if verb in (ALLOCATE, "estimate"):  # the second allocates too, and then writes a report
+            self._emit(ALLOCATE, [], place)
+        elif verb in _EDITS:
+            named = rest[0].value.lower().partition(".")[0] if rest else ""
+            self._class = named if verb in ("new", "edit", "batchedit") else last_class
             self._emit(verb, self._properties(rest, place), place)
         elif verb in _KEPT:
             self._emit(verb, rest, place)
@@ -176,7 +197,7 @@ class _Reader:
             self.skipped[verb] = None
 
     def _emit(self, verb: str, parameters: list[_Parameter], place: str) -> None:
-        self.commands.append(Command(" ".join([verb, *map(str, parameters)]).strip(), place))
+        self.commands.append(Command(_folded(" ".join([verb, *map(str, parameters)]).strip()), place))
 
     def _reference(self, parameter: _Parameter) -> str:
         name, dot, ending = parameter.value.partition(".")
@@ -219,7 +240,7 @@ class _Reader:
             if len(fields := _split(line)) >= 3:
                 bus, x, y = (field.raw for field in fields[:3])
                 x, y = (y, x) if verb == "latlongcoords" else (x, y)
-                self.commands.append(Command(f"setbusxy {bus} {x} {y}", ""))
+                self.commands.append(Command(_folded(f"setbusxy {bus} {x} {y}"), ""))
 
     def _set(self, verb: str, parameters: list[_Parameter], place: str) -> None:
         kept = []
@@ -229,8 +250,6 @@ class _Reader:
                 self._snapshot = parameter.value.lower().startswith("s")
             elif option == "datapath":
                 self._change_folder(parameter)
-            elif option == "cktmodel" and parameter.value.lower().startswith("p"):
-                raise InputError(f"{place}: positive-sequence models are not supported. Use all three phases.")
             elif option not in _DROPPED_OPTIONS:
                 kept.append(self._with_file(parameter, place))
         if kept:
@@ -245,11 +264,12 @@ class _Reader:
         kept = []
         for parameter in parameters:
             name, value = parameter.name.lower().rpartition(".")[2], parameter.value.lower()
-            if _abbreviates(name, "usermodel", "shaftmodel", "dynadll") and value not in ("", "none"):
+            if _loads_library(self._class, name) and value not in ("", "none"):
                 raise InputError(f"{place}: {name} would load a program library. Use a built-in model.")
             if name in _MOST and re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", value) and float(value) > _MOST[name]:
                 raise InputError(f"{place}: {name}={value} is over the limit of {_MOST[name]:,}. Correct it.")
-            if _abbreviates(name, "debugtrace") or (name == "action" and "save" in value):
+            # A shape that is mapped into memory cannot be read back, and is the same when loaded.
+            if _abbreviates(name, "debugtrace", "memorymapping") or (name == "action" and "save" in value):
                 continue
             if _abbreviates(name, "csvfile", "sngfile", "dblfile", "pqcsvfile"):
                 kept.append(self._data_file(parameter, place))

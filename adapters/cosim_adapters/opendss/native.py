@@ -1,0 +1,94 @@
+"""Check our time steps against OpenDSS's own daily, yearly or duty mode on the untouched files."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.opendss import context
+from cosim_adapters.opendss.extract import as_complex
+from cosim_adapters.opendss.feeder import Feeder
+from cosim_adapters.opendss.model import FeederModel, run_script
+from cosim_adapters.opendss.timing import set_clock
+from cosim_adapters.readings import Reading
+from cosim_adapters.results import Demand
+
+
+class Difference(NamedTuple):
+    """The worst over some steps."""
+
+    steps: int
+    voltage_pu: float
+    node: str
+    step: int
+    import_kw: float
+    loss_kw: float
+    largest_import_kw: float
+    element: str
+    """Whose power differs most, at the step with the worst import."""
+    element_kva: float
+
+
+class NativeRun:
+    """OpenDSS does all that time touches. Only the clock is set before each step, so that steps may be left out."""
+
+    def __init__(self, model: FeederModel) -> None:
+        self._model, self.dss = model, context.borrow(self)
+        run_script(self.dss, model.script)
+        model.timing.enter(self.dss, model.network.controls)
+
+    def solve(self, end_hours: float) -> Reading:
+        dss = self.dss
+        set_clock(dss, max(end_hours - self._model.timing.step_s / 3600, 0.0))
+        solved = context.solve(dss, native=True)
+        imported, losses = -complex(*dss.Circuit.TotalPower().tolist()), complex(*dss.Circuit.Losses().tolist()) / 1000
+        return Reading(
+            solved.failure is None and solved.settled, imported, losses, as_complex(dss.Circuit.YNodeVArray())
+        )
+
+
+def against_native(
+    model: FeederModel, demand: Demand, tell: Callable[[float], None] | None = None
+) -> Difference | None:
+    """Both go through the demand's steps from the same start, up to any that either cannot solve or settle."""
+    assert demand.end_hours is not None
+    ours, native, network = Feeder(model, demand), NativeRun(model), model.network
+    worst, nodes = Difference(0, 0.0, "", 0, 0.0, 0.0, 0.0, "", 0.0), network.phase_nodes
+    for step, end_hours in enumerate(demand.end_hours.tolist()):
+        solved, theirs = ours.solve(step), native.solve(end_hours)
+        if solved.failure or not solved.settled or not theirs.converged:
+            break
+        reading = ours.read(False)
+        gaps = np.abs(reading.volts - theirs.volts)[nodes] / network.base_volts[nodes]
+        if gaps.max() >= worst.voltage_pu:
+            node = network.grid.node_names[nodes[gaps.argmax()]]
+            worst = worst._replace(voltage_pu=float(gaps.max()), node=node, step=step)
+        import_kw = abs(reading.import_kva - theirs.import_kva)
+        if import_kw > max(worst.import_kw, 1e-6 * abs(theirs.import_kva)):
+            element, kva = _furthest_element(ours.dss, native.dss)
+            worst = worst._replace(element=element, element_kva=kva)
+        worst = worst._replace(
+            steps=step + 1,
+            import_kw=max(worst.import_kw, import_kw),
+            loss_kw=max(worst.loss_kw, abs((reading.loss_kva - theirs.loss_kva).real)),
+            largest_import_kw=max(worst.largest_import_kw, abs(theirs.import_kva)),
+        )
+        ours.finish_step()
+        if tell:
+            tell((step + 1) / demand.steps)
+    return worst if worst.steps else None
+
+
+def _powers(dss: Any) -> dict[str, complex]:
+    """The kVA that each element takes in, which for a line is its loss."""
+    kva: Complexes = as_complex(dss.Circuit.AllElementLosses())
+    names = (name.lower() for name in dss.Circuit.AllElementNames())
+    return {name: value for name, value in zip(names, kva.tolist(), strict=True) if not name.startswith("vsource.")}
+
+
+def _furthest_element(ours: Any, native: Any) -> tuple[str, float]:
+    mine, theirs = _powers(ours), _powers(native)
+    gaps = {name: abs(kva - theirs.get(name, 0j)) for name, kva in mine.items()}
+    name = max(gaps, key=gaps.__getitem__, default="")
+    return name.capitalize(), gaps.get(name, 0.0)

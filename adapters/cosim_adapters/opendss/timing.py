@@ -1,0 +1,95 @@
+"""How a feeder runs through time in OpenDSS: in which solution mode, with which shapes, and with which delays.
+
+OpenDSS looks at one kind of shape in each mode, and leaves most elements without that kind constant. Here an element
+without one is given the next best that it has.
+"""
+
+import json
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from cosim_adapters.controls import FeederControls
+from cosim_adapters.opendss.controls import Controls
+from cosim_adapters.opendss.extract import each
+from cosim_adapters.opendss.script import quoted
+from cosim_adapters.opendss.shapes import on_the_clock
+from cosim_adapters.opendss.switches import Switches
+
+STATIC, TIMED = 0, 2
+"""Control modes. Below the first, controls are off. From the second on, they wait for their delays."""
+_MODES = {"daily": 1, "yearly": 2, "duty": 6}
+_SHAPED = ("load", "generator", "pvsystem", "storage", "vsource", "isource", "indmach012", "storagecontroller")
+_SHORT_STEP_S = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    shapes: dict[tuple[str, str], dict[str, str]]
+    """By element, and by "t" for its temperature or else "": the shapes that the files gave it, by mode."""
+    control_mode: int
+    has_delays: bool
+    dispatches: bool
+    """Whether a generator or storage unit is dispatched by price or by load level."""
+    load_multiplier: float
+    step_s: float = 3600.0
+
+    def in_steps_of(self, hours: float) -> "Timing":
+        """Steps of seconds bring in the duty shapes, and the controls' delays."""
+        timed = 3600 * hours < _SHORT_STEP_S and self.has_delays and self.control_mode == STATIC
+        return replace(self, step_s=3600 * hours, control_mode=TIMED if timed else self.control_mode)
+
+    @property
+    def mode(self) -> str:
+        given = {mode for shapes in self.shapes.values() for mode in shapes}
+        return "duty" if "duty" in given and self.step_s < _SHORT_STEP_S else "yearly" if "yearly" in given else "daily"
+
+    def chosen(self) -> dict[tuple[str, str], str]:
+        order = (self.mode, "daily", "yearly", "duty")
+        return {key: next(shapes[mode] for mode in order if mode in shapes) for key, shapes in self.shapes.items()}
+
+    def enter(self, dss: Any, controls: FeederControls, except_for: Collection[str] = ()) -> None:
+        """Put a compiled circuit into its time mode. That resets the controls, so their states are put back."""
+        mode, switches = self.mode, Switches(dss)
+        for (name, prefix), shape in self.chosen().items():
+            if mode not in self.shapes[name, prefix] and (prefix or name not in except_for):
+                dss.Text.Command(f"edit {quoted(name)} {prefix}{mode}={quoted(shape)}")
+        for name in list(each(dss, "monitor", "energymeter")):  # they only cost time
+            dss.Circuit.SetActiveElement(name)
+            dss.CktElement.Enabled(False)
+        states = switches.read()
+        dss.Solution.Mode(_MODES[mode])
+        dss.Solution.ControlMode(self.control_mode)
+        dss.Solution.StepSize(self.step_s)
+        dss.Solution.Number(1)
+        switches.write(states)
+        Controls(dss, controls).write(controls.initial)
+
+
+def set_clock(dss: Any, hours: float) -> None:
+    whole, seconds = on_the_clock(hours)
+    dss.Solution.Hour(int(whole))
+    dss.Solution.Seconds(float(seconds))
+
+
+def read_timing(dss: Any) -> Timing:
+    value, dispatches = dss.Properties.Value, False
+    for _ in each(dss, "generator", "storage"):
+        dispatches |= value("dispmode").lower() in ("price", "loadlevel")
+    has_delays = bool(list(each(dss, "regcontrol", "capcontrol")))
+    return Timing(dict(_shapes(dss)), int(dss.Solution.ControlMode()), has_delays, dispatches, dss.Solution.LoadMult())
+
+
+def _shapes(dss: Any) -> Iterator[tuple[tuple[str, str], dict[str, str]]]:
+    for name in each(dss, *_SHAPED):
+        for prefix in ("", "t") if name.startswith("pvsystem.") else ("",):
+            given = {mode: shape for mode in _MODES if (shape := dss.Properties.Value(prefix + mode).lower())}
+            # A load's or a source's first daily shape becomes its yearly one too, unasked, and stays that.
+            if {"daily", "yearly"} <= given.keys() and f"{prefix}yearly" not in _set_properties(dss):
+                del given["yearly"]
+            if given:
+                yield (name, prefix), given
+
+
+def _set_properties(dss: Any) -> set[str]:
+    return {name.lower() for name in json.loads(dss.Element.ToJSON())}
