@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import cosim
 from cosim.scenario.loading import load_case
-from cosim.scenario.resampling import average
+from cosim.series.resampling import average
 from support import VILLAGE, profile, scenario, write
 
 SPELLINGS = [
@@ -25,7 +25,7 @@ in_own_folder = settings(suppress_health_check=[HealthCheck.function_scoped_fixt
 
 
 def read(name="p.csv", more="", time_table=""):
-    tables = f'[profiles]\nfile = "{name}"\n{more}\n[tariff]\nimport_per_kwh = "net load"\n[time]\n{time_table}'
+    tables = f'[profiles]\nfile = "{name}"\n{more}\n[objective]\nunit = "yen"\n[tariff]\nimport_per_kwh = "net load"\n[time]\n{time_table}'
     case = load_case(scenario(tables))
     return case.series["net load"].tolist(), case
 

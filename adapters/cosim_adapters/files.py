@@ -1,12 +1,15 @@
 """Find and decode users' files as Windows would."""
 
 import codecs
+from collections.abc import Collection
 from pathlib import Path
 
 from cosim_adapters.errors import InputError
 
 MAX_FILE_BYTES = 200_000_000
 
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp950", "cp949")
+_SAMPLE_BYTES, _ENOUGH_BYTES = 200_000, 12
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -27,10 +30,29 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
 
 
-def read_text(path: Path) -> str:
-    """The file's text with \\n line ends: by its byte-order mark, else UTF-8, else Windows-1252."""
+def _code_page(data: bytes, expected: Collection[str]) -> str:
+    """That in which the `expected` words appear, or else the detector's choice if there is enough to go by."""
+    if words := [word.casefold() for word in expected if not word.isascii()]:
+        texts = {page: data[:_SAMPLE_BYTES].decode(page, errors="replace").casefold() for page in _CODE_PAGES}
+        best = max(texts, key=lambda page: sum(word in texts[page] for word in words))
+        if any(word in texts[best] for word in words):
+            return best
+    sample = b"\n".join(dict.fromkeys(line for line in data[:_SAMPLE_BYTES].splitlines() if not line.isascii()))
+    if sum(byte > 127 for byte in sample) < _ENOUGH_BYTES:
+        return _CODE_PAGES[0]
+    from charset_normalizer import from_bytes
+
+    found = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
+    return found.encoding if found else _CODE_PAGES[0]
+
+
+def read_text(path: Path, encoding: str | None = None, expected: Collection[str] | None = None) -> str:
+    """The file's text with \\n line ends: by its byte-order mark, else `encoding`, else UTF-8, else a code page.
+
+    That is Windows-1252, or with `expected`, which are words that the file should hold, the one that fits best.
+    """
     data = read_bytes(path)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -38,7 +60,8 @@ def read_text(path: Path) -> str:
     except UnicodeDecodeError as error:
         if encoding not in (None, "utf-8-sig"):
             raise InputError(f"{path}: byte {error.start} is not {encoding}. Save it as UTF-8.") from error
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+        page = _CODE_PAGES[0] if expected is None else _code_page(data, expected)
+        text = data.removeprefix(codecs.BOM_UTF8).decode(page, errors="replace")
     text = text.rstrip("\0\x1a")  # old editors end a file with Ctrl-Z
     if "\0" in text[:200] and any(character < "\t" for character in text[:200].replace("\0", "")):
         raise InputError(f"{path}: this is not a text file. Save it as plain text.")

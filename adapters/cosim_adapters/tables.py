@@ -5,11 +5,12 @@ import io
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Container, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,9 @@ from cosim_adapters.spreadsheets import is_workbook, read_rows
 
 MAX_ROWS = 2_100_000
 _SEPARATORS = "\t;|,"
-_MISSING = {"", "-", "na", "n/a", "#n/a", "nan", "null", "none"}
+_SAMPLE_LINES = 300
+_FOOTER = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|min(imum)?|max(imum)?)\b")
+_MISSING = {"", "-", "n/e", "na", "n/a", "#n/a", "nan", "null", "none"}
 _DATA = re.compile(r"[-+−($€£']*[.,]?\d[^a-zA-Z]*([eE][-+]?\d+)?|.*\d:\d\d.*|.*\d.*\b\d{4}|\d+-\w{3}-\d+")
 _NOISE = str.maketrans({"−": "-", **dict.fromkeys(" \u00a0\u202f'\u2019$€£")})
 _THREE_DIGITS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
@@ -39,26 +42,48 @@ def key(name: str) -> str:
 class Table:
     path: Path
     names: list[str]
-    rows: list[list[str]]
+    rows: Sequence[list[str]]
     lines: list[int]
     separator: str
     decimal: str | None = None
+    remarks: dict[int, list[str]] = field(default_factory=dict)
+    """By line, the rows that are neither header nor data: titles, units, comments and footers."""
+    header_line: int = 0
+    parsed: dict[int, Any] = field(default_factory=dict)
+    """Columns that were read in bulk, as numbers or as lists of text."""
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [key(name) for name in self.names]
+
+    def only(self, rows: Sequence[int]) -> "Table":
+        kept = {
+            c: [cells[row] for row in rows] if isinstance(cells, list) else cells[rows]
+            for c, cells in self.parsed.items()
+        }
+        return replace(
+            self, rows=[self.rows[row] for row in rows], lines=[self.lines[row] for row in rows], parsed=kept
+        )
 
     def find(self, name: str) -> int | None:
         """The column of this name."""
-        found = [column for column, own in enumerate(self.names) if key(own) == key(name)]
+        wanted = key(name)
+        found = [column for column, own in enumerate(self.keys) if own == wanted]
         if len(found) > 1:
             raise InputError(f"{self.path}: {len(found)} columns are named '{name}'. Rename all but one.")
         return found[0] if found else None
 
     def cells(self, column: int) -> list[str]:
-        return [row[column] for row in self.rows]
+        known = self.parsed.get(column)
+        return known if isinstance(known, list) else [row[column] for row in self.rows]
 
     def place(self, row: int, column: int) -> str:
         return f"{self.path}, line {self.lines[row]}, column '{self.names[column]}'"
 
     def numbers(self, column: int) -> Floats:
         """A column's values, with NaN for those that are missing."""
+        if isinstance(known := self.parsed.get(column), np.ndarray):
+            return known.copy()
         values = np.full(len(self.rows), np.nan)
         for row, cell in enumerate(self.cells(column)):
             if cell.casefold() not in _MISSING:
@@ -95,32 +120,99 @@ class Table:
         return None
 
 
-def _read_csv(path: Path) -> tuple[list[tuple[int, list[str]]], str]:
-    text = read_text(path)
+class _Lines(Sequence[list[str]]):
+    """The rows of a large file, each split only when it is asked for."""
+
+    def __init__(self, lines: list[str], separator: str, width: int) -> None:
+        self._lines, self._separator, self._width = lines, separator, width
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def __getitem__(self, row: Any) -> Any:
+        cells = next(csv.reader([self._lines[row]], delimiter=self._separator, skipinitialspace=True))
+        return ([cell.strip() for cell in cells] + [""] * self._width)[: self._width]
+
+
+def _split(path: Path, lines: Sequence[str], separator: str, first: int = 0) -> list[tuple[int, list[str]]]:
+    reader = csv.reader((line + "\n" for line in lines), delimiter=separator, skipinitialspace=True)
+    try:
+        return [(first + reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {first + reader.line_num}: {error}. Look for an unclosed quote.") from error
+
+
+def read_table(
+    path: Path,
+    landmarks: Container[str] = (),
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    expected: Collection[str] = (),
+) -> Table:
+    """Read a CSV or .xlsx table. `expected` are names that it should hold, which tell its code page.
+
+    Of the rows above the data, the header is one with a `landmarks` name, else the widest.
+    """
+    if is_workbook(path):
+        return _table(path, read_rows(path, sheet), "", landmarks, decimal)
+    text = read_text(path, encoding, expected)
     if text.count("\n") > MAX_ROWS:
         raise InputError(
             f"{path}: it is over the limit of {MAX_ROWS:,} rows. Split it, or average it over longer steps."
         )
-    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
-    separator = declared[1] if declared else _detect_separator(text)
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-    try:
-        return [(reader.line_num, [cell.strip() for cell in row]) for row in reader], separator
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}. Look for an unclosed quote.") from error
+    declared, lines = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE), text.split("\n")
+    separator = declared[1] if declared else _detect_separator(lines)
+    if len(lines) > 4 * _SAMPLE_LINES:
+        tail = len(lines) - _SAMPLE_LINES
+        ends = _split(path, lines[:_SAMPLE_LINES], separator) + _split(path, lines[tail:], separator, tail)
+        with suppress(InputError, ValueError):  # whatever is amiss, the slow way names it
+            return _in_bulk(_table(path, ends, separator, landmarks, decimal), lines)
+    return _table(path, _split(path, lines, separator), separator, landmarks, decimal)
 
 
-def read_table(
-    path: Path, landmarks: Collection[str] = (), decimal: str | None = None, sheet: str | None = None
+def _in_bulk(sample: Table, lines: list[str]) -> Table:
+    """The whole of a regular table, from a sample of its two ends. ValueError if it is not regular."""
+    import pandas as pd
+
+    body, mark = lines[sample.lines[0] - 1 : sample.lines[-1]], sample.decimal or sample._evident_mark
+    if (mark is None and sample.separator != ",") or any(line[:1] in ("", "#", sample.separator) for line in body):
+        raise ValueError
+    worded = [
+        c
+        for c, cell in enumerate(sample.rows[0])
+        if not _NUMBER[mark or "."].fullmatch(cell) or (len(cell) > 7 and cell.isdigit())
+    ]
+    frame = pd.read_csv(
+        io.BytesIO("\n".join(body).encode()),
+        sep=sample.separator,
+        header=None,
+        decimal=mark or ".",
+        skipinitialspace=True,
+        keep_default_na=False,
+        na_values={c: [""] for c in range(len(sample.names)) if c not in worded},
+        dtype=dict.fromkeys(worded, str),
+        low_memory=False,
+    )
+    if frame.shape != (len(body), len(sample.names)):
+        raise ValueError
+    parsed: dict[int, Any] = {c: [cell.strip() for cell in frame[c].fillna("").tolist()] for c in worded}
+    parsed |= {
+        c: frame[c].to_numpy(float) for c in frame if frame[c].dtype.kind in "if" and not np.isinf(frame[c]).any()
+    }
+    rows, numbers = (
+        _Lines(body, sample.separator, len(sample.names)),
+        list(range(sample.lines[0], sample.lines[-1] + 1)),
+    )
+    return replace(sample, rows=rows, lines=numbers, decimal=mark, parsed=parsed)
+
+
+def _table(
+    path: Path, every_row: list[tuple[int, list[str]]], separator: str, landmarks: Container[str], decimal: str | None
 ) -> Table:
-    """Read a CSV or .xlsx table.
-
-    Of the rows above the data, the header is one with a `landmarks` name, else the widest.
-    """
-    numbered, separator = (read_rows(path, sheet), "") if is_workbook(path) else _read_csv(path)
-    numbered = [(line, row) for line, row in numbered if any(row) and not re.match(r"#(?!N/A)(.|$)", row[0])]
+    numbered = [(line, row) for line, row in every_row if any(row) and not re.match(r"#(?!N/A)(.|$)", row[0])]
     named = [i for i, (_, row) in enumerate(numbered[:50]) if any(key(cell) in landmarks for cell in row)]
-    named = [i for i in named if not _is_data(numbered[i][1])]
+    named = [i for i in named if not _is_data(numbered[i][1]) or key(numbered[i][1][0]) in landmarks]
     # Under a known header, one number makes a row of data. Elsewhere, most of its cells must be numbers.
     after = max(named, default=-1) + 1
     is_data = (lambda row: any(map(_DATA.fullmatch, row))) if named else _is_data
@@ -130,11 +222,11 @@ def read_table(
     if first == 0:
         raise InputError(f"{path}: there is no header row. Add a first row that names each column.")
     header = named[-1] if named else _widest(numbered[:first])
-    names, body = numbered[header][1], numbered[first:]
+    names, body = _names([row for _, row in numbered[: header + 1]]), numbered[first:]
     for line, row in numbered[header + 1 : first]:
         if any(cell[:1].isdigit() for cell in row):
             body.insert(len(body) - len(numbered[first:]), (line, row))  # a damaged row, not a row of units
-    while body and re.match(r"(?i)(grand )?total|sum\b|mean\b|average\b", body[-1][1][0]):
+    while len(body) > 1 and _is_footer(body[-1][1], [row for _, row in body[:20] if row is not body[-1][1]]):
         body.pop()
     for line, row in body:
         if any(row[len(names) :]):
@@ -142,8 +234,39 @@ def read_table(
                 f"{path}, line {line}: there are {len(row)} cells under {len(names)} column names. "
                 "If numbers have decimal commas, separate the columns with semicolons."
             )
-    rows = [(row + [""] * len(names))[: len(names)] for _, row in body]
-    return Table(path, names, rows, [line for line, _ in body], separator, decimal)
+    rows, lines = [(row + [""] * len(names))[: len(names)] for _, row in body], [line for line, _ in body]
+    taken = {*lines, numbered[header][0]}
+    remarks = {line: row for line, row in every_row if any(row) and line not in taken}
+    return Table(path, names, rows, lines, separator, decimal, remarks, numbered[header][0])
+
+
+def _names(rows: list[list[str]]) -> list[str]:
+    """Those in the last row. Where they repeat, as units do, the row above has the rest of each."""
+    names, counts = rows[-1], Counter(map(key, rows[-1]))
+    if len(rows) < 2 or sum(map(bool, rows[-2])) < 2 or len(rows[-2]) < len(names) - 1:
+        return names
+    above = [*rows[-2], ""]
+    for column in range(1, len(above)):
+        above[column] = above[column] or above[column - 1]  # a merged cell is blank but for its first
+    repeats = [counts[key(name)] > 1 and bool(name) for name in names]
+    return [
+        f"{top} {name}".strip() if repeated else name
+        for top, name, repeated in zip(above, names, repeats, strict=False)
+    ]
+
+
+def _is_footer(row: list[str], data: list[list[str]]) -> bool:
+    """A total, or a note. A bus may be called "total" too, so the row must also be unlike the data."""
+    if _DATA.fullmatch(row[0]) and not re.search(r"[a-zA-Z]{4,}", row[0]):
+        return False
+    sparse = sum(map(bool, row)) < min(sum(map(bool, other)) for other in data[:3])
+    if _FOOTER.match(row[0]):
+        return sparse or all(_DATA.fullmatch(other[0]) for other in data[:3])
+    return (
+        (sparse or len(data[0]) == 1)
+        and bool(re.search(r"[^\W\d]\S*[ :]+\S*[^\W\d]", row[0]))
+        and not re.search(r"\d:\d\d", row[0])
+    )
 
 
 def _is_data(row: Sequence[str]) -> bool:
@@ -156,9 +279,9 @@ def _widest(numbered: Sequence[tuple[int, list[str]]]) -> int:
     return max(range(len(numbered)), key=lambda i: (sum(map(bool, numbered[i][1])), i))
 
 
-def _detect_separator(text: str) -> str:
+def _detect_separator(lines: list[str]) -> str:
     """The separator that splits the most rows alike. A comma comes last, since it may be a decimal mark."""
-    sample = [line for line in islice(io.StringIO(text), 300) if line.strip() and not line.startswith("#")]
+    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip() and not line.startswith("#")]
     for separator in _SEPARATORS:
         try:
             rows = list(csv.reader(sample, delimiter=separator, skipinitialspace=True))

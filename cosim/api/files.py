@@ -53,6 +53,7 @@ def check(target: Target) -> dict[str, Any]:
     return {
         "target": case.label,
         "feeder": _summary(model.network, flow),
+        "series": list(case.inputs),
         "assumptions": list(case.notes),
         "warnings": [*_warnings(case, flow), *_misrated_load(model.network, flow["voltages_pu"])],
     }

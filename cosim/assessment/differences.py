@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim.scenario.profiles import ProfileFile
-from cosim.scenario.schema import ProfileSettings
 from cosim.scenario.timeline import Timeline
+from cosim.series.file import SeriesFile
+from cosim.series.options import FileOptions
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
@@ -74,8 +74,12 @@ def read_series(path: Path, network: Network, timeline: Timeline, zone: str | No
     )
     if names and voltages:
         return _by_node(table, names[0], voltages[0], set(places), len(timeline))
-    file, known = ProfileFile(ProfileSettings(file=str(path)), zone), {key(name): name for name in (*_FIGURES, *places)}
-    columns = {known[key(name)]: file.series(name, timeline) for name in file.names if key(name) in known}
+    file, known = SeriesFile(FileOptions(str(path)), zone), {key(name): name for name in (*_FIGURES, *places)}
+    columns = {
+        known[key(name)]: file.resample(file.table.names.index(name), timeline).values
+        for name in file.names
+        if key(name) in known
+    }
     strays = [name for name in file.names if key(name) not in known and name.rpartition(".")[2].isdigit()]
     if strays or not columns:
         wrong = f"the feeder has no node '{strays[0]}'" if strays else "no column can be compared"

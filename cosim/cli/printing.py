@@ -163,6 +163,8 @@ def check(result: dict[str, Any]) -> None:
             for word, end in (("Lowest", "min"), ("Highest", "max"))
         ]
     table(["Feeder", ""], rows)
+    if result["series"]:
+        table(*words.series_table(result), left=7)
     bullets("Assumed", result["assumptions"], "dim")
     bullets("Warnings", result["warnings"], "yellow")
     say(f"{result['target']} has no problems.", "bold")

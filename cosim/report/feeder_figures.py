@@ -147,6 +147,22 @@ def series_figures(run: "Run") -> Iterator[tuple[str, Figure]]:
         yield "unserved", figure("Load that is not served in outages", "Time", "Power (kW)", traces)
 
 
+def _input_figures(run: "Run") -> Iterator[tuple[str, Figure]]:
+    table = run.tables.get("inputs", {})
+    for use, title, axis in (
+        ("power", "Powers from files", "Power (kW)"),
+        ("multiplier", "Multipliers from files", "Multiplier"),
+        ("price", "Prices from files", "Price per kWh"),
+    ):
+        names = [
+            row["name"]
+            for row in run.result.get("series", ())
+            if row["use"] == use and f"series.{row['name']}" in table
+        ]
+        if traces := [over_time(table[f"series.{name}"], name, colour(k)) for k, name in enumerate(names)]:
+            yield f"input_{use}", figure(title, "Time", axis, traces)
+
+
 def feeder_figures(run: "Run") -> Iterator[tuple[str, Figure]]:
     yield "map", _map(run)
     objective, terms = run["objective"], run["objective"]["terms"]
@@ -162,6 +178,7 @@ def feeder_figures(run: "Run") -> Iterator[tuple[str, Figure]]:
         yield "voltage_profile_highest", _voltage_profile(run, "max", "Highest")
         yield "voltage", _voltage_over_time(run)
         yield from series_figures(run)
+        yield from _input_figures(run)
     if len(run.tables["lines"]):
         yield "line_losses", _lines(run, "loss_kwh", "The lines with the highest losses", "Loss over the run (kWh)")
     if run.tables["lines"]["loading_max_pct"].notna().any():

@@ -23,6 +23,7 @@ _SECTIONS = {
     "Voltage": ("voltage_profile", "voltage_profile_highest", "voltage"),
     "Operation": ("import", "battery_power", "battery_reactive_power", "soc"),
     "Lines": ("line_losses", "line_loading"),
+    "Inputs": ("input_power", "input_multiplier", "input_price"),
 }
 
 
@@ -62,10 +63,11 @@ def _study(result: words.Result, figures: dict[str, Figure]) -> Iterator[Block]:
         yield "table", comparisons.controller_table(result)
         yield from (("figure", name) for name in first)
         yield "table", comparisons.front_table(result)
-    tables = {
+    tables: dict[str, Any] = {
         "Where": (words.battery_table, words.runner_up_table),
         "Costs": (words.cost_table, words.metric_table, words.hosting_table),
     }
+    tables |= {"Inputs": (words.series_table,)} if result.get("series") else {}
     for heading, names in _SECTIONS.items():
         if any(name in figures for name in names) or heading in tables:
             yield "heading", "Costs and effects" if heading == "Costs" else heading

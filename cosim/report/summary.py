@@ -28,6 +28,7 @@ from cosim_adapters.arrays import Floats
 
 _LIMITS = {"voltage_limits_pu", "loading_limit_pct", "import_limits_kw", "import_limits_kvar"}
 _USUAL_UNBALANCE_PCT = 2.0
+_INPUTS_SHOWN = 12
 
 
 def _first(values: dict[str, Floats]) -> dict[str, float]:
@@ -81,6 +82,7 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
         "metrics": figures,
         "baseline": old_figures,
         "ratios": ratios(figures, old_figures),
+        "series": list(case.inputs),
         "assumptions": list(case.notes),
         "warnings": [*more["verification"]["doubts"], *recording.warnings()],
     }
@@ -98,6 +100,9 @@ def summarise(command: str, recording: Recording, baseline: Recording, **more: A
             for event in case.scenario.outage
         ]
     tables = feeder_tables(recording, baseline)
+    if shown := {row["name"]: case.series[row["name"]] for row in case.inputs if row["name"] in case.series}:
+        inputs = dict(list(shown.items())[:_INPUTS_SHOWN])
+        tables["inputs"] = pd.DataFrame(inputs, index=case.timeline.times.rename("time")).add_prefix("series.")
     return Run(result | more, recording.table(), tables, _texts={"scenario.toml": to_toml(case.scenario)})
 
 

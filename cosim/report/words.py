@@ -139,6 +139,24 @@ def metric_table(result: Result) -> Table:
     return _before_and_after(result, "Feeder", list(rows))
 
 
+def series_table(result: Result) -> Table:
+    shown_in = {"power": " kW", "price": " per kWh"}
+    rows = [
+        [
+            *(row[key] for key in ("name", "file", "column")),
+            row["unit"]
+            or {"power": "kW (assumed)", "price": "per kWh (assumed)", "multiplier": "multiplier"}.get(row["use"], "-"),
+            row["clock"],
+            f"{row['step_minutes']:g} min",
+            f"{row['span_hours'] / 24:,.4g} days" + (f" from {row['start'][:10]}" if row["start"] else ""),
+            (number(row["peak"]) if abs(row["peak"]) >= 10 else f"{row['peak']:.4g}") + shown_in.get(row["use"], ""),
+            number(row["energy_kwh"], 0),
+        ]
+        for row in result.get("series", ())
+    ]
+    return ["Series", "File", "Column", "Unit", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows
+
+
 def violation(record: Result) -> str:
     changed = (record["worst"], record["steps"]) != (record["baseline"], record["baseline_steps"])
     before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']:,}." * changed

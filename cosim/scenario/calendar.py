@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import AfterValidator, Field, Strict
 
 from cosim.scenario.fields import Number, Pair, Section
-from cosim.scenario.resampling import average
 from cosim.scenario.timeline import Timeline
+from cosim.series.resampling import average
 from cosim_adapters.arrays import Bools, Floats
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]

@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -13,9 +14,9 @@ from cosim.scenario.controllers import Schedule
 from cosim.scenario.costs import Price
 from cosim.scenario.demand import Row, curtailed, multipliers
 from cosim.scenario.events import Interruption, interruptions
-from cosim.scenario.resampling import average
 from cosim.scenario.schema import Scenario
 from cosim.scenario.timeline import Timeline
+from cosim.series.resampling import average
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
@@ -41,6 +42,8 @@ class Case:
     """For a stretch within a run: by step of the whole run, the import that is billed in any case."""
     untouched: FeederModel | None = None
     """The feeder without the scenario's changes."""
+    inputs: tuple[dict[str, Any], ...] = ()
+    """What was understood of each series from a file."""
 
     @property
     def network(self) -> Network:
@@ -76,9 +79,8 @@ class Case:
 
     def schedule(self, given: Schedule) -> tuple[Floats, Floats]:
         """Its kW and kvar by step."""
-        steps = len(self.timeline)
-        p_kw = self.series[given.profile] if given.profile else np.resize(np.array(given.p_kw), steps)
-        return p_kw, np.resize(np.array(given.q_kvar or [0.0]), steps)
+        p_kw = self.series[given.profile] if given.profile else self.timeline.repeated(given.p_kw or [0.0])
+        return p_kw, self.timeline.repeated(given.q_kvar or [0.0])
 
     def battery(self, name: str | None) -> Battery:
         known = {str(battery.name): battery for battery in self.scenario.battery}

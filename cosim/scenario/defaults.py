@@ -8,41 +8,63 @@ import pandas as pd
 
 from cosim.scenario.batteries import Ageing
 from cosim.scenario.demand import peak_day
-from cosim.scenario.profiles import ProfileFile
+from cosim.scenario.profiles import Profiles
 from cosim.scenario.schema import MAX_STEPS, Scenario, TimeSettings
 from cosim.scenario.timeline import Timeline
+from cosim.series.file import SeriesFile
 from cosim_adapters.errors import InputError
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.timing import TIMED
 
-_YEAR = 2026
+_YEAR, _LEAP_YEAR = 2026, 2028
 
 
-def choose_timeline(time: TimeSettings, file: ProfileFile | None, model: FeederModel) -> tuple[Timeline, str]:
-    stamps = file.stamps if file else None
-    origin = stamps.origin if stamps else None
-    minutes = time.step_minutes or (60 * file.interval_h if file and file.interval_h else 60.0)
-    why = f" (from {file.table.path.name})" if file else ""
+def choose_timeline(time: TimeSettings, profiles: Profiles, model: FeederModel) -> tuple[Timeline, str]:
+    """What `[time]` leaves open is the finest step of the files, over the span that those with dates share."""
+    files = list(profiles.files.values())
+    dated = {file: file.origin for file in files if file.origin is not None}
+    minutes = time.step_minutes or 60 * min((file.interval_h for file in files if file.interval_h), default=1.0)
+    why = f" (from {', '.join(dict.fromkeys(file.table.path.name for file in dated or files))})" if files else ""
+    zones = sorted(
+        (origin.tz for origin in dated.values() if origin.tz),
+        key=lambda zone: ("/" not in str(zone), str(zone) == "UTC"),
+    )
+    zone = time.timezone or next(iter(zones), None)
+
+    def local(moment: pd.Timestamp) -> pd.Timestamp:
+        if zone and moment.tz is None:
+            return moment.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        return moment.tz_convert(zone) if time.timezone or "/" in str(zone) else moment
+
     if time.start is not None:
-        start = pd.Timestamp(time.start)
-    elif origin is not None:
-        start = origin
+        start = local(pd.Timestamp(time.start))
+    elif dated:
+        start = max(map(local, dated.values()))
+        start = start.tz_convert(zone) if zone else start
     else:
-        day = 0 if file else peak_day(model)
-        start = pd.Timestamp(_YEAR, 1, 1) + pd.Timedelta(days=day, hours=stamps.hours.min() if stamps else 0)
+        day, hours = (
+            0 if files else peak_day(model),
+            max((file.stamps.hours.min() for file in files if file.stamps), default=0),
+        )
+        leap = any(file.stamps and file.stamps.origin and file.stamps.origin.is_leap_year for file in files)
+        start = local(pd.Timestamp(_LEAP_YEAR if leap else _YEAR, 1, 1) + pd.Timedelta(days=day, hours=hours))
         why = " (the day of peak load in the feeder's shapes)" if day else why
-    zone = time.timezone or (origin.tz if origin is not None else None)
-    if zone and start.tz is None:
-        start = start.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
-    elif time.timezone:
-        start = start.tz_convert(zone)
+
+    def steps_in(file: SeriesFile) -> int:
+        if file.span_h is None or file.interval_h is None:
+            return len(file.table.rows)
+        origin = local(dated[file]) if file in dated else start
+        skipped = start - origin if start.tz and origin.tz else start.tz_localize(None) - origin.tz_localize(None)
+        return int(
+            (60 * (file.span_h - profiles.lost_rows(file) * file.interval_h) - skipped.total_seconds() / 60) / minutes
+            + 1e-6
+        )
 
     steps = time.steps
-    if steps is None and file and file.span_h:
-        skipped = 0.0 if origin is None else (start.tz_localize(None) - origin.tz_localize(None)).total_seconds()
-        steps = int((60 * file.span_h - skipped / 60) / minutes + 1e-6)
+    if steps is None and files:
+        steps = min(map(steps_in, dated)) if dated else max(map(steps_in, files))
     elif steps is None:
-        steps = len(file.table.rows) if file else round(1440 / minutes)
+        steps = round(1440 / minutes)
     if steps > MAX_STEPS or steps * minutes > 50 * 527_040:
         raise InputError(f"time: a run is limited to {MAX_STEPS:,} steps and 50 years. Set fewer steps.")
     timeline = Timeline.regular(start, minutes, max(steps, 1))

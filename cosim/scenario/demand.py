@@ -131,7 +131,7 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
                 inverters.append(
                     Inverter(len(builder.loads), kva, tuple(plant.volt_var or ()), tuple(plant.volt_watt or ()))
                 )
-                schedules.append(np.resize(plant.curtailed_kw or [0.0], len(timeline)))
+                schedules.append(timeline.repeated(plant.curtailed_kw or [0.0]))
             per_unit = 1 / (plant.kw or 1.0) if plant.unit == "kw" else 1.0
             builder.add(load, builder.row(plant.profile, "", per_unit, per_unit))
     for index, ev in enumerate(scenario.ev):

@@ -18,8 +18,9 @@ from cosim.scenario.fields import Phases
 from cosim.scenario.load_groups import load_names, matching
 from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
-from cosim.scenario.profiles import ProfileFile, Profiles
-from cosim.scenario.schema import FeederSettings, ProfileSettings, Scenario, TimeSettings, TypicalDays
+from cosim.scenario.profiles import Profiles
+from cosim.scenario.schema import FeederSettings, ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
+from cosim.scenario.series_uses import MAX_MULTIPLIER, mentions, misfit
 from cosim.scenario.source import Location, Source, Target, read_source, walk
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
@@ -28,9 +29,6 @@ from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
-
-MAX_MULTIPLIER = 20
-_MULTIPLIED = ("loads", "pv", "wind", "ev", "hosting_capacity")
 
 
 class _Problems:
@@ -89,18 +87,29 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     # The checks below read the raw tables, so that they run whatever else is wrong.
     with problems.collect():
         model = load_feeder(source)
+    named, usable = list(mentions(tables)), []
     with problems.collect():
         time = TimeSettings.model_validate(tables.get("time", {}))
         settings = ProfileSettings.model_validate(tables["profiles"]) if "profiles" in tables else None
-        profiles = Profiles(ProfileFile(settings, time.timezone) if settings else None)
+        apart = TypeAdapter(dict[str, SeriesSettings]).validate_python(tables.get("series", {}))
+        profiles = Profiles(settings, apart, time.timezone, [mention.name for mention in named])
+        for mention in named:
+            with problems.collect(mention.place):
+                profiles.declare(mention.name, mention.use)
+                usable.append(mention)
         if model:
-            timeline, time_note = choose_timeline(time, profiles.file, model)
+            timeline, time_note = choose_timeline(time, profiles, model)
     series: dict[str, Floats] = {}
+    for mention in usable:
+        with problems.collect():
+            if profiles and timeline and model:
+                values = series[mention.name] = profiles.series(mention.name, timeline)
+                summary = profiles.summaries.get(mention.name)
+                if scenario and (why := misfit(mention, float(abs(values).max()), summary, scenario, model.network)):
+                    problems.add(f"{mention.place}: {why}")
     for location, table in walk(tables):
         if model:
             _check_buses(model.network, location, table, problems)
-        if profiles:
-            series |= _read_series(profiles, timeline, location, table, problems)
         if timeline and (table.get("kind") == "schedule" or location[:1] == ("pv",)):
             _check_lengths(timeline, location, table, problems)
         if timeline and location[:1] == ("outage",):
@@ -122,11 +131,6 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
 
     model = model.in_steps_of(timeline.step_hours)
     scenario, notes = complete(scenario, timeline, model, source.bare)
-    if file := profiles.file:
-        notes.append(
-            file.stamps.note if file.stamps else f"{file.table.path.name} has no time column: one row is one step."
-        )
-
     devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev]
     for device in filter(None, [*devices, scenario.hosting_capacity]):
         if isinstance(device.profile, str) and device.profile not in series:
@@ -137,7 +141,7 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     with problems.collect("loads"):
         built = build_demand(scenario, model, timeline, series)
     problems.stop_if_any()
-    all_notes = tuple(note for note in (*model.notes, time_note, *notes) if note)
+    all_notes = tuple(note for note in (*model.notes, time_note, *profiles.notes(), *notes) if note)
     return Case(
         source.label,
         scenario,
@@ -149,6 +153,7 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
         built.row_kw,
         all_notes,
         untouched=model,
+        inputs=tuple(profiles.summaries.values()),
     )
 
 
@@ -159,6 +164,7 @@ def _series_by_name(
     for name in load_names(network) if profiles.file else ():
         for column in (name, f"load.{name}"):
             if profiles.file and profiles.file.table.find(column) is not None:
+                profiles.declare(column, "power" if scenario.loads.unit == "kw" else "multiplier")
                 series[f"load.{name}"], count = profiles.series(column, timeline), count + 1
                 if scenario.loads.unit == "pu" and abs(series[f"load.{name}"]).max() > MAX_MULTIPLIER:
                     raise InputError(f'column {column} is too large for a multiplier. If it is in kW, set unit = "kw".')
@@ -187,31 +193,6 @@ def _check_buses(network: Network, location: Location, table: dict[str, Any], pr
             with problems.collect(key_path(location)):
                 if not network.grid.branch(line).closed:
                     raise InputError(f"line '{line}' is open in the feeder. Choose a closed one.")
-
-
-def _read_series(
-    profiles: Profiles, timeline: Timeline | None, location: Location, table: dict[str, Any], problems: _Problems
-) -> dict[str, Floats]:
-    series = {}
-    more = table["profiles"] if "class" in table and isinstance(table.get("profiles"), list) else []
-    for key, name in (*table.items(), *(("profile", name) for name in more)):
-        is_price = key.endswith("per_kwh") and location[:1] in (("tariff",), ("costs",))
-        if not isinstance(name, str) or not (key == "profile" or is_price):
-            continue
-        place, known = f"{key_path((*location, key))} = {show(name)}", False
-        with problems.collect(place):
-            profiles.check(name)
-            known = True
-        if known and timeline:
-            with problems.collect():
-                series[name] = values = profiles.series(name, timeline)
-                multiplies = bool(location) and location[0] in _MULTIPLIED and table.get("unit") != "kw"
-                if multiplies and abs(values).max() > MAX_MULTIPLIER:
-                    problems.add(
-                        f"{place}: it reaches {abs(values).max():g}, but it multiplies the kW, so it should be near 1. "
-                        'If it is in kW, add unit = "kw". If it is in percent, divide it by 100.'
-                    )
-    return series
 
 
 def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any], problems: _Problems) -> None:

@@ -1,122 +1,192 @@
-"""Named series, from the scenario's profile file or built in, averaged over the steps of a run."""
+"""A scenario's named series: from `[series.*]`, from the columns of `[profiles]`, or built in."""
 
-from pathlib import Path
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from cosim.scenario import builtins
-from cosim.scenario.resampling import SLACK_H, average
-from cosim.scenario.schema import ProfileSettings
-from cosim.scenario.stamps import TIME_NAMES, read_stamps
+from cosim.scenario.schema import FileSettings, ProfileSettings, SeriesSettings
 from cosim.scenario.synthetic import year
 from cosim.scenario.timeline import Timeline
+from cosim.series.file import SeriesFile
+from cosim.series.options import FileOptions, Use
+from cosim.series.resampling import average
+from cosim.series.units import Unit, parse_unit, stated_unit
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.tables import read_table
+from cosim_adapters.tables import key
 
 
-class ProfileFile:
-    """A table of series. Rows without a date that cover exactly one day repeat every day."""
-
-    def __init__(self, settings: ProfileSettings, zone: str | None = None) -> None:
-        self.table = table = read_table(Path(settings.file), TIME_NAMES, settings.decimal, settings.sheet)
-        self.stamps = stamps = read_stamps(table, settings.day_first, zone)
-        self.names = [n for c, n in enumerate(table.names) if n and not (stamps and c in stamps.columns)]
-        self.interval_h: float | None = None
-        if stamps is None:
-            return
-        self._order = np.argsort(stamps.hours, kind="stable")
-        self._hours = stamps.hours[self._order]
-        gaps = np.round(np.diff(self._hours) * 3.6e6) / 3.6e6
-        if (gaps == 0).any():
-            first, second = self._order[int((gaps == 0).argmax()) :][:2]
-            raise InputError(
-                f"{table.place(second, stamps.columns[0])}: this time is also on line {table.lines[first]}. "
-                "Delete one row or, if the clock went back, set timezone in [time]."
-            )
-        if len(gaps):
-            lengths, counts = np.unique(gaps, return_counts=True)
-            self.interval_h = float(lengths[counts.argmax()])
-            if (short := gaps < self.interval_h - 1 / 3600).any():
-                raise InputError(
-                    f"{table.place(self._order[short.argmax() + 1], stamps.columns[0])}: this time breaks the "
-                    f"file's rhythm of {60 * self.interval_h:g} minutes. Space the rows evenly."
-                )
-
-    @property
-    def span_h(self) -> float | None:
-        return None if self.interval_h is None else self._hours[-1] + self.interval_h - self._hours[0]
-
-    def series(self, name: str, timeline: Timeline) -> Floats:
-        table, stamps = self.table, self.stamps
-        column = table.find(name)
-        assert column is not None
-        values, length = table.numbers(column), self.interval_h or timeline.step_hours
-        if stamps is None:
-            order, hours = np.arange(len(values)), np.arange(len(values)) * length
-            starts: Floats = np.arange(len(timeline), dtype=np.float64) * length
-        else:
-            order, hours, starts = self._order, self._hours, self._starts(stamps.origin, timeline)
-        ends, last = (np.minimum(hours + length, np.append(hours[1:], np.inf)), starts[-1] + timeline.step_hours)
-        daily = stamps is not None and stamps.origin is None and abs(ends[-1] - hours[0] - 24) < SLACK_H
-        if not daily and (starts[0] < hours[0] - SLACK_H or last > ends[-1] + SLACK_H):
-            raise InputError(self._too_short(timeline))
-
-        # Each row is followed by a gap, which is nearly always empty.
-        edges = np.column_stack([hours, ends]).ravel()
-        missing = np.column_stack([np.isnan(values[order]), np.append(hours[1:] - ends[:-1], 0) > 1 / 3600])
-        if (hit := average(edges, missing.ravel()[:-1].astype(float), starts, timeline.step_hours) > 1e-6).any():
-            begin = (starts[hit.argmax()] - hours[0]) % (ends[-1] - hours[0]) + hours[0]
-            row, is_gap = divmod(int((missing.ravel()[:-1] & (edges[1:] > begin + SLACK_H)).argmax()), 2)
-            why = (
-                "rows are missing after this one. Add them or, if the clock went forward, set timezone in [time]"
-                if is_gap
-                else "the value is missing. Fill it in"
-            )
-            raise InputError(f"{table.place(order[row], column)}: {why}.")
-        return average(np.append(hours, ends[-1]), np.nan_to_num(values[order]), starts, timeline.step_hours)
-
-    def _starts(self, origin: pd.Timestamp | None, timeline: Timeline) -> Floats:
-        if origin is None:
-            return timeline.clock_hours - 24 * (timeline.clock_hours[0] // 24)
-        times = timeline.times
-        if (times.tz is None) != (origin.tz is None):  # both are then read on the same local clock
-            times, origin = times.tz_localize(None), origin.tz_localize(None)
-        return np.asarray((times - origin) / pd.Timedelta(hours=1), dtype=float)
-
-    def _too_short(self, timeline: Timeline) -> str:
-        has = f"{len(self.table.rows)} rows"
-        if self.stamps and self.stamps.origin is not None:
-            has += f" from {self.stamps.origin.isoformat()}"
-        if self.interval_h:
-            has += f", {60 * self.interval_h:g} minutes apart"
-        early = self.stamps and self.stamps.origin is not None and self.stamps.origin.date() > timeline.times[0].date()
-        fault = "starts after the run does" if early else "is too short for the run"
-        return (
-            f"{self.table.path}: the series {fault}. It has {has}; the run has {len(timeline)} "
-            f"steps of {60 * timeline.step_hours:g} minutes from {timeline.label(0)}. "
-            "Add rows, or change [time], or leave that table out to take the file's times."
-        )
+@dataclass(frozen=True)
+class _Column:
+    file: SeriesFile
+    index: int
+    use: Use
+    unit: Unit | None
+    running_total: bool
 
 
 class Profiles:
-    def __init__(self, file: ProfileFile | None) -> None:
-        self.file = file
+    """`expected` are the names that the scenario asks for. `zone` is that of `[time]`."""
 
-    def check(self, name: str) -> None:
+    def __init__(
+        self, table: ProfileSettings | None, series: Mapping[str, SeriesSettings], zone: str | None, expected: list[str]
+    ) -> None:
+        self._table, self._series, self._columns = table, series, dict[str, _Column]()
+        options = {"": _options(table, "[profiles]", expected)} if table else {}
+        options |= {name: _options(own, f"[series.{name}]", [own.column or ""]) for name, own in series.items()}
+        self.files = _open(options, zone)
+        self.file = self.files.get("")
+        self.summaries: dict[str, dict[str, Any]] = {}
+        """What was understood of each series that has been read from a file."""
+
+    def declare(self, name: str, use: Use) -> None:
+        """Check that there is such a series, and settle its unit."""
         built_in = [*builtins.profiles(), *builtins.SYNTHETIC_YEAR]
-        if name in built_in or (self.file and self.file.table.find(name) is not None):
+        if name in built_in:
             return
-        where = f"{self.file.table.path.name} has no such column" if self.file else "there is no [profiles] file"
-        raise InputError(f"{where}. {suggest(name, [*(self.file.names if self.file else ()), *built_in])}")
+        file = self.files[name] if name in self._series else self.file
+        index = self._only_column(name) if name in self._series else file.table.find(name) if file else None
+        if file is None or index is None:
+            where = (
+                f"{file.table.path.name} has no such column"
+                if file
+                else "there is no [profiles] file, and no such series"
+            )
+            raise InputError(f"{where}. {suggest(name, [*self._series, *(file.names if file else ()), *built_in])}")
+        unit, known = self._unit(name, file, index, use), self._columns.get(name)
+        if known and use != "as_is" != known.use and _scale(known.unit) != _scale(unit):
+            raise InputError(
+                f"it serves as a {known.use} too, which reads its unit otherwise. Give each use a [series.NAME]."
+            )
+        total = self._series[name].running_total if name in self._series else None
+        if total and not (unit and unit.is_energy):
+            raise InputError(
+                'a running total is of energy, and gives kW. Set its unit, and unit = "kw" where it is used.'
+            )
+        total = bool(unit and unit.is_energy and file.is_running_total(index)) if total is None else total
+        if not known or use != "as_is":
+            self._columns[name] = _Column(file, index, use, unit, total)
+
+    def _only_column(self, name: str) -> int:
+        file, wanted = self.files[name], self._series[name].column
+        if wanted is not None:
+            if (index := file.table.find(wanted)) is None:
+                raise InputError(f"{file.table.path} has no column '{wanted}'. {suggest(wanted, file.names)}")
+            return index
+        picked, table = set(map(key, file.options.where)), file.table
+        sample = [table.rows[row] for row in range(min(len(table.rows), 50))]
+        numeric = [
+            index
+            for index, column in enumerate(table.names)
+            if column in file.names and key(column) not in picked and any(_is_number(row[index]) for row in sample)
+        ]
+        if len(numeric) != 1:
+            names = ", ".join(f'"{table.names[index]}"' for index in numeric[:12])
+            raise InputError(
+                f"{table.path} holds {len(numeric)} series ({names}). Set column in [series.{name}] to one."
+            )
+        return numeric[0]
+
+    def _unit(self, name: str, file: SeriesFile, index: int, use: Use) -> Unit | None:
+        by_column = {key(column): unit for column, unit in (self._table.units if self._table else {}).items()}
+        given = self._series[name].unit if name in self._series else by_column.get(key(name))
+        if use == "multiplier" or (use == "as_is" and name not in self._series and not given):
+            return None
+        uses: tuple[Use, ...] = ("power", "price") if use == "as_is" else (use,)
+        found = (parse_unit(given, own) if given else stated_unit(file.table, index, own) for own in uses)
+        if (unit := next(filter(None, found), None)) is None and given and use != "as_is":
+            known = '"EUR/MWh", "$/kWh" or "ct/kWh"' if use == "price" else '"W", "kW", "MW", "Wh", "kWh" or "MWh"'
+            raise InputError(f'its unit "{given}" is not that of a {use}. Give one such as {known}.')
+        return unit
+
+    def lost_rows(self, file: SeriesFile) -> int:
+        """A running total has one interval fewer than it has readings."""
+        return int(any(column.running_total and column.file is file for column in self._columns.values()))
 
     def series(self, name: str, timeline: Timeline) -> Floats:
-        self.check(name)
         if name in builtins.SYNTHETIC_YEAR:
             values = year()[builtins.SYNTHETIC_YEAR[name]]
             return average(np.arange(len(values) + 1.0), values, timeline.clock_hours, timeline.step_hours)
         if name in builtins.profiles():
-            return ProfileFile(ProfileSettings(file=str(builtins.profiles()[name]))).series("value", timeline)
-        assert self.file is not None
-        return self.file.series(name, timeline)
+            file = SeriesFile(FileOptions(str(builtins.profiles()[name])))
+            return file.resample(file.table.names.index("value"), timeline).values
+        column = self._columns[name]
+        file, unit = column.file, column.unit
+        read = file.resample(column.index, timeline, unit, column.running_total)
+        self.summaries[name] = {
+            "name": name,
+            "file": file.table.path.name,
+            "column": file.table.names[column.index],
+            "use": column.use,
+            "unit": unit
+            and unit.name + (" as a running total" if column.running_total else " per interval" * unit.is_energy),
+            "step_minutes": 60 * (file.interval_h or timeline.step_hours),
+            "start": None if file.origin is None else file.origin.isoformat(),
+            "span_hours": file.span_h or len(file.table.rows) * timeline.step_hours,
+            "clock": file.clock,
+            "peak": float(read.values.max()),
+            "mean": float(read.values.mean()),
+            "energy_kwh": float(read.values.sum() * timeline.step_hours) if column.use == "power" else None,
+            "filled": read.filled,
+            "longest_gap_hours": read.longest_gap_h,
+        }
+        return read.values
+
+    def notes(self) -> list[str]:
+        """Whatever was not simply as written."""
+        notes = [
+            f"{file.table.path.name}: {file.clock}." for file in self.files.values() if file.clock != "local times"
+        ]
+        for name, summary in self.summaries.items():
+            if summary["unit"] not in (None, "kW", "per kWh"):
+                notes.append(f"{name} is read as {summary['unit']}, and converted.")
+            if summary["filled"]:
+                notes.append(
+                    f"{name}: {summary['filled']:,} missing values were filled "
+                    f"({self._columns[name].file.options.fill}). "
+                    f"The longest gap is {summary['longest_gap_hours']:g} hours."
+                )
+        notes = list(dict.fromkeys(notes))
+        return notes[:12] + [f"And {len(notes) - 12} more such notes: see cosim check."] * (len(notes) > 12)
+
+
+def _scale(unit: Unit | None) -> tuple[float, bool]:
+    return (unit.factor, unit.is_energy) if unit else (1.0, False)
+
+
+def _is_number(cell: str) -> bool:
+    return any(map(str.isdigit, cell)) and not any(letter.isalpha() and letter not in "eE" for letter in cell)
+
+
+def _options(settings: FileSettings, table: str, expected: list[str]) -> FileOptions:
+    return FileOptions(
+        **settings.model_dump(include=set(FileSettings.model_fields)), table=table, expected=tuple(expected)
+    )
+
+
+def _open(options: Mapping[str, FileOptions], zone: str | None) -> dict[str, SeriesFile]:
+    """Without a `zone`, a file that shows a local one lends it to the others."""
+    files, failures = {}, {}
+    for name, own in options.items():
+        try:
+            files[name] = SeriesFile(own, zone)
+        except InputError as error:
+            failures[name] = error
+    origins = {name: file.origin for name, file in files.items() if file.origin is not None}
+    named = [str(origin.tz) for origin in origins.values() if "/" in str(origin.tz)]
+    for name in [*failures, *origins] if named and not zone else ():
+        with suppress(InputError):
+            files[name] = SeriesFile(options[name], named[0])
+            failures.pop(name, None)
+    if failures:
+        raise InputError(*(problem for error in failures.values() for problem in error.problems))
+    clocks = {str(file.origin.tz): file.table.path.name for file in files.values() if file.origin is not None}
+    if clocks.keys() == {"None", "UTC"}:
+        raise InputError(
+            f"{clocks['UTC']} is in UTC, and {clocks['None']} in local time. Set timezone in [time] to line them up."
+        )
+    return files

@@ -80,17 +80,53 @@ class TimeSettings(Section):
     """Such as "Europe/Berlin". Give it when times without an offset follow daylight saving."""
 
 
-class ProfileSettings(Section):
-    """A table of series: a time column, and one named column per series."""
+def _codec(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError as error:
+        raise ValueError('there is no such encoding. Give one such as "utf-8", "cp1250" or "cp932"') from error
+    return name
 
+
+class FileSettings(Section):
     file: str
-    """CSV or .xlsx, relative to the scenario. A row's time is the start of its interval."""
+    """CSV or .xlsx, relative to the scenario."""
     sheet: str | None = None
     """Of a workbook in which several hold data."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where the file leaves it in doubt."""
     day_first: Switch | None = None
     """Whether 01/02 is 1 February, where the file leaves it in doubt."""
+    encoding: Annotated[str, AfterValidator(_codec)] | None = None
+    """Such as "cp1250", where it is not detected."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a row's time is. The default is the start, unless the file says otherwise."""
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    """Of the file's times, where they have no offset and are not those of the run."""
+    step_minutes: Positive | None = None
+    """The length of a row, in a file without times. The default is a step of the run."""
+    fill: Literal["linear", "previous", "day_before", "zero"] | None = None
+    """How to bridge gaps. The default is to refuse them."""
+    where: dict[str, Bus] = {}
+    """In a long table, take only the rows with these values under these columns."""
+
+
+class ProfileSettings(FileSettings):
+    """A table of series: a time column, and one named column per series."""
+
+    units: dict[str, str] = {}
+    """By column, its unit where the file does not say it, as in `[series.NAME]`."""
+
+
+class SeriesSettings(FileSettings):
+    """One series from a file of its own, with its own step, clock and span. Its name serves as a profile's."""
+
+    column: str | None = None
+    """Needless where the file has one series."""
+    unit: str | None = None
+    """Such as "W", "kWh", "EUR/MWh" or "ct/kWh". Needless where the file says it."""
+    running_total: Switch | None = None
+    """Whether energy is a meter's register, and not by interval. The default is to tell by the values."""
 
 
 def _shares(shares: tuple[float, float, float]) -> tuple[float, float, float]:
@@ -253,6 +289,7 @@ class Scenario(Section):
     feeder: FeederSettings
     time: TimeSettings = TimeSettings()
     profiles: ProfileSettings | None = None
+    series: dict[str, SeriesSettings] = {}
     loads: LoadSettings = LoadSettings()
     pv: list[Solar] = []
     wind: list[Plant] = []

@@ -90,7 +90,7 @@ def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
         for key, value in table.items():
             if not isinstance(value, str):
                 continue
-            if (*location[-1:], key) in _PATH_KEYS:
+            if (*location[-1:], key) in _PATH_KEYS or (*location[-2:-1], key) == ("series", "file"):
                 table[key] = str(find_path(folder, value) or folder / value)
             elif (key in _CODE_KEYS or location[-1:] == ("controllers",)) and is_reference(value):
                 table[key] = anchor(value, folder)
@@ -109,7 +109,13 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
         yield location, value
     if isinstance(value, dict | list):
         for key, child in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(child, dict | list) and key not in ("parameters", "model_parameters", "options"):
+            if isinstance(child, dict | list) and key not in (
+                "parameters",
+                "model_parameters",
+                "options",
+                "where",
+                "units",
+            ):
                 yield from walk(child, (*location, key))
 
 

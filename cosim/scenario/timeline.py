@@ -1,5 +1,6 @@
 """The steps of a run, and what each stands for in a year."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -70,6 +71,13 @@ class Timeline:
         starts, lengths = np.array([(day.start, day.stop - day.start) for day in self.days]).T
         means = np.add.reduceat(values, starts, axis=1) / lengths.reshape(-1, *[1] * (values.ndim - 2))
         return means.repeat(lengths, axis=1)
+
+    def repeated(self, values: Sequence[float]) -> Floats:
+        """Values for each step, or for the steps of the first day, which then repeat by the local clock."""
+        if len(values) == self.steps_per_day < len(self):
+            steps = np.rint((self.clock_hours - self.clock_hours[0]) / self.step_hours).astype(int)
+            return np.array(values, dtype=float)[steps % len(values)]
+        return np.resize(np.array(values, dtype=float), len(self))
 
     def mean(self, values: Floats) -> Floats:
         """Of [candidate, step] over the year."""
