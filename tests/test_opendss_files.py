@@ -29,7 +29,7 @@ def test_files_from_windows_load(encoding):
     )
     master = write("Réseau (été)/Master.dss", text, encoding)
     assert assert_is_two_bus(master)["notes"] == []
-    expected = two_bus_voltage([1000] * 12 + [500] * 12)
+    expected = two_bus_voltage([500] * 6 + [1000] * 11 + [500] * 7)  # each step ends nearest to that point
     assert cosim.simulate(master).timeseries["v_min_pu"].tolist() == pytest.approx(expected, abs=1e-7)
 
 

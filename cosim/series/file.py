@@ -82,7 +82,8 @@ class SeriesFile:
         if self.stamps is None or self.stamps.origin is None:
             words = "one row to a step, with no time column" if self.stamps is None else "times of day"
         elif self.stamps.is_typical:
-            words = f"a typical year in {self.stamps.origin.tz or 'standard time'}, laid onto the run's calendar"
+            words = "a typical year, laid onto the run's calendar "
+            words += f"in standard time of {zone}" if (zone := self.stamps.origin.tz) else "by the local clock"
         else:
             words = f"times in {self.stamps.origin.tz}" if self.stamps.origin.tz else "local times"
         return words + ", which end their intervals" * bool(self.stamps and self.stamps.ending)
@@ -181,7 +182,8 @@ class SeriesFile:
         if origin is None:
             return steps.clock_hours - 24 * (steps.clock_hours[0] // 24)
         if self.stamps.is_typical:
-            times = zones.standard_time(times.tz_convert(origin.tz) if times.tz and origin.tz else times)
+            in_zone = times.tz is not None and origin.tz is not None
+            times = zones.standard_time(times.tz_convert(origin.tz)) if in_zone else times.tz_localize(None)
             day, late = times.dayofyear.to_numpy() - 1, (times.month > 2) | (times.dayofyear == 60) & times.is_leap_year
             day = day + late * (
                 int(origin.is_leap_year) - times.is_leap_year

@@ -158,7 +158,7 @@ class _Reader:
         days = pd.to_datetime({"year": origin.year, "month": dates.month, "day": dates.day})
         hours = _hours(pd.DatetimeIndex(days) + (times - dates), origin)
         hours = (hours - _interval(hours) * bool(self._texts.ending)) % (24 * (365 + origin.is_leap_year))
-        zone = self._options.timezone or self._texts.zone
+        zone = self._options.timezone or self._texts.zone or self._zone
         return Stamps(
             self._texts.columns, hours, origin.tz_localize(zone) if zone else origin, True, bool(self._texts.ending)
         )

@@ -48,7 +48,5 @@ def localised(times: pd.DatetimeIndex, zone: str, repeated: Bools | None) -> pd.
 
 def standard_time(times: pd.DatetimeIndex) -> pd.DatetimeIndex:
     """The local clock without daylight saving, and without its zone."""
-    if times.tz is None:
-        return times
     winter = min(pd.Timestamp(times[0].year, month, 1, tz=times.tz).utcoffset() or timedelta() for month in (1, 7))
     return times.tz_convert("UTC").tz_localize(None) + winter

@@ -117,7 +117,7 @@ def test_taps_agree_on_public_feeders(public, name, bus, steps):
 def test_a_position_that_is_never_undone_reaches_the_last_step():
     model = compile_text(LINE.format(bank_b("band=5")))
     p_kw = np.zeros((1, 400))
-    p_kw[0, 3] = 1500
+    p_kw[0, 3] = -1200
     theirs, ours, _ = both_live(
         model, scaled(model.network, [0.5] * 400), Injections.single([model.network.port("c")], p_kw)
     )

@@ -97,6 +97,7 @@ class Feeder:
             unit.name for unit in self.network.generators if unit.shape
         }
         timing.enter(dss, self.network.controls, except_for=shaped)
+        dss.Solution.BuildYMatrix(2, False)  # with the loads at their nameplates, from which OpenDSS converges best
 
     def reset(self) -> None:
         """Go back to before the first step, so that no run depends on the one before it."""
