@@ -1,6 +1,7 @@
 """Find and decode users' files as Windows would."""
 
 import codecs
+import re
 from collections.abc import Collection
 from pathlib import Path
 
@@ -9,7 +10,7 @@ from cosim_adapters.errors import InputError
 MAX_FILE_BYTES = 200_000_000
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp950", "cp949")
-_SAMPLE_BYTES, _ENOUGH_BYTES = 200_000, 12
+_SAMPLE_BYTES, _ENOUGH_BYTES = 200_000, 8
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -30,9 +31,14 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
 
 
-def _code_page(data: bytes, expected: Collection[str]) -> str:
+def _code_page(data: bytes, expected: Collection[str] | None) -> str:
     """That in which the `expected` words appear, or else the detector's choice if there is enough to go by."""
-    if words := [word.casefold() for word in expected if not word.isascii()]:
+    runs = re.findall(rb"[\x80-\xff]+", data[:_SAMPLE_BYTES])
+    if 2 * sum("\ufffd" not in run.decode(errors="replace") for run in runs) > len(runs) > 2:
+        return "utf-8"  # with a stray byte
+    if expected is None and sum(map(len, runs)) < 2 * len(runs):
+        return _CODE_PAGES[0]  # accents among Latin letters, whose code pages cannot be told apart
+    if words := [word.casefold() for word in expected or () if not word.isascii()]:
         texts = {page: data[:_SAMPLE_BYTES].decode(page, errors="replace").casefold() for page in _CODE_PAGES}
         best = max(texts, key=lambda page: sum(word in texts[page] for word in words))
         if any(word in texts[best] for word in words):
@@ -49,7 +55,7 @@ def _code_page(data: bytes, expected: Collection[str]) -> str:
 def read_text(path: Path, encoding: str | None = None, expected: Collection[str] | None = None) -> str:
     """The file's text with \\n line ends: by its byte-order mark, else `encoding`, else UTF-8, else a code page.
 
-    That is Windows-1252, or with `expected`, which are words that the file should hold, the one that fits best.
+    `expected` are words that the file should hold, which tell the code page best.
     """
     data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
@@ -60,7 +66,7 @@ def read_text(path: Path, encoding: str | None = None, expected: Collection[str]
     except UnicodeDecodeError as error:
         if encoding not in (None, "utf-8-sig"):
             raise InputError(f"{path}: byte {error.start} is not {encoding}. Save it as UTF-8.") from error
-        page = _CODE_PAGES[0] if expected is None else _code_page(data, expected)
+        page = _code_page(data, expected)
         text = data.removeprefix(codecs.BOM_UTF8).decode(page, errors="replace")
     text = text.rstrip("\0\x1a")  # old editors end a file with Ctrl-Z
     if "\0" in text[:200] and any(character < "\t" for character in text[:200].replace("\0", "")):

@@ -210,7 +210,7 @@ def _in_bulk(sample: Table, lines: list[str]) -> Table:
 def _table(
     path: Path, every_row: list[tuple[int, list[str]]], separator: str, landmarks: Container[str], decimal: str | None
 ) -> Table:
-    numbered = [(line, row) for line, row in every_row if any(row) and not re.match(r"#(?!N/A)(.|$)", row[0])]
+    numbered = [(line, row) for line, row in every_row if any(row) and not re.match(r"#(?!N/A)(.|$)|```", row[0])]
     named = [i for i, (_, row) in enumerate(numbered[:50]) if any(key(cell) in landmarks for cell in row)]
     named = [i for i in named if not _is_data(numbered[i][1]) or key(numbered[i][1][0]) in landmarks]
     # Under a known header, one number makes a row of data. Elsewhere, most of its cells must be numbers.

@@ -84,6 +84,11 @@ def _literal_path(match: re.Match[str]) -> str:
     return f'{match[1]}"{path}"'
 
 
+def _as_typed(match: re.Match[str]) -> str:
+    """Text that was pasted from a page brings its code fence, and no-break spaces before its values."""
+    return "" if match[0].startswith("```") else match[0].replace("\u00a0", " ")
+
+
 def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
     """With paths to files and to code made absolute."""
     for location, table in walk(tables):
@@ -122,6 +127,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
 def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
     keys = "|".join(("path", "file", "loads", "extends", *_CODE_KEYS))
     text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
+    text = re.sub(r"(?m)^```.*|^[^\"'#\n]+", _as_typed, text)
     try:
         tables = _anchored(tomllib.loads(text), path.parent)
     except tomllib.TOMLDecodeError as error:

@@ -268,3 +268,11 @@ def test_a_bus_is_no_footer(last):
     assert cosim.power_flow(write("s.toml", '[feeder]\npath = "b.csv"\nkv = 11'))["import_kw"] == pytest.approx(
         900, abs=0.1
     )
+
+
+@pytest.mark.parametrize(
+    ("title", "page"), [("Накопитель для подстанции", "cp1251"), ("Réseau de l'été à Genève", "cp1252")]
+)
+def test_a_scenario_that_was_pasted_and_saved_in_a_code_page(title, page):
+    path = write("s.toml", f'```toml\ntitle\u00a0= "{title}"\n[feeder]\nname = "ieee33"\n```\n', page)
+    assert load_case(path).scenario.title == title
