@@ -1,7 +1,7 @@
 """A whole `cosim plan` over an hourly year, against one plain yearly run of the feeder in OpenDSS.
 
-The plain run has OpenDSS's own tolerance, and reads nothing back. Name feeders to run only those. The 8500-node feeder
-takes over half an hour.
+The plain run has OpenDSS's own tolerance, and reads nothing back. Name feeders to run only those, and give a number
+for fewer steps. A year on the 8500-node feeder takes about an hour.
 """
 
 import json
@@ -19,14 +19,14 @@ from cosim.scenario.synthetic import year
 
 # The file, and whether it has yearly shapes of its own.
 FEEDERS = {"ckt5": ("ckt5/Master_ckt5.dss", True), "8500": ("8500-Node/Master-unbal.dss", False)}
-STEPS = 8760
+STEPS = next((int(word) for word in sys.argv[1:] if word not in FEEDERS), 8760)
 
 
 def plain_year(master: Path, has_shapes: bool) -> float:
     dss, started = opendssdirect.dss, perf_counter()
     dss(f'clear\nredirect "{master}"\nset maxiterations=300 maxcontroliter=200')
     if not has_shapes:
-        dss(f"new loadshape.year npts={STEPS} interval=1")
+        dss("new loadshape.year npts=8760 interval=1")
         dss.LoadShape.PMult(year()["load"])
         dss("batchedit load..* yearly=year status=variable")
     dss(f"solve\nset mode=yearly number={STEPS}\nsolve")
@@ -60,7 +60,10 @@ def row(name: str, master: Path, has_shapes: bool) -> list[object]:
 def main() -> None:
     opendssdirect.Basic.AllowChangeDir(False)
     header = ["Feeder", "OpenDSS (s)", "cosim (s)", "Ratio", "Search (s)", "Memory (MB)", "Sites sized", "Saving"]
-    chosen = ((name, public_circuit(FEEDERS[name][0]), FEEDERS[name][1]) for name in sys.argv[1:] or FEEDERS)
+    chosen = (
+        (name, public_circuit(FEEDERS[name][0]), FEEDERS[name][1])
+        for name in [word for word in sys.argv if word in FEEDERS] or FEEDERS
+    )
     print_table(header, (row(name, master, has_shapes) for name, master, has_shapes in chosen if master))
 
 
