@@ -1,4 +1,4 @@
-"""What the ranking by sensitivity loses on the IEEE 123-bus feeder, against sizing a battery at every site."""
+"""What the ranking of sites loses on the IEEE 123-bus feeder, against sizing a battery at every site."""
 
 from time import perf_counter
 

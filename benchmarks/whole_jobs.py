@@ -9,11 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from time import perf_counter
 
-from common import print_table, public_circuit
-
-# At these prices batteries pay, so that the search places all of them.
-DAY = '[loads]\nprofile = "builtin:load"\n[costs.capital]\nper_kwh = 100\nper_kw = 100\n'
-YEAR = '[loads]\nprofile = "builtin:year-load"\n[time]\nsteps = 8760\n'
+from common import print_table
 
 
 def job(name: str, target: str, folder: Path, *flags: str) -> list[object]:
@@ -32,13 +28,6 @@ def job(name: str, target: str, folder: Path, *flags: str) -> list[object]:
 def jobs(folder: Path) -> Iterator[list[object]]:
     for name in ("pompern2023-33", "pompern2023-33:sweep", "pompern2023-69:sweep"):
         yield job(name, name, folder)
-    for name, relative, batteries, tables in (
-        ("123-bus, one battery, a year", "123Bus/IEEE123Master.dss", 1, f"{YEAR}[plan]\nkw = [100, 1000]"),
-        ("8500-node, two batteries, a day", "8500-Node/Master-unbal.dss", 2, f"{DAY}[plan]\nkw = [100, 1000]"),
-    ):
-        if master := public_circuit(relative):
-            (path := folder / "job.toml").write_text(f"[feeder]\npath = '{master}'\n{tables}\n")
-            yield job(name, str(path), folder, "--batteries", str(batteries))
 
 
 def main() -> None:
