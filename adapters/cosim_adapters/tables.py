@@ -282,7 +282,8 @@ def _widest(numbered: Sequence[tuple[int, list[str]]]) -> int:
 def _detect_separator(lines: list[str]) -> str:
     """The separator that splits the most rows alike. A comma comes last, since it may be a decimal mark."""
     sample = [line for line in lines[:_SAMPLE_LINES] if line.strip() and not line.startswith("#")]
-    for separator in _SEPARATORS:
+    unquoted = re.sub(r'"[^"\n]*"', "", "\n".join(sample))
+    for separator in (separator for separator in _SEPARATORS if separator in unquoted):
         try:
             rows = list(csv.reader(sample, delimiter=separator, skipinitialspace=True))
         except csv.Error:

@@ -148,7 +148,8 @@ def series_table(result: Result) -> Table:
             or {"power": "kW (assumed)", "price": "per kWh (assumed)", "multiplier": "multiplier"}.get(row["use"], "-"),
             row["clock"],
             f"{row['step_minutes']:g} min",
-            f"{row['span_hours'] / 24:,.4g} days" + (f" from {row['start'][:10]}" if row["start"] else ""),
+            f"{row['span_hours'] / 24:,.4g} day{'' if row['span_hours'] == 24 else 's'}"
+            + (f" from {row['start'][:10]}" if row["start"] else ""),
             (number(row["peak"]) if abs(row["peak"]) >= 10 else f"{row['peak']:.4g}") + shown_in.get(row["use"], ""),
             number(row["energy_kwh"], 0),
         ]

@@ -127,9 +127,14 @@ def _from_columns(table: Table, names: list[str]) -> TimeTexts | None:
     dated = [c for c, cell in enumerate(first) if _is_dated(cell)]
     if not dated and not named:
         return None
-    # Of several columns, the start comes before the end, and the local time before UTC.
+    # Of several columns, one with date and clock comes first, the start before the end, and local time before UTC.
     zones = {c: zone_in_header(table.names[c]) for c in (*dated, *named)}
-    dated.sort(key=lambda c: (bool(_ENDING.search(table.keys[c])), zones[c] == "UTC"))
+    whole = [
+        c
+        for c in dated
+        if CLOCK.search(first[c]) and not CLOCK.fullmatch(first[c]) and len(set(table.cells(c)[:3])) > 1
+    ]
+    dated.sort(key=lambda c: (c not in whole, bool(_ENDING.search(table.keys[c])), zones[c] == "UTC"))
     column = (dated or named)[0]
     cells, is_range = _starts(table.cells(column))
     is_date = re.fullmatch(r"(19|20)\d{6}", cells[0]) and len(named) > 1

@@ -148,6 +148,16 @@ METERS = {
         lambda t, i: f"Electric usage,{t:%Y-%m-%d},{t:%H:%M},{t:%H}:{t.minute + 14},{KW[i] / 4},kWh,",
         QUARTERS,
     ),
+    "a date beside whole stamps": lines(
+        "Type,Date,Start Time,End Time,Usage,Units",
+        lambda t, i: f"electric,{t:%Y-%m-%d},{t}-05:00,{t + LATER}-05:00,{KW[i] / 4},kWh",
+        QUARTERS,
+    ),
+    "ranges with seconds and a zone": lines(
+        '"MTU (CET/CEST)","Area","Load (MW)","Intraday Period (CET/CEST)"',
+        lambda t, i: f'"{t:%d/%m/%Y %H:%M:%S} - {t + LATER:%d/%m/%Y %H:%M:%S} (CEST)","BZN|AT","{KW[i] / 1000}",""',
+        QUARTERS,
+    ),
     "a row of units": lines("time,load\n,MW", lambda t, i: f"{t},{KW[i] / 1000}", QUARTERS),
     "a running total": lines(
         "time,Reading (Wh)", lambda t, i: f"{t},{7e6 + 250 * KW[:i].sum()}", [*QUARTERS, QUARTERS[-1] + LATER]
