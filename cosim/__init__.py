@@ -15,6 +15,7 @@ _MODULES = {
     "reproduce": "cosim.api.reproduce",
     "serve": "cosim.agents.serve",
     "simulate": "cosim.api.simulate",
+    "sweep": "cosim.api.sweep",
     **dict.fromkeys(("Run", "rebuild_report"), "cosim.report.run"),
     **dict.fromkeys(("Controller", "Observation", "SetPoint"), "cosim.storage.control"),
     "ControllerAgent": "cosim.agents.controller",
@@ -64,6 +65,7 @@ __all__ = [
     "reproduce",
     "serve",
     "simulate",
+    "sweep",
 ]
 
 if TYPE_CHECKING:
@@ -80,6 +82,7 @@ if TYPE_CHECKING:
     from cosim.api.power_flow import power_flow
     from cosim.api.reproduce import reproduce
     from cosim.api.simulate import simulate
+    from cosim.api.sweep import sweep
     from cosim.assessment.custom import Candidates
     from cosim.report.run import Run, rebuild_report
     from cosim.scenario.builtins import list_builtins

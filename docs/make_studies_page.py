@@ -6,7 +6,8 @@ from pathlib import Path
 
 import cosim
 from cosim.report import comparisons
-from cosim.report.words import Result, Table
+from cosim.report.tables import Table
+from cosim.runs.results import ReproduceResult
 
 INTRODUCTION = """\
 # The published studies
@@ -27,17 +28,17 @@ def _table(table: Table) -> str:
     return "\n".join("| " + " | ".join(row[column] for column in kept) + " |" for row in lines)
 
 
-def _parts(result: Result) -> Iterator[str]:
+def _parts(result: ReproduceResult) -> Iterator[str]:
     yield from (INTRODUCTION, comparisons.reproduced(result))
-    for name, study in result["studies"].items():
+    for name, study in result.studies.items():
         figures, reasons, plans = comparisons.reproduction(result, name)
-        inputs = [f"- {kind.capitalize()}: {line}" for kind in ("fitted", "assumed") for line in study[kind]]
-        yield from (f"## {name}", study["source"], "\n".join(inputs), _table(plans), _table(figures), *reasons)
-        for benchmark in (own for own in result["benchmarks"] if own["study"] == name):
-            yield f"**{benchmark['name']}.** {comparisons.rank_test(benchmark)}"
+        inputs = [f"- {line}" for line in comparisons.inputs_of(study)]
+        yield from (f"## {name}", study.source, "\n".join(inputs), _table(plans), _table(figures), *reasons)
+        for benchmark in (entry for entry in result.benchmarks if entry.study == name):
+            yield f"**{benchmark.name}.** {comparisons.rank_test(benchmark)}"
             yield _table(comparisons.statistics_table(benchmark))
 
 
 if __name__ == "__main__":
-    page = "\n\n".join(_parts(cosim.Run.load(sys.argv[1]).result)) + "\n"
+    page = "\n\n".join(_parts(cosim.Run.load(sys.argv[1]).summary)) + "\n"
     Path(__file__).with_name("studies.md").write_text(page, encoding="utf-8", newline="\n")

@@ -14,7 +14,7 @@ import pytest
 
 import cosim
 from cosim.report.charts import thinned
-from cosim.report.frames import to_csv
+from cosim.runs.frames import to_csv
 from support import ROOT, TWO_BUS, VILLAGE, cli, plain_opendss, scenario, write
 
 MARKUP = "</script><img src=x onerror=console.error(1)><a href='http://localhost/'>x</a>"

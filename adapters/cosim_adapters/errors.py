@@ -40,3 +40,9 @@ def suggest(wrong: str, allowed: Iterable[str], shown: int = 16) -> str:
 
 def how_to_install(extra: str) -> str:
     return f'Install it with: pip install "bess-cosim[{extra}]" (in a checkout: pip install ".[{extra}]").'
+
+
+def check_count(name: str, value: int | None) -> None:
+    """Refuse an argument that is given, and is no whole number from 1."""
+    if value is not None and (type(value) is not int or value < 1):
+        raise InputError(f"{name} = {value}: give a whole number, 1 or more.")

@@ -27,6 +27,12 @@ class History:
     injected_kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step, what batteries and other simulators fed in."""
 
+    def repeated(self, times: int) -> "History":
+        """The feeder's own generators, controls and voltages, as if the run came several times in a row."""
+        steps = len(self.positions)
+        voltages = {turn * steps + step: volts for turn in range(times) for step, volts in self.voltages_pu.items()}
+        return History(self.positions * times, self.generated_kva * times, voltages)
+
     def injections(self) -> Injections:
         kva = np.array(list(self.injected_kva.values()), dtype=np.complex128).reshape(-1, len(self.positions))
         return Injections.single(list(self.injected_kva), kva.real, kva.imag)

@@ -134,6 +134,8 @@ class Grid:
     """The elements that a fuse, recloser or relay opens."""
     coordinates: dict[str, tuple[float, float]]
     """Of the buses that have any."""
+    monitored: str = ""
+    """A rated element whose own loading is among the results."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "lu"}  # SciPy's cannot be pickled
@@ -173,8 +175,9 @@ class Grid:
 
     @cached_property
     def rated(self) -> list[Element]:
-        """The lines and transformers whose loading is watched."""
-        return [e for e in self.elements if e.kind in ("line", "transformer") and e.rated_amps > 0]
+        """The lines and transformers that have a rating. The monitored one comes last."""
+        rated = [e for e in self.elements if e.kind in ("line", "transformer") and e.rated_amps > 0]
+        return sorted(rated, key=lambda element: element.name == self.monitored)
 
     @cached_property
     def _bus_lookup(self) -> dict[str, int]:

@@ -80,6 +80,7 @@ class FlowLog:
             self._tell(self._done, volts, loading, self._waiting[0].dead)
         if Detail.LOADING in self._detail:
             figures |= {"loading_max_pct": loading.max(axis=1, initial=0.0), "loading_sum_pct": loading @ self._is_line}
+            figures |= {"monitored_loading_pct": loading[:, -1]} if self._network.grid.monitored else {}
         for name, values in figures.items():
             if name not in self._arrays:
                 self._arrays[name] = np.zeros((self._shape[0] * self._shape[1], *values.shape[1:]), values.dtype)

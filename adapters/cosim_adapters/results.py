@@ -131,6 +131,8 @@ class FlowResult:
     """The most loaded line or transformer: its largest phase current over its normal rating."""
     loading_sum_pct: Floats | None = None
     """Sum over lines of their loading."""
+    monitored_loading_pct: Floats | None = None
+    """Of `Grid.monitored`, if there is one."""
     unbalance_pct: Floats | None = None
     """The worst three-phase bus: negative- over positive-sequence voltage."""
     bus_voltage_pu: Floats | None = None
@@ -155,6 +157,10 @@ class FlowResult:
 
     def arrays(self) -> dict[str, Any]:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
+
+    def at(self, steps: Any) -> "FlowResult":
+        """Some of the steps."""
+        return self.map(lambda values: values[:, steps])
 
     def map(self, change: Callable[[Any], Any]) -> "FlowResult":
         return FlowResult(**{name: change(array) for name, array in self.arrays().items()})

@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.api.engines import ENGINES, Skipped, engine_name, solve_with
 from cosim.assessment.differences import Series, differences, read_series
-from cosim.report.folder import check_folder
-from cosim.report.frames import records
-from cosim.report.run import FORMAT, Run, versions
+from cosim.report.run import Run, publish
+from cosim.runs.data import RunData
+from cosim.runs.folder import check_folder
+from cosim.runs.frames import records
+from cosim.runs.results import CompareResult, EngineResult, Tolerances, versions
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned, read_source
 from cosim.scenario.timeline import Timeline
 from cosim.scenario.writing import to_toml
 from cosim.search.problem import Progress, silent
+from cosim.studies.engines import ENGINES, Skipped, engine_name, solve_with
 from cosim.studies.replay import replay_installed
 from cosim.studies.verification import feeder_alone
 from cosim_adapters.errors import ComputationError, InputError
@@ -148,23 +150,18 @@ def compare(
     repeat += ["--engines", ",".join(names)] if named else []
     repeat += ["--against", str(Path(against).absolute())] if against else []
     repeat += ["--voltage-tolerance-pu", str(voltage_tolerance_pu), "--power-tolerance-pct", str(power_tolerance_pct)]
-    result = {
-        "format": FORMAT,
-        "command": "compare",
-        "status": "complete",
-        "target": case.label,
-        "title": case.scenario.title,
-        "seed": case.scenario.seed,
-        "versions": versions(*(name for name in results if name in TOOLS and is_installed(name))),
-        "passed": not table["status"].isin(["differs", "failed"]).any(),
-        "tolerances": {"voltage_pu": voltage_tolerance_pu, "power_pct": power_tolerance_pct},
-        "steps": len(timeline) if names == [_NATIVE] and not against else len(steps),
-        "engines": records(table),
-        "assumptions": notes,
-        "repeat": shlex.join(repeat),
-    }
+    result = CompareResult(
+        command="compare",
+        target=case.label,
+        title=case.scenario.title,
+        seed=case.scenario.seed,
+        versions=versions(*(name for name in results if name in TOOLS and is_installed(name))),
+        passed=not table["status"].isin(["differs", "failed"]).any(),
+        tolerances=Tolerances(voltage_pu=voltage_tolerance_pu, power_pct=power_tolerance_pct),
+        steps=len(timeline) if names == [_NATIVE] and not against else len(steps),
+        engines=[EngineResult(**row) for row in records(table)],
+        assumptions=notes,
+        repeat=shlex.join(repeat),
+    )
     series = pd.DataFrame(columns, index=timeline.times[steps].rename("time"))
-    run = Run(result, series, {"engines": table}, _texts={"scenario.toml": to_toml(case.scenario)})
-    if folder:
-        run._write(folder)
-    return run
+    return publish(RunData(result, series, {"engines": table}, texts={"scenario.toml": to_toml(case.scenario)}), folder)

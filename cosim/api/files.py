@@ -14,7 +14,7 @@ import tomli_w
 
 from cosim.api.power_flow import solve_snapshot
 from cosim.assessment.reliability import reliability_of
-from cosim.report.folder import write_new_file
+from cosim.runs.folder import write_new_file
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, read_source
@@ -53,7 +53,7 @@ def check(target: Target) -> dict[str, Any]:
     return {
         "target": case.label,
         "feeder": _summary(model.network, flow),
-        "series": list(case.inputs),
+        "series": [summary.model_dump() for summary in case.inputs],
         "assumptions": list(case.notes),
         "warnings": [*_warnings(case, flow), *_misrated_load(model.network, flow["voltages_pu"])],
     }

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cosim.api.plan import Attempt, report_plan
 from cosim.assessment.aims import Aims, describe_front, non_dominated
-from cosim.report.folder import check_folder
-from cosim.report.frames import records
-from cosim.report.run import Run
+from cosim.report.run import Run, publish
+from cosim.runs.folder import check_folder
+from cosim.runs.frames import records
+from cosim.runs.search import Front, Search
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.scenario.writing import to_toml
 from cosim.search.front import ALGORITHMS, evolve
 from cosim.search.problem import Found, Progress, silent
+from cosim.studies.planning_run import Attempt, report_plan
 from cosim.studies.seeds import seeds
 from cosim.studies.study import Study
 from cosim.studies.whole_run import whole_case
@@ -59,17 +60,15 @@ def pareto(
     plans = seeds(problem, study.unit, settings, aims, progress)
     seeded = len(plans)
     plans += evolve(problem, study.unit, settings, aims, plans, case.scenario.seed, progress)
-    search = {
-        "algorithm": algorithm,
-        "engine": problem.engine.name,
-        "evaluations": problem.evaluations,
-        "power_flows": problem.engine.power_flows,
-        "seconds": perf_counter() - started,
-        "sites": len(problem.ports),
-        "sites_tried": len({site for plan in plans for site in plan.sites[0].tolist()}),
-        "lower_bound": None,
-        "gap": None,
-    }
+    search = Search(
+        algorithm=algorithm,
+        engine=problem.engine.name,
+        evaluations=problem.evaluations,
+        power_flows=problem.engine.power_flows,
+        seconds=perf_counter() - started,
+        sites=len(problem.ports),
+        sites_tried=len({site for plan in plans for site in plan.sites[0].tolist()}),
+    )
 
     rows, scenarios = [], []
     for index, plan in enumerate(plans):
@@ -98,20 +97,13 @@ def pareto(
 
     winner = study.replay(plans[table["plan"].iloc[knee]], "Replaying the knee")
     run = report_plan(study, Attempt(case.scenario.seed, Found([], 0), winner, search), progress, explain=False)
-    run._texts |= {f"points/{number}.toml": to_toml(scenarios[row]) for number, row in enumerate(table.index, 1)}
+    run.texts |= {f"points/{number}.toml": to_toml(scenarios[row]) for number, row in enumerate(table.index, 1)}
     table = table.assign(keeps_limits=table["violation"] == 0, knee=np.arange(len(table)) == knee)
     table = table.drop(columns=["plan", "violation"]).reset_index(drop=True)
     table.insert(0, "point", table.index + 1)
     run.tables["front"] = table
-    run.result["command"] = "pareto"
+    run.study.command = "pareto"
     flags = ["--objectives", ",".join(aims.names), "--algorithm", algorithm]
-    run.result["repeat"] = shlex.join(["cosim", "pareto", "scenario.toml", *flags])
-    run.result["front"] = {
-        "objectives": aims.names,
-        "hypervolume": hypervolume,
-        "knee": knee + 1,
-        "points": records(table),
-    }
-    if folder:
-        run._write(folder)
-    return run
+    run.study.repeat = shlex.join(["cosim", "pareto", "scenario.toml", *flags])
+    run.study.front = Front(objectives=aims.names, hypervolume=hypervolume, knee=knee + 1, points=records(table))
+    return publish(run, folder)

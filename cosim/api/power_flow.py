@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from cosim.api.engines import Skipped, engine_name, solve_with
 from cosim.scenario.loading import load_case, load_feeder
 from cosim.scenario.source import Target, read_source
+from cosim.studies.engines import Skipped, engine_name, solve_with
 from cosim_adapters.errors import InputError
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine

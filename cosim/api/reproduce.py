@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from cosim.api.benchmark import benchmark
-from cosim.api.plan import attempt, report_plan
 from cosim.api.simulate import simulate
 from cosim.assessment.objective import Objective
-from cosim.report.folder import check_folder
-from cosim.report.frames import records
-from cosim.report.run import FORMAT, Run, versions
+from cosim.report.run import Run, publish
+from cosim.runs.data import RunData
+from cosim.runs.folder import check_folder
+from cosim.runs.frames import records
+from cosim.runs.results import ReproduceResult
 from cosim.scenario import builtins
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import merge
 from cosim.search.problem import Progress, silent
+from cosim.studies.planning_run import attempt, report_plan
 from cosim.studies.study import Study
 from cosim_adapters.errors import InputError, suggest
 
@@ -71,23 +73,17 @@ def reproduce(
         "plans": pd.DataFrame(contests, columns=_CONTEST_COLUMNS),
     }
     result = {
-        "format": FORMAT,
         "command": "reproduce",
-        "status": "complete",
         "target": study or "",
         "full": full,
         "repeat": " ".join(filter(None, ["cosim reproduce", study, "--full" * full])),
-        "versions": versions(),
         "studies": {
             name: {key: paper[key] for key in ("source", "fitted", "assumed")} for name, paper in papers.items()
         },
         "benchmarks": duels,
         **{name: records(table) for name, table in tables.items()},
     }
-    run = Run(result, pd.DataFrame(), tables)
-    if folder:
-        run._write(folder)
-    return run
+    return publish(RunData(ReproduceResult.model_validate(result), tables=tables), folder)
 
 
 class _Runner:
@@ -112,7 +108,9 @@ class _Runner:
         if "given" in job:
             return {"objective": _price(study, job["given"])}
         scenario = study.case.scenario
-        return report_plan(study, attempt(study, scenario.plan.algorithm, scenario.seed, silent), silent, False).result
+        return report_plan(
+            study, attempt(study, scenario.plan.algorithm, scenario.seed, silent), silent, False
+        ).summary.model_dump()
 
 
 def _price(study: Study, given: dict[str, Any]) -> float:

@@ -7,14 +7,13 @@ from time import perf_counter
 from typing import Any
 
 from cosim.agents.recording import Recording
-from cosim.api.side_by_side import compare_controllers
 from cosim.assessment.reliability import reliability_of
 from cosim.flow.batch import default_workers
-from cosim.report.folder import check_folder
-from cosim.report.frames import records
-from cosim.report.run import Run
-from cosim.report.streaming import Stream
-from cosim.report.summary import summarise
+from cosim.report.run import Run, publish
+from cosim.runs.data import RunData
+from cosim.runs.folder import check_folder
+from cosim.runs.frames import records
+from cosim.runs.search import Search
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned
@@ -23,6 +22,9 @@ from cosim.search.workers import Workers, collect, stop_processes
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.hosting import hosting_capacity
 from cosim.studies.replay import dispatcher_for, replay
+from cosim.studies.side_by_side import compare_controllers
+from cosim.studies.streaming import Stream
+from cosim.studies.summary import summarise
 from cosim.studies.verification import verify
 from cosim_adapters.errors import ComputationError
 
@@ -51,12 +53,11 @@ def simulate(
     try:
         run = _simulate(case, stream, progress or silent)
     except (ComputationError, KeyboardInterrupt) as error:
-        stream.cut_short(error)
+        error.partial = publish(stream.cut_short(error), None)  # type: ignore[union-attr]
         raise
-    if folder:
-        run._write(folder)
-        stream.finish()
-    return run
+    published = publish(run, folder)
+    stream.finish()
+    return published
 
 
 def _baseline(case: Case, _: None) -> Recording:
@@ -88,7 +89,7 @@ def _curtailed(
     return curtailed, curtailed if baseline is recording else with_best_curtailment(baseline, None, run)
 
 
-def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
+def _simulate(case: Case, stream: Stream, progress: Progress) -> RunData:
     started, empty = perf_counter(), case.with_batteries([]).with_curtailment(None)
     # The run with batteries is the one worth keeping, so it goes first unless an optimiser needs the other.
     reference = dispatcher = None
@@ -107,18 +108,18 @@ def _simulate(case: Case, stream: Stream, progress: Progress) -> Run:
         baseline,
         partial(replay, stage="Simulating with curtailment", progress=progress, dispatcher=dispatcher),
     )
-    search = {
-        "algorithm": case.scenario.optimal.algorithm if case.scenario.optimal else None,
-        "evaluations": dispatcher.evaluations if dispatcher else 0,
-        "power_flows": dispatcher.power_flows if dispatcher else 0,
-        "seconds": perf_counter() - started,
-    }
-    run = summarise("simulate", recording, baseline, search=search, verification=verify(recording, None))
-    run.result |= hosting_capacity(recording, baseline, None, progress)
-    run.result["warnings"] += dispatcher.notes if dispatcher else []
+    search = Search(
+        algorithm=case.scenario.optimal.algorithm if case.scenario.optimal else None,
+        evaluations=dispatcher.evaluations if dispatcher else 0,
+        power_flows=dispatcher.power_flows if dispatcher else 0,
+        seconds=perf_counter() - started,
+    )
+    run = summarise("simulate", recording, baseline, search, verify(recording, None))
+    run.study.hosting_capacity = hosting_capacity(recording, baseline, None, progress)
+    run.study.warnings += dispatcher.notes if dispatcher else []
     if reference and case.scenario.controllers:
         tables, warnings = compare_controllers(recording, baseline, reference, progress)
         run.tables |= tables
-        run.result["controllers"] = records(tables["controllers"])
-        run.result["warnings"] += warnings
+        run.study.controllers = records(tables["controllers"])
+        run.study.warnings += warnings
     return run

@@ -1,7 +1,8 @@
 """A broken limit in words."""
 
 from datetime import datetime
-from typing import Any
+
+from cosim.runs.feeder import Violation
 
 _FIGURES = {
     "v_min_pu": ("The lowest voltage", "pu"),
@@ -12,13 +13,14 @@ _FIGURES = {
 }
 
 
-def describe_breach(record: dict[str, Any]) -> str:
-    """One of `Limits.broken` as a sentence: which limit, where, when and by how much."""
-    subject, unit = _FIGURES[record["figure"]]
-    place = f" at {record['where']}" if record.get("where") else ""
+def describe_breach(violation: Violation) -> str:
+    """Which limit is broken, where, when and by how much."""
+    subject, unit = _FIGURES[violation.figure]
+    place = f" at {violation.where}" if violation.where else ""
+    year = "" if violation.year is None else f", with the loads of year {violation.year}"
     return (
-        f"{subject} is {record['worst']:,.5g} {unit}{place} on {_when(record['time'])}, "
-        f"which is {abs(record['worst'] - record['limit']):,.4g} {unit} beyond its limit of {record['limit']:,g}."
+        f"{subject} is {violation.worst:,.5g} {unit}{place} on {_when(violation.time)}{year}, "
+        f"which is {abs(violation.worst - violation.limit):,.4g} {unit} beyond its limit of {violation.limit:,g}."
     )
 
 

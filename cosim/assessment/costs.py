@@ -30,7 +30,7 @@ def make_term(cost: costs.Cost, case: Case) -> Term:
 @make_term.register
 def _capital(cost: costs.Capital, case: Case) -> Term:
     """Zhang and Wang 2022, eq. 6; without discounting, Pompern et al. 2023, eq. 12."""
-    factor = capital_recovery_factor(cost.discount_rate, cost.years)
+    factor = capital_recovery_factor(cost.discount_rate, cost.years) * cost.net_share
     prices = Prices(factor * cost.per_battery, factor * cost.per_kw, factor * cost.per_kwh)
     return BatteryTerm(lambda cells: prices, investment_per_annual=1 / factor)
 
@@ -52,7 +52,7 @@ def _replacement(cost: costs.Replacement, case: Case) -> Term:
 
 @make_term.register
 def _energy(cost: costs.Energy, case: Case) -> Term:
-    hours = case.timeline.annual_hours
+    hours = case.timeline.tariff_hours
     buy, sell = hours * case.price(None), hours * case.export_price()
 
     def by_step(flow: FlowResult) -> Floats:
@@ -65,7 +65,7 @@ def _energy(cost: costs.Energy, case: Case) -> Term:
 @make_term.register
 def _loss(cost: costs.Loss, case: Case) -> Term:
     """Pompern et al. 2023, eq. 15; Zhang and Wang 2022, eq. 13."""
-    price = case.timeline.annual_hours * case.price(cost.per_kwh)
+    price = case.timeline.tariff_hours * case.price(cost.per_kwh)
     return StepTerm(lambda flow: price * flow.loss_kw)
 
 
@@ -111,7 +111,7 @@ def _recycling(cost: costs.Recycling, case: Case) -> Term:
 @make_term.register
 def _arbitrage(cost: costs.Arbitrage, case: Case) -> Term:
     """Zhang and Wang 2022, eq. 10."""
-    hours = case.timeline.annual_hours
+    hours = case.timeline.tariff_hours
     prices = Prices(charge=hours * case.price(cost.buy_per_kwh), discharge=-hours * case.price(cost.sell_per_kwh))
     return BatteryTerm(lambda cells: prices, ownership=False)
 

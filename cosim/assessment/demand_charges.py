@@ -30,8 +30,12 @@ class DemandCharge:
         periods = zip(self.steps, self.reached_kw, strict=True)
         return np.column_stack([import_kw[:, steps].max(axis=1, initial=reached) for steps, reached in periods])
 
+    def by_period(self, import_kw: Floats) -> Floats:
+        """[candidate, period]: what each adds to the annual cost."""
+        return (self.peaks_kw(import_kw)[:, None] * self.ratchet).max(axis=2) * self.per_kw
+
     def annual(self, import_kw: Floats) -> Floats:
-        return (self.peaks_kw(import_kw)[:, None] * self.ratchet).max(axis=2) @ self.per_kw
+        return self.by_period(import_kw).sum(axis=1)
 
 
 def demand_charges(cost: Peak, timeline: Timeline, import_so_far_kw: Floats | None) -> list[DemandCharge]:
@@ -50,6 +54,16 @@ def demand_charges(cost: Peak, timeline: Timeline, import_so_far_kw: Floats | No
 @lru_cache(16)
 def _on_whole_run(settings: str, run: Timeline) -> list[DemandCharge]:
     """The settings come as JSON, to be a key of the cache."""
+    if run.one_year:
+        return [
+            replace(
+                charge,
+                steps=tuple(steps + period.start for steps in charge.steps),
+                per_kw=charge.per_kw * year.weight * year.price_factor,
+            )
+            for year, period in zip(run.years, run.periods, strict=True)
+            for charge in _on_whole_run(settings, run.one_year)
+        ]
     cost = Peak.model_validate_json(settings)
     counts, charges = shares([cost], run)[0] > 1e-6, []
     local = run.times.tz_localize(None)

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.assessment.costs import make_term
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import BatteryTerm, DayTerm, OpaqueTerm, OutageTerm, PeakTerm, Prices, StepTerm
+from cosim.assessment.terms import BatteryTerm, DayTerm, OpaqueTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
 from cosim.scenario.case import Case
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
@@ -22,8 +22,9 @@ class Objective:
     def __init__(self, case: Case) -> None:
         settings = case.scenario.objective
         self.years = settings.years
-        self.unit = settings.unit or ("$/year" if settings.years == 1 else "$")
-        costs = {name: cost for name, cost in case.scenario.costs.items() if cost.weight}
+        self.unit = settings.unit or case.scenario.currency + ("/year" if settings.years == 1 else "")
+        # An upgrade is a limit to the search. What deferring it is worth comes in with the cash flow.
+        costs = {name: cost for name, cost in case.scenario.costs.items() if cost.weight and cost.kind != "upgrade"}
         self._terms = {name: (cost.weight * self.years, make_term(cost, case)) for name, cost in costs.items()}
         self.detail = Detail.NONE
         for _, term in self._terms.values():
@@ -31,6 +32,10 @@ class Objective:
 
     def of_form(self, form: type[T]) -> Iterator[tuple[float, T]]:
         return ((weight, term) for weight, term in self._terms.values() if isinstance(term, form))
+
+    def term(self, name: str) -> Term:
+        """A term without its weight."""
+        return self._terms[name][1]
 
     def terms(self, outcome: Outcome) -> dict[str, Floats]:
         """What each term adds to the objective."""

@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from cosim.runs.search import RankTest
 
-def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
+
+def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, RankTest]:
     """A row for each algorithm, and the Kruskal–Wallis test of whether they differ at all.
 
     A run that breaks a limit ranks behind all that do not. `p_against_best` is the two-sided Mann–Whitney
@@ -41,7 +43,7 @@ def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, Any]]:
     p_value = None
     if len(ranks) > 1:
         p_value = float(stats.kruskal(*ranks).pvalue) if runs["rank"].nunique() > 1 else 1.0
-    test = {"name": "Kruskal-Wallis", "p_value": p_value, "best": table["algorithm"].iloc[leader]}
+    test = RankTest(name="Kruskal-Wallis", p_value=p_value, best=table["algorithm"].iloc[leader])
     return table.assign(p_against_best=corrected), test
 
 

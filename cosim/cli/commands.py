@@ -101,6 +101,38 @@ def simulate(
         printing.run(run, as_json)
 
 
+@app.command(epilog="Example: cosim sweep study.toml --vary costs.capital.per_kwh=150,250,350")
+def sweep(
+    context: typer.Context,
+    target: Target,
+    vary: Annotated[list[str], typer.Option(metavar="KEY=A,B", help="A scenario key and its values. It may repeat.")],
+    out: Out = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+    debug: Debug = False,
+) -> None:
+    """Plan once for each combination of some keys' values."""
+    with reporting_errors(debug or context.obj):
+        with progress_bar() as progress:
+            folder = out or new_folder(target, "sweep", resume)
+            run = cosim.sweep(
+                target,
+                vary,
+                out=folder,
+                workers=workers,
+                scheduler=scheduler,
+                resume=resume,
+                force=force,
+                progress=progress,
+            )
+        printing.run(run, as_json)
+        if all(point["error"] for point in run["points"]):
+            raise typer.Exit(FAILED)
+
+
 @app.command(epilog="Example: cosim flow ieee33-unbalanced --json")
 def flow(
     context: typer.Context,

@@ -9,7 +9,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from cosim.report import comparisons, words
+from cosim.report import comparisons, tables, words
+from cosim.report.assurance import assurance
+from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, SweepResult
+from cosim.runs.search import Benchmark
+from cosim.series.summary import SeriesSummary
 
 if TYPE_CHECKING:
     from cosim.report.run import Run
@@ -47,17 +51,24 @@ def bullets(title: str, items: Sequence[str], style: str | None = None) -> None:
 
 
 def run(finished: "Run", as_json: bool) -> None:
-    result = finished.result
+    result = finished.summary
     if as_json:
-        print(json.dumps(result, indent=2))
+        print(json.dumps(finished.result, indent=2))
         return
-    {"reproduce": _reproduction, "compare": _comparison}.get(result["command"], _study)(result)
+    if isinstance(result, StudyResult):
+        _study(result)
+    elif isinstance(result, CompareResult):
+        _comparison(result)
+    elif isinstance(result, ReproduceResult):
+        _reproduction(result)
+    elif isinstance(result, SweepResult):
+        _sweep(result)
     say(f"Results are in {finished.folder}. Open its report.html.")
 
 
-def _comparison(result: dict[str, Any]) -> None:
+def _comparison(result: CompareResult) -> None:
     verdict, *details = comparisons.comparison(result)
-    bullets("Assumed", result["assumptions"], "dim")
+    bullets("Assumed", result.assumptions, "dim")
     say(verdict, "bold")
     say()
     table(*comparisons.engine_table(result))
@@ -65,65 +76,77 @@ def _comparison(result: dict[str, Any]) -> None:
         say(sentence)
 
 
-def _reproduction(result: dict[str, Any]) -> None:
-    for name, study in result["studies"].items():
+def _reproduction(result: ReproduceResult) -> None:
+    for name, paper in result.studies.items():
         figures, reasons, plans = comparisons.reproduction(result, name)
-        say(f"{name}: {study['source']}", "bold")
+        say(f"{name}: {paper.source}", "bold")
         say()
-        bullets("Fitted", study["fitted"])
-        bullets("Assumed", study["assumed"])
+        bullets("Inputs", comparisons.inputs_of(paper))
         table(*figures)
         bullets("Why not reproducible", reasons)
         table(*plans)
-        for benchmark in result["benchmarks"]:
-            if benchmark["study"] == name:
-                say(benchmark["name"], "bold")
-                _benchmark(benchmark)
+        for benchmark in (benchmark for benchmark in result.benchmarks if benchmark.study == name):
+            say(benchmark.name, "bold")
+            _benchmark(benchmark)
+    say(comparisons.reproduced(result), "bold")
 
 
-def _benchmark(benchmark: dict[str, Any]) -> None:
+def _sweep(result: SweepResult) -> None:
+    table(*tables.sweep_table(result))
+    bullets("Points that failed", comparisons.sweep_failures(result), "red")
+    bullets("Warnings", result.warnings, "yellow")
+    say(comparisons.swept(result), "bold")
+
+
+def _benchmark(benchmark: Benchmark) -> None:
     table(*comparisons.statistics_table(benchmark))
     say(comparisons.rank_test(benchmark))
     say()
 
 
-def _study(result: dict[str, Any]) -> None:
-    say(result["title"] or result["target"], "bold")
+def _study(result: StudyResult) -> None:
+    say(result.title or result.target, "bold")
     say()
-    bullets("Assumed", result["assumptions"], "dim")
-    bullets("Checks that failed", words.doubts(result), "bold red")
-    if "benchmark" in result:
-        _benchmark(result["benchmark"])
-        say(f"The best plan, from {result['search']['algorithm']} with seed {result['benchmark']['best_seed']}:")
-    if "front" in result:
-        header, rows = comparisons.front_table(result)
+    bullets("Assumed", result.assumptions, "dim")
+    bullets("Checks that failed", result.verification.doubts, "bold red")
+    if result.benchmark:
+        _benchmark(result.benchmark)
+        say(f"The best plan, from {result.search.algorithm} with seed {result.benchmark.best_seed}:")
+    if result.front:
+        header, rows = comparisons.front_table(result.front)
+        stride = -(-len(rows) // 15)
         table(
-            header,
-            [
-                row
-                for index, row in enumerate(rows)
-                if index % -(-len(rows) // 15) == 0 or "knee" in row[0] or row is rows[-1]
-            ],
+            header, [row for index, row in enumerate(rows) if not index % stride or "knee" in row[0] or row is rows[-1]]
         )
-        say(comparisons.front(result))
+        say(comparisons.describe_front(result.front))
     say(words.answer(result), "bold")
-    for sentence in (*result.get("verdict", ()), *words.optimality(result)):
+    for sentence in words.reasons(result):
         say(sentence)
     say()
+    if result.economics.npv is not None:
+        table(
+            ["Business case", ""],
+            [fact for fact in words.key_facts(result) if not fact[0].startswith("Battery ")],
+            left=2,
+        )
     for make in (
-        words.battery_table,
-        words.cost_table,
-        words.metric_table,
-        words.hosting_table,
+        tables.options_table,
+        tables.deferral_table,
+        tables.battery_table,
+        tables.cost_table,
+        tables.metric_table,
+        tables.backup_table,
+        tables.hosting_table,
         comparisons.controller_table,
-        words.runner_up_table,
+        tables.runner_up_table,
     ):
         header, rows = make(result)
         if rows:
             table(header, rows)
-    bullets("Limits that are broken", [words.violation(v) for v in result["violations"]], "yellow")
+    bullets("Risks", list(words.risks(result)))
+    bullets("Limits that are broken", list(map(words.violation, result.violations)), "yellow")
     bullets("Warnings", words.other_warnings(result), "yellow")
-    for sentence in words.assurance(result):
+    for sentence in assurance(result):
         say(sentence)
 
 
@@ -164,7 +187,7 @@ def check(result: dict[str, Any]) -> None:
         ]
     table(["Feeder", ""], rows)
     if result["series"]:
-        table(*words.series_table(result), left=7)
+        table(*tables.series_table(SeriesSummary(**row) for row in result["series"]), left=7)
     bullets("Assumed", result["assumptions"], "dim")
     bullets("Warnings", result["warnings"], "yellow")
     say(f"{result['target']} has no problems.", "bold")

@@ -178,7 +178,7 @@ class BatchEngine:
         else:
             count, states = candidates * steps, np.tile(self._states, (candidates, 1))
             solve(Cases(np.arange(count), states, np.empty((count, 0), np.complex128), np.empty((count, 0, 2))))
-        flow = _result(output, candidates, steps)
+        flow = _result(output, candidates, steps, bool(self._network.grid.monitored))
         return self._with_controls(flow, states.reshape(candidates, steps, -1), detail) if states.size else flow
 
     def _with_controls(self, flow: FlowResult, states: Floats, detail: Detail) -> FlowResult:
@@ -233,10 +233,12 @@ class BatchEngine:
         return solve, output
 
 
-def _result(output: Output, candidates: int, steps: int) -> FlowResult:
+def _result(output: Output, candidates: int, steps: int, monitored: bool) -> FlowResult:
     figures: dict[str, Any] = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
     if not output.loading:
         del figures["loading_max_pct"], figures["loading_sum_pct"]
+    if not (output.loading and monitored):
+        del figures["monitored_loading_pct"]
     if not output.unbalance:
         del figures["unbalance_pct"]
     wide = {"bus_voltage_pu": output.buses, "node_voltage_pu": output.nodes, "curtailed_kw": output.curtailed_kw}

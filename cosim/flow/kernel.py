@@ -30,7 +30,7 @@ from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 FIGURES = (
     *("converged", "import_kw", "import_kvar", "loss_kw", "loss_kvar", "v_min_pu", "v_max_pu"),
-    *("voltage_deviation_pu", "loading_max_pct", "loading_sum_pct", "unbalance_pct"),
+    *("voltage_deviation_pu", "loading_max_pct", "loading_sum_pct", "unbalance_pct", "monitored_loading_pct"),
 )
 
 
@@ -386,7 +386,8 @@ def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
 
 @compiled
 def _loading(meters: Meters, change: Floats) -> Any:
-    worst, total, element = spread(0.0), spread(0.0), spread(0.0)
+    """Of the worst element, summed over the lines, and of the last element."""
+    worst, total, element, last = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
     for row in range(len(meters.label)):
         x, y = _meter(meters, row, change)
         element = maximum(element, x * x + y * y)
@@ -394,8 +395,8 @@ def _loading(meters: Meters, change: Floats) -> Any:
             worst = maximum(worst, element)
             if meters.label[row] == LINE:
                 total = total + sqrt(element)
-            element = spread(0.0)
-    return sqrt(worst), total
+            last, element = element, spread(0.0)
+    return sqrt(worst), total, sqrt(last)
 
 
 @compiled
@@ -543,9 +544,10 @@ def solve_cases(
         store(figures, 6, high)
         store(figures, 7, deviation)
         if output.loading:
-            worst, total = _loading(system.loading, change)
+            worst, total, monitored = _loading(system.loading, change)
             store(figures, 8, worst)
             store(figures, 9, total)
+            store(figures, 11, monitored)
         if output.unbalance:
             store(figures, 10, _unbalance(system, watched.triples, change))
         for lane in range(len(block)):

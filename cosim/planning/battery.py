@@ -92,7 +92,8 @@ def add_battery(
         programme.at_most(0, charge)
         programme.at_most(0, discharge)
         programme.at_most(charge + discharge, kw)
-        programme.at_most(end, cells.window * kwh)
+        usable = cells.window * timeline.by_year("capacity") if unit.fades else cells.window
+        programme.at_most(end, np.maximum(usable, (unit.soc_start or 0.0) - cells.soc_min) * kwh)
     programme.at_most(0.0 if unit.soc_end is None else _lowest_reachable(unit, len(steps)), end)
     reactive = nothing
     if unit.reactive:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cosim.assessment.limits import Limits
 from cosim.planning.regulated import best_at
+from cosim.planning.without_foresight import schedule_as_measured
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import Forecaster
@@ -67,7 +68,9 @@ class Dispatcher:
         units = [
             _unit(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
         ]
-        if settings.algorithm == "lp":
+        if settings.forecast == "measured":
+            found: Finalist | None = problem.judge(schedule_as_measured(problem, _sized(problem, units), False))
+        elif settings.algorithm == "lp":
             found = best_at(problem, units, problem.idle(units, range(len(units))))
         else:
             found = self._by_metaheuristic(problem, units, int(steps[0]))
@@ -114,6 +117,15 @@ class _Powers:
                 plans.p_kw[:, k, step] = np.clip(cells.power_kw(energy, wanted), -kw, kw)
                 energy = cells.end_kwh(energy, plans.p_kw[:, k, step])
         return plans
+
+
+def _sized(problem: Problem, units: Sequence[Unit]) -> Plans:
+    """The batteries at their sizes and their first charge, and idle."""
+    plan = problem.idle(units, range(len(units)))
+    for k, unit in enumerate(units):
+        plan.kw[0, k], plan.kwh[0, k], plan.kva[0, k] = unit.kw[1], unit.kwh[1], unit.most_kva
+        plan.start_kwh[0, k] = (unit.soc_start or 0.0) * unit.kwh[1]
+    return plan
 
 
 def _unit(model: BatteryModel, soc: float, steps: int, reactive: bool) -> Unit:

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.limits import TOLERANCE
 from cosim.assessment.terms import BatteryTerm
-from cosim.planning.backup import add_backup
+from cosim.planning.backup import add_backup, add_reserve
 from cosim.planning.battery import BatteryVariables, add_battery, add_ratings, likely_kwh
 from cosim.planning.custom_terms import add_size_cost
 from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
@@ -99,6 +99,7 @@ class Formulation:
         self._changes = [power - centre for power, centre in zip(self._powers, model.response.powers.T, strict=True)]
         self._import_kw = weighted_sum(model.response.imported.slope, self._powers) + model.idle_import_kw
         self._add_trust_region()
+        add_reserve(self.programme, model.problem, model.units, self.batteries)
 
     def _add_batteries(self) -> list[BatteryVariables]:
         model, batteries = self._model, []

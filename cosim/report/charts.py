@@ -81,7 +81,8 @@ def figure(title: str, x_title: str, y_title: str, traces: list[Figure], limits:
         "font": {"family": "system-ui, sans-serif", "color": "#222222"},
         "plot_bgcolor": "white",
         "margin": {"l": 70, "r": 20, "t": 45, "b": 50},
-        "height": 380,
+        "height": 350,
+        "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
         "showlegend": len(traces) > 1,
     }
     return {"data": traces, "layout": layout}

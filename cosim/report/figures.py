@@ -2,31 +2,35 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from cosim.report.charts import GREY, Figure, bars, colour, figure, over_time, plain, points, text, thinned
 from cosim.report.feeder_figures import feeder_figures, series_figures
-from cosim.report.words import METRICS
-
-if TYPE_CHECKING:
-    from cosim.report.run import Run
+from cosim.report.money_figures import money_figures, sweep_figures
+from cosim.report.tables import METRICS, cost_unit
+from cosim.runs.data import RunData
+from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, SweepResult
 
 Figures = Iterator[tuple[str, Figure]]
 
 
-def figures_of(run: "Run") -> dict[str, Figure]:
-    if run["status"] != "complete":
-        return dict(series_figures(run)) if len(run.timeseries) else {}
-    if run["command"] in ("compare", "reproduce"):
-        return dict(_engines(run) if run["command"] == "compare" else _papers(run))
-    return dict([*_front(run), *_algorithms(run), *_controllers(run), *feeder_figures(run)])
+def figures_of(run: RunData) -> dict[str, Figure]:
+    result = run.summary
+    if isinstance(result, StudyResult):
+        return dict([*_front(run), *_algorithms(run), *_controllers(run), *money_figures(run), *feeder_figures(run)])
+    if isinstance(result, CompareResult):
+        return dict(_engines(result, run.timeseries))
+    if isinstance(result, SweepResult):
+        return dict(sweep_figures(result))
+    if isinstance(result, ReproduceResult):
+        return dict(_papers(run))
+    return dict(series_figures(run)) if len(run.timeseries) else {}
 
 
-def _algorithms(run: "Run") -> Figures:
-    axis = f"Objective ({run['objective']['unit']})"
+def _algorithms(run: RunData) -> Figures:
+    axis = f"Cost ({cost_unit(run.study)})"
     if "runs" in run.tables:
         boxes = [
             {"type": "box", "name": text(name), "y": plain(own["objective"]), "boxpoints": "all", "pointpos": 0}
@@ -38,7 +42,7 @@ def _algorithms(run: "Run") -> Figures:
     if not len(table):
         return
     if "algorithm" not in table:
-        table = table.assign(algorithm=run["search"]["algorithm"], seed=run["seed"])
+        table = table.assign(algorithm=run.study.search.algorithm, seed=run.study.seed)
     names = list(dict.fromkeys(run.tables.get("runs", table)["algorithm"]))
     feasible = table["feasible"].any()
     for name, own in (table[table["feasible"]] if feasible else table).groupby("algorithm", sort=False):
@@ -52,8 +56,8 @@ def _algorithms(run: "Run") -> Figures:
     yield "convergence", figure(title, "Evaluations", axis, traces)
 
 
-def _front(run: "Run") -> Figures:
-    if "front" not in run.tables:
+def _front(run: RunData) -> Figures:
+    if run.study.front is None:
         return
     table = run.tables["front"]
     labels = pd.Series(
@@ -61,10 +65,10 @@ def _front(run: "Run") -> Figures:
     )
 
     def axis(name: str) -> str:
-        money = f"{name} ({run['objective']['unit']})" if name.startswith("cost") else name
+        money = f"{name} ({cost_unit(run.study)})" if name.startswith("cost") else name
         return METRICS[name][0] if name in METRICS else money
 
-    for index, (x, y) in enumerate(combinations(run["front"]["objectives"], 2)):
+    for index, (x, y) in enumerate(combinations(run.study.front.objectives, 2)):
         knee, ring = table["knee"], {"symbol": "diamond-open", "size": 18, "color": colour(1), "line": {"width": 3}}
         traces = [
             points(table[x], table[y], "plans", labels, color=colour(0), size=8),
@@ -73,11 +77,11 @@ def _front(run: "Run") -> Figures:
         yield f"front_{index + 1}" if index else "front", figure("The Pareto front", axis(x), axis(y), traces)
 
 
-def _controllers(run: "Run") -> Figures:
+def _controllers(run: RunData) -> Figures:
     if "controllers" not in run.tables:
         return
     table, series = run.tables["controllers"].iloc[1:], run.tables["controller_series"]
-    axis, saving = f"Saving ({run['objective']['unit']})", bars(table["controller"], table["saving"], "", colour(0))
+    axis, saving = f"Saving ({cost_unit(run.study)})", bars(table["controller"], table["saving"], "", colour(0))
     yield "controllers", figure("What each controller saves, before the batteries' price", "", axis, [saving])
     traces = [
         over_time(series[f"{name}: import_kw"], name, colour(index - 1) if index else GREY)
@@ -86,12 +90,12 @@ def _controllers(run: "Run") -> Figures:
     yield "controller_import", figure("Import under each controller", "Time", "Power (kW)", traces)
 
 
-def _engines(run: "Run") -> Figures:
-    rows, series = [row for row in run["engines"] if row.get("voltage_max_pu") is not None], run.timeseries
+def _engines(result: CompareResult, series: pd.DataFrame) -> Figures:
+    rows = [row for row in result.engines if row.voltage_max_pu is not None]
     if rows:
-        gaps = [max(row["voltage_max_pu"], 1e-16) for row in rows]
-        worst = bars([row["engine"] for row in rows], [], "", colour(0)) | {"y": gaps, "width": 0.4}
-        limit = run["tolerances"]["voltage_pu"]
+        gaps = [max(row.voltage_max_pu or 0.0, 1e-16) for row in rows]
+        worst = bars([row.engine for row in rows], [], "", colour(0)) | {"y": gaps, "width": 0.4}
+        limit = result.tolerances.voltage_pu
         made = figure("The largest difference from OpenDSS", "", "Voltage (pu)", [worst], [limit])
         span = [np.log10(min(*gaps, limit)) - 1.5, np.log10(max(*gaps, limit)) + 1]
         made["layout"]["yaxis"] |= {"type": "log", "exponentformat": "power", "range": span, "dtick": 1}
@@ -101,7 +105,7 @@ def _engines(run: "Run") -> Figures:
         ("loss_kw", "Losses", "Power (kW)"),
         ("v_min_pu", "Lowest voltage", "Voltage (pu)"),
     ):
-        own = {row["engine"]: f"{row['engine']}.{column}" for row in run["engines"]} | {"opendss": column}
+        own = {row.engine: f"{row.engine}.{column}" for row in result.engines} | {"opendss": column}
         dashes = ("solid", "dash", "dot", "dashdot", "longdash")
         traces = [
             over_time(series[name], engine, colour(index), dashes[index % len(dashes)])
@@ -112,7 +116,7 @@ def _engines(run: "Run") -> Figures:
             yield column.rpartition("_")[0], figure(title, "Time", axis, traces)
 
 
-def _papers(run: "Run") -> Figures:
+def _papers(run: RunData) -> Figures:
     for study, plans in run.tables["plans"].groupby("study", sort=False):
         trace = bars(plans["case"], plans["difference_pct"], "", colour(0)) | {"width": 0.5}
-        yield study, figure("Our plan against the paper's: below zero is better", "", "Objective (% change)", [trace])
+        yield study, figure("Our plan against the paper's: below zero is better", "", "Cost (% change)", [trace])

@@ -3,28 +3,27 @@
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from cosim.report import comparisons, words
+from cosim.report import comparisons, tables, words
+from cosim.report.assurance import assurance
 from cosim.report.charts import Figure
 from cosim.report.figures import figures_of
-
-if TYPE_CHECKING:
-    from cosim.report.run import Run
+from cosim.runs.data import RunData
+from cosim.runs.results import CompareResult, ReproduceResult, Result, StudyResult, SweepResult, UnfinishedResult
 
 Block = tuple[str, Any]
 """A kind that blocks.html knows, and its content."""
 
-_SECTIONS = {
-    "Where": ("map",),
-    "Costs": ("costs", "reliability", "unserved"),
+_ENGINEERING = {
     "Voltage": ("voltage_profile", "voltage_profile_highest", "voltage"),
-    "Operation": ("import", "battery_power", "battery_reactive_power", "soc"),
+    "Operation": ("import", "battery_power", "battery_reactive_power", "soc", "reliability", "unserved"),
     "Lines": ("line_losses", "line_loading"),
     "Inputs": ("input_power", "input_multiplier", "input_price"),
 }
+_PLACED = {"map", "costs", "cash_flow", "sizing_day", *(name for names in _ENGINEERING.values() for name in names)}
 
 
 @cache
@@ -33,85 +32,122 @@ def _templates() -> Environment:
     return Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
 
 
-def _lead(result: words.Result) -> Iterator[Block]:
+def _lead(result: Result) -> Iterator[Block]:
     """The answer, which comes first."""
-    if result["status"] != "complete":
-        yield "answer", f"This run is not complete ({result['status']}). {result['error'] or ''}"
-    elif result["command"] == "compare":
+    if isinstance(result, UnfinishedResult):
+        yield "answer", f"This run is not complete ({result.status}). {result.error or ''}"
+    elif isinstance(result, CompareResult):
         verdict, *details = comparisons.comparison(result)
         yield from (("answer", verdict), ("table", comparisons.engine_table(result)), ("list", details))
-    elif result["command"] == "reproduce":
+    elif isinstance(result, ReproduceResult):
         yield "answer", comparisons.reproduced(result)
-    else:
-        yield "alert", words.doubts(result)
-        if "benchmark" in result:
-            yield "answer", comparisons.rank_test(result["benchmark"])
-            yield "table", comparisons.statistics_table(result["benchmark"])
+    elif isinstance(result, SweepResult):
+        yield from (("answer", comparisons.swept(result)), ("table", tables.sweep_table(result)))
+        yield "alert", [*comparisons.sweep_failures(result), *result.warnings]
+    elif isinstance(result, StudyResult):
+        yield "alert", result.verification.doubts
+        if result.benchmark:
+            yield "answer", comparisons.rank_test(result.benchmark)
+            yield "table", comparisons.statistics_table(result.benchmark)
             yield "heading", "The best plan of all runs"
-        if "front" in result:
-            yield "text", comparisons.front(result)
-        yield "answer", words.answer(result)
-        yield "facts", words.key_facts(result)
-        yield "list", [*result.get("verdict", []), *words.optimality(result)]
-        yield "alert", [*map(words.violation, result["violations"]), *words.other_warnings(result)]
+        if result.front:
+            yield "text", comparisons.describe_front(result.front)
+        yield (
+            "failure" if result.command != "simulate" and words.misses_limits(result) else "answer",
+            words.answer(result),
+        )
+        yield "facts", list(words.key_facts(result))
 
 
-def _study(result: words.Result, figures: dict[str, Figure]) -> Iterator[Block]:
-    sectioned = {name for names in _SECTIONS.values() for name in names}
-    if first := [name for name in figures if name not in sectioned]:
-        yield "heading", "Side by side" if first != ["convergence"] else "The search"
-        yield "table", comparisons.controller_table(result)
-        yield from (("figure", name) for name in first)
-        yield "table", comparisons.front_table(result)
-    tables: dict[str, Any] = {
-        "Where": (words.battery_table, words.runner_up_table),
-        "Costs": (words.cost_table, words.metric_table, words.hosting_table),
-    }
-    tables |= {"Inputs": (words.series_table,)} if result.get("series") else {}
-    for heading, names in _SECTIONS.items():
-        if any(name in figures for name in names) or heading in tables:
-            yield "heading", "Costs and effects" if heading == "Costs" else heading
-            yield from (("figure", name) for name in names if name in figures)
-            yield from (("table", make(result)) for make in tables.get(heading, ()))
-    yield from (("heading", "How it was checked"), ("list", words.assurance(result)))
+def _alerts(result: StudyResult) -> Block:
+    return "alert", [*map(words.violation, result.violations), *words.other_warnings(result)]
 
 
-def _papers(result: words.Result, figures: dict[str, Figure]) -> Iterator[Block]:
-    for name, study in result["studies"].items():
+def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
+    """Why, the money, the risk, and then the engineering."""
+    result = run.study
+
+    def shown(*names: str) -> Iterator[Block]:
+        return (("figure", name) for name in names if name in figures)
+
+    def section(heading: str, *blocks: Block, level: str = "heading") -> list[Block]:
+        filled = [block for block in blocks if (block[1].rows if block[0] == "table" else block[1])]
+        return [(level, heading), *filled] if filled else []
+
+    yield from section(
+        "Why" if result.command != "simulate" else "What the batteries do",
+        ("list", list(words.reasons(result))),
+        *(("table", make(result)) for make in (tables.options_table, tables.deferral_table, tables.backup_table)),
+        *shown("sizing_day"),
+        ("table", tables.runner_up_table(result)),
+    )
+    others = [name for name in figures if name not in _PLACED]
+    yield from section(
+        "The search" if others == ["convergence"] else "Side by side",
+        ("table", comparisons.controller_table(result)),
+        *shown(*others),
+        ("table", comparisons.front_table(result.front) if result.front else tables.NONE),
+    )
+    yield from section(
+        "The money",
+        ("table", tables.cost_table(result)),
+        *shown("costs", "cash_flow"),
+        ("table", tables.cash_flow_table(result, run.tables.get("cash_flow"))),
+        ("table", tables.bill_table(result, run.tables.get("bill"))),
+    )
+    yield from section("The risk", ("list", list(words.risks(result))), _alerts(result))
+    yield from section(
+        "The engineering",
+        *(("table", make(result)) for make in (tables.battery_table, tables.metric_table, tables.hosting_table)),
+        *shown("map"),
+    )
+    for heading, names in _ENGINEERING.items():
+        inputs = tables.series_table(result.series) if heading == "Inputs" else tables.NONE
+        yield from section(heading, *shown(*names), ("table", inputs), level="subheading")
+    yield from section("How it was checked", ("list", list(assurance(result))))
+
+
+def _papers(result: ReproduceResult, figures: dict[str, Figure]) -> Iterator[Block]:
+    for name, paper in result.studies.items():
         published, reasons, plans = comparisons.reproduction(result, name)
-        yield from (("heading", name), ("text", study["source"]), ("table", plans))
+        yield from (("heading", name), ("text", paper.source), ("table", plans))
         yield from [("figure", name)] * (name in figures)
         yield from (("table", published), ("list", reasons))
-        for benchmark in (own for own in result["benchmarks"] if own["study"] == name):
-            yield "text", f"{benchmark['name']}. {comparisons.rank_test(benchmark)}"
+        for benchmark in (benchmark for benchmark in result.benchmarks if benchmark.study == name):
+            yield "text", f"{benchmark.name}. {comparisons.rank_test(benchmark)}"
             yield "table", comparisons.statistics_table(benchmark)
-        yield "list", [f"{kind.capitalize()}: {line}" for kind in ("fitted", "assumed") for line in study[kind]]
+        yield "list", comparisons.inputs_of(paper)
 
 
-def _title(result: words.Result) -> str:
-    return result.get("title") or Path(result["target"]).name or "The published studies"
+def _title(result: Result) -> str:
+    return result.title or Path(result.target).name or "The published studies"
 
 
-def summary_html(result: words.Result) -> str:
-    """For a notebook."""
+def summary_html(result: Result) -> str:
+    """The answer alone, for a notebook."""
     blocks = [("heading", _title(result)), *_lead(result)]
+    if isinstance(result, StudyResult):
+        blocks += [("list", list(words.reasons(result))), _alerts(result)]
     return _templates().get_template("blocks.html").render(blocks=blocks)
 
 
-def report_html(run: "Run") -> str:
+def report_html(run: RunData) -> str:
+    """The whole page."""
     from plotly.offline import get_plotlyjs
 
-    result, figures = run.result, figures_of(run)
+    result, figures = run.summary, figures_of(run)
     blocks = list(_lead(result))
-    if result["status"] != "complete" or result["command"] == "compare":
-        blocks += [("figure", name) for name in figures]
+    if isinstance(result, StudyResult):
+        blocks += _memo(run, figures)
+    elif isinstance(result, ReproduceResult):
+        blocks += _papers(result, figures)
     else:
-        blocks += (_papers if result["command"] == "reproduce" else _study)(result, figures)
-    if result.get("assumptions"):
-        blocks += [("heading", "Assumed"), ("list", result["assumptions"])]
-    blocks += [("heading", "To repeat this run"), ("text", "In its folder:"), ("code", result["repeat"])]
-    blocks.append(("text", ", ".join(f"{name} {version}" for name, version in result["versions"].items()) + "."))
-    if "scenario.toml" in run._texts:
-        blocks.append(("settings", run._texts["scenario.toml"]))
+        blocks += [("figure", name) for name in figures]
+    if result.assumptions:
+        blocks += [("heading", "Assumed"), ("list", result.assumptions)]
+    blocks += [("heading", "To repeat this run"), ("text", "In its folder:"), ("code", result.repeat)]
+    blocks.append(("text", ", ".join(f"{name} {version}" for name, version in result.versions.items()) + "."))
+    if "scenario.toml" in run.texts:
+        blocks.append(("settings", run.texts["scenario.toml"]))
     page = _templates().get_template("report.html")
     return page.render(title=_title(result), result=result, blocks=blocks, figures=figures, plotly=get_plotlyjs())

@@ -1,291 +1,233 @@
-"""A result in sentences and small tables, for the terminal and the report alike."""
+"""A study's result in a planner's sentences, for the terminal and the report alike."""
 
-from typing import Any
+from collections.abc import Iterator
 
-from cosim.assessment.breaches import describe_breach, describe_limit
+from cosim.assessment.breaches import describe_breach
+from cosim.runs.batteries import BatteryResult, Size
+from cosim.runs.feeder import Violation
+from cosim.runs.money import amount, money, number
+from cosim.runs.results import StudyResult
 
-Result = dict[str, Any]
-Table = tuple[list[str], list[list[str]]]
-
-# Each metric's label, and its decimals.
-METRICS = {
-    "peak_import_kw": ("Peak import (kW)", 1),
-    "loss_kwh": ("Losses (kWh)", 1),
-    "v_min_pu": ("Lowest voltage (pu)", 4),
-    "v_max_pu": ("Highest voltage (pu)", 4),
-    "vdi_pct": ("Voltage deviation index (%)", 2),
-    "loading_max_pct": ("Highest loading (%)", 1),
-    "unbalance_max_pct": ("Worst voltage unbalance (%)", 2),
-    "tap_operations": ("Tap operations", 0),
-    "capacitor_operations": ("Capacitor operations", 0),
-    "curtailed_kwh": ("PV curtailed (kWh)", 0),
-    "unserved_kwh": ("Not served in outages (kWh)", 1),
-    "carried_kwh": ("Carried by batteries in outages (kWh)", 1),
-    "saifi": ("SAIFI (interruptions a year)", 4),
-    "saidi_h": ("SAIDI (hours a year)", 3),
-    "maifi": ("MAIFI (momentary interruptions a year)", 4),
-    "eens_kwh": ("Energy not supplied (kWh a year)", 0),
+_TERMS = {
+    "capital": "Investment, spread over its life",
+    "replacement": "New cells, as they wear",
+    "energy": "Energy",
+    "loss": "Losses",
+    "peak": "Demand charges",
+    "upgrade": "The upgrade",
+    "annual": "Upkeep",
+    "scheduled_replacement": "New cells, on schedule",
+    "arbitrage": "Buying and selling energy",
+    "outage": "Outages",
+    "switching": "Tap and capacitor wear",
+    "curtailment": "Curtailed PV",
+    "generation": "Fuel",
 }
 
 
-def number(value: float | None, decimals: int | None = None, sign: str = "") -> str:
-    if value is None:
-        return "-"
-    if decimals is None:
-        decimals = 0 if abs(value) >= 1000 or value == 0 else 1 if abs(value) >= 100 else 2
-    return f"{round(value, decimals) + 0.0:{sign},.{decimals}f}"
+def term_label(result: StudyResult, name: str) -> str:
+    """A cost term in a planner's words, with the name that the scenario gave it if that says more."""
+    kind = result.objective.kinds.get(name, name)
+    label = _TERMS.get(kind) or (name if kind == "custom" else kind).replace("_", " ").capitalize()
+    return label if name == kind or kind == "custom" else f"{label} ({name})"
 
 
-def _money(result: Result, key: str) -> str:
-    return f"{number(result['economics'][key])} {result['objective']['unit'].partition('/')[0].strip()}"
+def site(battery: Size) -> str:
+    """Such as "500 kW / 2,000 kWh at bus 7"."""
+    size, phase = f"{number(battery.kw)} kW / {number(battery.kwh)} kWh", ""
+    if isinstance(battery, BatteryResult):
+        phase = f" (phase {'abc'[battery.phases[0] - 1]})" if battery.phases in ([1], [2], [3]) else ""
+        if not battery.has_cells:
+            size = f"an inverter of {number(battery.inverter_kva)} kVA without cells"
+        elif number(battery.inverter_kva) != number(battery.kw):
+            size += f" with an inverter of {number(battery.inverter_kva)} kVA"
+    return f"{size} at bus {battery.bus}{phase}"
 
 
-def _kva(battery: Result) -> float:
-    return battery.get("kva") or battery["kw"]
+def over_the_run(result: StudyResult, value: float) -> str:
+    """An amount in the objective's terms, such as "$1,200 a year" or "$24,000 over 20 years"."""
+    years, unit = result.objective.years, result.objective.unit
+    return amount(value, unit) + (f" over {years:g} years" if years != 1 and "/" not in unit else "")
 
 
-def has_cells(battery: Result) -> bool:
-    return battery["kwh"] > 1e-4 * _kva(battery)
+def years(count: float) -> str:
+    return f"{count:g} year{'' if count == 1 else 's'}"
 
 
-def _site(battery: Result) -> str:
-    phase = f" (phase {'abc'[battery['phases'][0] - 1]})" if battery["phases"] in ([1], [2], [3]) else ""
-    size = f"{number(battery['kw'])} kW / {number(battery['kwh'])} kWh"
-    if not has_cells(battery):
-        size = f"an inverter of {number(_kva(battery))} kVA without cells"
-    elif number(_kva(battery)) != number(battery["kw"]):
-        size += f" with an inverter of {number(_kva(battery))} kVA"
-    return f"{size} at bus {battery['bus']}{phase}"
-
-
-def answer(result: Result) -> str:
-    batteries, objective, economics = result["batteries"], result["objective"], result["economics"]
-    planned = result["command"] != "simulate"
-    if not batteries:
-        return "Build no battery." if planned else "The feeder was simulated without batteries."
-    sites = list(map(_site, batteries))
-    if len(sites) > 3:
-        kw, kwh = (sum(battery[key] for battery in batteries) for key in ("kw", "kwh"))
-        sites = [f"{len(batteries)} batteries, {number(kw)} kW / {number(kwh)} kWh in all"]
-    gain = objective["baseline"] - objective["value"]
-    share = f" ({abs(gain / objective['baseline']):.2%})" if objective["baseline"] else ""
-    text = (
-        f"{'Build' if planned else 'With'} {' and '.join(sites)}{'. The' if planned else ', the'} objective "
-        f"{'falls' if gain >= 0 else 'rises'} by {number(abs(gain))} {objective['unit']}{share}."
+def _needs_foresight(result: StudyResult) -> bool:
+    """Whether the batteries' schedule was made in knowledge of the future."""
+    return result.steps > 1 and any(
+        battery.has_cells
+        and (link.get("forecast") == "perfect" or (link["kind"] == "schedule" and result.command != "simulate"))
+        for battery in result.batteries
+        for link in battery.controller
+        if link["kind"] != "time_of_use"
     )
-    if economics["payback_years"] is not None:
-        text += (
-            f" An investment of {_money(result, 'investment')} saves {_money(result, 'annual_saving')} a year"
-            f" in running costs: payback takes {economics['payback_years']:.1f} years."
+
+
+def misses_limits(result: StudyResult) -> bool:
+    """Whether it fails at something that was asked of it, beyond what the feeder already does."""
+    tolerated = any("only avoids making" in sentence for sentence in result.verdict)
+    return not result.feasible and not (tolerated and (result.backup is None or result.backup.holds))
+
+
+def answer(result: StudyResult) -> str:
+    """The recommendation, with what it is worth."""
+    batteries, economics, unit = result.batteries, result.economics, result.objective.unit
+    planned, upgrade = result.command != "simulate", economics.upgrade
+    failing = "This plan does not meet the limits. " * (planned and misses_limits(result))
+    if not batteries:
+        text = "Build no battery." if planned else "The feeder was simulated without batteries."
+        due = upgrade and upgrade.due_year is not None
+        return (
+            failing + text + (f" Build the upgrade at the start of year {upgrade.due_year}." if upgrade and due else "")
         )
-    elif economics["investment"] > 0:
-        text += f" The investment of {_money(result, 'investment')} has no payback."
-    return text
+    sites = " and ".join(map(site, batteries))
+    if len(batteries) > 3:
+        kw, kwh = sum(battery.kw for battery in batteries), sum(battery.kwh for battery in batteries)
+        sites = f"{len(batteries)} batteries, {number(kw)} kW / {number(kwh)} kWh in all"
+    text = f"{failing}The closest is {sites}" if failing else f"{'Build' if planned else 'Simulated with'} {sites}"
+    if upgrade and economics.deferral_years:
+        text += f", and defer the upgrade by {years(economics.deferral_years)}, to year {upgrade.built_year}"
+    if economics.npv is None:
+        saving = result.objective.saving
+        return f"{text}. The cost {'falls' if saving >= 0 else 'rises'} by {over_the_run(result, abs(saving))}."
+    text += (
+        f". For an investment of {money(economics.investment, unit)}, the net present value is "
+        f"{money(economics.npv, unit)}"
+    )
+    text += " with perfect foresight" * _needs_foresight(result)
+    if (unforeseen := economics.without_foresight) and unforeseen.npv is not None:
+        text += f", and {money(unforeseen.npv, unit)} under a controller that cannot see the future"
+        if economics.npv > 0 > unforeseen.npv:
+            return f"{text}. So it pays only with good forecasts."
+    return f"{text}."
 
 
-def battery_table(result: Result) -> Table:
-    named = [(battery["name"], battery) for battery in result["batteries"]]
-    named += [(f"{battery['name']} (installed)", battery) for battery in result["installed"]]
-    header = ["Battery", "Bus", "kW", "kWh"]
-    rows = [[name, battery["bus"], number(battery["kw"], 1), number(battery["kwh"], 1)] for name, battery in named]
-    if any(number(_kva(battery), 1) != number(battery["kw"], 1) for _, battery in named):
-        header.append("kVA")
-        rows = [[*row, number(_kva(battery), 1)] for row, (_, battery) in zip(rows, named, strict=True)]
-    if result["steps"] > 1 and any(has_cells(battery) for _, battery in named):  # one step says nothing of wear
-        header += ["Cycles a year", "Capacity lost in the run (%)", "Lifetime (years)"]
-        for row, (_, battery) in zip(rows, named, strict=True):
-            wear = (
-                battery["cycles_per_year"],
-                *(battery["ageing"][key] for key in ("capacity_loss_pct", "lifetime_years")),
+def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
+    economics, unit = result.economics, result.objective.unit
+    yield from ((f"Battery {battery.name}", site(battery)) for battery in result.batteries[:5])
+    if len(result.batteries) > 5:
+        yield "And", f"{len(result.batteries) - 5} more"
+    if economics.investment:
+        yield "Investment", money(economics.investment, unit)
+        yield "Gross saving", f"{money(economics.annual_saving, unit)} a year, before the batteries' own costs"
+    if economics.npv is not None:
+        terms = f"over {economics.years} years at {100 * (economics.discount_rate or 0):g} %"
+        yield (
+            "Net present value",
+            f"{money(economics.npv, unit)} {terms}{', with perfect foresight' * _needs_foresight(result)}",
+        )
+        if unforeseen := economics.without_foresight:
+            share = (
+                ""
+                if unforeseen.share_of_ideal is None
+                else f", from {unforeseen.share_of_ideal:z.0%} of the gross saving"
             )
-            row += map(number, wear if has_cells(battery) else [None] * 3, (1, 3, 1))
-    return header, rows
-
-
-def hosting_table(result: Result) -> Table:
-    def cells(row: Result, prefix: str) -> list[str]:
-        if row[f"{prefix}kw"] is None:
-            return ["no limit", ""]
-        return [number(row[f"{prefix}kw"], 0), describe_limit(row[f"{prefix}limited_by"], row[f"{prefix}time"])]
-
-    columns = {"baseline_": "Without batteries (kW)", "": "With batteries (kW)"} if result["batteries"] else {"": "kW"}
-    header = ["Further PV at bus", *(title for kw in columns.values() for title in (kw, "Stopped by"))]
-    rows = result.get("hosting_capacity", ())
-    return header, [[row["bus"], *(cell for prefix in columns for cell in cells(row, prefix))] for row in rows]
-
-
-def _before_and_after(result: Result, title: str, rows: list[tuple[str, float, float, int | None]]) -> Table:
-    if not result["batteries"]:
-        return [title, "Value"], [[name, number(new, decimals)] for name, _, new, decimals in rows]
-    return [title, "Before", "After", "Change"], [
-        [name, number(old, decimals), number(new, decimals), number(new - old, decimals, "+")]
-        for name, old, new, decimals in rows
-    ]
-
-
-def cost_table(result: Result) -> Table:
-    objective = result["objective"]
-    decimals = 0 if abs(objective["baseline"]) >= 1000 else 3
-    rows = [(name, objective["baseline_terms"][name], new, decimals) for name, new in objective["terms"].items()]
-    total = ("total", objective["baseline"], objective["value"], decimals)
-    return _before_and_after(result, f"Cost ({objective['unit']})", [*rows, total])
-
-
-def metric_table(result: Result) -> Table:
-    old, new = result["baseline"], result["metrics"]
-    rows = [
-        (label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old
-    ]
-    return _before_and_after(result, "Feeder", list(rows))
-
-
-def series_table(result: Result) -> Table:
-    shown_in = {"power": " kW", "price": " per kWh"}
-    rows = [
-        [
-            *(row[key] for key in ("name", "file", "column")),
-            row["unit"]
-            or {"power": "kW (assumed)", "price": "per kWh (assumed)", "multiplier": "multiplier"}.get(row["use"], "-"),
-            row["clock"],
-            f"{row['step_minutes']:g} min",
-            f"{row['span_hours'] / 24:,.4g} day{'' if row['span_hours'] == 24 else 's'}"
-            + (f" from {row['start'][:10]}" if row["start"] else ""),
-            (number(row["peak"]) if abs(row["peak"]) >= 10 else f"{row['peak']:.4g}") + shown_in.get(row["use"], ""),
-            number(row["energy_kwh"], 0),
-        ]
-        for row in result.get("series", ())
-    ]
-    return ["Series", "File", "Column", "Unit", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows
-
-
-def violation(record: Result) -> str:
-    changed = (record["worst"], record["steps"]) != (record["baseline"], record["baseline_steps"])
-    before = f" Before, it was {record['baseline']:.5g}, and beyond in {record['baseline_steps']:,}." * changed
-    return f"{describe_breach(record)} It is beyond it in {record['steps']:,} steps.{before}"
-
-
-def optimality(result: Result) -> list[str]:
-    """What the lower bound proves, or that there is none."""
-    search, objective = result["search"], result["objective"]
-    if "lower_bound" not in search or search.get("limits_out_of_reach") or not search.get("sites"):
-        return []
-    if search["lower_bound"] is None:
-        return ["No bound on the best possible plan is known, so a better one may exist."]
-    most, unit = objective["baseline"] - search["lower_bound"], objective["unit"]
-    if not result["batteries"] and not search["gap"]:
-        return ["No plan within the bounds saves anything, under the sampled model of the feeder."]
-    claim = f"saves more than {number(most)} {unit}" if most >= 0 else f"adds less than {number(-most)} {unit}"
-    return [
-        f"No plan within the same limits {claim}, under the sampled model of the feeder. "
-        f"This one is within {max(search['gap'], 1e-4):.2%} of that."
-    ]
-
-
-def _what_was_tried(search: Result) -> str:
-    tried, sites, sets = search["sites_tried"], search["sites"], search.get("site_sets_tried")
-    if search["algorithm"] != "lp" and "lower_bound" in search and not search.get("all_sites_tried"):
-        return f"came across {tried} of the {sites} sites, without trying each in full"
-    text = f"tried all {sites} sites" if tried == sites else f"tried {tried} of the {sites} sites"
-    return f"{text}, in {sets:,} sets of one or more" if sets and sets > tried else text
-
-
-def _cost_of_typical_days(days: Result, unit: str) -> str:
-    plan = " and ".join(_site(battery | {"phases": None}) for battery in days["whole_run_batteries"]) or "no battery"
-    if days["lost_saving"] < 0:
-        return f"Sized over every step, {plan} keeps the limits better, for {number(-days['lost_saving'])} {unit} more."
-    return f"The typical days cost {number(days['lost_saving'])} {unit}: sized over every step, the plan is {plan}."
-
-
-def doubts(result: Result) -> list[str]:
-    """Why the result is not to be trusted, if it is not."""
-    return list(result["verification"].get("doubts", ()))
-
-
-def other_warnings(result: Result) -> list[str]:
-    return [warning for warning in result["warnings"] if warning not in doubts(result)]
-
-
-def assurance(result: Result) -> list[str]:
-    check, search = result["verification"], result["search"]
-    sentences = ["All limits hold."] if result["feasible"] else []
-    sentences.append("All figures are from OpenDSS, in a mosaik co-simulation with live controls.")
-    if result.get("hosting_capacity"):
-        sentences.append("Only the hosting capacity is from the search's engine, with the batteries scheduled anew.")
-    if (native := check.get("native")) and native["agrees"]:
-        sentences.append(
-            f"The feeder's own time steps equal OpenDSS's {native['mode']} mode to "
-            f"{native['max_voltage_error_pu']:.0e} pu, over a sample of {native['steps']}."
+            yield "Without foresight", money(unforeseen.npv, unit) + share
+    if economics.npv is not None and economics.lifetime_years is not None:  # earlier releases have none of these
+        rate = "none" if economics.irr is None else f"{economics.irr:.1%}"
+        yield (
+            "Rate of return",
+            rate if economics.irr_is_unique else "no single one, since the cash flow changes sign again",
         )
-    if check["max_voltage_error_pu"] is not None and not doubts(result):
-        sentences.append(
-            f"The batch engine agrees to {check['max_voltage_error_pu']:.0e} pu, "
-            f"and to {check['objective_relative_error']:.0e} of the objective."
-        )
-    sentences += doubts(result)
-    if days := result.get("typical_days"):
-        sentences.append(
-            f"The plan was made on {len(days['days'])} typical days and replayed on all {sum(days['days'])}. "
-            "The typical "
-            f"days miss its objective by {days['objective_relative_error'] or 0:+.1%} and its saving by "
-            f"{days['saving_relative_error'] or 0:+.1%}, and the net load by "
-            f"{number(days['net_load_rms_error_kw'])} kW RMS."
-        )
-        if "lost_saving" in days:
-            sentences.append(_cost_of_typical_days(days, result["objective"]["unit"]))
-    if search.get("approximations"):
-        sentences.append(
-            f"In the planner, {'; '.join(search['approximations'])}. Plans were judged by their true cost."
-        )
-    if result["command"] != "simulate" and search["sites"] > 1:
-        sentences.append(
-            f"The search ({search['algorithm']}) took {search['seconds']:.1f} s and {search['power_flows']:,} power "
-            f"flows, and {_what_was_tried(search)}."
-        )
-    return sentences
+        payback = economics.net_payback_years
+        yield "Payback", "not within the project" if payback is None else f"{payback:.1f} years, after all costs"
+    if economics.cost_per_kwh_delivered is not None and any(battery.has_cells for battery in result.batteries):
+        yield "Cost per kWh delivered", f"{money(economics.cost_per_kwh_delivered, unit, 3)}, without the energy"
+    if economics.lifetime_years is not None and result.steps > 1 and any(b.has_cells for b in result.batteries):
+        yield "Life of the cells", f"{economics.lifetime_years:.1f} years"
+    if not economics.investment:
+        before = f", against {money(result.objective.baseline, unit)} before" * bool(result.batteries)
+        yield "Total cost", over_the_run(result, result.objective.value) + before
+    yield "Limits", "all hold" if result.feasible else "not all hold: see below"
+    yield "Confirmed in OpenDSS", "no: see above" if result.verification.doubts else "yes"
 
 
-def runner_up_table(result: Result) -> Table:
-    plans = [plan for plan in result["search"].get("runners_up", ()) if len(plan["buses"]) <= 5]
-    sizes = {"kw": "kW", "kwh": "kWh"}
-    if any(sum(plan.get("kva", ())) > sum(plan["kw"]) + 0.5 for plan in plans):
-        sizes["kva"] = "kVA"
-    rows = [
-        [
-            " ".join(plan["buses"]),
-            *(number(sum(plan[key]), 0) for key in sizes),
-            number(plan["objective"]),
-            "yes" if plan["keeps_limits"] else "no",
-        ]
-        for plan in plans
-    ]
-    return ["Runners-up (by screening)", *sizes.values(), f"Cost ({result['objective']['unit']})", "Keeps limits"], rows
+def reasons(result: StudyResult) -> Iterator[str]:
+    """Why this is the recommendation."""
+    objective, upgrade = result.objective, result.economics.upgrade
+    gains = sorted(
+        ((objective.baseline_terms[name] - cost, name) for name, cost in objective.terms.items()), reverse=True
+    )
+    gains = [(gain, name) for gain, name in gains[:3] if gain > 0.02 * gains[0][0] > 0]
+    if gains and result.batteries:
+        parts = (f"{over_the_run(result, gain)} on {_lower(term_label(result, name))}" for gain, name in gains)
+        yield f"It saves {'; '.join(parts)}."
+    if upgrade:
+        against = (
+            f"{upgrade.trigger} reaches {number(upgrade.worst)} {upgrade.unit}, against a limit of "
+            f"{number(upgrade.limit)}"
+        )
+        due = (
+            "no upgrade is due within the project"
+            if upgrade.due_year is None
+            else f"the upgrade is due at the start of year {upgrade.due_year}"
+        )
+        yield f"Without batteries, {due}: {against}. The first year is year 0."
+    if result.backup and result.backup.holds:
+        yield f"From any moment, the batteries carry the backed-up loads for {result.backup.hours:g} hours."
+    yield from result.verdict
+    yield from _optimality(result)
 
 
-def key_facts(result: Result) -> list[tuple[str, str]]:
-    objective, economics, check = result["objective"], result["economics"], result["verification"]
-    facts = [(f"Battery {battery['name']}", _site(battery)) for battery in result["batteries"][:5]]
-    if len(result["batteries"]) > 5:
-        facts.append(("And", f"{len(result['batteries']) - 5} more"))
-    before = f", against {number(objective['baseline'])} before" * bool(result["batteries"])
-    facts.append(("Objective", f"{number(objective['value'])} {objective['unit']}{before}"))
-    if economics["investment"]:
-        payback = economics["payback_years"]
-        facts += [
-            ("Investment", _money(result, "investment")),
-            ("Saving in running costs", f"{_money(result, 'annual_saving')} a year"),
-            ("Payback", "never" if payback is None else f"{payback:.1f} years, before discounting, wear and upkeep"),
-        ]
-    if economics["npv"] is not None:
-        terms = f"over {economics['years']} years at {100 * economics['discount_rate']:g} %, with wear and upkeep"
-        facts.append(("Net present value", f"{_money(result, 'npv')} {terms}"))
-    agreed = check["max_voltage_error_pu"]
-    return [
-        *facts,
-        ("Limits", "all hold" if result["feasible"] else "not all hold: see below"),
-        (
-            "Confirmed in OpenDSS",
-            "no: see above"
-            if doubts(result)
-            else "yes" + ("" if agreed is None else f", and the batch engine agrees to {agreed:.0e} pu"),
-        ),
-    ]
+def _lower(label: str) -> str:
+    return label[0].lower() + label[1:]
+
+
+def _optimality(result: StudyResult) -> Iterator[str]:
+    search = result.search
+    if search.limits_out_of_reach or not search.sites:
+        return
+    if search.lower_bound is None:
+        yield "No bound on the best possible plan is known, so a better one may exist."
+    elif not result.batteries and not search.gap:
+        yield "No plan within the bounds saves anything, under the sampled model of the feeder."
+    else:
+        most = result.objective.baseline - search.lower_bound
+        claim = f"{'saves more' if most >= 0 else 'adds less'} than {over_the_run(result, abs(most))}"
+        yield (
+            f"No plan within the same limits {claim}, under the sampled model of the feeder. "
+            f"This one is within {max(search.gap or 0, 1e-4):.2%} of that."
+        )
+
+
+def risks(result: StudyResult) -> Iterator[str]:
+    """What the money depends on."""
+    economics, unit = result.economics, result.objective.unit
+    if unforeseen := economics.without_foresight:
+        text = f"A controller that sees only its measurements saves {money(unforeseen.annual_saving, unit)} a year"
+        yield f"{text} gross, against {money(economics.annual_saving, unit)} with perfect foresight."
+        if not unforeseen.has_surprises:
+            yield (
+                "This run is one day that repeats, so that controller meets no surprise. A year of data shows the "
+                "real risk."
+            )
+        if not unforeseen.keeps_limits:
+            yield "Without foresight, the limits do not hold at every step. Allow a margin in the size."
+        if unforeseen.deferral_years != economics.deferral_years:
+            yield f"Without foresight, the upgrade is deferred by {years(unforeseen.deferral_years or 0)} only."
+    elif economics.npv is not None and _needs_foresight(result):
+        yield "These figures need perfect foresight of loads and prices. A real controller saves less."
+    if (price := economics.break_even_per_kwh) is not None:
+        if price <= 0:
+            yield f"{'This plan does not' if result.batteries else 'No battery would'} pay even if its cells were free."
+        elif result.batteries:
+            yield f"This plan breaks even at a price of {money(price, unit)} per kWh of cells."
+        else:
+            yield f"A battery would begin to pay at a price of about {money(price, unit)} per kWh of cells."
+    if economics.npv is not None and result.objective.kinds:
+        priced = set(result.objective.kinds.values())
+        if "annual" not in priced:
+            yield "No upkeep is priced. Add it as [costs.annual]."
+
+
+def violation(record: Violation) -> str:
+    changed = (record.worst, record.steps) != (record.baseline, record.baseline_steps)
+    before = f" Before, it was {record.baseline:.5g}, and beyond in {record.baseline_steps:,}." * changed
+    return f"{describe_breach(record)} It is beyond it in {record.steps:,} steps.{before}"
+
+
+def other_warnings(result: StudyResult) -> list[str]:
+    """Those that are no doubt about the whole result."""
+    return [warning for warning in result.warnings if warning not in result.verification.doubts]

@@ -106,6 +106,27 @@ def tuned(chain: list[AnyController], values: Mapping[str, float]) -> list[AnyCo
     return chain
 
 
+class Backup(Section):
+    """Keep enough charge, at every step, to carry some loads through an outage of the supply. All others are shed."""
+
+    hours: Annotated[Positive, Field(le=336)]
+    """The length of the outage."""
+    loads: list[str] = []
+    """Names of loads, in which * and ? are wildcards."""
+    buses: list[Bus] = []
+    """All loads at these."""
+    kw: NonNegative = 0.0
+    """A constant load as well."""
+    share: Efficiency = 1.0
+    """The share of all that which must be carried."""
+
+    @model_validator(mode="after")
+    def _carries_something(self) -> Self:
+        if not (self.loads or self.buses or self.kw):
+            raise ValueError('say what to carry: loads = ["*"] for all, some loads or buses, or a constant kw')
+        return self
+
+
 class Plan(Technology):
     """The batteries to find."""
 
@@ -122,6 +143,12 @@ class Plan(Technology):
     limits: Literal["meet", "no_worse"] | None = None
     """Where the feeder already breaks a limit: "meet" it, or make it "no_worse". The default is to meet the
     limits that the scenario gives, and not to worsen the default voltage limits."""
+    fade: Switch | None = None
+    """Whether to size for cells that lose capacity over the years, by their `ageing`. The default is to do so where
+    `[plan.ageing]` is given beside growth, escalation or an upgrade."""
+    backup: Backup | None = None
+    without_foresight: Switch = True
+    """Whether to run the plan under a controller that cannot see the future, too."""
     hours: Annotated[list[Positive], Field(min_length=1, max_length=20)] | None = None
     """The storage durations on offer, in kWh per kW. The default is any."""
     reactive: Switch = False

@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from cosim.scenario.events import Interruption, interruptions
 from cosim.scenario.schema import Scenario
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
+from cosim.series.summary import SeriesSummary
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
@@ -42,8 +42,10 @@ class Case:
     """For a stretch within a run: by step of the whole run, the import that is billed in any case."""
     untouched: FeederModel | None = None
     """The feeder without the scenario's changes."""
-    inputs: tuple[dict[str, Any], ...] = ()
+    inputs: tuple[SeriesSummary, ...] = ()
     """What was understood of each series from a file."""
+    upgrade_year: int = 0
+    """The limit of the scenario's upgrade must hold in the planned years before this one."""
 
     @property
     def network(self) -> Network:

@@ -37,6 +37,9 @@ class Optimal(Forecasting):
     """The optimizer agent minimises the objective over a horizon, and ends it at the battery's first charge."""
 
     kind: Literal["optimal"] = "optimal"
+    forecast: Literal["perfect", "persistence", "noise", "measured"] = "perfect"  # type: ignore[assignment]
+    """Only "perfect" sees the future. "persistence" repeats the day before, and "noise" is that with seeded errors.
+    "measured" decides each step from what it measures then and has measured before, and guards the peak."""
     horizon_hours: Positive | None = None
     """How far it looks ahead. The default is the whole run if the forecast is perfect, the algorithm is "lp" and
     `every_steps` is not given. Else it is to the end of the day."""
@@ -55,11 +58,17 @@ class Optimal(Forecasting):
 
     @property
     def sees_whole_run(self) -> bool:
-        exact = self.forecast == "perfect" and not self.forecast_noise and self.algorithm == "lp"
+        """Whether one schedule serves the whole run. Under "measured", each of its steps is still decided in turn."""
+        exact = self.forecast in ("perfect", "measured") and not self.forecast_noise and self.algorithm == "lp"
         return exact and self.horizon_hours is None and self.every_steps is None
 
     @model_validator(mode="after")
     def _reactive_by_programme(self) -> Self:
+        if self.forecast == "measured" and (self.reactive or not self.sees_whole_run):
+            raise ValueError(
+                'forecast = "measured" has its own method and horizon. '
+                "Remove algorithm, horizon_hours, every_steps, reactive and forecast_noise"
+            )
         if self.reactive and self.algorithm != "lp":
             raise ValueError('reactive = true needs algorithm = "lp"')
         return self

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.scenario.calendar import CalendarWindow
-from cosim.scenario.fields import Checked, Count, Fraction, NonNegative, Number, Positive, Section, Switch
+from cosim.scenario.fields import Checked, Count, Fraction, Growth, NonNegative, Number, Positive, Section, Switch
 
 
 def _price(value: Any) -> Any:
@@ -45,6 +45,8 @@ class Tariff(Section):
     """Paid for import. The default is 0.08 from 23:00 to 7:00, 0.20 from 17:00 to 21:00, else 0.12."""
     export_per_kwh: Price | None = None
     """Earned for export. The default is the import price."""
+    escalation_per_year: Growth = 0.0
+    """By this share, energy prices and demand charges rise from each year of the project to the next."""
     period: Annotated[list[TariffPeriod], Field(max_length=400)] = []
 
 
@@ -54,7 +56,7 @@ class ObjectiveSettings(Section):
     years: Positive = 1.0
     """Years over which the annual costs are summed."""
     unit: str | None = None
-    """Shown beside the value. The default is "$/year", or "$" over several years."""
+    """Shown beside the value. The default is the currency per year, or the currency over several years."""
     default_costs: Switch = True
     """Whether `[costs.*]` amends the default terms, or replaces them."""
 
@@ -78,6 +80,48 @@ class Capital(Cost):
     """Life of the project."""
     discount_rate: Fraction = 0.06
     """Per year."""
+    incentive: Fraction = 0.0
+    """The share of the investment that a grant or a tax credit pays, at the start."""
+    residual_value: Fraction = 0.0
+    """The share of the investment that the batteries are still worth at the project's end."""
+
+    @property
+    def net_share(self) -> float:
+        """What is left of an investment of 1 after the incentive and the discounted residual value."""
+        return 1 - self.incentive - self.residual_value * (1 + self.discount_rate) ** -self.years
+
+    @model_validator(mode="after")
+    def _costs_something(self) -> Self:
+        if self.net_share <= 0:
+            raise ValueError("incentive and residual_value are worth the whole investment. Lower one of them")
+        return self
+
+    def assumed(self, *keys: str) -> list[str]:
+        """To have no incentive and no residual value assumes nothing."""
+        return super().assumed(*(key for key in keys if key not in ("incentive", "residual_value")))
+
+
+class Upgrade(Cost):
+    """A reinforcement that batteries can defer. It is paid at the start of the first year in which its limit breaks."""
+
+    kind: Literal["upgrade"] = "upgrade"
+    price: NonNegative
+    """In the year in which it is built."""
+    import_limit_kw: Positive | None = None
+    """The highest import before it."""
+    element: str | None = None
+    """Instead: the line, or the transformer as "transformer.NAME", whose loading sets it off."""
+    loading_limit_pct: Positive = 100.0
+    """Of that element's normal rating."""
+
+    @model_validator(mode="after")
+    def _has_one_limit(self) -> Self:
+        if (self.import_limit_kw is None) == (self.element is None):
+            raise ValueError("give either import_limit_kw, or the element whose loading sets it off")
+        return self
+
+    def assumed(self, *keys: str) -> list[str]:
+        return super().assumed(*(key for key in keys if self.element or key != "loading_limit_pct"))
 
 
 class Replacement(Cost):
@@ -279,6 +323,7 @@ class Custom(Cost):
 
 AnyCost = Annotated[
     Capital
+    | Upgrade
     | Replacement
     | Energy
     | Loss

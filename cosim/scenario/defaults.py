@@ -117,6 +117,8 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
         profile = next((plant.profile for plant in changes["pv"] if plant.unit == "pu"), "builtin:pv")
         changes["hosting_capacity"] = hosting.model_copy(update={"profile": profile})
         notes.append(f'Hosting capacity: the new PV follows "{profile}".')
+    if scenario.changes_over_years and scenario.plan.fade is None:
+        changes["plan"] = scenario.plan.model_copy(update={"fade": not scenario.plan.assumed("ageing")})
     changes["battery"] = []
     for index, battery in enumerate(scenario.battery):
         name = battery.name or f"b{index + 1}"

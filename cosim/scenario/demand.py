@@ -18,6 +18,8 @@ from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.results import Demand
 
 MAX_VALUES = 50_000_000
+GROWTH = "load growth"
+"""Among the series of a case over several years, the factor on all that grows."""
 
 
 def _kvar_per_kw(device: Device) -> float:
@@ -31,12 +33,16 @@ class Row(NamedTuple):
     q_series: str
     p: float
     q: float
+    grows: bool = False
 
 
 def multipliers(rows: Sequence[Row], series: Mapping[str, Floats], steps: int) -> tuple[Floats, Floats]:
+    """The active and the reactive multipliers, each [row, step]."""
     ones = np.ones(steps)
-    p = np.array([row.p * series[row.p_series] if row.p_series else row.p * ones for row in rows])
-    return p, np.array([row.q * series[row.q_series] if row.q_series else row.q * ones for row in rows])
+    factors = [series.get(GROWTH, ones) if row.grows else ones for row in rows]
+    p = np.array([row.p * factor * series.get(row.p_series, 1.0) for row, factor in zip(rows, factors, strict=True)])
+    q = np.array([row.q * factor * series.get(row.q_series, 1.0) for row, factor in zip(rows, factors, strict=True)])
+    return p, q
 
 
 class Built(NamedTuple):
@@ -53,13 +59,15 @@ class _Builder:
         self.loads: list[Load] = []
         self.load_rows: list[int] = []
         self.rows: dict[Row, int] = {}
+        self.grows = False
+        """Whether the rows that are made from now on grow over the years."""
 
     def row(self, profile: str | float | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
         """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
         if isinstance(profile, int | float):
             return self.row(None, "", p * profile, q * profile)
         active, reactive = self._series_of(shape)[:2] if shape and not profile else (profile or "",) * 2
-        return self.rows.setdefault(Row(active, reactive, p, q), len(self.rows))
+        return self.rows.setdefault(Row(active, reactive, p, q, self.grows), len(self.rows))
 
     def _series_of(self, shape: str) -> Row:
         """As in OpenDSS, a step takes the shape's value at its end."""
@@ -101,7 +109,8 @@ class _Builder:
             self.series[reactive] = np.where(self.series[row.q_series] == 0, ratio * kw, self.series[row.q_series])
         load = replace(load, kw=load.kw or 1.0, kvar=load.kvar or 1.0)
         per_kvar = (ratio if reactive == row.p_series else 1.0) * scale / load.kvar
-        self.add(load, self.rows.setdefault(Row(row.p_series, reactive, scale / load.kw, per_kvar), len(self.rows)))
+        row = Row(row.p_series, reactive, scale / load.kw, per_kvar, self.grows)
+        self.add(load, self.rows.setdefault(row, len(self.rows)))
 
     def generator_row(self, unit: Generator) -> int:
         """Under a shape in kW alone, it gives no kvar."""
@@ -116,12 +125,13 @@ class _Builder:
 def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> Built:
     """`series` holds the scenario's profiles, and gains the feeder's own shapes."""
     network, builder = model.network, _Builder(model, timeline, series)
+    builder.grows = bool(scenario.loads.growth_per_year)
     for load, (profile, total_kw) in zip(network.loads, assign_profiles(scenario.loads, network, series), strict=True):
         if scenario.loads.zip:
             load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
         builder.add_own(load, profile, scenario.loads.scale, total_kw)
     own = list(zip(builder.loads, builder.load_rows, strict=True))
-    inverters, schedules = [], []
+    inverters, schedules, builder.grows = [], [], False
     for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
         for index, plant in enumerate(plants):
             port, kvar = network.port(plant.bus, plant.phases), plant.kw * _kvar_per_kw(plant)

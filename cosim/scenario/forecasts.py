@@ -12,7 +12,7 @@ from cosim_adapters.arrays import Floats, Ints
 
 class Forecaster:
     def __init__(self, case: Case, settings: Forecasting) -> None:
-        self._case, self.perfect = case, settings.forecast == "perfect"
+        self._case, self.perfect = case, settings.forecast in ("perfect", "measured")
         default = 0.1 if settings.forecast == "noise" else 0.0
         self._noise = default if settings.forecast_noise is None else settings.forecast_noise
 

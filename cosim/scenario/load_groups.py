@@ -21,6 +21,13 @@ def matching(pattern: str, names: list[str]) -> list[int]:
     return found
 
 
+def loads_among(network: Network, patterns: Collection[str], buses: Collection[str]) -> list[int]:
+    """The loads that match one of the patterns, or are at one of the buses."""
+    named, names = {network.port(bus).bus for bus in buses}, load_names(network)
+    members = {index for index, load in enumerate(network.loads) if load.port.bus in named}
+    return sorted(members.union(*(matching(pattern, names) for pattern in patterns)))
+
+
 def assign_profiles(
     settings: LoadSettings, network: Network, series: Collection[str]
 ) -> list[tuple[str | float | None, float | None]]:
@@ -28,9 +35,7 @@ def assign_profiles(
     names = load_names(network)
     owners = [("loads.profile", settings.profile, settings.unit)] * len(names)
     for number, group in enumerate(settings.group, 1):
-        buses = {network.port(bus).bus for bus in group.buses}
-        members = [index for index, load in enumerate(network.loads) if load.port.bus in buses]
-        members += [index for pattern in group.names for index in matching(pattern, names)]
+        members = loads_among(network, group.names, group.buses)
         if not members:
             raise InputError(f"loads.group[{number}] holds no load. Give names, or buses that have loads.")
         for index in members:

@@ -15,7 +15,7 @@ from cosim.scenario.defaults import choose_timeline, complete
 from cosim.scenario.demand import build_demand
 from cosim.scenario.events import steps_of
 from cosim.scenario.fields import Phases
-from cosim.scenario.load_groups import load_names, matching
+from cosim.scenario.load_groups import load_names, loads_among, matching
 from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
 from cosim.scenario.profiles import Profiles
@@ -74,7 +74,7 @@ def load_feeder(source: Source) -> FeederModel | None:
     return None
 
 
-def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
+def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None) -> Case:
     """Read and check a target. `changes` amend its tables. All problems are raised at once."""
     source = read_source(target, changes)
     tables, problems = source.tables, _Problems(source.label)
@@ -130,6 +130,13 @@ def load_case(target: Target, changes: Mapping[str, Any] | None = None) -> Case:
     assert timeline
 
     model = model.in_steps_of(timeline.step_hours)
+    if scenario.upgrade and scenario.upgrade.element:
+        with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
+            model = model.monitoring(scenario.upgrade.element)
+    with problems.collect("plan.backup"):
+        backup = scenario.plan.backup
+        if backup and not loads_among(model.network, backup.loads, backup.buses) and not backup.kw:
+            raise InputError("these buses have no load. Give loads by name, or buses that have some.")
     scenario, notes = complete(scenario, timeline, model, source.bare)
     devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev]
     for device in filter(None, [*devices, scenario.hosting_capacity]):

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from cosim.scenario.timeline import Timeline
 from cosim.series.file import SeriesFile
 from cosim.series.options import FileOptions, Use
 from cosim.series.resampling import average
+from cosim.series.summary import SeriesSummary
 from cosim.series.units import Unit, parse_unit, stated_unit
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
@@ -40,7 +40,7 @@ class Profiles:
         options |= {name: _options(own, f"[series.{name}]", [own.column or ""]) for name, own in series.items()}
         self.files = _open(options, zone)
         self.file = self.files.get("")
-        self.summaries: dict[str, dict[str, Any]] = {}
+        self.summaries: dict[str, SeriesSummary] = {}
         """What was understood of each series that has been read from a file."""
 
     def declare(self, name: str, use: Use) -> None:
@@ -117,23 +117,23 @@ class Profiles:
         column = self._columns[name]
         file, unit = column.file, column.unit
         read = file.resample(column.index, timeline, unit, column.running_total)
-        self.summaries[name] = {
-            "name": name,
-            "file": file.table.path.name,
-            "column": file.table.names[column.index],
-            "use": column.use,
-            "unit": unit
+        self.summaries[name] = SeriesSummary(
+            name=name,
+            file=file.table.path.name,
+            column=file.table.names[column.index],
+            use=column.use,
+            unit=unit
             and unit.name + (" as a running total" if column.running_total else " per interval" * unit.is_energy),
-            "step_minutes": 60 * (file.interval_h or timeline.step_hours),
-            "start": None if file.origin is None else file.origin.isoformat(),
-            "span_hours": file.span_h or len(file.table.rows) * timeline.step_hours,
-            "clock": file.clock,
-            "peak": float(read.values.max()),
-            "mean": float(read.values.mean()),
-            "energy_kwh": float(read.values.sum() * timeline.step_hours) if column.use == "power" else None,
-            "filled": read.filled,
-            "longest_gap_hours": read.longest_gap_h,
-        }
+            step_minutes=60 * (file.interval_h or timeline.step_hours),
+            start=None if file.origin is None else file.origin.isoformat(),
+            span_hours=file.span_h or len(file.table.rows) * timeline.step_hours,
+            clock=file.clock,
+            peak=float(read.values.max()),
+            mean=float(read.values.mean()),
+            energy_kwh=float(read.values.sum() * timeline.step_hours) if column.use == "power" else None,
+            filled=read.filled,
+            longest_gap_hours=read.longest_gap_h,
+        )
         return read.values
 
     def notes(self) -> list[str]:
@@ -142,13 +142,13 @@ class Profiles:
             f"{file.table.path.name}: {file.clock}." for file in self.files.values() if file.clock != "local times"
         ]
         for name, summary in self.summaries.items():
-            if summary["unit"] not in (None, "kW", "per kWh"):
-                notes.append(f"{name} is read as {summary['unit']}, and converted.")
-            if summary["filled"]:
+            if summary.unit not in (None, "kW", "per kWh"):
+                notes.append(f"{name} is read as {summary.unit}, and converted.")
+            if summary.filled:
                 notes.append(
-                    f"{name}: {summary['filled']:,} missing values were filled "
+                    f"{name}: {summary.filled:,} missing values were filled "
                     f"({self._columns[name].file.options.fill}). "
-                    f"The longest gap is {summary['longest_gap_hours']:g} hours."
+                    f"The longest gap is {summary.longest_gap_hours:g} hours."
                 )
         notes = list(dict.fromkeys(notes))
         return notes[:12] + [f"And {len(notes) - 12} more such notes: see cosim check."] * (len(notes) > 12)

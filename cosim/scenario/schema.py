@@ -8,11 +8,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_valid
 
 from cosim.scenario.batteries import Battery, Plan
 from cosim.scenario.controllers import Chain, Curve, Optimal, VoltVar, VoltWatt
-from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff
+from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff, Upgrade
 from cosim.scenario.coupling import Connection, ExternalSimulator, OutageEvent, SettlingSettings
 from cosim.scenario.fields import (
     Bus,
     Count,
+    Growth,
     Moment,
     NonNegative,
     Number,
@@ -163,6 +164,8 @@ class LoadSettings(Section):
     group: list[LoadGroup] = []
     scale: NonNegative = 1.0
     """Multiplies every load as well."""
+    growth_per_year: Growth = 0.0
+    """By this share, such as 0.02, every load grows from each year of the project to the next. Profiles are year 0."""
     zip: Annotated[tuple[Number, Number, Number], AfterValidator(_shares)] | None = None
     """Shares of constant impedance, current and power. They replace every load's own model."""
 
@@ -286,6 +289,8 @@ class Scenario(Section):
     """Shown with the results."""
     seed: Annotated[int, Strict(), Field(ge=0)] = 1
     """For everything random."""
+    currency: Annotated[str, Field(min_length=1, max_length=8)] = "$"
+    """Of all prices, as a sign or a code such as "EUR". Nothing is converted."""
     feeder: FeederSettings
     time: TimeSettings = TimeSettings()
     profiles: ProfileSettings | None = None
@@ -315,6 +320,15 @@ class Scenario(Section):
         """The settings of the optimizer agent, if any battery uses it."""
         return next((b.controller[0] for b in self.battery if isinstance(b.controller[0], Optimal)), None)
 
+    @property
+    def upgrade(self) -> Upgrade | None:
+        return next((cost for cost in self.costs.values() if isinstance(cost, Upgrade) and cost.weight), None)
+
+    @property
+    def changes_over_years(self) -> bool:
+        """Whether one year cannot stand for all the years of the project."""
+        return bool(self.loads.growth_per_year or self.tariff.escalation_per_year or self.upgrade or self.plan.fade)
+
     def prices(self) -> list[Price]:
         sections = (self.tariff, *self.tariff.period, *self.costs.values())
         return [
@@ -333,6 +347,8 @@ class Scenario(Section):
             )
         if self.controllers and not self.battery:
             raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
+        if sum(isinstance(cost, Upgrade) and bool(cost.weight) for cost in self.costs.values()) > 1:
+            raise ValueError("costs: a plan can defer only one upgrade. Keep the one that is due first")
         for name, cost in self.costs.items():
             if cost.kind == "outage" and cost.weight and self.reliability is None:
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")

@@ -8,6 +8,7 @@ from cosim.scenario.problems import key_path, show
 from cosim.scenario.schema import Scenario
 from cosim.scenario.source import walk
 from cosim.series.options import Use
+from cosim.series.summary import SeriesSummary
 from cosim_adapters.network import Network
 
 MAX_MULTIPLIER = 20
@@ -44,7 +45,7 @@ def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
 
 
 def misfit(
-    mention: Mention, largest: float, summary: Mapping[str, Any] | None, scenario: Scenario, network: Network
+    mention: Mention, largest: float, summary: SeriesSummary | None, scenario: Scenario, network: Network
 ) -> str | None:
     """Why a series is absurd for its use, where nothing says its unit."""
     if mention.use == "multiplier" and largest > MAX_MULTIPLIER:
@@ -52,7 +53,7 @@ def misfit(
             f"it reaches {largest:g}, but it multiplies the kW, so it should be near 1. "
             'If it is a power or an energy, add unit = "kw". If it is in percent, divide it by 100.'
         )
-    if summary is None or summary["unit"]:
+    if summary is None or summary.unit:
         return None
 
     def settled_by(unit: str) -> str:
@@ -75,7 +76,8 @@ def misfit(
         mention.use == "price"
         and cells
         and not scenario.objective.unit
-        and summary["mean"] > max(_ABSURD_PRICE * cells[0], 15)
+        and scenario.currency.upper() in ("$", "€", "£", "USD", "EUR", "GBP")
+        and summary.mean > max(_ABSURD_PRICE * cells[0], 15)
     ):
-        return f"its mean is {summary['mean']:,.4g}, which is absurd per kWh. Say its unit, as {settled_by('$/MWh')}."
+        return f"its mean is {summary.mean:,.4g}, which is absurd per kWh. Say its unit, as {settled_by('$/MWh')}."
     return None

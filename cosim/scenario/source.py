@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -31,8 +31,12 @@ class Source:
     """Whether the target is a feeder without a scenario."""
 
 
-def read_source(target: Target, changes: Mapping[str, Any] | None = None) -> Source:
-    name, changes = os.fspath(target), _anchored(deepcopy(dict(changes or {})), Path.cwd())
+def read_source(target: Target | Source, changes: Mapping[str, Any] | None = None) -> Source:
+    """The target's tables with `changes` merged in, and with all paths absolute."""
+    changes = _anchored(deepcopy(dict(changes or {})), Path.cwd())
+    if isinstance(target, Source):
+        return replace(target, tables=merge(_anchored(target.tables, Path.cwd()), changes))
+    name = os.fspath(target)
     path, case = _locate(name, Path.cwd())
     if path is None:
         if name in builtins.feeders():

@@ -13,6 +13,20 @@ from cosim_adapters.arrays import Floats, Ints
 HOURS_PER_YEAR = 8760
 
 
+@dataclass(frozen=True)
+class PlannedYear:
+    """A year of the project that is planned step by step, and stands for those around it too."""
+
+    number: int
+    """From 0."""
+    weight: float
+    """Its share of the project's discounted running costs."""
+    price_factor: float
+    """On the tariff, as the discounted mean over the years that it stands for."""
+    capacity: float
+    """The share of their capacity that the planned cells have left."""
+
+
 @dataclass(frozen=True, eq=False)
 class Timeline:
     times: pd.DatetimeIndex
@@ -24,6 +38,9 @@ class Timeline:
     """Stretches of consecutive steps. A planned battery ends each with the energy that it began with."""
     part_of: "tuple[Timeline, Ints] | None" = None
     """If these are some steps of a run, or its typical days: that run, and its `step_of`."""
+    years: tuple[PlannedYear, ...] = ()
+    """If the run is `one_year` again and again: what each time stands for."""
+    one_year: "Timeline | None" = None
 
     @classmethod
     def regular(cls, start: pd.Timestamp, step_minutes: float, steps: int) -> "Timeline":
@@ -51,6 +68,27 @@ class Timeline:
         sums = np.zeros((len(self), *values.shape[:-1]))
         np.add.at(sums, self.step_of[known], values.T[known])
         return sums.T / np.bincount(self.step_of[known], minlength=len(self))
+
+    def repeated_for(self, years: Sequence[PlannedYear]) -> "Timeline":
+        """This run once for each of `years`, on the same calendar, and weighted by them."""
+        steps, count = len(self), len(years)
+        periods = tuple(slice(index * steps, (index + 1) * steps) for index in range(count))
+        annual_hours = np.concatenate([year.weight * self.annual_hours for year in years])
+        times = self.times[np.tile(np.arange(steps), count)]
+        return Timeline(times, self.step_hours, annual_hours, periods, None, tuple(years), self)
+
+    def by_year(self, attribute: str, otherwise: float = 1.0) -> Floats:
+        """By step, an attribute of the `PlannedYear` that it lies in, or `otherwise` in a run of one year."""
+        if not (years := self.run.years):
+            return np.full(len(self), otherwise)
+        return self.from_run(
+            np.repeat([float(getattr(year, attribute)) for year in years], len(self.run) // len(years))
+        )
+
+    @cached_property
+    def tariff_hours(self) -> Floats:
+        """`annual_hours`, with the rise of the tariff in them."""
+        return self.annual_hours * self.by_year("price_factor")
 
     @property
     def hours(self) -> float:

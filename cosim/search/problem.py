@@ -11,10 +11,11 @@ import numpy as np
 from cosim.assessment.limits import NEGLIGIBLE, Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.reserve import Reserve
 from cosim.assessment.terms import OpaqueTerm
 from cosim.flow.batch import BatchEngine, ControlMode, Reference
+from cosim.runs.journal import digest
 from cosim.scenario.case import Case
-from cosim.search.journal import digest
 from cosim.search.workers import Task, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
@@ -88,6 +89,8 @@ class Unit:
     """Whether its reactive power is to be found too."""
     kva: tuple[float, float] | None = None
     """None for an inverter whose kVA are the kW."""
+    fades: bool = False
+    """Whether its window shrinks with the capacity of each planned year."""
 
     @property
     def most_kva(self) -> float:
@@ -120,6 +123,8 @@ class Problem:
     """Whether the curtailment of PV that has a price is open too."""
     reference: Reference | None = None
     """What live controls do without new batteries, once that has been needed."""
+    reserve: Reserve | None = None
+    """What the batteries, new and installed, must keep for an outage."""
     evaluations: int = 0
     objective: Objective = field(init=False)
 
@@ -133,7 +138,9 @@ class Problem:
     def _key(self) -> str:
         """What can differ between the problems of one run."""
         bounds = [limit.bound for limit in self.limits]
-        return digest(self.case.scenario.costs, bounds, self.power_caps_kw, self._live_engine is None)
+        return digest(
+            self.case.scenario.costs, self.case.timeline.years, bounds, self.power_caps_kw, self._live_engine is None
+        )
 
     @property
     def _live_engine(self) -> BatchEngine | None:
@@ -197,8 +204,9 @@ class Problem:
         case = self.case.at(steps, {name: values[steps] for name, values in self.case.series.items()})
         case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours))
         limits = Limits(replace(limit, bound=np.broadcast_to(limit.bound, self.steps)[steps]) for limit in self.limits)
+        engine, installed, reserve = self.engine.window(steps), self.installed.at(steps), self.reserve
         return Problem(
-            case, self.engine.window(steps), limits, self.ports, self.installed.at(steps), curtails=self.curtails
+            case, engine, limits, self.ports, installed, curtails=self.curtails, reserve=reserve and reserve.at(steps)
         )
 
     def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
@@ -245,7 +253,10 @@ class Problem:
     def _assess(self, outcome: Outcome) -> tuple[Floats, Floats]:
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), 1e30)
-            return self.limits.violations(outcome.flow), cost
+            violations = self.limits.violations(outcome.flow)
+        if self.reserve:
+            violations = np.column_stack([violations, self.reserve.shortfall(outcome.plans).max(axis=1)])
+        return violations, cost
 
     def score(self, outcome: Outcome) -> Score:
         """Of its first candidate."""

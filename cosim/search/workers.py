@@ -11,8 +11,8 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from cosim.runs.journal import Journal, digest
 from cosim.scenario import plugins
-from cosim.search.journal import Journal, digest
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import ComputationError, CosimError, InputError, how_to_install
 from cosim_adapters.opendss.engine import CANDIDATES_PER_COMPILE, OpenDSSEngine
@@ -55,6 +55,15 @@ class Workers:
     @property
     def parallel(self) -> bool:
         return bool(self._client) or self._processes > 1
+
+    @property
+    def is_cluster(self) -> bool:
+        return bool(self._client)
+
+    @property
+    def size(self) -> int:
+        """How many tasks can run at once."""
+        return int(sum(self._client.nthreads().values())) if self._client else self._processes
 
     def remember(self, key: Callable[[], Any], compute: Callable[[], Any]) -> Any:
         """From the journal, or else computed here and added to it."""

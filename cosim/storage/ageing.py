@@ -1,7 +1,8 @@
-"""Capacity lost to cycles and to time. It is worked out after a run, and does not feed back into it."""
+"""Capacity lost to cycles and to time. It is worked out after a run, and feeds back only into later years."""
 
 import rainflow
 
+from cosim.runs.batteries import Wear
 from cosim.scenario.batteries import Ageing
 from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim_adapters.arrays import Floats
@@ -10,7 +11,7 @@ _CLOSED = 0.05
 """A run repeats if it ends this near its start, as a share of its range."""
 
 
-def age(soc: Floats, hours: float, settings: Ageing) -> dict[str, float]:
+def age(soc: Floats, hours: float, settings: Ageing) -> Wear:
     """Miner's rule over rainflow cycles (ASTM E1049), plus calendar fade. Both are linear up to the end of life."""
     points = soc.tolist()
     if abs(points[-1] - points[0]) <= _CLOSED * (max(points) - min(points)):
@@ -24,10 +25,10 @@ def age(soc: Floats, hours: float, settings: Ageing) -> dict[str, float]:
     )
     aged = hours / HOURS_PER_YEAR / settings.calendar_years
     fade = 100 * (1 - settings.end_of_life)
-    return {
-        "equivalent_full_cycles": float(sum(depth * count for depth, count in cycles)),
-        "cycle_loss_pct": float(fade * worn),
-        "calendar_loss_pct": fade * aged,
-        "capacity_loss_pct": float(fade * (worn + aged)),
-        "lifetime_years": float(hours / HOURS_PER_YEAR / (worn + aged)),
-    }
+    return Wear(
+        equivalent_full_cycles=sum(depth * count for depth, count in cycles),
+        cycle_loss_pct=fade * worn,
+        calendar_loss_pct=fade * aged,
+        capacity_loss_pct=fade * (worn + aged),
+        lifetime_years=hours / HOURS_PER_YEAR / (worn + aged),
+    )

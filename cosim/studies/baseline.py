@@ -68,7 +68,9 @@ def _can_run_beside(case: Case) -> bool:
     scenario, network = case.scenario, case.network
     others = scenario.battery or scenario.simulators or network.generators or network.unsupported or case.may_curtail
     large = len(case.timeline) * network.grid.size > _WORTH_A_PROCESS
-    return large and not others and scenario.plan.engine == "batch" and default_workers() > 1
+    return (
+        large and not others and not case.timeline.years and scenario.plan.engine == "batch" and default_workers() > 1
+    )
 
 
 def _simulate(case: Case, _: None) -> Recording:

@@ -1,10 +1,9 @@
 """Replay a search's finalists in OpenDSS, and pick the winner by what it says."""
 
-from typing import Any
-
 from cosim.agents.recording import Recording
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import tighten
+from cosim.runs.search import RunnerUp
 from cosim.search.problem import Finalist, Found, Progress
 from cosim.storage.plans import Plans
 from cosim.studies.study import Study
@@ -50,13 +49,30 @@ class Finals:
             return None
         return self._replays[-1].outcome
 
-    def runners_up(self, found: Found, winner: Recording) -> list[dict[str, Any]]:
-        """Other sites, with the costs that the screening gave them."""
-        won = sorted(port.bus for port in winner.outcome.plans.ports[len(self._study.case.scenario.battery) :])
-        rows = []
-        for score, plan in found.finalists:
-            buses = [plan.ports[site].bus for site in plan.sites[0]]
-            if buses and sorted(buses) != won:
+    def runners_up(self, found: Found, winner: Recording) -> list[RunnerUp]:
+        """The best plans at other sites. Each is set against the winner in OpenDSS, or else in the screening."""
+        study, installed = self._study, len(self._study.case.scenario.battery)
+
+        def sites(run: Recording) -> list[str]:
+            return sorted(port.bus for port in run.ports[installed:])
+
+        buses = [[plan.ports[site].bus for site in plan.sites[0]] for _, plan in found.finalists]
+        replayed = study.score(winner).cost if winner.ports[installed:] else study.problem.idle_score.cost
+        same = (f.score.cost for f, at in zip(found.finalists, buses, strict=True) if sorted(at) == sites(winner))
+        screened, rows = next(same, replayed), []
+        for (score, plan), at in zip(found.finalists, buses, strict=True):
+            if at and sorted(at) != sites(winner):
+                again = [study.score(run) for run in self._replays if sites(run) == sorted(at)]
+                score = min(again, key=lambda score: score.rank, default=score)
+                extra = score.cost - (replayed if again else screened)
                 sizes = {key: getattr(plan, key)[0].tolist() for key in ("kw", "kwh", "kva")}
-                rows.append({"buses": buses, **sizes, "objective": score.cost, "keeps_limits": score.violation == 0})
-        return rows[:5]
+                rows.append(
+                    RunnerUp(
+                        buses=at,
+                        **sizes,
+                        objective=replayed + extra,
+                        extra_cost=extra,
+                        keeps_limits=not score.violation,
+                    )
+                )
+        return sorted(rows, key=lambda row: (not row.keeps_limits, row.objective))[:5]

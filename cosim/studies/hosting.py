@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import best_at
+from cosim.runs.feeder import HostingResult
 from cosim.search.problem import Problem, Progress, Unit
 from cosim.search.screening import screening_engine
 from cosim_adapters.arrays import Floats
@@ -23,11 +24,11 @@ _SCANNED = np.array([0.88, 0.92, 0.95, 0.98])
 
 def hosting_capacity(
     recording: Recording, baseline: Recording, workers: int | None, progress: Progress
-) -> dict[str, Any]:
-    """The result's `hosting_capacity`, if the scenario asks for it: for each bus, without and with the batteries."""
+) -> list[HostingResult] | None:
+    """For each bus, without and with the batteries. None unless the scenario asks for it."""
     case, new = recording.case, len(recording.case.scenario.battery) - len(baseline.case.scenario.battery)
     if (settings := case.scenario.hosting_capacity) is None:
-        return {}
+        return None
     profile = case.series[settings.profile] if isinstance(settings.profile, str) else settings.profile or 0.0
     buses = list(dict.fromkeys(settings.buses or (port.bus for port in recording.ports)))
     hosts = [_Host(baseline, 0, workers), *([_Host(recording, new, workers)] if new else [])]
@@ -36,8 +37,23 @@ def hosting_capacity(
         progress("Finding the hosting capacity", number / len(buses))
         port = case.network.port(bus, settings.phases)
         found = [host.capacity(port, np.broadcast_to(profile, len(case.timeline))) for host in hosts]
-        rows.append({"bus": port.bus, **found[-1], **{f"baseline_{key}": value for key, value in found[0].items()}})
-    return {"hosting_capacity": rows}
+        before, after = found[0], found[-1]
+        rows.append(
+            HostingResult(
+                bus=port.bus,
+                **after._asdict(),
+                baseline_kw=before.kw,
+                baseline_limited_by=before.limited_by,
+                baseline_time=before.time,
+            )
+        )
+    return rows
+
+
+class _Capacity(NamedTuple):
+    kw: float | None
+    limited_by: str | None
+    time: str | None
 
 
 class _Host:
@@ -57,7 +73,7 @@ class _Host:
             )
         ]
 
-    def capacity(self, port: Port, profile: Floats) -> dict[str, Any]:
+    def capacity(self, port: Port, profile: Floats) -> _Capacity:
         """The kW, with the figure that stops more and when it does. Null where no limit is ever reached."""
         case, closest = self._problem.case, list[Outcome]()
 
@@ -68,12 +84,12 @@ class _Host:
 
         kw = _largest(fits, max(case.network.load_kw, 1.0) / 4, scan=bool(case.network.controls) and not self._units)
         if kw is None:
-            return dict.fromkeys(("kw", "limited_by", "time"))
+            return _Capacity(None, None, None)
         flow, limits = closest[-1].flow, self._problem.limits
         if not flow.converged.all():
-            return {"kw": kw, "limited_by": "converged", "time": case.timeline.label(int(flow.converged[0].argmin()))}
+            return _Capacity(kw, "converged", case.timeline.label(int(flow.converged[0].argmin())))
         limit = max(limits, key=lambda limit: limit.excess(flow).max())
-        return {"kw": kw, "limited_by": limit.figure, "time": case.timeline.label(int(limit.excess(flow).argmax()))}
+        return _Capacity(kw, limit.figure, case.timeline.label(int(limit.excess(flow).argmax())))
 
     def _best_outcome(self, pv: Injections) -> Outcome:
         installed = self._problem.installed

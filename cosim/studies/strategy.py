@@ -22,6 +22,8 @@ def check_algorithm(settings: Plan) -> None:
     for key in ("reactive", "kva") if by_genes else ():
         if getattr(settings, key) and not (key == "kva" and settings.controller):
             raise InputError(f'plan.{key} needs the default planner. Set algorithm = "lp", or dispatch = "lp".')
+    if settings.fade and (by_genes or settings.controller):
+        raise InputError("plan.fade needs the default planner, without plan.controller. Set fade = false in [plan].")
     if settings.algorithm != "lp":
         make_algorithm(settings.algorithm, settings.population, settings.options.get(settings.algorithm, {}))
 

@@ -9,6 +9,7 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.reliability import reliability_of
+from cosim.assessment.reserve import Reserve
 from cosim.flow.batch import default_workers
 from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
@@ -67,16 +68,14 @@ class Study:
             searched, scenario=searched.scenario.model_copy(update={"plan": settings}), notes=self.whole.notes
         )
         self.unit = _unit(self.case)
-        self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits)
+        self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits, len(case.timeline.years) or 1)
         pool = pool or Workers()
         if isinstance(engine, OpenDSSEngine) and pool.parallel:
             engine = SharedOpenDSS(engine, pool)
         threads = 1 if engine.name == OpenDSSEngine.name else workers or default_workers()
         self.problem = Problem(self.case, engine, self.limits, ports, baseline.plans, workers=pool, threads=threads)
-        self.problem.curtails, self.problem.reference = (
-            settings.dispatch != "lp" or settings.algorithm == "lp",
-            baseline.reference,
-        )
+        self.problem.curtails = settings.dispatch != "lp" or settings.algorithm == "lp"
+        self.problem.reference, self.problem.reserve = baseline.reference, Reserve.of(self.case)
 
     @property
     def baseline(self) -> Recording:
@@ -153,6 +152,11 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
             )
             case = replace(case, scenario=scenario, notes=(*case.notes, note))
     typical = scenario.typical_days
+    if typical and (settings.backup or scenario.changes_over_years):
+        raise InputError(
+            f"{case.label}: {'plan.backup' if settings.backup else 'a plan over years that differ'} needs every step, "
+            "and this search would use typical days. Take the default planner, without [typical_days] or a controller."
+        )
     steps = (typical.count + typical.keep_peak) * timeline.steps_per_day if typical else len(timeline)
     if steps > (most := MAX_SCREENED_STEPS if many_plans else MAX_PLANNED_STEPS):
         raise InputError(
@@ -193,10 +197,12 @@ def _unit(case: Case) -> Unit:
     cells = Cells.of(settings, case.timeline.step_hours)
     start = cells.soc_max if snapshot and settings.soc_initial is None else settings.soc_initial
     uniform, reactive = settings.sizing == "uniform", settings.reactive or bool(settings.kva)
-    unit = Unit(cells, kw, kwh, start, None, hours, uniform, snapshot, reactive, settings.kva)
+    unit = Unit(
+        cells, kw, kwh, start, None, hours, uniform, snapshot, reactive, settings.kva, bool(case.timeline.years)
+    )
     if snapshot and (case.scenario.typical_days or len(case.timeline) > 1):
         raise InputError(f'{case.label}: plan.dispatch = "snapshot" is for one step. Set steps = 1 in [time].')
-    if not snapshot and len(case.timeline) == 1 and not case.scenario.reliability and not settings.kva:
+    if not snapshot and len(case.timeline) == 1 and not (case.scenario.reliability or settings.kva or settings.backup):
         raise InputError(
             f"{case.label}: in one step, a battery cannot both discharge and recharge. "
             'Add steps in [time], or set dispatch = "snapshot" in [plan].'
@@ -218,4 +224,8 @@ def _complete(case: Case, sites: int, peak_kw: float) -> Case:
     if settings.buses is None and settings.allocation is None:
         notes.append(f"Sites: the {sites} buses of the primary voltage level.")
     plan: Plan = settings.model_copy(update={"kw": kw, "kwh": kwh})
-    return replace(case, scenario=case.scenario.model_copy(update={"plan": plan}), notes=(*case.notes, *notes))
+    return replace(
+        case,
+        scenario=case.scenario.model_copy(update={"plan": plan}),
+        notes=tuple(dict.fromkeys((*case.notes, *notes))),
+    )

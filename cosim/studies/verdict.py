@@ -1,7 +1,6 @@
 """Say in words why a plan has no battery, breaks a limit, or stops at a bound."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from cosim.assessment.limits import Limits
 from cosim.planning.refinement import refine
 from cosim.planning.regulated import best_at
 from cosim.planning.siting import affordable_sites
+from cosim.runs.feeder import Violation
+from cosim.runs.money import amount
+from cosim.runs.results import StudyResult
 from cosim.search.problem import Found, Unit
 from cosim.studies.study import Study
 
@@ -19,17 +21,23 @@ _WIDER = 100
 _CLOSE_PU = 0.002
 
 
-def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
+def verdict(study: Study, result: StudyResult, found: Found) -> list[str]:
+    """The sentences that explain a plan's result."""
     sentences = []
-    settings, batteries, violations = study.case.scenario.plan, result["batteries"], result["violations"]
+    settings, batteries, violations = study.case.scenario.plan, result.batteries, result.violations
     if settings.allocation is not None:
         return ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+    if result.backup and not result.backup.holds:
+        sentences.append(
+            f"No batteries within the bounds keep the backup, which takes {result.backup.need_kw:,.0f} kW and "
+            f"{result.backup.need_kwh:,.0f} kWh as delivered. Raise plan.kw, plan.kwh or plan.batteries."
+        )
     pairs = zip(study.limits, Limits.of(study.case), strict=True)
-    held = {(limit.figure, limit.side) for limit, stated in pairs if limit.bound != stated.bound}
-    failed = [record for record in violations if (record["figure"], record["side"]) not in held or record["worsened"]]
-    if "typical_days" in result and result["objective"]["value"] > result["objective"]["baseline"]:
+    held = {(limit.figure, limit.side) for limit, stated in pairs if np.any(limit.bound != stated.bound)}
+    failed = [record for record in violations if (record.figure, record.side) not in held or record.worsened]
+    if result.typical_days and result.objective.saving < 0:
         sentences.append("Over the whole run this plan costs more than no battery.")
-    if failed and "typical_days" in result and found.finalists and not found.finalists[0].score.violation:
+    if failed and result.typical_days and found.finalists and not found.finalists[0].score.violation:
         sentences.append(
             "The plan keeps the limits on the typical days, but not on every day. "
             "Plan over every step: with the default planner, and without [typical_days]."
@@ -41,20 +49,20 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
             "The feeder breaks its limits without any new battery, and the plan only avoids making the extremes worse. "
             'To ask for the limits to be met, set limits = "meet" in [plan].'
         )
-    if study.case.may_curtail and (result["search"]["algorithm"] != "lp" or settings.controller):
+    if study.case.may_curtail and (result.search.algorithm != "lp" or settings.controller):
         sentences.append(
             "This search took the PV's curtailment as it is without batteries, and so did not count what they save of "
             "it. The default planner does, without plan.controller."
         )
     if settings.tune and batteries:
-        links = [link | link.get("parameters", {}) for link in batteries[0]["controller"]]
+        links = [link | link.get("parameters", {}) for link in batteries[0].model_dump()["controller"]]
         values = {key: next(link[key] for link in links if key in link) for key in settings.tune}
         sentences.append(
             f"The controller is tuned to {', '.join(f'{key} = {value:.6g}' for key, value in values.items())}."
         )
     if not batteries and settings.controller:
         sentences.append(f"No battery pays under this controller, in any of {len(found.history)} co-simulations.")
-    elif not batteries and not failed:
+    elif not batteries and not failed and not result.backup:
         sentences.append(_why_no_battery(study, found))
     elif 0 < len(batteries) < settings.batteries:
         sentences.append(
@@ -67,38 +75,37 @@ def verdict(study: Study, result: dict[str, Any], found: Found) -> list[str]:
         )
     for key in ("kw", "kwh", "kva"):
         low, high = getattr(settings, key) or (0.0, 0.0)
-        if not failed and low < high and any(battery[key] > 0.9999 * high for battery in batteries):
+        if not failed and low < high and any(getattr(battery, key) > 0.9999 * high for battery in batteries):
             sentences.append(f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better.")
     return sentences
 
 
-def _at_voltage_limit(study: Study, result: dict[str, Any]) -> bool:
+def _at_voltage_limit(study: Study, result: StudyResult) -> bool:
     """Whether the plan comes close to one, where the feeder alone does not."""
     for limit in (limit for limit in study.limits if limit.is_voltage):
-        after, before = (limit.excess_of(result[key][limit.figure]) for key in ("metrics", "baseline"))
+        after, before = (
+            np.max(limit.excess_of(np.array(figures[limit.figure]))) for figures in (result.metrics, result.baseline)
+        )
         if after > -_CLOSE_PU and abs(after - before) > _CLOSE_PU:
             return True
     return False
 
 
-def _why_limits_fail(study: Study, result: dict[str, Any], found: Found, failed: list[dict[str, Any]]) -> list[str]:
+def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: list[Violation]) -> list[str]:
     count, unit = study.case.scenario.plan.batteries, study.unit
-    opening = "No plan meets" if result["search"].get("limits_out_of_reach") else "The search found no plan that meets"
+    opening = "No plan meets" if result.search.limits_out_of_reach else "The search found no plan that meets"
     sentences = [
         f"{opening} the limits with at most {count} {'battery' if count == 1 else 'batteries'} of "
         f"{unit.kw[1]:,.6g} kW and {unit.kwh[1]:,.6g} kWh. This one comes closest. "
         + " ".join(map(describe_breach, failed))
     ]
-    if result["search"]["algorithm"] != "lp":
+    if result.search.algorithm != "lp":
         return [*sentences, "A metaheuristic can miss a plan that meets them: try the default planner too."]
     if study.case.scenario.plan.controller:
         return sentences
     if found.finalists and not found.finalists[0].score.violation:
         return [*sentences, "The screening kept them, but OpenDSS did not, even after they were tightened."]
-    return [
-        *sentences,
-        _what_would_meet_them(study, found, any(record["figure"].startswith("v_") for record in failed)),
-    ]
+    return [*sentences, _what_would_meet_them(study, found, any(record.figure.startswith("v_") for record in failed))]
 
 
 def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
@@ -146,7 +153,7 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
 
 def _why_no_battery(study: Study, found: Found) -> str:
     """Price a small battery at some sites, to show how far it is from paying."""
-    problem, units = replace(study.problem, limits=Limits(), curtails=False), [study.unit.at_least(0.05)]
+    problem, units = replace(study.problem, limits=Limits(), curtails=False, reserve=None), [study.unit.at_least(0.05)]
     if not study.unit.kw[1] or not study.unit.kwh[1]:
         return "No battery is built, since plan.kw or plan.kwh allows none."
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
@@ -162,8 +169,8 @@ def _why_no_battery(study: Study, found: Found) -> str:
     saving = cost - float(objective.value(after)[0] - objective.value(before)[0])
     example = (
         f"one of {best.plan.kw[0, 0]:,.4g} kW and {best.plan.kwh[0, 0]:,.5g} kWh at bus "
-        f"{problem.ports[best.plan.sites[0, 0]].bus} would cost {cost:,.0f} {objective.unit} and save "
-        f"{saving:,.0f} {objective.unit}"
+        f"{problem.ports[best.plan.sites[0, 0]].bus} would cost {amount(cost, objective.unit)} and save "
+        f"{amount(saving, objective.unit)}"
     )
     if saving > cost:
         return f"No battery is built: {example}, but the search found none that pays and also keeps the limits."

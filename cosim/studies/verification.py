@@ -1,13 +1,13 @@
 """The checks that come with every run: our time steps against OpenDSS's own, and the batch engine against OpenDSS."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from cosim.agents.recording import Recording
 from cosim.assessment.objective import Objective
 from cosim.flow.batch import BatchEngine, default_workers
+from cosim.runs.feeder import NativeCheck, Verification
 from cosim.scenario.case import Case
 from cosim.scenario.demand import build_demand
 from cosim.scenario.schema import LoadSettings
@@ -21,28 +21,29 @@ VOLTAGE_TOLERANCE_PU, IMPORT_TOLERANCE = 2e-4, 1e-3
 _NODE_STEPS, _SAMPLED_STEPS = 60_000, (8, 48)
 
 
-def verify(recording: Recording, workers: int | None) -> dict[str, Any]:
-    """The result's `verification`. Each of its `doubts` is a sentence."""
+def verify(recording: Recording, workers: int | None) -> Verification:
+    """Both checks, with a sentence for each doubt that they raise."""
     native = _against_native(recording.case)
     batch = _against_batch(recording, workers)
     doubts = []
-    if native and not native["agrees"]:
-        element = f" {native['element']} differs most, by {native['element_kva']:,.4g} kVA." * bool(native["element"])
+    if native and not native.agrees:
+        element = f" {native.element} differs most, by {native.element_kva:,.4g} kVA." * bool(native.element)
         doubts.append(
-            f"This result is not to be trusted: cosim's time steps differ from OpenDSS's own {native['mode']} mode, by "
-            f"{native['max_voltage_error_pu']:.2g} pu at node {native['node']} at {native['time']}, and by "
-            f"{native['max_import_error_kva']:,.4g} kVA of import.{element}"
+            f"This result is not to be trusted: cosim's time steps differ from OpenDSS's own {native.mode} mode, by "
+            f"{native.max_voltage_error_pu:.2g} pu at node {native.node} at {native.time}, and by "
+            f"{native.max_import_error_kva:,.4g} kVA of import.{element}"
         )
-    if (batch["max_voltage_error_pu"] or 0.0) > VOLTAGE_TOLERANCE_PU:
+    if (batch.max_voltage_error_pu or 0.0) > VOLTAGE_TOLERANCE_PU:
         moves = "".join(f" {move}, which may be why." for move in list(recording.history.switchings)[:1])
         doubts.append(
             "This result is not to be trusted: a second power flow, in the batch engine, differs from OpenDSS by "
-            f"{batch['max_voltage_error_pu']:.2g} pu at node {batch['max_voltage_error_node']}.{moves}"
+            f"{batch.max_voltage_error_pu:.2g} pu at node {batch.max_voltage_error_node}.{moves}"
         )
-    return batch | {"native": native, "doubts": doubts}
+    batch.native, batch.doubts = native, doubts
+    return batch
 
 
-def _against_batch(recording: Recording, workers: int | None) -> dict[str, Any]:
+def _against_batch(recording: Recording, workers: int | None) -> Verification:
     """At the taps and powers of a replay. None where the batch engine cannot solve that."""
     case, outcome = recording.case, recording.outcome
     voltage = node = cost = None
@@ -56,7 +57,7 @@ def _against_batch(recording: Recording, workers: int | None) -> dict[str, Any]:
                 values[:, outages] = getattr(outcome.flow, name)[:, outages]
             ours, theirs = (float(objective.value(own)[0]) for own in (replace(outcome, flow=flow), outcome))
             voltage, node, cost = error, worst, abs(ours - theirs) / max(abs(theirs), 1e-9)
-    return {"max_voltage_error_pu": voltage, "max_voltage_error_node": node, "objective_relative_error": cost}
+    return Verification(max_voltage_error_pu=voltage, max_voltage_error_node=node, objective_relative_error=cost)
 
 
 def feeder_alone(case: Case, timeline: Timeline) -> tuple[FeederModel, Demand]:
@@ -67,7 +68,7 @@ def feeder_alone(case: Case, timeline: Timeline) -> tuple[FeederModel, Demand]:
     return built.model, built.demand
 
 
-def _against_native(case: Case) -> dict[str, Any] | None:
+def _against_native(case: Case) -> NativeCheck | None:
     """Over the first steps, and some spread through the run. None where nothing follows the feeder's own data."""
     network, timeline = case.network, case.timeline.run
     if case.scenario.loads.profile is not None and not network.generators:
@@ -79,14 +80,14 @@ def _against_native(case: Case) -> dict[str, Any] | None:
     if (found := against_native(model, demand)) is None:
         return None
     import_agrees = found.import_kw <= IMPORT_TOLERANCE * max(found.largest_import_kw, network.load_kw, 1.0)
-    return {
-        "mode": model.timing.mode,
-        "steps": found.steps,
-        "agrees": found.voltage_pu <= VOLTAGE_TOLERANCE_PU and import_agrees,
-        "max_voltage_error_pu": found.voltage_pu,
-        "node": found.node,
-        "time": timeline.label(int(steps[found.step])),
-        "max_import_error_kva": found.import_kw,
-        "element": found.element or None,
-        "element_kva": found.element_kva,
-    }
+    return NativeCheck(
+        mode=model.timing.mode,
+        steps=found.steps,
+        agrees=found.voltage_pu <= VOLTAGE_TOLERANCE_PU and import_agrees,
+        max_voltage_error_pu=found.voltage_pu,
+        node=found.node,
+        time=timeline.label(int(steps[found.step])),
+        max_import_error_kva=found.import_kw,
+        element=found.element or None,
+        element_kva=found.element_kva,
+    )

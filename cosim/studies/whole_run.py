@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -10,6 +9,9 @@ from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
 from cosim.planning.regulated import best_anywhere, best_at
+from cosim.runs.batteries import Size
+from cosim.runs.economics import ObjectiveResult
+from cosim.runs.search import TypicalDaysResult
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Optimal
 from cosim.search.problem import Finalist, Problem, Progress, ranked
@@ -49,7 +51,7 @@ def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[R
     return with_best_curtailment(run(case), study.workers, run), baseline
 
 
-def clustering_error(study: Study, winner: Recording, whole: dict[str, Any]) -> dict[str, Any]:
+def clustering_error(study: Study, winner: Recording, whole: ObjectiveResult) -> TypicalDaysResult:
     """The objective on the typical days against `whole`, which is that of the whole run."""
     assert study.clustering is not None
     objective, timeline = Objective(study.case), study.case.timeline
@@ -58,20 +60,22 @@ def clustering_error(study: Study, winner: Recording, whole: dict[str, Any]) -> 
     def error(typical: float, true: float) -> float | None:
         return (typical - true) / abs(true) if true else None
 
-    return {
-        "dates": [timeline.times[period.start].date().isoformat() for period in timeline.periods],
-        "days": np.bincount(study.clustering.labels).tolist(),
-        "objective": value,
-        "baseline": baseline,
-        "objective_relative_error": error(value, whole["value"]),
-        "baseline_relative_error": error(baseline, whole["baseline"]),
-        "saving_relative_error": error(baseline - value, whole["baseline"] - whole["value"]),
-        "net_load_rms_error_kw": study.clustering.net_load_error_kw,
-    }
+    return TypicalDaysResult(
+        dates=[timeline.times[period.start].date().isoformat() for period in timeline.periods],
+        days=np.bincount(study.clustering.labels).tolist(),
+        objective=value,
+        baseline=baseline,
+        objective_relative_error=error(value, whole.value),
+        baseline_relative_error=error(baseline, whole.baseline),
+        saving_relative_error=error(baseline - value, whole.baseline - whole.value),
+        net_load_rms_error_kw=study.clustering.net_load_error_kw,
+    )
 
 
-def cost_of_clustering(study: Study, winner: Recording, baseline: Recording, progress: Progress) -> dict[str, Any]:
-    """What sizing over every step would have saved beyond `winner`, which is the replay over the whole run.
+def add_cost_of_clustering(
+    days: TypicalDaysResult, study: Study, winner: Recording, baseline: Recording, progress: Progress
+) -> None:
+    """Fill in what sizing over every step would have saved beyond `winner`, which is the replay over the whole run.
 
     The batteries keep their sites and durations. If none was built, the default planner looks for one.
     """
@@ -96,13 +100,10 @@ def cost_of_clustering(study: Study, winner: Recording, baseline: Recording, pro
         resized = next(iter(best_anywhere(problem, study.unit, progress, 1).finalists), None)
     replayed = Finalist(problem.score(winner.outcome), planned)
     best = ranked([replayed, resized or replayed, problem.judge(problem.idle())])[0]
-    return {
-        "whole_run_objective": best.score.cost,
-        "lost_saving": replayed.score.cost - best.score.cost,
-        "whole_run_keeps_limits": not best.score.violation,
-        "whole_run_batteries": [
-            {"bus": best.plan.ports[site].bus, "kw": float(kw), "kwh": float(kwh)}
-            for site, kw, kwh in zip(best.plan.sites[0], best.plan.kw[0], best.plan.kwh[0], strict=True)
-            if kw
-        ],
-    }
+    days.whole_run_objective, days.lost_saving = best.score.cost, replayed.score.cost - best.score.cost
+    days.whole_run_keeps_limits = not best.score.violation
+    days.whole_run_batteries = [
+        Size(bus=best.plan.ports[site].bus, kw=kw, kwh=kwh)
+        for site, kw, kwh in zip(best.plan.sites[0], best.plan.kw[0], best.plan.kwh[0], strict=True)
+        if kw
+    ]

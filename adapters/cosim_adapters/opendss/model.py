@@ -84,6 +84,15 @@ class FeederModel:
         """Roughly: inverter limits and efficiency curves are left out."""
         return 1.0 if unit.shape and self.shapes[unit.shape].actual and unit.name.startswith("generator.") else unit.kw
 
+    def monitoring(self, name: str) -> "FeederModel":
+        """The same feeder, with the loading of this line or transformer among its results."""
+        grid = self.network.grid
+        transformers = {element.name for element in grid.elements if element.kind == "transformer"}
+        element = grid.branch(f"transformer.{name}" if f"transformer.{name.lower()}" in transformers else name)
+        if element not in grid.rated:
+            raise InputError(f"{element.name} has no rating. Give it normamps in the feeder, or name another.")
+        return replace(self, network=replace(self.network, grid=replace(grid, monitored=element.name)))
+
     def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""
         known, edits = self.network.loads, list(self.edits)

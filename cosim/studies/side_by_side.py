@@ -9,11 +9,11 @@ import pandas as pd
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
-from cosim.report.summary import describe_figures
 from cosim.scenario.controllers import AnyController, Optimal
 from cosim.search.problem import Progress
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.replay import dispatcher_for, replay
+from cosim.studies.summary import describe_figures
 
 
 def compare_controllers(

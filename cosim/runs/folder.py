@@ -8,7 +8,7 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from cosim.search.journal import FILE_NAME
+from cosim.runs.journal import FILE_NAME
 from cosim_adapters.errors import InputError
 
 

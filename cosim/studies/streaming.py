@@ -3,11 +3,14 @@
 from contextlib import suppress
 from pathlib import Path
 from time import monotonic
+from typing import Literal
 
 from cosim.agents.recording import Recording
-from cosim.report.folder import LockedError
-from cosim.report.frames import to_csv
-from cosim.report.run import FORMAT, Run, versions
+from cosim.runs.batteries import NamedSize
+from cosim.runs.data import RunData
+from cosim.runs.folder import LockedError
+from cosim.runs.frames import to_csv
+from cosim.runs.results import UnfinishedResult
 from cosim.scenario.case import Case
 from cosim.scenario.writing import to_toml
 
@@ -35,20 +38,20 @@ class Stream:
                 with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
                     file.write(to_csv(recording.table(self._written), header=False))
             else:
-                self._partial("running", None)._write_into(self.folder)
+                self._partial("running", None).store_exactly_in(self.folder)
             self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
 
-    def cut_short(self, error: BaseException) -> None:
-        """Store the steps so far, and hand them over as `error.partial`."""
-        interrupted = isinstance(error, KeyboardInterrupt)
-        run = self._partial("interrupted" if interrupted else "failed", None if interrupted else str(error))
-        error.partial = run  # type: ignore[attr-defined]
+    def cut_short(self, error: BaseException) -> RunData:
+        """Store the steps so far, say so in a note on `error`, and return them."""
+        failed = not isinstance(error, KeyboardInterrupt)
+        run = self._partial("failed", str(error)) if failed else self._partial("interrupted", None)
         if self.folder:
-            run._write(self.folder)
+            run.store(self.folder)
             error.add_note(
                 f"The {len(run.timeseries)} steps that were done are in {run.folder}. "
                 "`cosim report` on that folder draws them."
             )
+        return run
 
     def finish(self) -> None:
         if self.folder and self._nested and self.folder.exists():
@@ -58,20 +61,20 @@ class Stream:
             if not any(self.folder.iterdir()):
                 self.folder.rmdir()
 
-    def _partial(self, status: str, error: str | None) -> Run:
+    def _partial(self, status: Literal["running", "interrupted", "failed"], error: str | None) -> RunData:
         recording, scenario = self._recording, self._case.scenario
-        result = {
-            "format": FORMAT,
-            "command": "simulate",
-            "status": status,
-            "error": error,
-            "repeat": "cosim simulate scenario.toml",
-            "target": self._case.label,
-            "title": scenario.title,
-            "seed": scenario.seed,
-            "versions": versions(),
-            "steps": len(self._case.timeline),
-            "steps_done": None if status == "running" else recording.steps_done,
-            "batteries": [b.model_dump(include={"name", "bus", "kw", "kwh"}) for b in recording.case.scenario.battery],
-        }
-        return Run(result, recording.table(), _texts={"scenario.toml": to_toml(scenario)})
+        result = UnfinishedResult(
+            command="simulate",
+            status=status,
+            error=error,
+            repeat="cosim simulate scenario.toml",
+            target=self._case.label,
+            title=scenario.title,
+            seed=scenario.seed,
+            steps=len(self._case.timeline),
+            steps_done=None if status == "running" else recording.steps_done,
+            batteries=[
+                NamedSize(name=str(b.name), bus=b.bus, kw=b.kw, kwh=b.kwh) for b in recording.case.scenario.battery
+            ],
+        )
+        return RunData(result, recording.table(), texts={"scenario.toml": to_toml(scenario)})

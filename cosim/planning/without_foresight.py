@@ -1,0 +1,149 @@
+"""Schedule batteries of given sizes with the controller of `receding`, which cannot see the future.
+
+A real controller learns how the feeder answers its power by measuring. Here the power flow gives that answer for all
+steps at once, which is far quicker, and the controller is shown each step only when it has come.
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import block_diag
+
+from cosim.assessment.limits import TOLERANCE
+from cosim.planning.receding import Calendar, Signals, Store, control
+from cosim.search.problem import Problem
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Bools, Floats
+
+_POWERS = np.linspace(-1, 1, 7)
+"""At which the feeder is sampled, as shares of the rating."""
+_FAR = 50.0
+"""In ratings: a limit further off than this is out of sight."""
+_SHORT_HOURS = 24 * 60
+_VOLTAGE_MARGIN = 1e-5
+
+
+def repeats_daily(problem: Problem) -> bool:
+    """Whether the run is no longer than a day, so that its past can only be itself."""
+    timeline = problem.case.timeline
+    return len(timeline.one_year or timeline) <= timeline.steps_per_day
+
+
+def schedule_as_measured(problem: Problem, plan: Plans, start_is_free: bool) -> Plans:
+    """The plan with other active powers. Each battery in turn sees what those before it do.
+
+    It starts from the plan's charge. With `start_is_free`, a short run starts from the charge that it ends with
+    instead, since a difference would count many times in a year.
+    """
+    plan = replace(plan.take([0]), curtailed_kw=None)
+    plan.p_kw[:] = 0
+    timeline, wanted_kvar = problem.case.timeline, plan.q_kvar.copy()
+    capacity = timeline.by_year("capacity")
+    with problem.smoothed() as smooth:
+        for k, cells in enumerate(plan.cells):
+            kw, kwh = float(min(plan.kw[0, k], plan.kva[0, k])), float(plan.kwh[0, k])
+            signals, bottom = _signals(smooth, plan, k, kw), cells.soc_min * kwh
+            for steps in timeline.periods:
+                window = cells.window * kwh * capacity[steps.start]
+                store = Store(
+                    kw, window, cells.stored_per_kw, cells.drawn_per_kw, cells.retention, (1 - cells.retention) * bottom
+                )
+                calendar = _calendar(problem, plan, k, steps)
+                first = calendar.day * repeats_daily(problem)
+                seen = Signals._make(np.concatenate([values[steps]] * (2 if first else 1)) for values in signals)
+                load, stored = seen.import_kw[:, len(_POWERS) // 2].copy(), plan.start_kwh[0, k, steps.start]
+                for _ in range(3 if start_is_free and timeline.hours / len(timeline.periods) < _SHORT_HOURS else 1):
+                    plan.p_kw[0, k, steps] = control(store, seen, calendar, load, first, stored - bottom)
+                    for step in range(steps.start, steps.stop):
+                        plan.start_kwh[0, k, step], stored = stored, cells.end_kwh(stored, plan.p_kw[0, k, step])
+            plan.q_kvar[:, k] = _within_circle(wanted_kvar[:, k], plan.p_kw[:, k], plan.kva[0, k])
+    return plan
+
+
+def _within_circle(q_kvar: Floats, p_kw: Floats, kva: float) -> Floats:
+    spare = np.sqrt(np.maximum(kva**2 - p_kw**2, 0))
+    return np.clip(q_kvar, -spare, spare)
+
+
+def _signals(problem: Problem, plan: Plans, k: int, kw: float) -> Signals:
+    objective, powers, tried = problem.objective, kw * _POWERS, plan.take([0] * len(_POWERS))
+    tried.p_kw[:, k] = powers[:, None]
+    tried.q_kvar[:, k] = _within_circle(tried.q_kvar[:, k], tried.p_kw[:, k], plan.kva[0, k])
+    by_step, parts = objective.by_step(problem.without_batteries.flow), []
+    with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+        for flow in (outcome.flow for outcome in problem.outcomes(tried)):
+            excess = [
+                limit.excess(flow) + _VOLTAGE_MARGIN * limit.is_voltage - TOLERANCE / 2 for limit in problem.limits
+            ]
+            parts.append(
+                np.where(flow.converged, [by_step(flow), flow.import_kw, 0 * flow.import_kw - 1, *excess], np.nan)
+            )
+    cost, imported, *excess = np.concatenate(parts, axis=1)
+    premium, prices = np.broadcast_to(objective.export_premium, problem.steps), objective.prices(plan.cells[k])
+    cost = cost - premium * np.maximum(-imported, 0)
+    cost += np.maximum(powers, 0)[:, None] * prices.discharge - np.minimum(powers, 0)[:, None] * prices.charge
+    ranges = np.array([_range(np.nan_to_num(values, nan=1.0), powers) for values in excess])
+    least, most = ranges[:, 0].max(axis=0), ranges[:, 1].min(axis=0)
+    cost, imported = (np.ascontiguousarray(np.where(np.isnan(x), np.nanmax(x, axis=0), x).T) for x in (cost, imported))
+    return Signals(cost, imported, premium.astype(float), least, most)
+
+
+def _range(excess: Floats, powers: Floats) -> tuple[Floats, Floats]:
+    """By step, the powers between which a limit holds, from its `excess` [power, step]. The end pieces go on straight.
+
+    Where it holds at none of them, the range starts at the power that comes closest.
+    """
+    far, steps, holds = _FAR * powers[-1], np.arange(excess.shape[1]), excess <= 0
+
+    def lowest(excess: Floats, holds: Bools) -> Floats:
+        piece = np.maximum(holds.argmax(axis=0), 1)
+        fall = (excess[piece - 1, steps] - excess[piece, steps]) / (powers[1] - powers[0])
+        crossing = powers[piece] + excess[piece, steps] / np.maximum(fall, 1e-30)
+        movable = excess[0] - excess.min(axis=0) > TOLERANCE
+        return np.clip(
+            np.where(holds.any(axis=0), crossing, np.where(movable, powers[excess.argmin(axis=0)], -far)), -far, far
+        )
+
+    return lowest(excess, holds), -lowest(excess[::-1], holds[::-1])
+
+
+def _calendar(problem: Problem, plan: Plans, k: int, steps: slice) -> Calendar:
+    case, timeline, length = problem.case, problem.case.timeline, steps.stop - steps.start
+    day, repeats = min(timeline.steps_per_day, length), repeats_daily(problem)
+
+    def extended(values: NDArray[Any]) -> NDArray[Any]:
+        """The day before and the day after a day that repeats, or else the last day once more."""
+        part = values[..., steps]
+        return np.concatenate([part] * 3 if repeats else [part, part[..., -day:]], axis=-1)
+
+    charges = [
+        c for c in problem.objective.demand_charges if any(steps.start <= s[0] < steps.stop for s in c.steps if len(s))
+    ]
+    period, count = np.full((len(charges), len(timeline)), -1), 0
+    for row, charge in zip(period, charges, strict=True):
+        for billed in charge.steps:
+            row[billed], count = count, count + 1
+    by_clock = not any(isinstance(price, str) for price in case.scenario.prices())
+    energy = sum(cost.weight for cost in case.scenario.costs.values() if cost.kind == "energy")
+    price = by_clock * energy * problem.objective.years * timeline.tariff_hours * case.price(None)
+    reserve = np.zeros(len(timeline))
+    if problem.reserve:  # the most that this time of day ever needs, shared out by capacity
+        of_day = np.arange(length) % day
+        most = np.zeros(day)
+        np.maximum.at(most, of_day, (problem.reserve.kwh - problem.installed.deliverable_kwh[0].sum(axis=0))[steps])
+        cells = plan.cells[k]
+        needed = most[of_day] * plan.kwh[0, k] / plan.kwh.sum() / cells.discharge_efficiency
+        reserve[steps] = np.minimum(needed, cells.window * plan.kwh[0, k] * timeline.by_year("capacity")[steps])
+    return Calendar(
+        day,
+        timeline.step_hours,
+        extended(np.asarray(timeline.times.dayofweek >= 5, np.int64)),
+        extended(price),
+        extended(reserve),
+        extended(period),
+        np.concatenate([np.zeros(0), *(np.maximum(charge.per_kw, 0) for charge in charges)]),
+        np.ascontiguousarray(block_diag(np.zeros((0, 0)), *(charge.ratchet for charge in charges))),
+        np.concatenate([np.zeros(0), *(charge.reached_kw for charge in charges)]),
+    )

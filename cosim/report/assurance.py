@@ -1,0 +1,67 @@
+"""How a result was found and checked, in sentences."""
+
+from collections.abc import Iterator
+
+from cosim.report.words import over_the_run, site
+from cosim.runs.money import number
+from cosim.runs.results import StudyResult
+from cosim.runs.search import Search, TypicalDaysResult
+
+
+def assurance(result: StudyResult) -> Iterator[str]:
+    check, search, economics = result.verification, result.search, result.economics
+    if result.feasible:
+        yield "All limits hold."
+    yield "All figures are from OpenDSS, in a mosaik co-simulation with live controls."
+    if result.hosting_capacity:
+        yield "Only the hosting capacity is from the search's engine, with the batteries scheduled anew."
+    if economics.without_foresight and economics.without_foresight.engine != "opendss":
+        yield "Only the figures without foresight are from the batch engine, since OpenDSS would take long."
+    if (planned := economics.planned_years or [0])[1:]:
+        every = len(planned) == planned[-1] + 1
+        which = f"All {len(planned)} years" if every else f"Years {', '.join(map(str, planned))}"
+        between = "" if every else " The others lie on straight lines between them, which the screening bore out."
+        yield f"{which} were planned and replayed step by step.{between} The feeder's figures are those of year 0."
+    if check.native and check.native.agrees:
+        yield (
+            f"The feeder's own time steps equal OpenDSS's {check.native.mode} mode to "
+            f"{check.native.max_voltage_error_pu:.0e} pu, over a sample of {check.native.steps}."
+        )
+    if check.max_voltage_error_pu is not None and not check.doubts:
+        yield (
+            f"The batch engine agrees to {check.max_voltage_error_pu:.0e} pu, "
+            f"and to {check.objective_relative_error:.0e} of the cost."
+        )
+    yield from check.doubts
+    if result.typical_days:
+        yield from _typical_days(result, result.typical_days)
+    if search.approximations:
+        yield f"In the planner, {'; '.join(search.approximations)}. Plans were judged by their true cost."
+    if result.command != "simulate" and search.sites > 1:
+        yield (
+            f"The search ({search.algorithm}) took {search.seconds:.1f} s and {search.power_flows:,} power "
+            f"flows, and {_what_was_tried(search)}."
+        )
+
+
+def _typical_days(result: StudyResult, days: TypicalDaysResult) -> Iterator[str]:
+    yield (
+        f"The plan was made on {len(days.days)} typical days and replayed on all {sum(days.days)}. The typical days "
+        f"miss its cost by {days.objective_relative_error or 0:+.1%} and its saving by "
+        f"{days.saving_relative_error or 0:+.1%}, and the net load by {number(days.net_load_rms_error_kw)} kW RMS."
+    )
+    if days.lost_saving is not None:
+        plan = " and ".join(map(site, days.whole_run_batteries)) or "no battery"
+        lost = over_the_run(result, abs(days.lost_saving))
+        if days.lost_saving < 0:
+            yield f"Sized over every step, {plan} keeps the limits better, for {lost} more."
+        else:
+            yield f"The typical days cost {lost}: sized over every step, the plan is {plan}."
+
+
+def _what_was_tried(search: Search) -> str:
+    tried, sites, sets = search.sites_tried, search.sites, search.site_sets_tried
+    if search.algorithm != "lp" and not search.all_sites_tried:
+        return f"came across {tried} of the {sites} sites, without trying each in full"
+    text = f"tried all {sites} sites" if tried == sites else f"tried {tried} of the {sites} sites"
+    return f"{text}, in {sets:,} sets of one or more" if sets and sets > tried else text

@@ -1,0 +1,84 @@
+"""The years of a project, and a case that holds several of them one after another."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from cosim.scenario.case import Case
+from cosim.scenario.costs import Capital
+from cosim.scenario.demand import GROWTH
+from cosim.scenario.schema import Scenario
+from cosim.scenario.timeline import PlannedYear
+from cosim_adapters.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Project:
+    """Year 0 starts with the investment. A year's running costs fall at its end."""
+
+    years: int
+    discount_rate: float
+    escalation: float
+    capital: Capital | None
+    """The cost term that gives the years and the rate. Without one, they are its defaults."""
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Self:
+        capital = next((cost for cost in scenario.costs.values() if isinstance(cost, Capital) and cost.weight), None)
+        terms = capital or Capital()
+        return cls(terms.years, terms.discount_rate, scenario.tariff.escalation_per_year, capital)
+
+    @property
+    def discounts(self) -> Floats:
+        """What 1 is worth today if it is paid after 0, 1, ... up to `years` years."""
+        return (1 + self.discount_rate) ** -np.arange(self.years + 1.0)
+
+    @property
+    def annuity(self) -> float:
+        """What 1 at the end of every year is worth today."""
+        return float(self.discounts[1:].sum())
+
+    @property
+    def price_factors(self) -> Floats:
+        """On the tariff, by year."""
+        return (1 + self.escalation) ** np.arange(float(self.years))
+
+    def levelised(self, by_year: Floats) -> float:
+        """The equal yearly amount that is worth as much."""
+        return float(by_year @ self.discounts[1:]) / self.annuity
+
+    def interpolation(self, planned: Sequence[int]) -> Floats:
+        """[year, planned year]: each year lies on the straight line between the planned ones around it."""
+        return np.column_stack([np.interp(np.arange(self.years), planned, unit) for unit in np.eye(len(planned))])
+
+
+def over_years(case: Case, numbers: Sequence[int], capacity: Floats, upgrade_year: int) -> Case:
+    """The case once for each of these years, with its loads grown. `capacity` is by year of the project."""
+    project, steps = Project.of(case.scenario), len(case.timeline)
+    years = []
+    for number, shares in zip(numbers, project.interpolation(numbers).T, strict=True):
+        weight = project.levelised(shares)
+        price_factor = project.levelised(shares * project.price_factors) / weight
+        years.append(PlannedYear(number, weight, price_factor, float(capacity[number])))
+    repeated = np.tile(np.arange(steps), len(numbers))
+    series = {name: values[repeated] for name, values in case.series.items()}
+    series[GROWTH] = np.repeat((1 + case.scenario.loads.growth_per_year) ** np.array(numbers, float), steps)
+    return replace(case.at(repeated, series), timeline=case.timeline.repeated_for(years), upgrade_year=upgrade_year)
+
+
+def each_year(case: Case) -> Iterator[tuple[int, slice, Case]]:
+    """Each planned year's number, its steps, and the case of that year alone at the prices of year 0."""
+    timeline = case.timeline
+    if timeline.one_year is None:
+        yield 0, slice(0, len(timeline)), case
+        return
+    for year, steps in zip(timeline.years, timeline.periods, strict=True):
+        series = {name: values[steps] for name, values in case.series.items()}
+        demand = case.demand.at(np.arange(steps.start, steps.stop))
+        yield (
+            year.number,
+            steps,
+            replace(case, timeline=timeline.one_year, demand=demand, series=series, upgrade_year=0),
+        )
