@@ -43,9 +43,12 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w-]", "", own.lower().replace(" ", "-")) for own in headings]
 
 
-def test_the_scenario_reference_is_that_of_the_schema():
-    made = runpy.run_path(str(ROOT / "docs/make_scenario_page.py"))["page"]()
-    assert (ROOT / "docs/scenario.md").read_text("utf-8") == made, "run python docs/make_scenario_page.py"
+@pytest.mark.parametrize(
+    ("page", "script"), [("scenario.md", "make_scenario_page.py"), ("result-reference.md", "make_result_page.py")]
+)
+def test_a_reference_is_that_of_the_models(page, script):
+    made = runpy.run_path(str(ROOT / "docs" / script))["page"]()
+    assert (ROOT / "docs" / page).read_text("utf-8") == made, f"run python docs/{script}"
 
 
 def test_a_run_folder_and_scenario_of_format_1_open_whole():

@@ -22,8 +22,8 @@ def monthly_bill(outcome: Outcome) -> pd.DataFrame:
             energy += cost.weight * term.by_step(flow)[0]
         for charge in term.charges if isinstance(term, PeakTerm) else ():
             for steps, annual in zip(charge.steps, charge.by_period(flow.import_kw)[0], strict=True):
-                demand[steps] += cost.weight * annual / max(len(steps), 1)
+                demand[steps] += cost.weight * annual * charge.years / max(len(steps), 1)
     share = timeline.hours / HOURS_PER_YEAR
-    steps = pd.DataFrame({"energy": share * energy, "demand": share * demand, "peak_kw": flow.import_kw[0]})
+    steps = pd.DataFrame({"energy": share * energy, "demand": demand, "peak_kw": flow.import_kw[0]})
     months = steps.groupby(timeline.months).agg({"energy": "sum", "demand": "sum", "peak_kw": "max"})
     return months.set_axis([f"{timeline.times[0].year + month // 12}-{month % 12 + 1:02}" for month in months.index])

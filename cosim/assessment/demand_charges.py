@@ -24,6 +24,8 @@ class DemandCharge:
     """[period, period]: the first is billed for at least this share of the second's peak. The diagonal is 1."""
     reached_kw: Floats
     """For each period, a peak that is paid for in any case."""
+    years: float
+    """What the run covers, in years of twelve months. An annual cost times this is what the run itself pays."""
 
     def peaks_kw(self, import_kw: Floats) -> Floats:
         """From [candidate, step] to [candidate, period]."""
@@ -71,19 +73,20 @@ def _on_whole_run(settings: str, run: Timeline) -> list[DemandCharge]:
         # Years count from the start of the run. One of up to 366 days is a single year.
         anniversaries = [local[0] + pd.DateOffset(years=n) for n in range(1, int(run.hours // 8760) + 1)]
         year = pd.DatetimeIndex(anniversaries).searchsorted(local, "right") * (run.hours > 366 * 24 + 1)
-        charges.append(_charge(year, np.ones(len(run)), counts, cost.per_kw_year, 0.0, 0))
+        charges.append(_charge(year, np.full(len(run), run.step_hours / 8760), counts, cost.per_kw_year, 0.0, 0))
     if cost.per_kw_month:
-        month, weights = run.months - run.months[0], 1 / local.days_in_month.to_numpy()
+        month, weights = run.months - run.months[0], 1 / (24 * local.days_in_month.to_numpy())
         if run.times.tz:  # a month with a clock change has an hour more or less
             starts = pd.date_range(local[0].replace(day=1).normalize(), periods=month.max() + 2, freq="MS")
             starts = starts.tz_localize(run.times.tz, ambiguous=np.ones(len(starts), bool), nonexistent="shift_forward")
-            weights = 1 / (starts[1:] - starts[:-1]).total_seconds().to_numpy()[month]
+            weights = 3600 / (starts[1:] - starts[:-1]).total_seconds().to_numpy()[month]
+        weights = weights * run.step_hours / 12
         charges.append(_charge(month, weights, counts, 12 * cost.per_kw_month, cost.ratchet, cost.ratchet_months))
     return charges
 
 
 def _charge(period: Ints, weights: Floats, counts: Bools, per_kw: float, ratchet: float, memory: int) -> DemandCharge:
-    """The run stands for a year, so each period pays its share of `per_kw`: that of its steps' `weights`.
+    """The run stands for a year, so each period pays its share of `per_kw`: that of its steps' `weights`, in years.
 
     The run repeats, so the ratchet of its first periods looks back on its last.
     """
@@ -92,4 +95,4 @@ def _charge(period: Ints, weights: Floats, counts: Bools, per_kw: float, ratchet
     apart = np.subtract.outer(np.arange(len(share)), np.arange(len(share))) % len(share)
     billed = np.array([len(own) > 0 for own in steps])
     floors = np.where(apart == 0, 1.0, ratchet * (apart <= memory))
-    return DemandCharge(steps, per_kw * share * billed, floors, np.zeros(len(share)))
+    return DemandCharge(steps, per_kw * share * billed, floors, np.zeros(len(share)), float(weights.sum()))

@@ -13,7 +13,10 @@ from cosim.compiled import compiled
 from cosim_adapters.arrays import Floats, Ints
 
 _DAYS_KEPT, _SCENARIOS = 35, 12
-_MEMORY_HOURS = 24.0
+DAYS_LEARNT, _SHRINKAGE = 60, 4.0
+_HINDSIGHT = 0.8
+"""A scenario's lowest peak counts on knowing that scenario. So only this share of the energy is taken to go into it."""
+_MEMORY_HOURS = 72.0
 """The time constant with which a scenario returns from the level now measured to that of its own day."""
 _STRESS, _STRESS_WEIGHT = 0.08, 0.03
 """One more scenario rises this share above the highest of the others, and has this weight."""
@@ -114,14 +117,69 @@ def _similar_steps(load: Floats, calendar: Calendar, now: int) -> Ints:
 
 @compiled
 def _scenarios(values: Floats, similar: Ints, now: int, step_hours: float) -> Floats:
-    """[scenario, step ahead], each from the value that is measured now."""
+    """[scenario, step ahead], each from the value that is measured now. Where a day falls, so does its offset."""
     paths = np.empty(similar.shape)
     for scenario in range(len(similar)):
-        offset = values[now] - values[similar[scenario, 0]]
+        start = values[similar[scenario, 0]]
+        offset = values[now] - start
         for ahead in range(similar.shape[1]):
-            paths[scenario, ahead] = values[similar[scenario, ahead]] + offset
+            value = values[similar[scenario, ahead]]
+            paths[scenario, ahead] = value + offset * (min(max(value / start, 0.0), 1.0) if start > 0 else 1.0)
             offset *= 1 - min(step_hours / _MEMORY_HOURS, 1.0)
     return paths
+
+
+@compiled
+def _load_scenarios(load: Floats, similar: Ints, now: int, step_hours: float) -> Floats:
+    """`_scenarios`, corrected by what the last days teach about how the coming load follows from the recent one.
+
+    For each step ahead, a ridge regression on the present load, its rise in the last hour and in the last three, and
+    that step's load the day before says how far a day's path moves for each difference from today.
+    """
+    paths, day, hour = _scenarios(load, similar, now, step_hours), similar.shape[1], max(round(1 / step_hours), 1)
+    days = min((now - 3 * hour) // day - 1, DAYS_LEARNT)
+    if days < 5:
+        return paths
+    features, target, slopes = np.empty((days + 1, 4)), np.empty(days + 1), np.empty(4)
+    for ahead in range(1, day):
+        prior = (1 - min(step_hours / _MEMORY_HOURS, 1.0)) ** ahead
+        for back in range(days + 1):
+            _features(load, now - back * day, ahead, day, hour, features[back])
+            target[back] = load[now - back * day + ahead] - prior * features[back, 0] if back else 0.0
+        _ridge(features[1:], target[1:], slopes)
+        for scenario in range(len(similar)):
+            back = (now - similar[scenario, 0]) // day
+            if back <= days:
+                for feature in range(4):
+                    paths[scenario, ahead] += slopes[feature] * (features[0, feature] - features[back, feature])
+    return paths
+
+
+@compiled
+def _features(load: Floats, step: int, ahead: int, day: int, hour: int, out: Floats) -> None:
+    out[0], out[1], out[2] = load[step], load[step] - load[step - hour], load[step] - load[step - 3 * hour]
+    out[3] = load[step + ahead - day] - load[step - day]
+
+
+@compiled
+def _ridge(features: Floats, target: Floats, slopes: Floats) -> None:
+    """Fill `slopes` by least squares with an intercept, shrunk towards 0, by Gauss-Seidel sweeps."""
+    count, width = features.shape
+    moments, means = np.zeros((width, width + 1)), np.zeros(width)
+    for row, i in np.ndindex(count, width):
+        means[i] += features[row, i] / count
+    for row, i in np.ndindex(count, width):
+        moments[i, width] += (features[row, i] - means[i]) * target[row]
+        for j in range(width):
+            moments[i, j] += (features[row, i] - means[i]) * (features[row, j] - means[j])
+    slopes[:] = 0.0
+    for _, i in np.ndindex(12, width):
+        rest = moments[i, width]
+        for j in range(width):
+            rest -= moments[i, j] * slopes[j] * (i != j)
+        slopes[i] = rest / (
+            moments[i, i] * (1 + _SHRINKAGE / count) + 1e-3 * moments[0, 0] + 1e-6 * (1 + means[0] ** 2)
+        )
 
 
 @compiled
@@ -263,6 +321,8 @@ def _peak_outlook(
     day, charges, count = calendar.day, len(calendar.period), len(loads)
     per_kw, billed_kw, curves = np.zeros(charges), np.zeros(charges), np.zeros((charges, count + 1, 2, _THRESHOLDS))
     lowest_kw, counts, reserve = np.full(day, -store.kw), np.zeros(day), calendar.reserve_kwh[now : now + day + 1]
+    drawn_per_kw = store.drawn_per_kw / (_HINDSIGHT if stress_kw else 1.0)
+    wary = Store(store.kw, store.window_kwh, store.stored_per_kw, drawn_per_kw, store.retention, store.leak_kwh)
     for charge in range(charges):
         period = -1
         for ahead in range(day):
@@ -275,7 +335,7 @@ def _peak_outlook(
             billed_kw[charge] = max(billed_kw[charge], calendar.ratchet[period, other] * peaks[other])
         for scenario in range(count + 1):
             load = loads[scenario] if scenario < count else _stressed(loads, stress_kw, calendar.step_hours)
-            _peak_curve(store, load, counts, reserve, billed_kw[charge], curves[charge, scenario])
+            _peak_curve(wary, load, counts, reserve, billed_kw[charge], curves[charge, scenario])
             expected += _weight(scenario, count) * curves[charge, scenario, 1, -1]
         for ahead in range(day):
             if counts[ahead]:
@@ -311,8 +371,8 @@ def control(store: Store, signals: Signals, calendar: Calendar, load: Floats, fi
     values, valued_at = np.zeros((0, 0)), -day
     for now in range(first, len(load)):
         similar = _similar_steps(load, calendar, now)
-        loads = _scenarios(load, similar, now, hours)
-        stress = _STRESS * max(loads.max(), -loads.min()) if first < day else 0.0  # a day that repeats has no surprise
+        loads = _load_scenarios(load, similar, now, hours)
+        stress = _STRESS * max(loads.max(), -loads.min()) if first != day else 0.0  # one day of past is that day
         outlook = _peak_outlook(store, calendar, peaks, loads, stress, now)
         if (now - valued_at) * hours > 0.99 or now - valued_at >= day:
             values, valued_at = _energy_values(store, signals, calendar, similar, loads, outlook.lowest_kw, now), now

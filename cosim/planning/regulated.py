@@ -56,6 +56,8 @@ def best_anywhere(
 
 def _with_live_controls(problem: Problem, units: Sequence[Unit], found: Finalist, outcome: Outcome) -> Finalist:
     best = tighten(problem, units, found, outcome, problem.outcome)
+    if not units and not (problem.curtails and problem.case.may_curtail):
+        return best
     if best.plan is not found.plan and affordable_sites(problem, trimming.RUNS):
         best = trimming.trim(problem, list(units), best)
     if not problem.case.network.controls.regulators or not affordable_sites(problem, _RUNS_WITHIN_BANDS):
@@ -101,7 +103,7 @@ def tighten(
     `outcome` is what `run` made of the plan that was found.
     """
     plan, met = found.plan, [Finalist(problem.score(outcome), found.plan)]
-    if not met[0].score.violation or not (units or problem.curtails):
+    if not met[0].score.violation or not (units or (problem.curtails and problem.case.may_curtail)):
         return met[0]
     caution = Caution(problem, units, found)
     for number in range(tries):

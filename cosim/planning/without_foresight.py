@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from cosim.assessment.limits import TOLERANCE
-from cosim.planning.receding import Calendar, Signals, Store, control
+from cosim.planning.receding import DAYS_LEARNT, Calendar, Signals, Store, control
 from cosim.search.problem import Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools, Floats
@@ -21,7 +21,6 @@ _POWERS = np.linspace(-1, 1, 7)
 """At which the feeder is sampled, as shares of the rating."""
 _FAR = 50.0
 """In ratings: a limit further off than this is out of sight."""
-_SHORT_HOURS = 24 * 60
 _VOLTAGE_MARGIN = 1e-5
 
 
@@ -31,16 +30,17 @@ def repeats_daily(problem: Problem) -> bool:
     return len(timeline.one_year or timeline) <= timeline.steps_per_day
 
 
-def schedule_as_measured(problem: Problem, plan: Plans, start_is_free: bool) -> Plans:
+def schedule_as_measured(problem: Problem, plan: Plans, every_year: bool) -> Plans:
     """The plan with other active powers. Each battery in turn sees what those before it do.
 
-    It starts from the plan's charge. With `start_is_free`, a short run starts from the charge that it ends with
-    instead, since a difference would count many times in a year.
+    It starts from the plan's charge, and with no past. With `every_year`, the run is taken to follow on itself: a long
+    one has its last weeks as its past, and a short one starts from the charge that it ends with, since a difference
+    would count many times in a year.
     """
     plan = replace(plan.take([0]), curtailed_kw=None)
     plan.p_kw[:] = 0
     timeline, wanted_kvar = problem.case.timeline, plan.q_kvar.copy()
-    capacity = timeline.by_year("capacity")
+    capacity, free_start = timeline.by_year("capacity"), problem.case.scenario.plan.soc_initial is None
     with problem.smoothed() as smooth:
         for k, cells in enumerate(plan.cells):
             kw, kwh = float(min(plan.kw[0, k], plan.kva[0, k])), float(plan.kwh[0, k])
@@ -50,11 +50,12 @@ def schedule_as_measured(problem: Problem, plan: Plans, start_is_free: bool) -> 
                 store = Store(
                     kw, window, cells.stored_per_kw, cells.drawn_per_kw, cells.retention, (1 - cells.retention) * bottom
                 )
-                calendar = _calendar(problem, plan, k, steps)
-                first = calendar.day * repeats_daily(problem)
-                seen = Signals._make(np.concatenate([values[steps]] * (2 if first else 1)) for values in signals)
+                length, past = steps.stop - steps.start, (DAYS_LEARNT + 2) * timeline.steps_per_day
+                first = length if repeats_daily(problem) else past * (every_year and length > past)
+                calendar = _calendar(problem, plan, k, steps, first)
+                seen = Signals._make(np.concatenate([x[steps][length - first :], x[steps]]) for x in signals)
                 load, stored = seen.import_kw[:, len(_POWERS) // 2].copy(), plan.start_kwh[0, k, steps.start]
-                for _ in range(3 if start_is_free and timeline.hours / len(timeline.periods) < _SHORT_HOURS else 1):
+                for _ in range(3 if every_year and length <= past and free_start else 1):
                     plan.p_kw[0, k, steps] = control(store, seen, calendar, load, first, stored - bottom)
                     for step in range(steps.start, steps.stop):
                         plan.start_kwh[0, k, step], stored = stored, cells.end_kwh(stored, plan.p_kw[0, k, step])
@@ -100,7 +101,7 @@ def _range(excess: Floats, powers: Floats) -> tuple[Floats, Floats]:
     def lowest(excess: Floats, holds: Bools) -> Floats:
         piece = np.maximum(holds.argmax(axis=0), 1)
         fall = (excess[piece - 1, steps] - excess[piece, steps]) / (powers[1] - powers[0])
-        crossing = powers[piece] + excess[piece, steps] / np.maximum(fall, 1e-30)
+        crossing = powers[piece - 1] + excess[piece - 1, steps] / np.maximum(fall, 1e-30)
         movable = excess[0] - excess.min(axis=0) > TOLERANCE
         return np.clip(
             np.where(holds.any(axis=0), crossing, np.where(movable, powers[excess.argmin(axis=0)], -far)), -far, far
@@ -109,14 +110,14 @@ def _range(excess: Floats, powers: Floats) -> tuple[Floats, Floats]:
     return lowest(excess, holds), -lowest(excess[::-1], holds[::-1])
 
 
-def _calendar(problem: Problem, plan: Plans, k: int, steps: slice) -> Calendar:
+def _calendar(problem: Problem, plan: Plans, k: int, steps: slice, past: int) -> Calendar:
     case, timeline, length = problem.case, problem.case.timeline, steps.stop - steps.start
-    day, repeats = min(timeline.steps_per_day, length), repeats_daily(problem)
+    day = min(timeline.steps_per_day, length)
 
     def extended(values: NDArray[Any]) -> NDArray[Any]:
-        """The day before and the day after a day that repeats, or else the last day once more."""
+        """With the run's `past` before it, and its first day once more after it."""
         part = values[..., steps]
-        return np.concatenate([part] * 3 if repeats else [part, part[..., -day:]], axis=-1)
+        return np.concatenate([part[..., length - past :], part, part[..., :day]], axis=-1)
 
     charges = [
         c for c in problem.objective.demand_charges if any(steps.start <= s[0] < steps.stop for s in c.steps if len(s))
@@ -142,7 +143,9 @@ def _calendar(problem: Problem, plan: Plans, k: int, steps: slice) -> Calendar:
         extended(np.asarray(timeline.times.dayofweek >= 5, np.int64)),
         extended(price),
         extended(reserve),
-        extended(period),
+        extended(period)
+        if past == length
+        else np.pad(extended(period)[:, :-day], ((0, 0), (0, day)), constant_values=-1),
         np.concatenate([np.zeros(0), *(np.maximum(charge.per_kw, 0) for charge in charges)]),
         np.ascontiguousarray(block_diag(np.zeros((0, 0)), *(charge.ratchet for charge in charges))),
         np.concatenate([np.zeros(0), *(charge.reached_kw for charge in charges)]),

@@ -40,7 +40,7 @@ def without_foresight(
     progress(_STAGE, 0.0)
     problem = study.problem if not study.clustering else _whole_run(study, baseline)
     problem = replace(problem, ports=plan.ports)
-    plan = schedule_as_measured(problem, plan, start_is_free=settings.soc_initial is None)
+    plan = schedule_as_measured(problem, plan, every_year=True)
     if case.may_curtail:  # curtailment answers to the present step alone
         fixed = replace(problem, installed=plan.beside(problem.installed), curtails=True, reference=None)
         found = best_at(fixed, [], fixed.idle())

@@ -1,0 +1,1 @@
+"""Typed results, and the run folder that stores them."""

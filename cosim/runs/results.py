@@ -1,0 +1,254 @@
+"""What result.json holds, for each command."""
+
+from collections.abc import Mapping
+from importlib import metadata
+from platform import python_version
+from typing import Any, Literal
+
+from pydantic import Field
+
+from cosim.runs.batteries import BackupResult, BatteryResult, NamedSize, SizingDay
+from cosim.runs.economics import Economics, ObjectiveResult
+from cosim.runs.feeder import HostingResult, OutageResult, Verification, Violation
+from cosim.runs.record import Record, optional_part
+from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
+from cosim.series.summary import SeriesSummary
+
+FORMAT = 1
+_PACKAGES = ("opendssdirect.py", "dss-python-backend", "mosaik", "pymoo", "numba", "numpy", "pandas")
+
+
+def versions(*more: str) -> dict[str, str]:
+    """The versions of cosim, Python, the libraries that every result depends on, and `more`."""
+    found = {name: metadata.version(name) for name in (*_PACKAGES, *more)}
+    return {"cosim": metadata.version("bess-cosim"), "python": python_version(), **found}
+
+
+class Result(Record):
+    """Every result has these."""
+
+    format: int = FORMAT
+    """Of the run folder."""
+    command: str
+    """That made it."""
+    status: Literal["complete", "running", "interrupted", "failed"] = "complete"
+    """Whether it finished."""
+    target: str
+    """As it was given."""
+    title: str | None = ""
+    """The scenario's."""
+    seed: int | None = None
+    """Of everything random."""
+    versions: dict[str, str] = Field(default_factory=versions)
+    """Of cosim and its libraries."""
+    repeat: str = ""
+    """The command that repeats the run, in its folder."""
+    assumptions: list[str] = []
+    """Each default that was used."""
+    warnings: list[str] = []
+    """Each thing that may mislead."""
+
+
+class StudyResult(Result):
+    """Of `plan`, `simulate`, `benchmark` and `pareto`. In a plan over several years, metrics are those of year 0."""
+
+    steps: int
+    """Of the run."""
+    feasible: bool
+    """Whether all limits hold, and the backup too."""
+    violations: list[Violation]
+    batteries: list[BatteryResult]
+    installed: list[BatteryResult]
+    """In a plan, the batteries that were there before, in the form of `batteries`."""
+    objective: ObjectiveResult
+    economics: Economics
+    limits: dict[str, float | list[float]]
+    """As in `[feeder]`."""
+    coordinates: bool
+    """Whether the map is from the feeder's own coordinates."""
+    metrics: dict[str, float]
+    """The feeder with the batteries: `loss_kwh`, `peak_import_kw`, `v_min_pu`, `v_max_pu` and others."""
+    baseline: dict[str, float]
+    """The same without them."""
+    ratios: dict[str, float | None]
+    """Some of the first over the second, as in Zhang et al. 2023."""
+    series: list[SeriesSummary] = []
+    search: Search
+    verification: Verification
+    verdict: list[str] = []
+    """Why no battery pays, or which bound keeps a plan from the limits."""
+    sizing_day: SizingDay | None = optional_part()
+    backup: BackupResult | None = optional_part()
+    hosting_capacity: list[HostingResult] | None = optional_part()
+    outages: list[OutageResult] | None = optional_part()
+    typical_days: TypicalDaysResult | None = optional_part()
+    controllers: list[dict[str, Any]] | None = optional_part()
+    """As in `controllers.csv`."""
+    benchmark: Benchmark | None = optional_part()
+    front: Front | None = optional_part()
+
+
+class SweepPoint(Record):
+    """The plan for one combination of values."""
+
+    point: int
+    """From 1. Its scenario is `points/N.toml`."""
+    values: dict[str, Any]
+    """By key that is varied."""
+    error: str | None = None
+    """Why it failed. The figures are null then."""
+    buses: str | None = None
+    """Of the batteries, with spaces between."""
+    kw: float | None = None
+    """In all."""
+    kwh: float | None = None
+    """In all."""
+    saving: float | None = None
+    """The baseline less the objective."""
+    npv: float | None = None
+    """0 where no battery is built."""
+    npv_without_foresight: float | None = None
+    """Likewise."""
+    deferral_years: int | None = None
+    """Of the upgrade."""
+    feasible: bool | None = None
+    """Whether all limits hold."""
+    warnings: list[str] = []
+    """Of its plan."""
+
+
+class SweepResult(Result):
+    """Of `sweep`."""
+
+    keys: list[str]
+    """That are varied."""
+    currency: str
+    """Of the money."""
+    points: list[SweepPoint]
+
+
+class Tolerances(Record):
+    """Within which engines agree."""
+
+    voltage_pu: float
+    """On every voltage."""
+    power_pct: float
+    """On losses and on import."""
+
+
+class EngineResult(Record):
+    """One engine against OpenDSS. Each quantity has its worst and its RMS difference, and the time of the worst."""
+
+    engine: str
+    """Its name."""
+    status: str
+    """Against the tolerances."""
+    reason: str | None = None
+    """Why it failed or was skipped."""
+    seconds: float | None = None
+    """That it took."""
+    voltage_max_pu: float | None = None
+    voltage_rms_pu: float | None = None
+    voltage_max_node: str | None = None
+    voltage_max_time: str | None = None
+    loss_max_kw: float | None = None
+    loss_rms_kw: float | None = None
+    loss_max_pct: float | None = None
+    loss_max_time: str | None = None
+    import_max_kw: float | None = None
+    import_rms_kw: float | None = None
+    import_max_pct: float | None = None
+    import_max_time: str | None = None
+    element: str | None = None
+    """Whose power differs most."""
+
+
+class CompareResult(Result):
+    """Of `compare`."""
+
+    passed: bool
+    """Whether all engines agree."""
+    tolerances: Tolerances
+    steps: int
+    """That were compared."""
+    engines: list[EngineResult]
+
+
+class Paper(Record):
+    """A published study."""
+
+    source: str
+    """Its citation."""
+    fitted: list[str]
+    """Inputs that we fitted to its results."""
+    assumed: list[str]
+    """Inputs that it does not give."""
+
+
+class PaperBenchmark(Benchmark):
+    """A paper's comparison of algorithms, repeated."""
+
+    study: str
+    name: str
+
+
+class PublishedFigure(Record):
+    """A paper's figure beside ours."""
+
+    study: str
+    figure: str
+    published: float | str
+    ours: float | str
+    difference_pct: float | None
+    tolerance_pct: float | None
+    status: str
+    """It is "reproduced", "not reproducible" or "FAILED"."""
+    reason: str
+    """Why it is not reproduced."""
+
+
+class PublishedPlan(Record):
+    """A paper's plan against ours, both under our model."""
+
+    study: str
+    case: str
+    unit: str
+    theirs: float
+    ours: float
+    difference_pct: float
+    status: str
+    their_plan: str
+    our_plan: str
+
+
+class ReproduceResult(Result):
+    """Of `reproduce`."""
+
+    full: bool
+    """Whether the searches had the papers' own budgets."""
+    studies: dict[str, Paper]
+    benchmarks: list[PaperBenchmark]
+    figures: list[PublishedFigure]
+    plans: list[PublishedPlan]
+
+
+class UnfinishedResult(Result):
+    """Of a simulation that is running, or was cut short."""
+
+    error: str | None = None
+    """Why it failed."""
+    steps: int
+    """Of the whole run."""
+    steps_done: int | None = None
+    """Null while it runs."""
+    batteries: list[NamedSize]
+
+
+_BY_COMMAND: dict[str, type[Result]] = {"sweep": SweepResult, "compare": CompareResult, "reproduce": ReproduceResult}
+
+
+def parse(result: Mapping[str, Any]) -> Result:
+    """The typed record of what a result.json holds."""
+    if result["status"] != "complete":
+        return UnfinishedResult.model_validate(result)
+    return _BY_COMMAND.get(result["command"], StudyResult).model_validate(result)
