@@ -66,4 +66,4 @@ def test_a_day_that_repeats_wears_alike_wherever_it_starts(start):
     # One cycle of 0.8 and one of 0.2, whole, on each day.
     day = np.roll([0.5, 0.9, 0.1, 0.7], start)
     worn = age(np.append(day, day[0]), 24, Ageing(depth_exponent=2, cycles=1000))
-    assert worn["cycle_loss_pct"] == pytest.approx(20 * (1 + (0.2 / 0.8) ** 2) / 1000)
+    assert worn.cycle_loss_pct == pytest.approx(20 * (1 + (0.2 / 0.8) ** 2) / 1000)

@@ -13,7 +13,7 @@ def test_statistics_and_rank_tests_by_hand():
     assert table.iloc[0][["best", "worst", "mean", "median", "std", "mean_rank"]].tolist() == [1, 3, 2, 2, 1, 2]
     assert table.iloc[2][["best", "worst", "feasible_runs", "mean_rank"]].tolist() == [7, 0, 2, 8]
     # H = 7.2 with two degrees of freedom. Each exact two-sided p is 2/20, which Holm doubles.
-    assert (test["best"], test["p_value"]) == ("a", pytest.approx(2.718281828**-3.6))
+    assert (test.best, test.p_value) == ("a", pytest.approx(2.718281828**-3.6))
     assert table["p_against_best"][1:].tolist() == pytest.approx([0.2, 0.2])
 
 

@@ -13,11 +13,11 @@ from support import TWO_BUS, cli, write
 def test_plan_prints_the_answer_and_writes_the_run_folder():
     result = cli("plan", "pompern2023-33")
     assert result.exit_code == 0
-    for part in ("at bus 6", "payback takes 2.4 years", "Before", "27,819,330", "All limits hold"):
+    for part in ("at bus 6", "Payback", "Before", "27,819,330", "All limits hold"):
         assert part in result.stdout
     folder = Path("runs/pompern2023-33-plan")
     stored = json.loads((folder / "result.json").read_text())
-    assert stored["format"] == 1
+    assert (stored["format"], round(stored["economics"]["payback_years"], 1)) == (1, 2.4)
     assert stored.keys() >= {
         "seed",
         "versions",

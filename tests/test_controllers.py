@@ -279,8 +279,8 @@ def test_ageing_by_hand():
     soc = 0.5 + np.array([-2, 1, -3, 5, -1, 3, -4, 4, -2]) / 10
     found = age(soc, 876, Ageing(cycles=100, at_depth=1, depth_exponent=2, calendar_years=10))
     worn = (0.09 + 0.16 + 0.49 + 0.81) / 100
-    assert found["capacity_loss_pct"] == pytest.approx(20 * (worn + 0.01))
-    assert found["lifetime_years"] == pytest.approx(0.1 / (worn + 0.01))
+    assert found.capacity_loss_pct == pytest.approx(20 * (worn + 0.01))
+    assert found.lifetime_years == pytest.approx(0.1 / (worn + 0.01))
     assert age(np.array([0.9, 0.1]), 1, Ageing())["equivalent_full_cycles"] == pytest.approx(0.4)
 
 

@@ -66,6 +66,9 @@ def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(cluster):
     address, workers = cluster
     assert answer(in_opendss(scheduler=address)) == answer(in_opendss())
 
+    vary = {"plan.buses": [["6"], ["18"]]}
+    assert cosim.sweep("ieee33", vary, scheduler=address)["points"] == cosim.sweep("ieee33", vary)["points"]
+
     def benchmark(**options):
         write("jaya.py", JAYA)
         path = scenario("[plan]\nkw = [50, 500]\npopulation = 8\niterations = 5", VILLAGE)

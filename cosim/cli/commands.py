@@ -1,13 +1,15 @@
 """The commands and their options."""
 
 import json
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Annotated
 
 import typer
 
 import cosim
-from cosim.cli import printing
+from cosim.cli import terminal
 from cosim.cli.session import FAILED, new_folder, progress_bar, reporting_errors
 
 app = typer.Typer(
@@ -33,6 +35,11 @@ Workers = Annotated[
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler to run on.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of a run that was stopped.")]
+
+
+def _printing() -> ModuleType:
+    """Imported only once there is a result, since it brings in pandas, which --help can do without."""
+    return import_module("cosim.cli.printing")
 
 
 def _version(asked: bool) -> None:
@@ -82,7 +89,7 @@ def plan(
                 force=force,
                 progress=progress,
             )
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
 
 
 @app.command(epilog="Example: cosim simulate study.toml --out runs/study")
@@ -98,7 +105,7 @@ def simulate(
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
             run = cosim.simulate(target, out=out or new_folder(target, "simulate"), force=force, progress=progress)
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
 
 
 @app.command(epilog="Example: cosim sweep study.toml --vary costs.capital.per_kwh=150,250,350")
@@ -128,7 +135,7 @@ def sweep(
                 force=force,
                 progress=progress,
             )
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
         if all(point["error"] for point in run["points"]):
             raise typer.Exit(FAILED)
 
@@ -149,7 +156,7 @@ def flow(
         if as_json:
             typer.echo(json.dumps(result, indent=2))
         else:
-            printing.flow(result)
+            _printing().flow(result)
         if not result["converged"]:
             typer.echo(f"Error: {target}: the power flow did not converge. Check its loads and impedances.", err=True)
             raise typer.Exit(FAILED)
@@ -187,7 +194,7 @@ def benchmark(
                 force=force,
                 progress=progress,
             )
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
 
 
 @app.command(epilog="Example: cosim pareto ieee33-unbalanced --objectives cost,loss_kwh,unbalance")
@@ -221,7 +228,7 @@ def pareto(
                 force=force,
                 progress=progress,
             )
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
 
 
 @app.command(epilog="Example: cosim reproduce pompern2023")
@@ -239,7 +246,7 @@ def reproduce(
         with progress_bar() as progress:
             folder = out or new_folder(study or "all", "reproduce")
             run = cosim.reproduce(study, out=folder, full=full, force=force, progress=progress)
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
         if any(row["status"] == "FAILED" for row in run["figures"]):
             raise typer.Exit(FAILED)
 
@@ -290,7 +297,7 @@ def compare(
                 force=force,
                 progress=progress,
             )
-        printing.run(run, as_json)
+        _printing().run(run, as_json)
         if not run["passed"]:
             raise typer.Exit(FAILED)
 
@@ -303,7 +310,7 @@ def check(context: typer.Context, target: Target, as_json: Json = False, debug: 
         if as_json:
             typer.echo(json.dumps(result | {"problems": []}, indent=2))
         else:
-            printing.check(result)
+            _printing().check(result)
 
 
 Kv = Annotated[float | None, typer.Option("--kv", metavar="KV", help="For a branch table: the voltage between phases.")]
@@ -360,4 +367,4 @@ def list_builtins(as_json: Json = False) -> None:
     if as_json:
         typer.echo(json.dumps([builtin._asdict() for builtin in builtins], indent=2))
     else:
-        printing.table(["Kind", "Name", "Description"], builtins, left=3)
+        terminal.table(["Kind", "Name", "Description"], builtins, left=3)

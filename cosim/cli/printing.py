@@ -1,14 +1,9 @@
 """Results in the terminal."""
 
 import json
-from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from rich import box
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
-
+from cosim.cli.terminal import bullets, say, table
 from cosim.report import comparisons, tables, words
 from cosim.report.assurance import assurance
 from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, SweepResult
@@ -17,37 +12,6 @@ from cosim.series.summary import SeriesSummary
 
 if TYPE_CHECKING:
     from cosim.report.run import Run
-
-
-def _console() -> Console:
-    console = Console(markup=False, highlight=False, emoji=False)
-    if not console.is_terminal:
-        console.width = max(console.width, 160)
-    return console
-
-
-def say(text: str = "", style: str | None = None) -> None:
-    console = _console()
-    console.print(text, style=style, soft_wrap=not console.is_terminal)
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -> None:
-    """The first `left` columns are text, and the rest are numbers."""
-    shown = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for column, title in enumerate(header):
-        shown.add_column(Text(title), justify="left" if column < left else "right", overflow="fold")
-    for row in rows:
-        shown.add_row(*map(Text, row))
-    _console().print(shown)
-    say()
-
-
-def bullets(title: str, items: Sequence[str], style: str | None = None) -> None:
-    if items:
-        say(title, "bold")
-        for item in items:
-            say(f"  - {item}", style)
-        say()
 
 
 def run(finished: "Run", as_json: bool) -> None:

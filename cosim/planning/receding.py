@@ -108,7 +108,7 @@ def _similar_steps(load: Floats, calendar: Calendar, now: int) -> Ints:
         unlike[back] = (unlike[back] + 1e-9) * (1 + 0.02 * back) * (1 + other_days)
     similar = np.empty((min(_SCENARIOS, (days + 1) // 2), day), np.int64)
     for scenario in range(len(similar)):
-        back = unlike.argmin()
+        back = int(unlike.argmin())
         unlike[back] = np.inf
         for ahead in range(day):
             similar[scenario, ahead] = now - (back + 1) * day + ahead

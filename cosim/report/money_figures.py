@@ -67,7 +67,8 @@ def sweep_figures(result: SweepResult) -> Iterator[tuple[str, Figure]]:
         trace: Figure = {"type": "scatter", "mode": "lines+markers", "name": text(label), "x": x, "y": y}
         if field == "kwh":
             sites = [text(f"bus {point.buses}") if point.buses else "none" for point in points]
-            trace |= {"mode": "lines+markers+text", "text": sites, "textposition": "top center", "cliponaxis": False}
+            side = ("top center", "bottom center")[index % 2]
+            trace |= {"mode": "lines+markers+text", "text": sites, "textposition": side, "cliponaxis": False}
         return trace | {"line": {"color": colour(index), "dash": dash}}
 
     for name, title, axis, fields in (

@@ -145,7 +145,7 @@ def runner_up_table(result: StudyResult) -> Table:
         [
             " ".join(plan.buses),
             *(number(sum(sizes), 0) for sizes in (plan.kw, plan.kwh, *[plan.kva] * inverters)),
-            number(plan.objective - result.objective.value, None, "+"),
+            number(plan.objective - result.objective.value, 0 if abs(result.objective.baseline) >= 1000 else 3, "+"),
             "yes" if plan.keeps_limits else "no",
         ]
         for plan in plans

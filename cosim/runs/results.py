@@ -70,7 +70,7 @@ class StudyResult(Result):
     """The feeder with the batteries: `loss_kwh`, `peak_import_kw`, `v_min_pu`, `v_max_pu` and others."""
     baseline: dict[str, float]
     """The same without them."""
-    ratios: dict[str, float | None]
+    ratios: dict[str, float]
     """Some of the first over the second, as in Zhang et al. 2023."""
     series: list[SeriesSummary] = []
     search: Search

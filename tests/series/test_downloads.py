@@ -258,7 +258,7 @@ def test_without_such_a_name_the_code_page_is_detected():
     _, case = read(
         "\n".join(["Выгрузка показаний счётчика за прошлый месяц", "Потребление", "1", "3"]), encoding="cp1251"
     )
-    assert case.inputs[0]["column"] == "Потребление"
+    assert case.inputs[0].column == "Потребление"
 
 
 def test_a_column_that_multiplies_keeps_its_values_whatever_its_unit():
