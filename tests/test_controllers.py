@@ -281,7 +281,7 @@ def test_ageing_by_hand():
     worn = (0.09 + 0.16 + 0.49 + 0.81) / 100
     assert found.capacity_loss_pct == pytest.approx(20 * (worn + 0.01))
     assert found.lifetime_years == pytest.approx(0.1 / (worn + 0.01))
-    assert age(np.array([0.9, 0.1]), 1, Ageing())["equivalent_full_cycles"] == pytest.approx(0.4)
+    assert age(np.array([0.9, 0.1]), 1, Ageing()).equivalent_full_cycles == pytest.approx(0.4)
 
 
 def test_an_outage_and_what_the_battery_carries():

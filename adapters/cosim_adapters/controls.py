@@ -1,12 +1,13 @@
 """A feeder's regulators and switched capacitors as plain data, with OpenDSS's meaning for each setting."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.arrays import Complexes, Floats, Ints
 
 MAX_CONTROL_ITERATIONS = 200
 
@@ -28,6 +29,21 @@ class Tap(NamedTuple):
     step: float
     unscaled: Complexes
     """The part of the admittance between its conductors that the tap leaves alone, such as a neutral's grounding."""
+
+    @property
+    def middle(self) -> float:
+        return sum(self.limits) / 2
+
+
+class Commands(NamedTuple):
+    """What is set from outside for one step. NaN leaves a device to its own control."""
+
+    positions: Floats
+    """As in `Positions`."""
+    pv_kw: Floats
+    """The most that each of `Network.inverters` may feed in."""
+    pv_kvar: Floats
+    """What each feeds in."""
 
 
 class CapacitorStep(NamedTuple):
@@ -115,6 +131,31 @@ class FeederControls:
     @cached_property
     def initial(self) -> Positions:
         return (*(tap.ratio for tap in self.taps), *(float(step.closed) for step in self.capacitor_steps))
+
+    @cached_property
+    def tap_names(self) -> list[str]:
+        """Each tap's element, followed by its winding where the element has several taps."""
+        counts = Counter(tap.element for tap in self.taps)
+        return [tap.element + f".{tap.winding}" * (counts[tap.element] > 1) for tap in self.taps]
+
+    @cached_property
+    def banks(self) -> dict[str, list[int]]:
+        """By capacitor, the places of its steps among the positions."""
+        banks: dict[str, list[int]] = {}
+        for index, step in enumerate(self.capacitor_steps, len(self.taps)):
+            banks.setdefault(step.element, []).append(index)
+        return banks
+
+    def tap_numbers(self, positions: Floats) -> dict[str, Ints]:
+        """From [..., position] to each tap's steps from the middle of its range, which OpenDSS calls TapNum."""
+        return {
+            name: np.rint((positions[..., index] - tap.middle) / tap.step).astype(np.int64)
+            for index, (name, tap) in enumerate(zip(self.tap_names, self.taps, strict=True))
+        }
+
+    def closed_steps(self, positions: Floats) -> dict[str, Ints]:
+        """From [..., position] to the number of each capacitor's steps that are closed."""
+        return {name: positions[..., steps].sum(axis=-1).astype(np.int64) for name, steps in self.banks.items()}
 
     def operations(self, positions: Floats) -> dict[str, Floats]:
         """From [candidate, step, position], the steps that taps and capacitors moved since the time step before."""

@@ -1,8 +1,12 @@
 """Find and decode users' files as Windows would."""
 
 import codecs
+import os
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from hashlib import sha256
 from pathlib import Path
 
 from cosim_adapters.errors import InputError
@@ -20,15 +24,32 @@ _MARKS = (
 )
 
 
+_hashes: ContextVar[dict[str, str] | None] = ContextVar("hashes", default=None)
+
+
+@contextmanager
+def hashing_reads() -> Iterator[dict[str, str]]:
+    """Gives a table that gains the absolute path and the SHA-256 of each file that is read within the block."""
+    hashes: dict[str, str] = {}
+    token = _hashes.set(hashes)
+    try:
+        yield hashes
+    finally:
+        _hashes.reset(token)
+
+
 def read_bytes(path: Path) -> bytes:
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is not a file. Give the path of the file itself.")
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"{path}: the file is over the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
-        return path.read_bytes()
+        data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    if (hashes := _hashes.get()) is not None:
+        hashes[str(path.resolve())] = sha256(data).hexdigest()
+    return data
 
 
 def _code_page(data: bytes, expected: Collection[str] | None) -> str:
@@ -94,3 +115,11 @@ def find_path(folder: Path, reference: str) -> Path | None:
     except (OSError, ValueError):
         return None
     return found.resolve()
+
+
+def relative_path(path: str, folder: Path) -> str:
+    """`path` as seen from `folder`, with forward slashes. On another drive, it stays absolute."""
+    try:
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
+    except ValueError:
+        return Path(path).as_posix()

@@ -26,6 +26,8 @@ class History:
     """What fuses, reclosers, relays and switch controls did, in words, with the first step in which they did."""
     injected_kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step, what batteries and other simulators fed in."""
+    pv_commanded: set[int] = field(default_factory=set)
+    """Steps in which a controller set PV inverters, which no other engine can follow."""
 
     def repeated(self, times: int) -> "History":
         """The feeder's own generators, controls and voltages, as if the run came several times in a row."""
@@ -34,5 +36,6 @@ class History:
         return History(self.positions * times, self.generated_kva * times, voltages)
 
     def injections(self) -> Injections:
-        kva = np.array(list(self.injected_kva.values()), dtype=np.complex128).reshape(-1, len(self.positions))
+        steps = len(self.positions)
+        kva = np.array([series[:steps] for series in self.injected_kva.values()], np.complex128).reshape(-1, steps)
         return Injections.single(list(self.injected_kva), kva.real, kva.imag)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.controls import Commands
 from cosim_adapters.network import Network
 from cosim_adapters.results import Demand
 from cosim_adapters.sensitivity import Sensitivity, legs_of
@@ -30,6 +31,19 @@ def inverter_output(ratings: Any, curves: Any, available_kw: Any, curtailed_kw: 
     kw = np.minimum(available_kw, np.minimum(watt * rated_kw, room_kw))
     kw = kw - curtailed_kw * (1 - (available_kw - kw) / np.maximum(available_kw, 1e-9))
     return kw, kvar + kvar_per_kw * kw
+
+
+def commanded_output(
+    ratings: Floats, curves: Floats, conditions: tuple[Floats, Floats], volts_pu: Floats, commands: Commands
+) -> tuple[Floats, Floats]:
+    """As `inverter_output` under a controller, whose kvar replace volt-var and the power factor, and come first."""
+    given, ratings, curves = ~np.isnan(commands.pv_kvar), ratings.copy(), curves.copy()
+    ratings[2, given] = curves[:, 1, given] = 0.0
+    kw, kvar = inverter_output(ratings, curves, *conditions, volts_pu)
+    most_kvar = np.where(ratings[1] < _UNLIMITED, ratings[1], ratings[0])
+    ordered = np.clip(np.nan_to_num(commands.pv_kvar), -most_kvar, most_kvar)
+    capped = np.fmin(np.minimum(kw, np.sqrt(ratings[1] ** 2 - ordered**2)), commands.pv_kw)
+    return capped, kvar + ratings[2] * (capped - kw) + ordered
 
 
 def available_kw(network: Network, demand: Demand) -> Floats:

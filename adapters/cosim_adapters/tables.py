@@ -149,14 +149,16 @@ def read_table(
     sheet: str | None = None,
     encoding: str | None = None,
     expected: Collection[str] = (),
+    text: str | None = None,
 ) -> Table:
     """Read a CSV or .xlsx table. `expected` are names that it should hold, which tell its code page.
 
-    Of the rows above the data, the header is one with a `landmarks` name, else the widest.
+    Of the rows above the data, the header is one with a `landmarks` name, else the widest. A `text` stands for the
+    file's own.
     """
-    if is_workbook(path):
+    if text is None and is_workbook(path):
         return _table(path, read_rows(path, sheet), "", landmarks, decimal)
-    text = read_text(path, encoding, expected)
+    text = read_text(path, encoding, expected) if text is None else text
     if text.count("\n") > MAX_ROWS:
         raise InputError(
             f"{path}: it is over the limit of {MAX_ROWS:,} rows. Split it, or average it over longer steps."

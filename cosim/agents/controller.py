@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.agent import Agent, Inputs, Model, by_phase, latest
-from cosim.agents.settling import Settling
+from cosim.agents.control_room import ControlRoom
+from cosim.scenario.case import Case
 from cosim.storage.control import Flow
-from cosim.storage.inverter import Power, limit
-from cosim.storage.operation import Measurements, Operation, Watched
+from cosim.storage.inverter import Power
+from cosim.storage.measurements import Snapshot
+from cosim.storage.operation import Operation
 from cosim_adapters.errors import InputError
 
-VOLTAGES = list(by_phase("Vm", "pu"))
-IMPORTS = [*by_phase("P_import", "MW"), *by_phase("Q_import", "MVar")]
-LINE_FLOWS = [*by_phase("P", "MW"), *by_phase("Q", "MVar"), "loading[%]"]
-SCHEDULES = ["P_schedule[MW]", "Q_schedule[MVar]"]
+_VOLTAGES = list(by_phase("Vm", "pu"))
+_IMPORTS = [*by_phase("P_import", "MW"), *by_phase("Q_import", "MVar")]
+_LINE_FLOWS = [*by_phase("P", "MW"), *by_phase("Q", "MVar"), "loading[%]"]
+_SCHEDULES = ["P_schedule[MW]", "Q_schedule[MVar]"]
 
 
 def _flow(values: Mapping[str, float], attrs: list[str]) -> Flow:
@@ -24,70 +26,60 @@ def _flow(values: Mapping[str, float], attrs: list[str]) -> Flow:
     return Flow(kva[0], kva[4], tuple(kva[1:4]), tuple(kva[5:]), values.get("loading[%]", nan))
 
 
-def _voltages(values: Mapping[str, float], phases: Any) -> tuple[float, ...]:
-    """A balanced grid gives only the mean, which then stands for each phase."""
-    mean = values.get(VOLTAGES[0], nan)
-    return tuple(values.get(VOLTAGES[phase], mean) if phase <= 3 else mean for phase in phases)
+class _Battery:
+    """The entity: an operation, and the last value of each input to it and to its probes."""
 
-
-class _Unit:
     def __init__(self, operation: Operation) -> None:
-        self.operation = operation
+        self.operation, self.is_sending = operation, True
         self.inputs: dict[str, Any] = {}
-        self.buses: dict[str, tuple[list[int], dict[str, float]]] = {}
+        self.buses: dict[str, dict[str, float]] = {}
         self.lines: dict[str, dict[str, float]] = {}
-        self.sending = self.settled = True
-        self.islanded = False
 
     def scheduled(self) -> Power:
-        p_mw, q_mvar = self.inputs.get(SCHEDULES[0], 0.0), self.inputs.get(SCHEDULES[1], 0.0)
-        return Power(
-            1000 * (p_mw[0] if type(p_mw) is list else p_mw), 1000 * (q_mvar[0] if type(q_mvar) is list else q_mvar)
-        )
+        p_mw, q_mvar = (self.inputs.get(attr, 0.0) for attr in _SCHEDULES)
+        return Power(*(1000 * (value[0] if type(value) is list else value) for value in (p_mw, q_mvar)))
 
-    def measured(self) -> Measurements | None:
-        if not self.operation.measures or self.inputs.keys() <= set(SCHEDULES):
+    def snapshot(self, case: Case) -> Snapshot | None:
+        """What its inputs tell of the feeder. A balanced grid gives only the mean voltage of the phases."""
+        if self.inputs.keys() <= set(_SCHEDULES):
             return None
-        buses = Watched({name: _voltages(values, phases) for name, (phases, values) in self.buses.items()})
-        lines = Watched({name: _flow(values, LINE_FLOWS) for name, values in self.lines.items()})
-        own = Power() if self.islanded else self.operation.applied
-        return Measurements(
-            own, _voltages(self.inputs, self.operation.phases), _flow(self.inputs, IMPORTS), buses, lines
-        )
+        network, volts_pu = case.network, np.full(case.network.grid.size, nan)
+        meters = [(network.bus_phases[network.port(bus).bus], values) for bus, values in self.buses.items()]
+        for nodes, values in [*meters, ([pair[0] for pair in self.operation.port.pairs], self.inputs)]:
+            mean, phases = values.get(_VOLTAGES[0], nan), network.grid.node_number[nodes]
+            known = np.array([values.get(_VOLTAGES[phase], mean) if phase <= 3 else mean for phase in phases])
+            volts_pu[nodes] = np.where(np.isnan(known), volts_pu[nodes], known)
+        lines = {name: _flow(values, _LINE_FLOWS) for name, values in self.lines.items()}
+        return Snapshot(volts_pu, _flow(self.inputs, _IMPORTS), lines)
 
     def soc(self) -> float:
         return float(self.operation.model.soc_after(self.operation.applied.p_kw))
 
-    def state(self) -> tuple[Power, float, bool, bool]:
-        return self.operation.applied, self.soc(), self.operation.clipped(), not self.settled
 
-
-def _fed_in(reactive: bool, phase: int) -> Callable[[_Unit], float | None]:
-    def output(unit: _Unit) -> float | None:
-        operation = unit.operation
-        if not unit.sending:
+def _fed_in(reactive: bool, phase: int) -> Callable[[_Battery], float | None]:
+    def output(battery: _Battery) -> float | None:
+        power, phases = battery.operation.fed_in, battery.operation.phases
+        if not battery.is_sending:
             return None
-        if unit.islanded or (phase and phase not in operation.phases):
-            return 0.0
         if not phase:
-            return float(operation.applied.q_kvar if reactive else operation.applied.p_kw) / 1000
-        return float(operation.applied.by_phase(len(operation.phases))[reactive][operation.phases.index(phase)]) / 1000
+            return float(power.q_kvar if reactive else power.p_kw) / 1000
+        return float(power.by_phase(len(phases))[reactive][phases.index(phase)]) / 1000 if phase in phases else 0.0
 
     return output
 
 
-POWERS = {attr: _fed_in(False, phase) for attr, phase in by_phase("P_gen", "MW").items()}
-POWERS |= {attr: _fed_in(True, phase) for attr, phase in by_phase("Q_gen", "MVar").items()}
+_POWERS = {attr: _fed_in(False, phase) for attr, phase in by_phase("P_gen", "MW").items()}
+_POWERS |= {attr: _fed_in(True, phase) for attr, phase in by_phase("Q_gen", "MVar").items()}
 _MODELS = {
     "Battery": Model(
         params=["name"],
-        inputs=[*SCHEDULES, *VOLTAGES, *IMPORTS],
-        triggers=[*VOLTAGES, *IMPORTS],
-        events=list(POWERS),
-        outputs={**POWERS, "soc": _Unit.soc, "_state": _Unit.state},
+        inputs=[*_SCHEDULES, *_VOLTAGES, *_IMPORTS],
+        triggers=[*_VOLTAGES, *_IMPORTS],
+        events=list(_POWERS),
+        outputs={**_POWERS, "soc": _Battery.soc},
     ),
     "Probe": Model(
-        params=["battery", "bus", "line"], inputs=[*VOLTAGES, *LINE_FLOWS], triggers=[*VOLTAGES, *LINE_FLOWS]
+        params=["battery", "bus", "line"], inputs=[*_VOLTAGES, *_LINE_FLOWS], triggers=[*_VOLTAGES, *_LINE_FLOWS]
     ),
 }
 
@@ -100,88 +92,48 @@ class ControllerAgent(Agent):
     """
 
     def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None, feedback: bool = False) -> Any:
-        self._feedback, self._step = feedback, -1
-        self._units: dict[str, _Unit] = {}
-        return self._declare(scenario, time_resolution, _MODELS, hybrid=feedback)
+        meta = self._declare(scenario, time_resolution, _MODELS, hybrid=feedback)
+        if self._case.scenario.fleet:
+            raise InputError(f"{self._case.label}: a [fleet] sees the whole feeder, so it runs in cosim's world only.")
+        self._room, self._in_step = ControlRoom(self._case, [], feedback), False
+        self._batteries: dict[str, _Battery] = {}
+        return meta
 
     def _make(self, model: str, **params: Any) -> tuple[str, Any]:
         battery = self._case.battery(params.get("name" if model == "Battery" else "battery"))
-        name, network = str(battery.name), self._case.network
+        name = str(battery.name)
         if model == "Battery":
-            self._units[name] = _Unit(Operation(self._case, battery))
-            return name, self._units[name]
-        if name not in self._units:
+            self._room.operations[name] = Operation(self._case, battery)
+            self._batteries[name] = _Battery(self._room.operations[name])
+            return name, self._batteries[name]
+        if name not in self._batteries:
             raise InputError(f"Create the Battery '{name}' before its probes.")
-        values: dict[str, float] = {}
         if "line" in params:
-            self._units[name].lines[params["line"]] = values
-            return f"{name}-line-{params['line']}", values
-        phases = network.grid.node_number[network.bus_phases[network.port(str(params.get("bus"))).bus]].tolist()
-        self._units[name].buses[str(params["bus"])] = (phases, values)
-        return f"{name}-bus-{params['bus']}", values
+            return f"{name}-line-{params['line']}", self._batteries[name].lines.setdefault(params["line"], {})
+        self._case.network.port(bus := str(params.get("bus")))
+        return f"{name}-bus-{bus}", self._batteries[name].buses.setdefault(bus, {})
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        step = self._step_at(time)
+        step, room = self._step_at(time), self._room
         for eid, attrs in inputs.items():
             entity = self._entity(eid)
             (entity if isinstance(entity, dict) else entity.inputs).update(latest(attrs))
-        if step != self._step:
-            self._begin(step)
-        else:
-            self._answer(step)
+        for name, battery in self._batteries.items():
+            battery.operation.scheduled = battery.scheduled()
+            if self._in_step and battery.operation.measures and (snapshot := battery.snapshot(self._case)):
+                room.measure(snapshot, name)
+        is_new = step != room.step
+        if is_new:
+            self.finalize()
+            room.begin(step)
+        self._in_step = False  # until the controllers have answered without a fault
+        is_sending, self._in_step = is_new or room.reconsider(), True
+        for battery in self._batteries.values():
+            battery.is_sending = is_sending
         return (step + 1) * self._ticks
 
-    def _begin(self, step: int) -> None:
-        self.finalize()
-        self._step, self._settling = step, Settling(self._case.scenario.settling)
-        self._live = []
-        for unit in self._units.values():
-            unit.sending, unit.settled, unit.islanded = True, True, False
-        if step in self._case.interruptions:
-            self._carry_islands(step)
-        for unit in self._units.values():
-            operation = unit.operation
-            if unit.islanded:
-                continue
-            if self._feedback and operation.measures and not operation.battery.measurement_delay_steps:
-                # There are no measurements of this step yet, so the last set-point is the first try.
-                operation.applied = limit(operation.model, operation.applied)
-                self._live.append(unit)
-            else:
-                operation.applied = operation.decide(step, unit.scheduled(), operation.delayed())
-
-    def _carry_islands(self, step: int) -> None:
-        """An island's batteries share its load by what each can give."""
-        for buses in self._case.interruptions[step].islands:
-            units = [unit for unit in self._units.values() if unit.operation.port.bus in buses]
-            able = [unit.operation.model.available_kw()[1] for unit in units]
-            share = min(self._case.load_kw(buses, step) / sum(able), 1.0) if any(able) else 0.0
-            for unit, kw in zip(units, able, strict=True):
-                unit.islanded = True
-                unit.operation.applied = unit.operation.asked = Power(share * kw)
-
-    def _answer(self, step: int) -> None:
-        def vector(operation: Operation, power: Power) -> list[float]:
-            p_kw, q_kvar = power.by_phase(count := len(operation.phases))
-            return [value * count / operation.model.kva for value in (*p_kw, *q_kvar)]
-
-        operations = [unit.operation for unit in self._live]
-        applied = [np.array(vector(own, own.applied)) for own in operations]
-        wanted = [
-            np.array(vector(u.operation, u.operation.decide(step, u.scheduled(), u.measured()))) for u in self._live
-        ]
-        following = self._settling.following(applied, wanted)
-        for unit in self._units.values():
-            unit.sending = following is not None
-        for unit, is_open in zip(self._live, self._settling.open, strict=True):
-            unit.settled = not is_open
-        for own, values in zip(operations, following or (), strict=False):
-            p_kw, q_kvar = map(tuple, (values * own.model.kva / len(own.phases)).reshape(2, -1).tolist())
-            even = min(p_kw) == max(p_kw) and min(q_kvar) == max(q_kvar)
-            own.applied = limit(own.model, Power(sum(p_kw), sum(q_kvar)) if even else Power.of_phases(p_kw, q_kvar))
-
     def finalize(self) -> None:
-        """Close the step that ran last. This is the only place where the state of charge moves."""
-        step, self._step = self._step, -1
-        for unit in self._units.values() if step >= 0 else ():
-            unit.operation.finish_step(step, unit.measured())
+        """Close the step that ran last."""
+        if self._in_step:
+            self._in_step = False
+            self._room.finish(None)

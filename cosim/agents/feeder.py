@@ -1,21 +1,31 @@
 """The OpenDSS feeder as a mosaik simulator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import isfinite
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
-from cosim.agents.agent import Agent, Inputs
-from cosim.agents.feeder_entities import MODELS, Bus, Grid, Line
-from cosim_adapters.errors import ComputationError, FlowError
-from cosim_adapters.history import History
+import numpy as np
+
+from cosim.agents.agent import Agent, Inputs, latest
+from cosim.agents.feeder_entities import MODELS, OWN_WORLD_MODELS, Bus, Grid, Line
+from cosim.agents.live_feeder import LiveFeeder, Orders
+from cosim.agents.recording import Recording
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.errors import ComputationError
 from cosim_adapters.network import Port
-from cosim_adapters.opendss.feeder import Feeder
-from cosim_adapters.readings import Reading
 
-# Taps should answer to the set-points that stand, not to the tries that led there, so a new try within a step
-# puts them back. After this many they stay: their dead band then ends a cycle between a tap and a controller.
-_FRESH_STARTS = 8
+
+class FeederRun(NamedTuple):
+    """What the simulator is given in cosim's own world."""
+
+    recording: Recording
+    lines: list[str]
+    """That controllers measure."""
+    stepped: Callable[[], None]
+    """Called when a step has been recorded, and another begins."""
+    outside_kva: dict[Port, Complexes]
+    """By step, what other simulators feed in. The feeder fills it in, or replays it if it is a tape's."""
 
 
 class FeederSimulator(Agent):
@@ -31,12 +41,11 @@ class FeederSimulator(Agent):
         time_resolution: float = 1.0,
         scenario: Any = None,
         feedback: bool = True,
-        _history: History | None = None,
+        _run: FeederRun | None = None,
     ) -> Any:
-        self._step = -1
-        meta = self._declare(scenario, time_resolution, MODELS, hybrid=feedback)
-        self._feeder = Feeder(self._case.model, self._case.demand)
-        self._grid, self._history = Grid(self._feeder), _history
+        meta = self._declare(scenario, time_resolution, OWN_WORLD_MODELS if _run else MODELS, hybrid=feedback)
+        self._feeder = LiveFeeder(self._case, _run.recording, _run.lines) if _run else LiveFeeder(self._case)
+        self._grid, self._run, self._orders = Grid(self._feeder), _run, Orders()
         self._buses: list[Bus] = []
         return meta
 
@@ -50,59 +59,50 @@ class FeederSimulator(Agent):
         return ".".join(map(str, [name, *(params.get("phases") or ())])), self._buses[-1]
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        feeder, case, step = self._feeder, self._case, self._step_at(time)
-        self._hold(inputs, step)
+        step = self._step_at(time)
+        for eid, attrs in inputs.items():
+            if "_orders" in attrs:
+                self._orders = latest(attrs).get("_orders", self._orders)
+            else:
+                _hold(self._entity(eid), attrs, step)
         if time % self._ticks:
             return (step + 1) * self._ticks
-        if step != self._step:
+        if step != self._feeder.step:
             self.finalize()
-            self._solves = 0
-            if case.interruptions:
-                feeder.open_lines(*case.interruptions.get(step, (frozenset(), [])))
-        else:
-            feeder.take_back(controls_too=self._solves < _FRESH_STARTS)
-        self._step, self._solves = -1, self._solves + 1
-        powers: dict[Port, complex] = {}
-        for bus in self._buses:
-            for port, kva in bus.powers():
-                powers[port] = powers.get(port, 0j) + kva
-        feeder.inject(powers)
+            if self._run:
+                self._run.stepped()
         self._grid.read.clear()
-        failure = feeder.solve(step).failure or feeder.shortfall()
-        if failure and feeder.has_switched and self._buses:  # perhaps only a try, which has cut its own battery off
-            failure = feeder.solve_unprotected(step).failure or feeder.shortfall()
-        if failure:
-            raise FlowError(
-                f"{case.label}: at {case.timeline.label(step)} (step {step + 1}), {failure}. "
-                "The feeder probably cannot carry this much power: check the loads, profiles and battery sizes."
-            )
-        self._step = step
+        self._feeder.solve(step, self._with_other_simulators(step))
         return time + self._ticks
 
-    def _hold(self, inputs: Inputs, step: int) -> None:
-        for eid, attrs in inputs.items():
-            held = self._entity(eid).held
-            for attr, sources in attrs.items():
-                for source, value in sources.items():
-                    if value is None:
-                        continue
-                    if not isinstance(value, float | Real) or not isfinite(value):
-                        raise ComputationError(
-                            f"{source} sent {attr} = {value!r} in step {step + 1}: it must be a number."
-                        )
-                    held[attr, source] = float(value)
-
-    def _run_alone(self, take: Callable[[Reading], None]) -> None:
-        """With nothing connected there is nothing for mosaik to schedule, and that would take most of the time."""
-        for step in range(self._steps):
-            self.step(step * self._ticks, {}, 0)
-            take(self._grid.reading())
-        self.finalize()
+    def _with_other_simulators(self, step: int) -> Orders:
+        taped = self._run.outside_kva if self._run else {}
+        if not (self._buses or taped):
+            return self._orders
+        outside: dict[Port, complex] = {} if self._buses else {port: kva[step] for port, kva in taped.items()}
+        for bus in self._buses:
+            for port, kva in bus.powers():
+                outside[port] = outside.get(port, 0j) + kva
+        powers_kva = dict(self._orders.powers_kva)
+        for port, kva in outside.items():
+            powers_kva[port] = powers_kva.get(port, 0j) + kva
+            if self._run:
+                if port not in taped:
+                    taped[port] = np.zeros(self._steps, np.complex128)
+                taped[port][step] = kva
+        return self._orders._replace(powers_kva=powers_kva)
 
     def finalize(self) -> None:
-        """Close the step that was solved last."""
-        if self._step >= 0:
-            if self._history is not None:
-                self._feeder.record(self._history)
+        """Close the step that was solved last, unless its controllers never settled on it."""
+        if self._feeder.is_solved and (not self._run or self._feeder.step < self._run.recording.steps_settled):
             self._feeder.finish_step()
-        self._step = -1
+
+
+def _hold(bus: Bus, attrs: Mapping[str, Mapping[str, Any]], step: int) -> None:
+    for attr, sources in attrs.items():
+        for source, value in sources.items():
+            if value is None:
+                continue
+            if not isinstance(value, float | Real) or not isfinite(value):
+                raise ComputationError(f"{source} sent {attr} = {value!r} in step {step + 1}: it must be a number.")
+            bus.held[attr, source] = float(value)

@@ -1,15 +1,16 @@
 """The feeder simulator's entities and their attributes, whose names follow mosaik-pandapower-2."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from cosim.agents.agent import Model, by_phase
+from cosim.agents.live_feeder import LiveFeeder
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import Element, Port
-from cosim_adapters.opendss.feeder import Feeder
 from cosim_adapters.readings import Reading, voltage_figures
 from cosim_adapters.results import Detail
 
@@ -25,8 +26,8 @@ INJECTIONS = {
 class Grid:
     """The feeder, with what has been read of its last solve."""
 
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder = feeder
+    def __init__(self, live: LiveFeeder) -> None:
+        self.live, self.feeder = live, live.circuit
         self.read: dict[Any, Any] = {}
 
     def once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -35,7 +36,7 @@ class Grid:
         return self.read[key]
 
     def reading(self) -> Reading:
-        return self.once("reading", self.feeder.read, True)
+        return self.live.reading()
 
     def voltage(self, name: str) -> float:
         reading = self.reading()
@@ -105,7 +106,6 @@ MODELS = {
             "P_loss[MW]": lambda grid: grid.reading().loss_kva.real / 1000,
             "Vm_min[pu]": lambda grid: grid.voltage("v_min_pu"),
             "Vm_max[pu]": lambda grid: grid.voltage("v_max_pu"),
-            "_reading": Grid.reading,
         }
     ),
     "Bus": Model(
@@ -128,3 +128,12 @@ MODELS = {
         },
     ),
 }
+OWN_WORLD_MODELS = MODELS | {
+    "Feeder": replace(
+        MODELS["Feeder"],
+        inputs=["_orders"],
+        triggers=["_orders"],
+        outputs={**MODELS["Feeder"].outputs, "_snapshot": lambda grid: grid.live.snapshot()},
+    )
+}
+"""In cosim's own world, one attribute carries all that the batteries do, and one all that is measured."""

@@ -1,37 +1,12 @@
 """The optimizer agent: it sends each battery its schedule, which is given or found on a receding horizon."""
 
+from functools import partial
 from typing import Any
 
-import numpy as np
-
 from cosim.agents.agent import Agent, Inputs, Model, latest
-from cosim.planning.dispatch import Dispatcher
-from cosim.scenario.batteries import Battery
-from cosim.scenario.controllers import Schedule
-from cosim.scenario.forecasts import horizons
-from cosim_adapters.arrays import Floats
-from cosim_adapters.errors import ComputationError, InputError, suggest
+from cosim.agents.schedules import Schedules
 
 _STEPS_SENT = 24
-
-
-class _Scheduled:
-    def __init__(self, battery: Battery, p_kw: Floats, q_kvar: Floats) -> None:
-        self.battery, self.p_mw, self.q_mvar = battery, p_kw / 1000, q_kvar / 1000
-        self.soc = battery.soc_initial or 0.0
-        self.ahead = slice(0, 0)
-
-
-_MODELS = {
-    "Schedule": Model(
-        params=["name"],
-        inputs=["soc", "P_import[MW]", "forecast"],
-        outputs={
-            "P_schedule[MW]": lambda own: own.p_mw[own.ahead].tolist(),
-            "Q_schedule[MVar]": lambda own: own.q_mvar[own.ahead].tolist(),
-        },
-    )
-}
 
 
 class OptimizerAgent(Agent):
@@ -42,57 +17,38 @@ class OptimizerAgent(Agent):
     """
 
     def init(
-        self, sid: str, time_resolution: float = 1.0, scenario: Any = None, _dispatcher: Dispatcher | None = None
+        self, sid: str, time_resolution: float = 1.0, scenario: Any = None, _schedules: Schedules | None = None
     ) -> Any:
-        meta = self._declare(scenario, time_resolution, _MODELS)
-        settings = self._case.scenario.optimal
-        self._dispatcher = _dispatcher or (Dispatcher.alone(self._case) if settings else None)
-        self._horizons = horizons(self._case, settings) if settings else {}
-        self._import_kw = np.full(len(self._case.timeline), settings.paid_peak_kw if settings else 0.0)
-        self._known_until = 0
-        self._batteries = {}
-        for battery in self._case.scenario.battery:
-            first, idle = battery.controller[0], np.zeros(len(self._case.timeline))
-            powers = self._case.schedule(first) if isinstance(first, Schedule) else (idle, idle)
-            self._batteries[battery.name] = _Scheduled(battery, *powers)
-        self._free = [own for own in self._batteries.values() if own.battery.controller[0].kind == "optimal"]
+        outputs = {"P_schedule[MW]": partial(self._ahead, 0), "Q_schedule[MVar]": partial(self._ahead, 1)}
+        models = {"Schedule": Model(["name"], ["soc", "P_import[MW]", "forecast"], outputs)}
+        if _schedules:  # in cosim's own world, one entity serves all batteries
+            models = {
+                "Batteries": Model([], ["_socs", "P_import[MW]", "forecast"], {"_schedules": lambda _: _schedules})
+            }
+        meta = self._declare(scenario, time_resolution, models)
+        self._schedules, self._step = _schedules or Schedules(self._case, None), 0
+        self._sends_once = _schedules is not None and not _schedules.recedes
         return meta
 
     def _make(self, model: str, **params: Any) -> tuple[str, Any]:
-        name = self._case.battery(params.get("name")).name
-        return str(name), self._batteries[name]
+        name = "0" if model == "Batteries" else str(self._case.battery(params.get("name")).name)
+        return name, name
+
+    def _ahead(self, row: int, name: str) -> list[float]:
+        schedules = self._schedules
+        stop = min(self._step + _STEPS_SENT, schedules.known_until if name in schedules.socs else self._steps)
+        if name not in schedules.powers:
+            return [0.0] * (stop - self._step)
+        return (schedules.powers[name][row, self._step : stop] / 1000).tolist()
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
-        step = self._step_at(time)
+        self._step, import_kw = self._step_at(time), 0.0
+        socs: dict[str, float] = {}
         forecast: dict[str, Any] = {}
         for eid, attrs in inputs.items():
             received = latest(attrs)
-            self._entity(eid).soc = received.get("soc", self._entity(eid).soc)
-            if step:
-                self._import_kw[step - 1] = max(self._import_kw[step - 1], 1000 * received.get("P_import[MW]", 0.0))
+            socs |= {self._entity(eid): received["soc"]} if "soc" in received else received.get("_socs", {})
+            import_kw = max(import_kw, 1000 * received.get("P_import[MW]", 0.0))
             forecast |= received.get("forecast", {})
-        settings = self._case.scenario.optimal
-        if settings and not step and any(np.size(values) < self._horizons[0] for values in forecast.values()):
-            self._horizons = horizons(self._case, settings, by_day=True)  # another's forecaster may see no further
-        if self._dispatcher and step in self._horizons:
-            self._known_until = self._horizons[step]
-            steps = np.arange(step, self._known_until)
-            series = {name: self._checked(name, values, len(steps)) for name, values in forecast.items()}
-            plan = self._dispatcher.schedule(steps, series, [own.soc for own in self._free], self._import_kw)
-            for k, own in enumerate(self._free):
-                own.p_mw[steps], own.q_mvar[steps] = plan.p_kw[0, k] / 1000, plan.q_kvar[0, k] / 1000
-        for own in self._batteries.values():
-            own.ahead = slice(
-                step, min(step + _STEPS_SENT, self._known_until) if own in self._free else step + _STEPS_SENT
-            )
-        return time + self._ticks
-
-    def _checked(self, name: str, values: Any, count: int) -> Floats:
-        if name not in self._case.series:
-            raise InputError(
-                f"forecast: {self._case.label} uses no profile '{name}'. {suggest(name, self._case.series)}"
-            )
-        series = np.array(values, dtype=float).ravel()[:count]
-        if len(series) < count or not np.isfinite(series).all():
-            raise ComputationError(f"forecast: '{name}' needs {count} finite values, one for each step of the horizon.")
-        return series
+        self._schedules.update(self._step, socs, import_kw, forecast)
+        return self._steps * self._ticks if self._sends_once else time + self._ticks

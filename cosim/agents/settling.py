@@ -7,26 +7,59 @@ import numpy as np
 from cosim.scenario.coupling import SettlingSettings
 from cosim_adapters.arrays import Floats
 
+_LEAST_DAMPING = 1e-7
+
 
 class Settling:
-    """A damped fixed-point iteration. Aitken's rule sets the damping from the last two residuals."""
+    """A damped fixed-point iteration on set-points in per unit of their devices' kVA.
+
+    Aitken's rule sets the damping from the last two residuals. A stiff controller saturates, and the rule then learns
+    nothing. So each overshoot halves a trust region, and the iteration becomes a bisection.
+    """
 
     def __init__(self, settings: SettlingSettings) -> None:
         self._settings, self._rounds, self._damping = settings, 0, settings.damping or 1.0
         self._residual: Floats | None = None
-        self.open: list[bool] = []
-        """Which batteries still want another set-point."""
+        self._radius, self._length, self._times_limited = np.inf, 0.0, 0
+        self._solved: Sequence[Floats] | None = None
+        self._failures = 0
+        self.unsettled: list[bool] = []
+        """Which devices still want another set-point."""
 
-    def following(self, applied: Sequence[Floats], wanted: Sequence[Floats]) -> list[Floats] | None:
-        """Each battery's next set-point, in per unit of its kVA. None once all have settled, or at the cap."""
+    @property
+    def may_fail(self) -> bool:
+        """Whether another try may leave the power flow without a solution. One that keeps doing so is no overshoot."""
+        return self._failures <= self._settings.max_rounds // 4 and self._rounds <= self._settings.max_rounds
+
+    def next_try(self, applied: Sequence[Floats], wanted: Sequence[Floats], switched: bool) -> list[Floats] | None:
+        """Each device's next set-point. None at the cap, or once all have settled and nothing has `switched`."""
         gaps = [new - old for old, new in zip(applied, wanted, strict=True)]
-        self.open = [bool(np.abs(gap).max() > self._settings.tolerance) for gap in gaps]
-        self._rounds += 1
-        if not any(self.open) or self._rounds > self._settings.max_rounds:
+        self.unsettled = [bool(np.abs(gap).max(initial=0.0) > self._settings.tolerance) for gap in gaps]
+        self._rounds, self._solved = self._rounds + 1, applied
+        if not (switched or any(self.unsettled)) or self._rounds > self._settings.max_rounds:
             return None
-        residual = np.concatenate(gaps)
-        if not self._settings.damping and self._residual is not None and (change := residual - self._residual).any():
-            secant = -self._damping * (self._residual @ change) / (change @ change)
-            self._damping = min(max(float(secant), 0.01), 1.0) if secant > 0 else 1.0
-        self._residual = residual
+        residual = np.concatenate([np.zeros(0), *gaps])
+        size = float(np.abs(residual).max(initial=0.0))
+        if not self._settings.damping and self._residual is not None:
+            self._adapt(self._residual, residual, size)
+        self._residual, self._length = None if switched else residual, self._damping * size
         return [old + self._damping * gap for old, gap in zip(applied, gaps, strict=True)]
+
+    def _adapt(self, before: Floats, residual: Floats, size: float) -> None:
+        change = residual - before
+        secant = -self._damping * float(before @ change) / (float(change @ change) or np.inf)
+        self._damping = min(max(secant, _LEAST_DAMPING), 1.0) if secant > 0 else 1.0
+        if before @ residual < 0:
+            self._radius, self._times_limited = self._length / 2, 0
+        elif self._damping * size > self._radius:
+            self._damping, self._times_limited = self._radius / size, self._times_limited + 1
+            self._radius *= 2 if self._times_limited > 1 else 1
+
+    def back_off(self, applied: Sequence[Floats]) -> list[Floats]:
+        """After a try without a solution: half way back to the last that had one, or all the way at the cap."""
+        self._rounds, self._failures = self._rounds + 1, self._failures + 1
+        share = 0.5 * (self._rounds <= self._settings.max_rounds)
+        self._damping, self._length = self._damping / 2, self._length / 2
+        self._radius = self._length / 2 or np.inf
+        solved = self._solved or [0 * values for values in applied]
+        return [old + share * (new - old) for old, new in zip(solved, applied, strict=True)]

@@ -1,55 +1,51 @@
 """Wire the agents into a mosaik world, and run it.
 
 The forecaster sends series to the optimizer, the optimizer schedules to the controller, and the controller
-set-points to the feeder. Measurements go back to the controller within the step, and to the optimizer a
-step later. The recorder takes what they settle on.
+set-points to the feeder. Measurements go back to the controller, and to the optimizer a step later.
+mosaik's time goes with the number of simulators and connections, so the world has only those that the case needs.
 """
 
 import asyncio
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
+from traceback import walk_stack
+from types import FrameType
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
+from mosaik_api_v3 import Simulator
 
-from cosim.agents.controller import IMPORTS, LINE_FLOWS, POWERS, SCHEDULES, VOLTAGES
+from cosim.agents.control_room import ControlRoom
 from cosim.agents.external import FeederEntities, attach, starters
-from cosim.agents.feeder import FeederSimulator
+from cosim.agents.feeder import FeederRun
+from cosim.agents.interrupts import deferring_interrupts
+from cosim.agents.live_feeder import LiveFeeder, Orders
 from cosim.agents.recording import Recording
+from cosim.agents.schedules import Schedules
 from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
 from cosim.scenario.plugins import blame
-from cosim.storage.operation import Operation
 from cosim_adapters.errors import ComputationError, CosimError, InputError
-from cosim_adapters.readings import Reading
 
 _SIMULATORS: Any = {
     "Forecaster": {"python": "cosim.agents.forecaster:ForecastSimulator"},
     "Optimizer": {"python": "cosim.agents.optimizer:OptimizerAgent"},
-    "Controller": {"python": "cosim.agents.controller:ControllerAgent"},
+    "Controller": {"python": "cosim.agents.control_agent:ControlRoomAgent"},
     "Feeder": {"python": "cosim.agents.feeder:FeederSimulator"},
-    "Recorder": {"python": "cosim.agents.recorder:Recorder"},
 }
 
 
-def cosimulate(recording: Recording, progress: Callable[[float], None], dispatcher: Dispatcher | None = None) -> None:
-    """Run the recording's case into it. If the run fails, the recording holds the steps that were done."""
-
-    with _outside_event_loop(), asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner:
-        runner.run(_run(recording, progress, dispatcher))
-
-
-def simulate_feeder(recording: Recording, progress: Callable[[float], None]) -> None:
-    """The same simulator on its own, for a baseline with no battery and no attached simulator."""
-    feeder, timeline = FeederSimulator(), recording.case.timeline
-
-    def take(reading: Reading) -> None:
-        recording.finish_step(reading)
-        progress(recording.steps_done / steps)
-
-    steps = len(timeline)
-    feeder.init("Feeder", 3600 * timeline.step_hours, recording.case, _history=recording.history)
-    feeder._run_alone(take)
+def cosimulate(recording: Recording, stepped: Callable[[], None], dispatcher: Dispatcher | None = None) -> None:
+    """Run the recording's case into it, and call `stepped` between steps. After a failure it holds those done."""
+    scenario = recording.case.scenario
+    if scenario.battery or scenario.fleet or scenario.simulators:
+        _WorldRun(recording, stepped, dispatcher).run()
+        return
+    feeder = LiveFeeder(recording.case, recording)  # with nothing connected, mosaik has nothing to schedule
+    for step in range(len(recording.case.timeline)):
+        feeder.solve(step, Orders())
+        feeder.finish_step()
+        stepped()
 
 
 @contextmanager
@@ -71,97 +67,107 @@ def _outside_event_loop() -> Iterator[None]:
             asyncio._enter_task(outer, task)
 
 
-async def _run(recording: Recording, progress: Callable[[float], None], dispatcher: Dispatcher | None) -> None:
-    case, run = recording.case, asyncio.current_task()
+class _WorldRun:
+    def __init__(self, recording: Recording, stepped: Callable[[], None], dispatcher: Dispatcher | None) -> None:
+        self._recording, self._case, self._stepped = recording, recording.case, stepped
+        self._schedules = Schedules(self._case, dispatcher)
+        self._room = ControlRoom(self._case, self._case.scenario.battery)
+        self._room.iterates = self._room.measures_at_once
+        self._task: asyncio.Task[Any] | None = None
+        self._interrupt: KeyboardInterrupt | None = None
+        # Other people's simulators mostly count in seconds.
+        self._seconds = 3600 * self._case.timeline.step_hours
+        self._ticks = round(self._seconds) if abs(self._seconds - round(self._seconds)) < 1e-6 else 1
 
-    def stepped(done: float) -> None:
-        if run and run.cancelling():  # Ctrl-C cancels the run, which is lost on a simulator whose wait has just ended
+    def run(self) -> None:
+        with (
+            deferring_interrupts(self._defer),
+            _outside_event_loop(),
+            asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner,
+            suppress(asyncio.CancelledError),
+        ):
+            runner.run(self._main())
+        if self._interrupt:
+            raise self._interrupt
+        if (done := self._recording.steps_done) < len(self._case.timeline):  # mosaik only logs another's failure
+            raise ComputationError(f"{self._case.label}: an attached simulator stopped the run in step {done + 1}.")
+        self._stepped()
+
+    def _defer(self, interrupt: KeyboardInterrupt, frame: FrameType | None) -> bool:
+        """Raised within a simulator, an interrupt ends even a call that hangs. Within asyncio it could lose a task."""
+        in_simulator = any(isinstance(caller.f_locals.get("self"), Simulator) for caller, _ in walk_stack(frame))
+        if in_simulator or self._interrupt or not self._task or self._task.done():
+            return False
+        self._interrupt = interrupt
+        self._task.get_loop().call_soon_threadsafe(self._task.cancel)
+        return True
+
+    def _between_steps(self) -> None:
+        if self._interrupt:  # mosaik loses a cancellation that finds a simulator whose wait has just ended
             raise asyncio.CancelledError
-        progress(done)
+        self._stepped()
 
-    operations = [Operation(case, battery) for battery in case.scenario.battery]
-    feedback = any(operation.measures for operation in operations)
-    # Other people's simulators mostly count in seconds.
-    seconds = 3600 * case.timeline.step_hours
-    ticks = round(seconds) if abs(seconds - round(seconds)) < 1e-6 else 1
-    world: Any = AsyncWorld(
-        _SIMULATORS | starters(case),
-        time_resolution=round(seconds / ticks, 6),
-        max_loop_iterations=case.scenario.settling.max_rounds + 10,
-        cache=False,
-    )
-    try:
-        with world.group() if feedback else nullcontext():
-            feeder = FeederEntities(
-                await world.start(
-                    "Feeder",
-                    scenario=case,
-                    feedback=bool(feedback or case.scenario.connection),
-                    _history=recording.history,
-                )
-            )
-            controller = operations and await world.start("Controller", scenario=case, feedback=feedback)
-        recorder = await world.start("Recorder", recording=recording, progress=stepped)
-        world.connect(await feeder.get("Feeder"), await recorder.Log(battery=None), "_reading")
-        units = [await _connect_battery(world, controller, feeder, operation) for operation in operations]
-        for index, unit in enumerate(units):
-            world.connect(unit, await recorder.Log(battery=index), "_state")
-        await _connect_optimizer(world, case, units, feeder, dispatcher, ticks)
-        await attach(world, case, feeder, ticks)
-        await world.run(ticks * len(case.timeline), print_progress=False)
-    except CosimError:
-        raise
-    except Exception as error:
-        if not case.scenario.simulators:
-            raise
-        raise ComputationError(f"{case.label}: an attached simulator failed. {blame(error)}") from error
-    finally:
-        await world.shutdown()
-    if recording.steps_done < len(case.timeline):  # mosaik only logs the failure of another process
-        raise ComputationError(
-            f"{case.label}: an attached simulator stopped the run in step {recording.steps_done + 1}."
+    async def _main(self) -> None:
+        case, self._task = self._case, asyncio.current_task()
+        asyncio.get_running_loop().set_exception_handler(lambda loop, context: None)  # the first failure is raised
+        replays, outside_kva = _replays_tape(case), dict(case.tape.kva)
+        world: Any = AsyncWorld(
+            _SIMULATORS | starters(case),
+            time_resolution=round(self._seconds / self._ticks, 6),
+            max_loop_iterations=case.scenario.settling.max_rounds + 10,
+            cache=False,
         )
+        try:
+            feeder = await self._wire(
+                world, FeederRun(self._recording, self._room.lines, self._between_steps, outside_kva)
+            )
+            if not replays:
+                await attach(world, case, feeder, self._ticks)
+            await world.run(self._ticks * len(case.timeline), print_progress=False)
+        except KeyboardInterrupt as interrupt:
+            self._interrupt = interrupt
+        except CosimError:
+            raise
+        except Exception as error:
+            if not case.scenario.simulators:
+                raise
+            raise ComputationError(f"{case.label}: an attached simulator failed. {blame(error)}") from error
+        finally:
+            await world.shutdown()
+        if any(simulator.connect for simulator in case.scenario.simulators.values()):
+            case.tape.times, case.tape.kva = case.timeline.times, outside_kva
+
+    async def _wire(self, world: Any, run: FeederRun) -> FeederEntities:
+        case, room = self._case, self._room
+        is_controlled = bool(room.operations or room.fleet)
+        with world.group() if room.iterates else nullcontext():
+            feedback = room.iterates or (bool(case.scenario.connection) and case.tape.times is None)
+            feeder = FeederEntities(await world.start("Feeder", scenario=case, feedback=feedback, _run=run))
+            controller = is_controlled and await world.start("Controller", room=room, recording=self._recording)
+        if not controller:
+            return feeder
+        grid, batteries, self._recording.steps_settled = await feeder.get("Feeder"), await controller.Batteries(), 0
+        world.connect(batteries, grid, "_orders")
+        if room.iterates:
+            world.connect(grid, batteries, "_snapshot", weak=True)
+        elif room.measures:
+            world.connect(grid, batteries, "_snapshot", time_shifted=self._ticks, initial_data={"_snapshot": None})
+        if self._schedules.powers:
+            optimizer = await (await world.start("Optimizer", scenario=case, _schedules=self._schedules)).Batteries()
+            world.connect(optimizer, batteries, "_schedules")
+            if case.scenario.optimal:
+                forecaster = await world.start("Forecaster", scenario=case)
+                world.connect(await forecaster.Forecast(), optimizer, "forecast")
+            for source, attr in ((batteries, "_socs"), (grid, "P_import[MW]")) if self._schedules.recedes else ():
+                world.connect(source, optimizer, attr, time_shifted=self._ticks, initial_data={attr: None})
+        return feeder
 
 
-async def _connect_battery(world: Any, controller: Any, feeder: FeederEntities, operation: Operation) -> Any:
-    battery = operation.battery
-    unit, bus = (
-        await controller.Battery(name=battery.name),
-        await feeder.get("Bus", name=battery.bus, phases=battery.phases),
-    )
-    totals = ["P_gen[MW]", "Q_gen[MVar]"]
-    world.connect(unit, bus, *([attr for attr in POWERS if attr not in totals] if operation.by_phase else totals))
-    if operation.measures:
-        world.connect(bus, unit, *VOLTAGES, weak=True)
-        world.connect(await feeder.get("Feeder"), unit, *IMPORTS, weak=True)
-        for model, names, attrs in (("Bus", operation.buses, VOLTAGES), ("Line", operation.lines, LINE_FLOWS)):
-            for name in names:
-                try:
-                    source = await feeder.get(model, name=name)
-                except InputError as error:
-                    raise InputError(
-                        f"The controller of battery {battery.name} asks for a measurement, but {error}"
-                    ) from error
-                world.connect(
-                    source, await controller.Probe(battery=battery.name, **{model.lower(): name}), *attrs, weak=True
-                )
-    return unit
-
-
-async def _connect_optimizer(
-    world: Any, case: Case, units: list[Any], feeder: FeederEntities, dispatcher: Dispatcher | None, ticks: int
-) -> None:
-    optimizer = forecast = None
-    for battery, unit in zip(case.scenario.battery, units, strict=True):
-        if battery.controller[0].kind not in ("schedule", "optimal"):
-            continue
-        optimizer = optimizer or await world.start("Optimizer", scenario=case, _dispatcher=dispatcher)
-        schedule = await optimizer.Schedule(name=battery.name)
-        world.connect(schedule, unit, *SCHEDULES)
-        if battery.controller[0].kind == "optimal":
-            world.connect(unit, schedule, "soc", time_shifted=ticks, initial_data={"soc": battery.soc_initial})
-            if forecast is None:
-                forecast = await (await world.start("Forecaster", scenario=case)).Forecast()
-                world.connect(forecast, schedule, "forecast")
-                grid, attr = await feeder.get("Feeder"), "P_import[MW]"
-                world.connect(grid, schedule, attr, time_shifted=ticks, initial_data={attr: 0.0})
+def _replays_tape(case: Case) -> bool:
+    """Whether the attached simulators have had their one run."""
+    if case.tape.times is not None and not case.tape.times.equals(case.timeline.times):
+        raise InputError(
+            f"{case.label}: a simulator with connect = serves one run, and this study needs runs over different "
+            "steps. Start it with python =, or leave out [typical_days] and the growth over the years."
+        )
+    return case.tape.times is not None

@@ -1,60 +1,20 @@
 """`cosim compare`."""
 
 import os
-import shlex
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
-from cosim.assessment.differences import Series, differences, read_series
 from cosim.report.run import Run, publish
-from cosim.runs.data import RunData
-from cosim.runs.folder import check_folder
-from cosim.runs.frames import records
-from cosim.runs.results import CompareResult, EngineResult, Tolerances, versions
-from cosim.scenario.case import Case
+from cosim.runs.claim import claim_folder
+from cosim.runs.results import Tolerances
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, planned, read_source
-from cosim.scenario.timeline import Timeline
-from cosim.scenario.writing import to_toml
 from cosim.search.problem import Progress, silent
-from cosim.studies.engines import ENGINES, Skipped, engine_name, solve_with
-from cosim.studies.replay import replay_installed
-from cosim.studies.verification import feeder_alone
-from cosim_adapters.errors import ComputationError, InputError
-from cosim_adapters.history import History
-from cosim_adapters.opendss.engine import OpenDSSEngine
-from cosim_adapters.opendss.native import against_native
+from cosim.studies.comparison import NATIVE, compare_case
+from cosim.studies.engines import ENGINES, engine_name
+from cosim_adapters.errors import InputError
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
-from cosim_adapters.results import Demand, Detail, Injections
-
-_NATIVE = "native"
-
-
-def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progress) -> dict[str, Any]:
-    started, row = perf_counter(), {"engine": _NATIVE, "status": "failed", "reason": None}
-    found = against_native(*feeder_alone(case, case.timeline), lambda done: progress(_NATIVE, done))
-    if found is None or found.steps < len(case.timeline):
-        stopped = case.timeline.label(found.steps if found else 0)
-        return row | {
-            "reason": f"OpenDSS did not converge, or its controls kept hunting, at {stopped}",
-            "seconds": None,
-        }
-    agrees = found.voltage_pu <= voltage_pu and 100 * found.import_kw <= power_pct * max(found.largest_import_kw, 1.0)
-    return row | {
-        "status": "agrees" if agrees else "differs",
-        "seconds": perf_counter() - started,
-        "voltage_max_pu": found.voltage_pu,
-        "voltage_max_node": found.node,
-        "voltage_max_time": case.timeline.label(found.step),
-        "loss_max_kw": found.loss_kw,
-        "import_max_kw": found.import_kw,
-        "element": None if agrees else found.element,
-    }
 
 
 def compare(
@@ -77,91 +37,15 @@ def compare(
     "passed" says whether all are within the tolerances. The other arguments are those of `plan`.
     """
     named = engines.split(",") if isinstance(engines, str) else engines
-    names = [engine_name(name, _NATIVE) for name in named or (() if against else ENGINES)]
+    names = [engine_name(name, NATIVE) for name in named or (() if against else ENGINES)]
     for name in (name for name in names if named and name in TOOLS and not is_installed(name)):
         raise InputError(f"{name} is not installed. {INSTALL}")
     if not (voltage_tolerance_pu > 0 and power_tolerance_pct > 0):
         raise InputError("The tolerances must be above 0.")
-    folder, progress = check_folder(out, force), progress or silent
-    target = planned(target)
-    case, snapshot = load_case(target, changes).without_outages(), read_source(target).bare and not changes
-    snapshot &= _NATIVE not in names
-    network, notes = case.network, list(case.model.notes if snapshot else case.notes)
-    if snapshot:
-        timeline, demand = Timeline.regular(case.timeline.times[0], 60, 1), Demand.snapshot(network)
-        injections = Injections.single([], np.zeros((0, 1)))
-        notes.append("One snapshot at the feeder's own loads.")
-    else:
-        installed = replay_installed(case, None, progress)
-        timeline, demand, injections = case.timeline, installed.case.demand, installed.history.injections()
-    measured = read_series(Path(against), network, timeline, case.scenario.time.timezone) if against else None
-
-    history, started = History(), perf_counter()
-    flow = OpenDSSEngine(case.model, demand).solve(injections, Detail.NONE, history)
-    seconds = {"opendss": perf_counter() - started}
-    if not flow.converged.all():
-        raise ComputationError(
-            f"{case.label}: OpenDSS did not converge, so there is nothing to compare with. Check the loads."
-        )
-    steps = list(history.voltages_pu)
-    if len(steps) < len(timeline) and (against or names != [_NATIVE]):
-        notes.append(f"To bound memory, {len(steps)} evenly spread steps of {len(timeline)} are compared.")
-    reference = Series.of(
-        flow.map(lambda values: values[:, steps]), network, np.array(list(history.voltages_pu.values()))
-    )
-    results: dict[str, Series | str] = {"opendss": reference}
-    for name in dict.fromkeys(name for name in names if name not in ("opendss", _NATIVE)):
-        try:
-            own, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
-            results[name] = Series.of(own, network) if own.converged.all() else "it did not converge"
-        except Skipped as reason:
-            results[name] = str(reason)
-            seconds[name] = np.nan
-    if measured and against:
-        results[Path(against).name] = measured.at(steps)
-
-    labels, rows = [timeline.label(step) for step in steps], []
-    for name, own_series in results.items():
-        row: dict[str, Any] = {"engine": name, "status": "reference", "reason": None, "seconds": seconds.get(name)}
-        if isinstance(own_series, str):
-            row |= {"status": "skipped" if np.isnan(seconds[name]) else "failed", "reason": own_series}
-        elif name != "opendss":
-            row |= differences(own_series, reference, labels)
-            limits = {
-                "voltage_max_pu": voltage_tolerance_pu,
-                "loss_max_pct": power_tolerance_pct,
-                "import_max_pct": power_tolerance_pct,
-            }
-            row["status"] = "differs" if any(row.get(key, 0) > limit for key, limit in limits.items()) else "agrees"
-        rows.append(row)
-    if _NATIVE in names:
-        rows.append(_native_row(case, voltage_tolerance_pu, power_tolerance_pct, progress))
-        notes.append(
-            "native is OpenDSS's own time mode, against the feeder without the scenario's profiles and devices."
-        )
-    table = pd.DataFrame(rows)
-    columns = {
-        name if engine == "opendss" else f"{engine}.{name}": values
-        for engine, own in results.items()
-        if isinstance(own, Series)
-        for name, values in own.figures.items()
-    }
-    repeat = ["cosim", "compare", (case.scenario.feeder.path or case.label) if snapshot else "scenario.toml"]
-    repeat += ["--engines", ",".join(names)] if named else []
-    repeat += ["--against", str(Path(against).absolute())] if against else []
-    repeat += ["--voltage-tolerance-pu", str(voltage_tolerance_pu), "--power-tolerance-pct", str(power_tolerance_pct)]
-    result = CompareResult(
-        command="compare",
-        target=case.label,
-        title=case.scenario.title,
-        seed=case.scenario.seed,
-        versions=versions(*(name for name in results if name in TOOLS and is_installed(name))),
-        passed=not table["status"].isin(["differs", "failed"]).any(),
-        tolerances=Tolerances(voltage_pu=voltage_tolerance_pu, power_pct=power_tolerance_pct),
-        steps=len(timeline) if names == [_NATIVE] and not against else len(steps),
-        engines=[EngineResult(**row) for row in records(table)],
-        assumptions=notes,
-        repeat=shlex.join(repeat),
-    )
-    series = pd.DataFrame(columns, index=timeline.times[steps].rename("time"))
-    return publish(RunData(result, series, {"engines": table}, texts={"scenario.toml": to_toml(case.scenario)}), folder)
+    tolerances = Tolerances(voltage_pu=voltage_tolerance_pu, power_pct=power_tolerance_pct)
+    with claim_folder(out, force) as folder:
+        case = load_case(target := planned(target), changes).without_outages()
+        snapshot = read_source(target).bare and not changes and NATIVE not in names
+        table = Path(against) if against else None
+        run = compare_case(case, names, bool(named), snapshot, table, tolerances, progress or silent)
+        return publish(run, folder, case)

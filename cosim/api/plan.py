@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosim.report.run import Run, publish
-from cosim.runs.folder import check_folder
+from cosim.runs.claim import claim_folder
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, merge
 from cosim.search.problem import Progress, silent
@@ -18,7 +18,7 @@ def plan(
     target: Target,
     *,
     out: str | os.PathLike[str] | None = None,
-    algorithm: str | None = None,
+    algorithm: Any = None,
     seed: int | None = None,
     batteries: int | None = None,
     engine: str | None = None,
@@ -31,15 +31,15 @@ def plan(
 ) -> Run:
     """Site, size and dispatch batteries. Every figure in the result is from a replay in the co-simulation.
 
-    `target` is a scenario file, a feeder file or a built-in name; `algorithm`, `seed`, `batteries` and
-    `engine` replace its settings, and `changes` amend any of its tables, as in {"plan": {"kw": [0, 500]}}.
+    `target` is a scenario file, a dict like one, a feeder file or a built-in name; `algorithm`, `seed`,
+    `batteries` and `engine` replace its settings, and `changes` amend its tables, as in {"plan": {"kw": [0, 500]}}.
     `workers` is a number of local processes, and `scheduler` the address of a dask cluster; neither changes
     the result. With `out`, the run is stored in that folder, which must be empty unless `force` is set, and
     `resume` goes on from its checkpoint. `progress` is called with a stage and its share done.
     """
     check_count("workers", workers)
-    folder, progress = check_folder(out, force or resume), progress or silent
     options = {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}}
-    case = load_case(target, merge(changes or {}, options))
-    with checkpointed(fingerprint(case), folder, resume, workers, scheduler) as pool:
-        return publish(plan_case(case, workers, pool, progress), folder)
+    with claim_folder(out, force or resume) as folder:
+        case = load_case(target, merge(changes or {}, options))
+        with checkpointed(fingerprint(case), folder, resume, workers, scheduler) as pool:
+            return publish(plan_case(case, workers, pool, progress or silent), folder, case)

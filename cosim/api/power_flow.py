@@ -2,19 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from cosim.scenario.loading import load_case, load_feeder
 from cosim.scenario.source import Target, read_source
-from cosim.studies.engines import Skipped, engine_name, solve_with
+from cosim.studies.engines import engine_name
+from cosim.studies.snapshot import solve_snapshot
 from cosim_adapters.errors import InputError
-from cosim_adapters.history import History
-from cosim_adapters.opendss.engine import OpenDSSEngine
-from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
-from cosim_adapters.results import Demand, Detail, Injections
-
-_FIGURES = ("loss_kw", "import_kw", "v_min_pu", "v_max_pu", "loss_kvar", "import_kvar", "unbalance_pct")
 
 
 def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
@@ -33,33 +26,3 @@ def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
     if not source.bare:
         result["notes"].append("This is the scenario's feeder alone, without its profiles, PV, wind, EVs or batteries.")
     return result
-
-
-def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
-    network, demand, notes, history = model.network, Demand.snapshot(model.network), list(model.notes), History()
-    flow = OpenDSSEngine(model, demand).solve(
-        Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history
-    )
-    if history.unsettled:
-        notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
-    notes += [f"{move} in this snapshot. Any node that is cut off counts with 0 pu." for move in history.switchings]
-    if engine != "opendss" and flow.converged.all():
-        try:
-            flow, _ = solve_with(engine, model, demand, history, [0], lambda stage, done: None)
-        except Skipped as reason:
-            if engine in TOOLS:
-                raise InputError(
-                    f"{model.script.path}: {engine} cannot solve this: {reason}. Use --engine opendss."
-                ) from reason
-            notes.append(f"OpenDSS solved this, and not the batch engine: {reason}.")
-            engine = "opendss"
-    result: dict[str, Any] = {"converged": bool(flow.converged.all()), "engine": engine, "notes": notes}
-    if flow.node_voltage_pu is None or not result["converged"]:
-        return result | dict.fromkeys(_FIGURES) | {"v_min_node": None, "v_max_node": None, "voltages_pu": {}}
-    magnitudes, names, phases = (np.abs(flow.node_voltage_pu[0, 0]), network.grid.node_names, network.phase_nodes)
-    return result | {
-        **{name: float(getattr(flow, name)[0, 0]) for name in _FIGURES},
-        "v_min_node": names[phases[magnitudes[phases].argmin()]],
-        "v_max_node": names[phases[magnitudes[phases].argmax()]],
-        "voltages_pu": dict(zip(names, magnitudes.tolist(), strict=True)),
-    }

@@ -48,8 +48,8 @@ class Aims:
             if own not in known
         ]
         self.names = list(dict.fromkeys(full))
-        if unknown or len(self.names) < 2:
-            raise InputError(*unknown or ["A front needs two or more objectives, such as cost,loss_kwh."])
+        if unknown or not names:
+            raise InputError(*unknown or ["objectives: name at least one, such as cost."])
         self.signs = np.array([-1.0 if name in _HIGHER_IS_BETTER else 1.0 for name in self.names])
         self.detail = Detail.NONE
         for name in self.names:

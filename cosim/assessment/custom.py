@@ -8,7 +8,7 @@ import pandas as pd
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import OpaqueTerm
 from cosim.scenario.costs import Custom
-from cosim.scenario.plugins import blame, load_plugin
+from cosim.scenario.plugins import blame, construct, load_plugin
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError
 from cosim_adapters.results import Detail
@@ -56,7 +56,7 @@ def _read_only(values: Floats) -> Floats:
 
 
 def custom_term(cost: Custom) -> OpaqueTerm:
-    function = load_plugin(cost.function)
+    function = construct(load_plugin(cost.function), cost.function, cost.parameters)
 
     def annual(outcome: Outcome) -> Floats:
         plans, flow, timeline = outcome.plans, outcome.flow, outcome.case.timeline
@@ -69,8 +69,8 @@ def custom_term(cost: Custom) -> OpaqueTerm:
             **{name: _read_only(values) for name, values in arrays.items()},
         )
         try:
-            costs = np.asarray(function(candidates, **cost.parameters), dtype=float)
-        except Exception as error:
+            costs = np.asarray(function(candidates), dtype=float)
+        except (Exception, SystemExit) as error:
             raise ComputationError(f"The cost term {cost.function} failed: {blame(error)}") from error
         if costs.shape != (len(plans),) or not np.isfinite(costs[flow.converged.all(axis=1)]).all():
             raise ComputationError(

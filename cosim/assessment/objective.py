@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 class Objective:
     def __init__(self, case: Case) -> None:
-        settings = case.scenario.objective
+        self._case, settings = case, case.scenario.objective
         self.years = settings.years
         self.unit = settings.unit or case.scenario.currency + ("/year" if settings.years == 1 else "")
         # An upgrade is a limit to the search. What deferring it is worth comes in with the cash flow.
@@ -29,6 +29,9 @@ class Objective:
         self.detail = Detail.NONE
         for _, term in self._terms.values():
             self.detail |= getattr(term, "detail", Detail.NONE)
+
+    def __reduce__(self) -> tuple[type, tuple[Case]]:
+        return Objective, (self._case,)  # its terms are closures
 
     def of_form(self, form: type[T]) -> Iterator[tuple[float, T]]:
         return ((weight, term) for weight, term in self._terms.values() if isinstance(term, form))

@@ -10,7 +10,8 @@ import typer
 
 import cosim
 from cosim.cli import terminal
-from cosim.cli.session import FAILED, new_folder, progress_bar, reporting_errors
+from cosim.cli.session import FAILED, progress_bar, reporting_errors
+from cosim.runs.claim import NewFolder
 
 app = typer.Typer(
     help="Site, size and dispatch batteries on an OpenDSS feeder, and verify them in a mosaik co-simulation.",
@@ -40,6 +41,10 @@ Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoin
 def _printing() -> ModuleType:
     """Imported only once there is a result, since it brings in pandas, which --help can do without."""
     return import_module("cosim.cli.printing")
+
+
+def _default_folder(target: str, command: str, resume: bool) -> Path | NewFolder:
+    return NewFolder(target, command).last() if resume else NewFolder(target, command)
 
 
 def _version(asked: bool) -> None:
@@ -78,7 +83,7 @@ def plan(
         with progress_bar() as progress:
             run = cosim.plan(
                 target,
-                out=out or new_folder(target, "plan", resume),
+                out=out or _default_folder(target, "plan", resume),
                 algorithm=algorithm,
                 seed=seed,
                 batteries=batteries,
@@ -104,7 +109,7 @@ def simulate(
     """Co-simulate a scenario's batteries and controllers over time."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
-            run = cosim.simulate(target, out=out or new_folder(target, "simulate"), force=force, progress=progress)
+            run = cosim.simulate(target, out=out or NewFolder(target, "simulate"), force=force, progress=progress)
         _printing().run(run, as_json)
 
 
@@ -124,7 +129,7 @@ def sweep(
     """Plan once for each combination of some keys' values."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
-            folder = out or new_folder(target, "sweep", resume)
+            folder = out or _default_folder(target, "sweep", resume)
             run = cosim.sweep(
                 target,
                 vary,
@@ -185,7 +190,7 @@ def benchmark(
                 target,
                 algorithms=algorithms,
                 runs=runs,
-                out=out or new_folder(target, "benchmark", resume),
+                out=out or _default_folder(target, "benchmark", resume),
                 seed=seed,
                 batteries=batteries,
                 workers=workers,
@@ -217,7 +222,7 @@ def pareto(
     """Find the trade-off between objectives, and verify every point of it."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
-            folder = out or new_folder(target, "pareto")
+            folder = out or NewFolder(target, "pareto")
             run = cosim.pareto(
                 target,
                 objectives=objectives,
@@ -244,7 +249,7 @@ def reproduce(
     """Set the published figures beside ours, and the papers' plans against ours."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
-            folder = out or new_folder(study or "all", "reproduce")
+            folder = out or NewFolder(study or "all", "reproduce")
             run = cosim.reproduce(study, out=folder, full=full, force=force, progress=progress)
         _printing().run(run, as_json)
         if any(row["status"] == "FAILED" for row in run["figures"]):
@@ -293,7 +298,7 @@ def compare(
                 against=against,
                 voltage_tolerance_pu=voltage_tolerance_pu,
                 power_tolerance_pct=power_tolerance_pct,
-                out=out or new_folder(target, "compare"),
+                out=out or NewFolder(target, "compare"),
                 force=force,
                 progress=progress,
             )

@@ -1,30 +1,29 @@
-"""What surrounds every command: its progress bar, its exit status and its run folder."""
+"""What surrounds every command: its progress bar and its exit status."""
 
 import json
-import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from itertools import count, takewhile
-from pathlib import Path
 
 import typer
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
+from cosim.agents.interrupts import Terminated, interrupting_on_sigterm
 from cosim_adapters.errors import CosimError, InputError
 
-FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 
 
 @contextmanager
 def reporting_errors(debug: bool, problems_as_json: bool = False) -> Iterator[None]:
     try:
-        yield
+        with interrupting_on_sigterm():
+            yield
     except (typer.Exit, BrokenPipeError):
         raise
     except KeyboardInterrupt as interrupt:
         typer.echo(" ".join(["Interrupted.", *getattr(interrupt, "__notes__", ())]), err=True)
-        raise typer.Exit(INTERRUPTED) from None
+        raise typer.Exit(TERMINATED if isinstance(interrupt, Terminated) else INTERRUPTED) from None
     except Exception as error:
         if debug:
             raise
@@ -44,14 +43,3 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Loading", total=1.0)
         yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
-
-
-def new_folder(target: str, command: str, resume: bool = False) -> Path:
-    """The first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that does not exist, or to resume, the last that
-    does."""
-    name = re.sub(r"(?i)\.(toml|dss|csv|xlsx|m)\b", "", re.split(r"[/\\]", target.rstrip("/\\"))[-1])
-    name = re.sub(r"[^\w.-]+", "-", f"{name}-{command}")
-    folders = (Path("runs", name if number == 1 else f"{name}-{number}") for number in count(1))
-    if resume:
-        return [Path("runs", name), *takewhile(Path.exists, folders)][-1]
-    return next(folder for folder in folders if not folder.exists())

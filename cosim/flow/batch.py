@@ -181,6 +181,23 @@ class BatchEngine:
         flow = _result(output, candidates, steps, bool(self._network.grid.monitored))
         return self._with_controls(flow, states.reshape(candidates, steps, -1), detail) if states.size else flow
 
+    def solve_step(
+        self, step: int, injections: Injections, states: Floats | None, detail: Detail
+    ) -> tuple[FlowResult, Floats]:
+        """One step with live controls, from each candidate's control `states`, or else from the feeder's own.
+
+        Returns the flows, and the states that they leave for the next step.
+        """
+        engine, count, controls = self.window(np.array([step])), len(injections.sites), self._network.controls
+        if not controls:
+            return engine.solve(injections, detail), np.zeros((count, 0))
+        solve, output = engine._prepare(injections, detail)
+        before = np.tile(self._states_before[0], (count, 1)) if states is None else states
+        after, _ = LiveControls(self._controls, solve, engine._hours).run(count, before[:, None])
+        positions = np.stack([after if states is None else before, after], axis=1)[..., : len(controls.initial)]
+        moves: dict[str, Any] = {name: values[:, 1:] for name, values in controls.operations(positions).items()}
+        return replace(_result(output, count, 1, bool(self._network.grid.monitored)), **moves), after
+
     def _with_controls(self, flow: FlowResult, states: Floats, detail: Detail) -> FlowResult:
         controls, regulators = self._network.controls, self._controls.regulators
         positions = states[..., : len(controls.initial)]

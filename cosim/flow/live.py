@@ -28,15 +28,16 @@ class LiveControls:
     def run(self, candidates: int, guesses: Floats) -> tuple[Floats, Floats]:
         """By case: the state at rest, and the voltage that each regulator then holds.
 
-        `guesses` [step, state] are of the state before each step. The first is known.
+        `guesses` [step, state] or [candidate, step, state] are of the state before each step. The first is known.
         """
-        steps = len(guesses)
-        self._states = np.full((candidates * steps, guesses.shape[1]), np.nan)
+        steps, width = guesses.shape[-2:]
+        self._states = np.full((candidates * steps, width), np.nan)
         self._volts = np.empty((candidates * steps, len(self._tables.regulators)))
         count = max(min(_STRETCHES // candidates, steps // _SHORTEST_STRETCH), 1)
         edges = np.linspace(0, steps, count + 1).astype(np.int64)
         first, stop = (steps * np.arange(candidates)[:, None] + edge for edge in (edges[:-1], edges[1:]))
-        starts, due = np.tile(guesses[edges[:-1]], (candidates, 1, 1)), np.ones(first.shape, bool)
+        starts = np.broadcast_to(guesses[..., edges[:-1], :], (*first.shape, width)).copy()
+        due = np.ones(first.shape, bool)
         while due.any():
             self._follow(first[due], stop[due], starts[due])
             ends, used = self._states[stop - 1], starts.copy()

@@ -85,7 +85,7 @@ class Dispatcher:
 
     def _by_metaheuristic(self, problem: Problem, units: Sequence[Unit], step: int) -> Finalist:
         settings, scenario = self._settings, self._case.scenario
-        options = scenario.plan.options.get(settings.algorithm, {})
+        options = scenario.plan.options_for(settings.algorithm)
         algorithm, powers = make_algorithm(settings.algorithm, settings.population, options), _Powers(problem, units)
         seed = int(np.random.default_rng([scenario.seed, step]).integers(2**31))
         found = search(problem, powers, algorithm, settings.population * settings.iterations, seed, lambda done: None)

@@ -10,9 +10,10 @@ import pandas as pd
 
 from cosim.report.figures import figures_of
 from cosim.report.page import report_html, summary_html
-from cosim.runs.data import RunData, read_folder
+from cosim.runs.data import PARTIAL, RunData, files_of_run, read_folder, remove_files
 from cosim.runs.folder import write_files
 from cosim.runs.results import Result, parse
+from cosim.scenario.case import Case
 from cosim_adapters.errors import InputError, suggest
 
 
@@ -58,16 +59,19 @@ class Run:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Run":
-        """Read a stored run, from its folder alone."""
+        """Read a stored run, from its folder alone. A warning names each input file that has changed since."""
         data, result = read_folder(folder)
         return cls(result, data.timeseries, data.tables, data.folder)
 
 
-def publish(data: RunData, folder: Path | None) -> Run:
-    """Store a run with its report, if there is a folder for it, and return it."""
+def publish(data: RunData, folder: Path | None, case: Case | None = None) -> Run:
+    """Store a run of `case` with its report, if there is a folder for it, and return it."""
+    if case:
+        data.note_inputs(case)
     if folder:
         data.store(folder)
     if data.folder and data.summary.status == "complete":  # last, so that no fault in a figure can cost the results
+        remove_files(files_of_run(data.folder / PARTIAL), data.folder)
         write_files(data.folder, {"report.html": report_html(data)})
     return Run(data.summary.model_dump(), data.timeseries, data.tables, data.folder)
 

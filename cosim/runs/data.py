@@ -2,7 +2,10 @@
 
 import json
 import os
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,11 +13,18 @@ import pandas as pd
 from pydantic import ValidationError
 
 from cosim.runs.folder import LockedError, free_sibling, write_files
-from cosim.runs.frames import from_csv, text_columns, to_csv
+from cosim.runs.frames import from_csv, text_columns, to_csv, to_parquet
+from cosim.runs.inputs import changed_inputs, with_relative_paths
 from cosim.runs.results import FORMAT, Result, StudyResult, parse
+from cosim.scenario.case import Case
+from cosim.scenario.references import StoredTable
+from cosim.scenario.writing import objects_not_stored, stored_in
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import read_text
 
+PARTIAL = "partial"
+"""The subfolder for a run that has not finished, where the folder holds an earlier one."""
+_RECORDED, _MOST_VALUES_IN_CSV, _PARTS = ("voltages", "line_flows", "log"), 1_000_000, ".parts"
 _RESTORE = "Restore it, or repeat the run."
 
 
@@ -28,6 +38,17 @@ class RunData:
     texts: dict[str, str] = field(default_factory=dict)
     """Scenario files, by their paths in the folder."""
     folder: Path | None = None
+
+    def note_inputs(self, case: Case) -> None:
+        """Keep what the case was read from: files by their hashes, and tables from Python whole."""
+        summary, missing = self.summary, objects_not_stored(case.scenario)
+        summary.inputs, summary.not_stored = {**case.input_hashes, **summary.inputs}, [*missing, *summary.not_stored]
+        summary.warnings = [*case.changed_inputs, *summary.warnings]
+        if summary.not_stored:
+            note = f"A run folder cannot store {', '.join(summary.not_stored)}. Give that again to repeat the run."
+            summary.assumptions = [*summary.assumptions, note]
+        sources = [case.scenario.profiles, *case.scenario.series.values()]
+        self.texts |= {str(s.file): s.file.text for s in sources if s and isinstance(s.file, StoredTable)}
 
     @property
     def study(self) -> StudyResult:
@@ -47,17 +68,64 @@ class RunData:
 
     def store_exactly_in(self, folder: Path) -> None:
         """Store the run in this folder, or raise LockedError."""
-        frames = ({"timeseries": self.timeseries} if len(self.timeseries.columns) else {}) | self.tables
-        zone = getattr(self.timeseries.index, "tz", None)
-        tables = {
-            name: {"rows": len(frame), "columns": list(frame.columns), "text": text_columns(frame)}
-            for name, frame in frames.items()
+        summary, zone = self.summary, getattr(self.timeseries.index, "tz", None)
+        texts = {
+            name: stored_in(text, folder, name, summary.inputs) if name.endswith(".toml") else text
+            for name, text in self.texts.items()
         }
-        result = self.summary.model_dump() | {"stored": {"timezone": zone and str(zone), "tables": tables}}
-        files = self.texts | {f"{name}.csv": to_csv(frame) for name, frame in frames.items()}
-        files["result.json"] = json.dumps(result, indent=2, allow_nan=False, ensure_ascii=False) + "\n"
-        write_files(folder, files)
-        self.folder = folder
+        files: dict[str, str | Callable[[Path], object]] = dict(texts)
+        tables = {}
+        for name, frame in self.frames().items():
+            file = self.file_of(name)
+            files[file] = to_csv(frame) if file.endswith(".csv") else partial(to_parquet, frame)
+            tables[name] = {"file": file, "rows": len(frame), "columns": list(frame), "text": text_columns(frame)}
+        result = with_relative_paths(summary.model_dump(), [*summary.inputs, summary.target], folder)
+        stored = {"timezone": zone and str(zone), "tables": tables, "files": list(self.texts)}
+        text = json.dumps(result | {"stored": stored}, indent=2, allow_nan=False, ensure_ascii=False)
+        outdated = files_of_run(folder) - {(folder / name).resolve() for name in (*files, *summary.inputs)}
+        write_files(folder, files | {"result.json": text + "\n"})
+        remove_files(outdated - {(folder / "result.json").resolve()}, folder)
+        self.summary, self.texts, self.folder = type(summary).model_validate(result), texts, folder
+
+    def frames(self) -> dict[str, pd.DataFrame]:
+        """All its tables by name, with the time series."""
+        return ({"timeseries": self.timeseries} if len(self.timeseries.columns) else {}) | self.tables
+
+    def file_of(self, table: str) -> str:
+        """A large table of `[record]` is Parquet. While the run goes on, that is a folder of parts."""
+        values = getattr(self.summary, "steps", 0) * len(self.frames()[table].columns)
+        if table not in _RECORDED or values <= _MOST_VALUES_IN_CSV:
+            return f"{table}.csv"
+        return part_name(table, 0) if self.summary.status == "running" else f"{table}.parquet"
+
+
+def part_name(table: str, first_step: int) -> str:
+    """The file for some steps of a large table, while the run goes on."""
+    return f"{table}{_PARTS}/{first_step:09}.parquet"
+
+
+def files_of_run(folder: Path) -> set[Path]:
+    """The files that the run in a folder has written, if there is one. No other file is ever removed."""
+    try:
+        result = json.loads((folder / "result.json").read_text("utf-8"))
+        stored = result["stored"]
+        names = [layout.get("file", f"{name}.csv") for name, layout in stored["tables"].items()]
+        paths = [folder / name for name in (*names, *stored.get("files", ()), "result.json", "report.html")]
+        if "files" not in stored and result["command"] in ("plan", "benchmark", "pareto"):  # of the first release
+            paths += [folder / "plan.toml", *folder.glob("points/[0-9]*.toml")]
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+        return set()
+    paths += [part for path in paths if path.parent.suffix == _PARTS for part in path.parent.glob("*.parquet")]
+    return {path for path in map(Path.resolve, paths) if folder.resolve() in path.parents}
+
+
+def remove_files(paths: Iterable[Path], folder: Path) -> None:
+    """Remove files in a folder, and the subfolders that they leave empty."""
+    for path in paths:
+        with suppress(OSError):
+            path.unlink()
+            for parent in (parent for parent in path.parents if folder.resolve() in parent.parents):
+                parent.rmdir()
 
 
 def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, Any]]:
@@ -72,13 +140,16 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
             raise InputError(f"{path} has format {result['format']!r}, and this is {FORMAT}. Upgrade cosim.")
         stored, summary, frames = result.pop("stored"), parse(result), {}
         for name, layout in stored["tables"].items():
-            path = folder / f"{Path(name).name}.csv"
-            frames[name] = table = from_csv(path, layout["text"], stored["timezone"])
+            path = _path_of(folder, name, layout.get("file", ""))
+            table = (
+                from_csv(path, layout["text"], stored["timezone"]) if path.suffix == ".csv" else pd.read_parquet(path)
+            )
+            frames[name] = table
             if missing := [column for column in layout["columns"] if column not in table]:
                 raise InputError(f"{path} has lost its column '{missing[0]}'. {_RESTORE}")
             if len(table) != layout["rows"] and summary.status != "running":
                 raise InputError(f"{path} has {len(table)} rows, and the run wrote {layout['rows']}. {_RESTORE}")
-            for column in table.columns.difference(layout["text"]) if len(table) else ():
+            for column in table.columns.difference(layout["text"]) if len(table) and path.suffix == ".csv" else ():
                 table[column] = pd.to_numeric(table[column])
     except InputError:
         raise
@@ -88,5 +159,13 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
         raise InputError(f"{path} {fault} '{'.'.join(map(str, first['loc']))}'. {_RESTORE}") from error
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not as cosim wrote it ({type(error).__name__}: {error}). {_RESTORE}") from error
+    if changed := changed_inputs(summary.inputs, folder):
+        result["warnings"] = summary.warnings = [*changed, *summary.warnings]
     texts = {path.name: read_text(path)} if (path := folder / "scenario.toml").is_file() else {}
     return RunData(summary, frames.pop("timeseries", pd.DataFrame()), frames, texts, folder), result
+
+
+def _path_of(folder: Path, table: str, file: str) -> Path:
+    """Within the folder, whatever its result.json says."""
+    suffix = _PARTS if Path(file).parent.suffix == _PARTS else ".parquet" if file.endswith(".parquet") else ".csv"
+    return folder / f"{Path(table).name}{suffix}"

@@ -1,4 +1,4 @@
-"""Frames to CSV and back, with their text, numbers and times as they were."""
+"""Frames to files and back, with their text, numbers and times as they were."""
 
 import csv
 from collections.abc import Iterable
@@ -57,6 +57,11 @@ def to_csv(table: pd.DataFrame, header: bool = True) -> str:
         times = [[time.isoformat() for time in block.index.to_pydatetime()]] if timed else []
         parts.append(_lines(zip(*times, *(_cells(column) for _, column in block.items()), strict=True)))
     return "".join(parts)
+
+
+def to_parquet(table: pd.DataFrame, path: Path) -> None:
+    """Without a dictionary, which measured values would only make larger."""
+    table.to_parquet(path, use_dictionary=False)
 
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:

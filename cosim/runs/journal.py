@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
+from cosim.runs.claim import CHECKPOINT
 from cosim_adapters.errors import InputError
 
-FILE_NAME = "checkpoint.jsonl"
 _TYPES = ("<f8", "<i8", "<c16")
 
 
@@ -53,7 +53,7 @@ class Journal:
     """`fingerprint` is a digest of all that the results depend on."""
 
     def __init__(self, folder: Path, fingerprint: str, resume: bool) -> None:
-        self._path, self._header = folder / FILE_NAME, json.dumps({"format": 1, "fingerprint": fingerprint}) + "\n"
+        self._path, self._header = folder / CHECKPOINT, json.dumps({"format": 1, "fingerprint": fingerprint}) + "\n"
         self._known: dict[str, Any] = {}
         self._started = False
         if resume and self._path.exists():
@@ -63,7 +63,7 @@ class Journal:
         with self._path.open("r+b") as file:
             if (header := file.readline()) != self._header.encode() and header.endswith(b"\n"):
                 raise InputError(
-                    f"{self._path} is of another scenario, feeder, option or version of cosim. "
+                    f"{self._path} is of another scenario, feeder, file, object, option or version of cosim. "
                     "Repeat the first command exactly, or start anew with --force."
                 )
             self._started, whole = header.endswith(b"\n"), file.tell()

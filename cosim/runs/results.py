@@ -47,6 +47,10 @@ class Result(Record):
     """Each default that was used."""
     warnings: list[str] = []
     """Each thing that may mislead."""
+    inputs: dict[str, str] = {}
+    """The SHA-256 of each of your files that was read, by its path from the run folder."""
+    not_stored: list[str] = []
+    """Each object from Python that the folder can only name. Give it again to repeat the run."""
 
 
 class StudyResult(Result):

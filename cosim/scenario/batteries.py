@@ -14,9 +14,11 @@ from cosim.scenario.fields import (
     Fraction,
     NonNegative,
     Number,
+    Parameters,
     Phases,
     Positive,
     Range,
+    Reference,
     Section,
     Switch,
     Window,
@@ -81,7 +83,8 @@ class Battery(Technology):
     kva: Positive | None = None
     """Limit on apparent power. The default is `kw`."""
     controller: Chain = [Optimal()]
-    """What drives it: a table with a `kind` or a `class`, or a list of them. The default is "optimal"."""
+    """What drives it: a table with a `kind` or a `class`, or a list of them. The default is "optimal", or "fleet"
+    beside a `[fleet]`."""
 
 
 def _size(value: Any) -> Any:
@@ -102,7 +105,7 @@ def tuned(chain: list[AnyController], values: Mapping[str, float]) -> list[AnyCo
         link = chain[takers[0]]
         own = key not in type(link).model_fields and isinstance(link, Own)
         change = {"parameters": link.parameters | {key: value}} if own else {key: value}  # type: ignore[union-attr]
-        chain[takers[0]] = type(link).model_validate(link.model_dump(by_alias=True) | change)
+        chain[takers[0]] = type(link).model_validate(dict(link) | change, by_name=True)
     return chain
 
 
@@ -171,10 +174,10 @@ class Plan(Technology):
     """Size for this controller, by co-simulating every candidate. The default is an ideal schedule."""
     tune: dict[str, Range[Number]] = {}
     """Settings or parameters of that controller to find as well, each with its bounds."""
-    algorithm: str = "lp"
+    algorithm: Reference = "lp"
     """The search: "lp", a metaheuristic's name, "file.py:Class" or "module:Class"."""
-    options: dict[str, dict[str, Any]] = {}
-    """By algorithm, the keywords for its class."""
+    options: dict[str, Parameters] = {}
+    """By algorithm, or by the name of your own class, the keywords for its class."""
     penalty: Positive | None = None
     """Rank a metaheuristic's plans by cost plus this much for each broken limit. The default is feasible first."""
     engine: Literal["batch", "opendss"] = "batch"
@@ -186,9 +189,14 @@ class Plan(Technology):
     harmonics: Count = 8
     """Per day, in the Fourier series of the energy curve."""
 
+    def options_for(self, algorithm: str) -> dict[str, Any]:
+        """The keywords for an algorithm. A user's own is known by its whole reference, or else by its name."""
+        by_name = {key.rpartition(":")[2]: options for key, options in self.options.items()}
+        return self.options.get(algorithm, by_name.get(algorithm.rpartition(":")[2], {}))
+
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        if self.controller and self.controller[0].kind in ("schedule", "optimal"):
+        if self.controller and self.controller[0].kind in ("schedule", "optimal", "fleet"):
             raise ValueError("controller must be a rule or a class of your own. Leave it out for an ideal schedule")
         for end in (0, 1):
             try:

@@ -19,6 +19,11 @@ class Builtin(NamedTuple):
     description: str
 
 
+def holds(path: Path) -> bool:
+    """Whether a file is one of the built-ins."""
+    return any(path.is_relative_to((_ROOT / folder).resolve()) for folder in ("feeders", "scenarios"))
+
+
 def feeders() -> dict[str, Path]:
     return {path.stem: path for path in sorted((_ROOT / "feeders").glob("*.dss"), key=lambda path: path.stem)}
 

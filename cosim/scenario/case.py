@@ -1,31 +1,46 @@
 """A scenario with its feeder compiled and its series on the run's steps."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from cosim.scenario.batteries import Battery
 from cosim.scenario.calendar import shares
-from cosim.scenario.controllers import Schedule
+from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.costs import Price
+from cosim.scenario.coupling import RecordSettings
 from cosim.scenario.demand import Row, curtailed, multipliers
-from cosim.scenario.events import Interruption, interruptions
+from cosim.scenario.events import Interruption, interruptions, steps_of
 from cosim.scenario.schema import Scenario
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.network import Network
+from cosim_adapters.inverters import available_kw
+from cosim_adapters.network import Network, Port
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.results import Demand
 
 
+@dataclass(eq=False)
+class Tape:
+    """What other simulators fed in. One that is connected to serves a single run, so later runs replay this."""
+
+    times: pd.DatetimeIndex | None = None
+    """Of that run, once it has ended."""
+    kva: dict[Port, Complexes] = field(default_factory=dict)
+    """By step."""
+
+
 @dataclass(frozen=True, eq=False)
 class Case:
+    """A scenario, resolved against its feeder and its series."""
+
     label: str
     scenario: Scenario
     model: FeederModel
@@ -46,6 +61,12 @@ class Case:
     """What was understood of each series from a file."""
     upgrade_year: int = 0
     """The limit of the scenario's upgrade must hold in the planned years before this one."""
+    input_hashes: Mapping[str, str] = field(default_factory=dict)
+    """By absolute path, the SHA-256 of each of the user's files that was read."""
+    changed_inputs: tuple[str, ...] = ()
+    """A warning for each that is not as a stored scenario remembers it."""
+    tape: Tape = field(default_factory=Tape)
+    """All variants of the case share it."""
 
     @property
     def network(self) -> Network:
@@ -115,6 +136,11 @@ class Case:
         """For each of the network's inverters. NaN where its plant may not be curtailed."""
         return np.array([plant.curtailment_per_kwh for plant in self.scenario.pv if plant.gives_way], dtype=float)
 
+    @cached_property
+    def available_pv_kw(self) -> Floats:
+        """[inverter, step]: what each plant that can give way could feed in."""
+        return available_kw(self.network, self.demand)
+
     @property
     def may_curtail(self) -> bool:
         return bool(np.isfinite(self.curtailment_prices).any())
@@ -142,4 +168,47 @@ class Case:
         return replace(self, scenario=self.scenario.model_copy(update={"outage": []}))
 
     def with_batteries(self, batteries: list[Battery]) -> "Case":
-        return replace(self, scenario=self.scenario.model_copy(update={"battery": batteries}))
+        """With these batteries. Unless one of them follows the fleet's controller, that goes too."""
+        followed = any(battery.controller[0].kind == "fleet" for battery in batteries)
+        changes = {"battery": batteries, "fleet": self.scenario.fleet if followed else None}
+        return replace(self, scenario=self.scenario.model_copy(update=changes))
+
+    def without_batteries(self) -> "Case":
+        """The baseline: no batteries, no fleet, no records, and no curtailment that has a price."""
+        case = self.with_batteries([]).with_curtailment(None)
+        return replace(case, scenario=case.scenario.model_copy(update={"record": RecordSettings()}))
+
+    def excerpt(self, first: int, count: int) -> "Case":
+        """Some consecutive steps as a run of their own, which stands for a year as any run does."""
+        if count == len(self.timeline):
+            return self
+        steps, scenario, whole = np.arange(first, first + count), self.scenario, self.timeline
+        timeline = Timeline.regular(whole.times[first], 60 * whole.step_hours, count)
+
+        def cut(link: AnyController) -> AnyController:
+            if not isinstance(link, Schedule):
+                return link
+            p_kw, q_kvar = (values[steps].tolist() for values in self.schedule(link))
+            return Schedule(p_kw=p_kw, q_kvar=q_kvar)
+
+        overlaps = [(event, np.intersect1d(steps_of(event, whole), steps)) for event in scenario.outage]
+        changes = {
+            "time": scenario.time.model_copy(update={"start": timeline.times[0].to_pydatetime(), "steps": count}),
+            "battery": [b.model_copy(update={"controller": list(map(cut, b.controller))}) for b in scenario.battery],
+            "pv": [
+                plant.model_copy(update={"curtailed_kw": whole.repeated(plant.curtailed_kw)[steps].tolist()})
+                if plant.curtailed_kw
+                else plant
+                for plant in scenario.pv
+            ],
+            "outage": [
+                event.model_copy(
+                    update={"start": whole.times[within[0]].to_pydatetime(), "hours": len(within) * whole.step_hours}
+                )
+                for event, within in overlaps
+                if len(within)
+            ],
+        }
+        series = {name: values[steps] for name, values in self.series.items()}
+        case = replace(self, timeline=timeline, demand=self.demand.at(steps), series=series, inputs=())
+        return replace(case, scenario=scenario.model_copy(update=changes))

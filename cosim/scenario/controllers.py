@@ -5,7 +5,18 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from cosim.scenario.fields import Bus, Count, Fraction, NonNegative, Number, Positive, Section, Switch
+from cosim.scenario.fields import (
+    Bus,
+    Count,
+    Fraction,
+    NonNegative,
+    Number,
+    Parameters,
+    Positive,
+    Reference,
+    Section,
+    Switch,
+)
 
 
 class Schedule(Section):
@@ -45,7 +56,7 @@ class Optimal(Forecasting):
     `every_steps` is not given. Else it is to the end of the day."""
     every_steps: Count | None = None
     """How often it optimises anew. The default is every step with `horizon_hours`, else once a day."""
-    algorithm: str = "lp"
+    algorithm: Reference = "lp"
     """As in `[plan]`."""
     population: Annotated[Count, Field(ge=4, le=10_000)] = 40
     """Of a metaheuristic."""
@@ -172,13 +183,12 @@ class PhaseBalancing(Metered):
     kind: Literal["phase_balancing"] = "phase_balancing"
 
 
-class Own(Forecasting):
-    """Your own controller."""
+class ControllerCode(Forecasting):
+    """One controller of your own for several batteries, which may set PV, taps and capacitors too."""
 
-    kind: Literal["custom"] = "custom"
-    code: str = Field(alias="class")
+    code: Reference = Field(alias="class")
     """As "file.py:Class" or "module:Class"."""
-    parameters: dict[str, Any] = {}
+    parameters: Parameters = {}
     """Passed to the class as keywords."""
     buses: list[Bus] = []
     """Further buses to measure, beside those that the class lists."""
@@ -186,6 +196,18 @@ class Own(Forecasting):
     """Lines to measure, likewise."""
     profiles: list[str] = []
     """Columns of the profile file to forecast, beside those that the scenario uses."""
+
+
+class Own(ControllerCode):
+    """Your own controller."""
+
+    kind: Literal["custom"] = "custom"
+
+
+class FollowsFleet(Section):
+    """Follow the controller of `[fleet]`, or the caller of a `cosim.Session`."""
+
+    kind: Literal["fleet"] = "fleet"
 
 
 AnyController = Annotated[
@@ -200,6 +222,7 @@ AnyController = Annotated[
     | VoltWatt
     | PowerFactor
     | PhaseBalancing
+    | FollowsFleet
     | Own,
     Field(discriminator="kind"),
 ]
@@ -215,8 +238,8 @@ def _as_list(value: Any) -> Any:
 
 
 def _schedules_first(chain: list[Any]) -> list[Any]:
-    if any(isinstance(link, Schedule | Optimal) for link in chain[1:]):
-        raise ValueError('"schedule" and "optimal" can only come first in a list')
+    if any(isinstance(link, Schedule | Optimal | FollowsFleet) for link in chain[1:]):
+        raise ValueError('"schedule", "optimal" and "fleet" can only come first in a list')
     return chain
 
 

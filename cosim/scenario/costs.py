@@ -6,7 +6,19 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, model_validator
 
 from cosim.scenario.calendar import CalendarWindow
-from cosim.scenario.fields import Checked, Count, Fraction, Growth, NonNegative, Number, Positive, Section, Switch
+from cosim.scenario.fields import (
+    Checked,
+    Count,
+    Fraction,
+    Growth,
+    NonNegative,
+    Number,
+    Parameters,
+    Positive,
+    Reference,
+    Section,
+    Switch,
+)
 
 
 def _price(value: Any) -> Any:
@@ -315,9 +327,9 @@ class Custom(Cost):
     """Your own term: a function from `cosim.Candidates` to one annual cost for each."""
 
     kind: Literal["custom"] = "custom"
-    function: str
+    function: Reference
     """As "file.py:name" or "module:name"."""
-    parameters: dict[str, Any] = {}
+    parameters: Parameters = {}
     """Passed to it as keywords."""
 
 

@@ -1,10 +1,22 @@
-"""The tables that shape a co-simulation: `[settling]`, `[[outage]]`, `[simulators.*]` and `[[connection]]`."""
+"""The tables that shape a co-simulation: its settling, measurements, records, outages and other simulators."""
 
 from typing import Annotated, Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, Strict, model_validator
 
-from cosim.scenario.fields import Count, Efficiency, Moment, Number, Positive, Section, Switch
+from cosim.scenario.fields import (
+    Checked,
+    Count,
+    Efficiency,
+    Fraction,
+    Moment,
+    Number,
+    Parameters,
+    Positive,
+    Reference,
+    Section,
+    Switch,
+)
 
 
 class SettlingSettings(Section):
@@ -16,6 +28,40 @@ class SettlingSettings(Section):
     """After this many, the last try stands, and the step is reported."""
     damping: Efficiency | None = None
     """The share of each wanted change that is tried. The default adapts it, by Aitken's rule."""
+
+
+class MeasurementSettings(Section):
+    """How far what controllers measure is from the truth. The errors follow from `seed`, and results stay true."""
+
+    voltage_noise_pu: Annotated[Number, Field(ge=0, le=0.2)] = 0.0
+    """The standard deviation of the error in each voltage."""
+    power_noise: Fraction = 0.0
+    """That in each flow, as a share of it."""
+    delay_steps: Annotated[int, Strict(), Field(ge=0, le=10_000)] = 0
+    """How old measurements are. A battery's own `measurement_delay_steps` counts where it is longer."""
+    dropout: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    """The chance that a controller gets nothing new in a step. It then sees what it got last."""
+
+
+def _all_or_names(value: Any) -> Any:
+    if isinstance(value, list) and all(type(name) in (str, int) for name in value):
+        return list(map(str, value))
+    if value not in ("all", True, False):
+        raise ValueError('give "all", or a list of names')
+    return "all" if value else []
+
+
+class RecordSettings(Section):
+    """Further tables with a row for each step, in `run.tables` and in the run folder."""
+
+    voltages: Annotated[str | list[str], Checked(_all_or_names)] = []
+    """Either "all" or a list of buses. The table `voltages` has a column in pu for each of their phase nodes."""
+    lines: Annotated[str | list[str], Checked(_all_or_names)] = []
+    """Likewise. `line_flows` has the kW and kvar into each at its first bus, and its loading."""
+    taps: Switch = False
+    """`taps` has each regulator's position, in steps from the middle of its range."""
+    capacitors: Switch = False
+    """`capacitors` has each switched capacitor's closed steps."""
 
 
 class OutageEvent(Section):
@@ -32,15 +78,15 @@ class OutageEvent(Section):
 class ExternalSimulator(Section):
     """Someone else's mosaik simulator, with one entity. A tick of mosaik's time is a second."""
 
-    python: str | None = None
+    python: Reference | None = None
     """As "module:Class", to run it in this process."""
     connect: str | None = None
     """As "host:port", where it is already waiting."""
-    parameters: dict[str, Any] = {}
+    parameters: Parameters = {}
     """For starting it. A value that names a file beside the scenario becomes that file's path."""
     model: str
     """The entity's model."""
-    model_parameters: dict[str, Any] = {}
+    model_parameters: Parameters = {}
     """For creating the entity."""
 
     @model_validator(mode="after")

@@ -133,6 +133,8 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
         if assumed:
             notes.append(f"Battery {name}: {', '.join(assumed)}.")
         changes["battery"].append(battery.model_copy(update={"name": name, "soc_initial": soc}))
+    if scenario.fleet and scenario.fleet.assumed("forecast"):
+        notes.append('Fleet: forecast = "perfect".')
     if scenario.feeder.assumed("voltage_limits_pu"):
         notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
     if assumed := next((own for b in scenario.battery if (own := b.ageing.assumed(*Ageing.model_fields))), []):

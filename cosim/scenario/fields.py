@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from datetime import date, datetime, time
 from typing import Annotated, Any, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Strict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, PlainSerializer, Strict
 from pydantic_core import core_schema
+
+from cosim.scenario.references import from_storable, to_storable
 
 
 class Section(BaseModel):
@@ -84,3 +86,15 @@ Bus = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
 Phases = Annotated[list[Annotated[int, Strict(), Field(ge=1, le=3)]], Field(min_length=1)]
 Profile = Annotated[str | float, Checked(_profile)]
 Moment = Annotated[datetime, BeforeValidator(_moment), AfterValidator(_in_range)]
+
+
+def _kept_text(value: Any) -> Any:
+    if not isinstance(value, str):
+        raise ValueError("it should be a valid string")
+    return value
+
+
+Reference = Annotated[str, Checked(_kept_text)]
+"""A text that keeps the object or the table that it may hold."""
+Parameters = Annotated[dict[str, Any], AfterValidator(from_storable), PlainSerializer(to_storable)]
+"""Any Python values, for a user's own code."""

@@ -1,7 +1,8 @@
 """Read a target into a `Case`, and list all its problems at once."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,18 @@ from cosim.scenario.demand import build_demand
 from cosim.scenario.events import steps_of
 from cosim.scenario.fields import Phases
 from cosim.scenario.load_groups import load_names, loads_among, matching
+from cosim.scenario.objects import Location
 from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
 from cosim.scenario.profiles import Profiles
+from cosim.scenario.records import recorded_parts
 from cosim.scenario.schema import FeederSettings, ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.series_uses import MAX_MULTIPLIER, mentions, misfit
-from cosim.scenario.source import Location, Source, Target, read_source, walk
+from cosim.scenario.source import Source, Target, path_entries, read_source, walk
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.files import hashing_reads
 from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
@@ -62,21 +66,31 @@ def load_feeder(source: Source) -> FeederModel | None:
         if not Path(path).is_file():
             raise InputError(f"{source.label}: feeder.path: there is no file {path}. Correct the path.")
         own = FeederSettings.model_validate(
-            {key: table[key] for key in ("path", "kv", "loads", "source", "decimal") if key in table}
+            {key: table[key] for key in ("path", "kv", "loads", "source", "decimal", "operated") if key in table}
         )
         translated = translate(Path(path), own.kv, Path(own.loads) if own.loads else None, own.source, own.decimal)
-        return FeederModel.compile(as_script(Path(path), translated))
+        return FeederModel.compile(as_script(Path(path), translated), own.operated)
     if isinstance(name, str):
         if name not in builtins.feeders():
             hint = suggest(name, builtins.feeders())
             raise InputError(f"{source.label}: feeder.name = {show(name)}: no such built-in feeder. {hint}")
-        return FeederModel.compile(read_script(builtins.feeders()[name]))
+        operated = TypeAdapter(list[str]).validate_python(table.get("operated", []))
+        return FeederModel.compile(read_script(builtins.feeders()[name]), operated)
     return None
 
 
 def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None) -> Case:
     """Read and check a target. `changes` amend its tables. All problems are raised at once."""
     source = read_source(target, changes)
+    with hashing_reads() as hashes:
+        case = _checked_case(source)
+    hashes = {path: value for path, value in hashes.items() if not builtins.holds(Path(path))}
+    changed = [Path(path).name for path, value in hashes.items() if source.hashes.get(path, value) != value]
+    warnings = tuple(f"{name} has changed since this scenario was stored with its run." for name in changed)
+    return replace(case, input_hashes=hashes, changed_inputs=warnings)
+
+
+def _checked_case(source: Source) -> Case:
     tables, problems = source.tables, _Problems(source.label)
     scenario = model = profiles = timeline = None
     try:
@@ -117,7 +131,10 @@ def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None)
                 steps_of(OutageEvent.model_validate(table), timeline)
         for key in sorted({"function", "class", "python"} & table.keys()):
             with problems.collect(key_path((*location, key))):
-                load_plugin(str(table[key]))
+                load_plugin(table[key] if isinstance(table[key], str) else str(table[key]))
+    for holder, place, _ in (entry for entry in path_entries(tables) if entry.kind == "code"):
+        with suppress(InputError):  # this only reads the files; whoever uses the code names its faults
+            load_plugin(holder[place])
     if scenario and timeline and scenario.typical_days:
         _check_days(timeline, scenario.typical_days, problems)
     names = [table.get("name") or f"b{at[1] + 1}" for at, table in walk(tables) if _is_battery(at)]
@@ -133,6 +150,8 @@ def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None)
     if scenario.upgrade and scenario.upgrade.element:
         with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
             model = model.monitoring(scenario.upgrade.element)
+    with problems.collect("record"):
+        recorded_parts(scenario.record, model.network, len(timeline))
     with problems.collect("plan.backup"):
         backup = scenario.plan.backup
         if backup and not loads_among(model.network, backup.loads, backup.buses) and not backup.kw:

@@ -1,20 +1,22 @@
-"""Load users' own code: `file.py:Name` or `module:Name`."""
+"""Load users' own code: `file.py:Name`, `module:Name`, or an object."""
 
 import inspect
+import reprlib
 import sys
 import traceback
 from collections.abc import Mapping
-from hashlib import sha256
+from copy import deepcopy
+from functools import partial
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
+from cosim.scenario.plugin_files import import_file, read_sources
+from cosim.scenario.references import NOT_STORED, Code
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import find_path, read_text
 
-SOURCES: dict[str, str] = {}
-"""The text of each file that has been loaded, by its path. Workers are sent these, and need no such files."""
+T = TypeVar("T")
 
 
 def is_reference(text: str) -> bool:
@@ -22,10 +24,12 @@ def is_reference(text: str) -> bool:
 
 
 def anchor(reference: str, folder: Path) -> str:
-    """With an absolute path, if it names a file in `folder`, with or without its .py."""
+    """The reference with an absolute path, if it names a file in `folder`, with or without its .py."""
+    if getattr(reference, "target", None) is not None:
+        return reference
     where, _, name = reference.rpartition(":")
     path = find_path(folder, where if where.lower().endswith(".py") else where.replace(".", "/") + ".py")
-    return f"{path}:{name}" if where and path and path.is_file() else reference
+    return Code(f"{path}:{name}") if where and path and path.is_file() else reference
 
 
 def blame(error: BaseException) -> str:
@@ -38,14 +42,27 @@ def blame(error: BaseException) -> str:
 
 
 def load_plugin(reference: str) -> Any:
-    where, _, name = anchor(reference, Path.cwd()).rpartition(":")
+    """The class, instance or function that a reference names."""
+    code = reference if isinstance(reference, Code) else Code(anchor(reference, Path.cwd()))
+    where, _, name = code.rpartition(":")
+    if code.target is not None:
+        if code.sources is None and Path(where).is_absolute() and Path(where).is_file():
+            code.sources = {Path(where).name: read_text(Path(where))}  # so that it counts among the run's inputs
+        return code.target
     if not where or not name:
         raise InputError(f"'{reference}' names no code. Write it as file.py:Name or module:Name.")
-    if where.lower().endswith(".py") and not Path(where).is_file() and where not in SOURCES:
-        raise InputError(f"there is no file {where}. Give its path from the scenario's folder.")
+    if where == NOT_STORED:
+        raise InputError(
+            f"{name} was given as an object in Python, and a run folder cannot store that. "
+            f"Give it again in changes, or put it in a file and name it as file.py:{name}."
+        )
+    if where.lower().endswith(".py") and code.sources is None:
+        if not Path(where).is_file():
+            raise InputError(f"there is no file {where}. Give its path from the scenario's folder.")
+        code.sources = read_sources(Path(where))
     try:
-        module = _run_file(Path(where)) if where.lower().endswith(".py") else import_module(where)
-    except Exception as error:
+        module = import_file(Path(where), code.sources) if code.sources else import_module(where)
+    except (Exception, SystemExit) as error:
         raise InputError(f"{where} cannot be imported: {blame(error)}") from error
     if not hasattr(module, name):
         defined = [key for key, value in vars(module).items() if getattr(value, "__module__", "") == module.__name__]
@@ -53,36 +70,38 @@ def load_plugin(reference: str) -> Any:
     return getattr(module, name)
 
 
-def _run_file(path: Path) -> ModuleType:
-    """A file is run again only once its text has changed, as it does between two cells of a notebook."""
-    text = SOURCES[str(path)] = read_text(path) if path.is_file() else SOURCES[str(path)]
-    name = f"_cosim_plugin_{sha256(f'{path}{text}'.encode()).hexdigest()[:16]}"
-    if name not in sys.modules:
-        module = sys.modules[name] = ModuleType(name)
-        module.__file__ = str(path)
-        sys.path.insert(0, str(path.parent))  # for its own helpers
-        try:
-            exec(compile(text, str(path), "exec"), vars(module))
-        except BaseException:
-            del sys.modules[name]
-            raise
-        finally:
-            sys.path.remove(str(path.parent))
-    return sys.modules[name]
+def private_copy(value: T, label: str) -> T:
+    """A deep copy of a user's object, so that nothing it does in one run or for one battery shows in another."""
+    try:
+        return deepcopy(value)
+    except Exception as error:
+        raise InputError(
+            f"{label} cannot be copied, and each run needs its own copy ({blame(error)}). "
+            "Give a class that makes what it needs in __init__, or define __deepcopy__."
+        ) from error
 
 
-def construct(kind: Any, label: str, parameters: Mapping[str, Any], own: bool = False) -> Any:
-    """An instance. With `own`, **kwargs do not count as taking any name, so a misspelt one is caught."""
-    classes = [base for base in inspect.getmro(kind) if base.__module__.startswith("cosim.")] if own else [kind]
+def construct(kind: Any, label: str, parameters: Mapping[str, Any], strict: bool = False) -> Any:
+    """A new instance of a class, or a copy of an instance, or a function with its parameters bound.
+
+    With `strict`, **kwargs do not count as taking any name, so a misspelt one is caught.
+    """
+    if not (inspect.isclass(kind) or inspect.isroutine(kind)):
+        if parameters:
+            raise InputError(f"{label} is an instance, so it takes no parameters. Give its class, or set them in it.")
+        return private_copy(kind, label)
+    bases = inspect.getmro(kind) if strict and inspect.isclass(kind) else ()
+    classes: list[Any] = [base for base in bases if base.__module__.startswith("cosim.")] or [kind]
     known = {name: p for base in classes for name, p in inspect.signature(base).parameters.items()}
     names = [name for name, p in known.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    if own or not any(p.kind == p.VAR_KEYWORD for p in known.values()):
+    if strict or not any(p.kind == p.VAR_KEYWORD for p in known.values()):
         unknown = [
             f"{label} has no parameter '{name}'. {suggest(name, names)}" for name in parameters if name not in names
         ]
         if unknown:
             raise InputError(*unknown)
+    keywords = private_copy(dict(parameters), f"The parameters of {label}")
     try:
-        return kind(**parameters)
-    except Exception as error:
-        raise InputError(f"{label} cannot be made with {dict(parameters)}: {blame(error)}") from error
+        return kind(**keywords) if inspect.isclass(kind) else partial(kind, **keywords)
+    except (Exception, SystemExit) as error:
+        raise InputError(f"{label} cannot be made with {reprlib.repr(keywords)}: {blame(error)}") from error

@@ -164,7 +164,10 @@ def _is_number(cell: str) -> bool:
 
 def _options(settings: FileSettings, table: str, expected: list[str]) -> FileOptions:
     return FileOptions(
-        **settings.model_dump(include=set(FileSettings.model_fields)), table=table, expected=tuple(expected)
+        **settings.model_dump(include=set(FileSettings.model_fields)),
+        table=table,
+        expected=tuple(expected),
+        text=getattr(settings.file, "text", None),
     )
 
 

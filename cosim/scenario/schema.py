@@ -7,9 +7,16 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
 from cosim.scenario.batteries import Battery, Plan
-from cosim.scenario.controllers import Chain, Curve, Optimal, VoltVar, VoltWatt
+from cosim.scenario.controllers import Chain, ControllerCode, Curve, Optimal, VoltVar, VoltWatt
 from cosim.scenario.costs import DEFAULT_COSTS, AnyCost, ObjectiveSettings, Price, Tariff, Upgrade
-from cosim.scenario.coupling import Connection, ExternalSimulator, OutageEvent, SettlingSettings
+from cosim.scenario.coupling import (
+    Connection,
+    ExternalSimulator,
+    MeasurementSettings,
+    OutageEvent,
+    RecordSettings,
+    SettlingSettings,
+)
 from cosim.scenario.fields import (
     Bus,
     Count,
@@ -20,6 +27,7 @@ from cosim.scenario.fields import (
     Phases,
     Positive,
     Profile,
+    Reference,
     Section,
     Switch,
     Window,
@@ -46,6 +54,8 @@ class FeederSettings(Section):
     """For a branch table: the buses at the source. The default is the first that no branch leads to."""
     decimal: Literal[".", ","] | None = None
     """For a branch table: the decimal mark, where the file leaves it in doubt."""
+    operated: list[str] = []
+    """Capacitors and transformers without a control of their own that a controller may set, as "capacitor.c1"."""
     voltage_limits_pu: Window[Annotated[Number, Field(ge=0, le=2)]] = (0.95, 1.05)
     """For every energised phase node."""
     loading_limit_pct: Positive | None = None
@@ -90,7 +100,7 @@ def _codec(name: str) -> str:
 
 
 class FileSettings(Section):
-    file: str
+    file: Reference
     """CSV or .xlsx, relative to the scenario."""
     sheet: str | None = None
     """Of a workbook in which several hold data."""
@@ -209,6 +219,8 @@ def _switched(default: list[tuple[float, float]]) -> BeforeValidator:
 class Solar(Plant):
     """A PV plant. It feeds in all that is available, unless its inverter gives way."""
 
+    name: Annotated[str, Field(min_length=1)] | None = None
+    """By which a controller sets it, if it has a `kva` or may be curtailed. The default is pv1, pv2, ..."""
     curtailment_per_kwh: NonNegative | None = None
     """With this, it may be curtailed to keep the limits or to save. The price is on top of the lost energy's worth."""
     curtailed_kw: list[NonNegative] | None = None
@@ -310,7 +322,10 @@ class Scenario(Section):
 
     controllers: dict[str, Chain] = {}
     """To compare: `simulate` also runs all batteries under each of these, and with perfect foresight."""
+    fleet: ControllerCode | None = None
     settling: SettlingSettings = SettlingSettings()
+    measurements: MeasurementSettings = MeasurementSettings()
+    record: RecordSettings = RecordSettings()
     outage: list[OutageEvent] = []
     simulators: dict[str, ExternalSimulator] = {}
     connection: list[Connection] = []
@@ -329,6 +344,11 @@ class Scenario(Section):
         """Whether one year cannot stand for all the years of the project."""
         return bool(self.loads.growth_per_year or self.tariff.escalation_per_year or self.upgrade or self.plan.fade)
 
+    @property
+    def inverter_names(self) -> list[str]:
+        """Of the PV plants that can give way, in the order of the network's inverters."""
+        return [plant.name or f"pv{number}" for number, plant in enumerate(self.pv, 1) if plant.gives_way]
+
     def prices(self) -> list[Price]:
         sections = (self.tariff, *self.tariff.period, *self.costs.values())
         return [
@@ -345,6 +365,9 @@ class Scenario(Section):
             raise ValueError(
                 'battery: one optimizer agent serves all "optimal" controllers, so give them the same settings'
             )
+        names = [*self.inverter_names, *(b.name or f"b{number}" for number, b in enumerate(self.battery, 1))]
+        if twice := [name for name in self.inverter_names if names.count(name) > 1]:
+            raise ValueError(f'pv: the name "{twice[0]}" is taken. Give the plant another')
         if self.controllers and not self.battery:
             raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
         if sum(isinstance(cost, Upgrade) and bool(cost.weight) for cost in self.costs.values()) > 1:
@@ -353,6 +376,14 @@ class Scenario(Section):
             if cost.kind == "outage" and cost.weight and self.reliability is None:
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
         return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _join_fleet(cls, data: Any) -> Any:
+        """Beside a `[fleet]`, a battery without a controller follows that."""
+        if "fleet" not in data or not isinstance(data.get("battery"), list):
+            return data
+        return data | {"battery": [{"controller": "fleet"} | b if isinstance(b, dict) else b for b in data["battery"]]}
 
     @model_validator(mode="before")
     @classmethod

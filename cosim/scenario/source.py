@@ -4,18 +4,20 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 from cosim.scenario import builtins
+from cosim.scenario.objects import PASSED_ON, Location, as_tables
 from cosim.scenario.plugins import anchor, is_reference
+from cosim.scenario.references import StoredTable
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import find_path, read_text
 
-Target = str | os.PathLike[str]
-Location = tuple[Any, ...]
+Target = str | os.PathLike[str] | Mapping[str, Any]
+HASHES = "sha256"
+"""The table in which a run folder's scenario lists its input files."""
 _CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
 _PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"))
 # Giving one key of a pair drops the other from the scenario that is extended.
@@ -29,13 +31,23 @@ class Source:
     tables: dict[str, Any]
     bare: bool = False
     """Whether the target is a feeder without a scenario."""
+    hashes: dict[str, str] = field(default_factory=dict)
+    """By path, the SHA-256 that each input had when this scenario was stored with a run."""
 
 
 def read_source(target: Target | Source, changes: Mapping[str, Any] | None = None) -> Source:
     """The target's tables with `changes` merged in, and with all paths absolute."""
-    changes = _anchored(deepcopy(dict(changes or {})), Path.cwd())
+    changes = _anchored(as_tables(changes or {}), Path.cwd())
+    if isinstance(target, Mapping):
+        if {"extends", "cases"} & target.keys():
+            raise InputError(
+                "A dict takes no extends or cases. Give that scenario as the target, and the rest as changes."
+            )
+        target = Source("scenario", dict(target))
     if isinstance(target, Source):
-        return replace(target, tables=merge(_anchored(target.tables, Path.cwd()), changes))
+        return replace(target, tables=merge(_anchored(as_tables(target.tables), Path.cwd()), changes))
+    if not isinstance(target, str | os.PathLike):
+        raise InputError(f"A target is a file, a built-in name or a dict, and not a {type(target).__name__}.")
     name = os.fspath(target)
     path, case = _locate(name, Path.cwd())
     if path is None:
@@ -47,12 +59,15 @@ def read_source(target: Target | Source, changes: Mapping[str, Any] | None = Non
         raise InputError(f"'{name}' is neither a file nor a built-in name. {suggest(name, known)}")
     if path.suffix.lower() != ".toml":
         return Source(name, merge({"feeder": {"path": str(path)}}, changes), bare=True)
-    return Source(name, merge(_read_tables(path, case, ()), changes))
+    tables = _read_tables(path, case, ())
+    hashes = tables.pop(HASHES, {})
+    return Source(name, merge(tables, changes), hashes=hashes)
 
 
 def planned(target: Target) -> Target:
     """A plan's run folder means its scenario with the planned batteries."""
-    return path if (path := Path(target, "plan.toml")).is_file() else target
+    is_path = isinstance(target, str | os.PathLike)
+    return path if is_path and (path := Path(str(target), "plan.toml")).is_file() else target
 
 
 def _locate(name: str, folder: Path) -> tuple[Path | None, str | None]:
@@ -71,7 +86,9 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     dropped = {key for pair in _ALTERNATIVES if pair & changes.keys() for key in pair}
     merged = {key: value for key, value in base.items() if key not in dropped}
     for key, value in changes.items():
-        if (
+        if key in PASSED_ON and isinstance(value, dict) and isinstance(merged.get(key, {}), dict):
+            merged[key] = _merged_as_given(merged.get(key, {}), value)
+        elif (
             isinstance(value, dict)
             and isinstance(merged.get(key, {}), dict)
             and key not in ("controller", "allocation")
@@ -80,6 +97,12 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
         elif value is not None:
             merged[key] = value
     return merged
+
+
+def _merged_as_given(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """Users' own parameters merge too, but None is a value among them."""
+    nested = (key for key, value in changes.items() if isinstance(value, dict) and isinstance(base.get(key), dict))
+    return base | changes | {key: _merged_as_given(base[key], changes[key]) for key in nested}
 
 
 def _literal_path(match: re.Match[str]) -> str:
@@ -93,22 +116,44 @@ def _as_typed(match: re.Match[str]) -> str:
     return "" if match[0].startswith("```") else match[0].replace("\u00a0", " ")
 
 
-def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With paths to files and to code made absolute."""
+class PathEntry(NamedTuple):
+    """A place in a scenario's tables that may name a file."""
+
+    holder: Any
+    key: str | int
+    kind: Literal["file", "code", "parameter"]
+
+
+def path_entries(tables: dict[str, Any]) -> Iterator[PathEntry]:
+    """Every such place."""
     for location, table in walk(tables):
         for key, value in table.items():
-            if not isinstance(value, str):
+            is_chain = key == "controller" or location[-1:] == ("controllers",)
+            if isinstance(value, list) and is_chain:
+                yield from (
+                    PathEntry(value, index, "code") for index, link in enumerate(value) if isinstance(link, str)
+                )
+            elif not isinstance(value, str):
                 continue
-            if (*location[-1:], key) in _PATH_KEYS or (*location[-2:-1], key) == ("series", "file"):
-                table[key] = str(find_path(folder, value) or folder / value)
-            elif (key in _CODE_KEYS or location[-1:] == ("controllers",)) and is_reference(value):
-                table[key] = anchor(value, folder)
-        for key in ("controller", *(table if location[-1:] == ("controllers",) else ())):
-            if isinstance(table.get(key), list):
-                table[key] = [anchor(link, folder) if isinstance(link, str) else link for link in table[key]]
+            elif (*location[-1:], key) in _PATH_KEYS or (*location[-2:-1], key) == ("series", "file"):
+                yield PathEntry(table, key, "file")
+            elif (key in _CODE_KEYS or is_chain) and is_reference(value):
+                yield PathEntry(table, key, "code")
         if location[-2:-1] == ("simulators",) and isinstance(given := table.get("parameters"), dict):
-            found = {key: find_path(folder, value) for key, value in given.items() if isinstance(value, str)}
-            given |= {key: str(path) for key, path in found.items() if path and path.is_file()}
+            yield from (PathEntry(given, key, "parameter") for key, value in given.items() if isinstance(value, str))
+
+
+def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """With paths to files and to code made absolute."""
+    for holder, key, kind in path_entries(tables):
+        if kind == "code":
+            holder[key] = anchor(holder[key], folder)
+        elif not isinstance(holder[key], StoredTable):
+            path = find_path(folder, holder[key])
+            if kind == "file" or (path and path.is_file()):
+                holder[key] = str(path or folder / holder[key])
+    if isinstance(tables.get(HASHES), dict):
+        tables[HASHES] = {str(find_path(folder, path)): value for path, value in tables[HASHES].items()}
     return tables
 
 
@@ -118,13 +163,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
         yield location, value
     if isinstance(value, dict | list):
         for key, child in value.items() if isinstance(value, dict) else enumerate(value):
-            if isinstance(child, dict | list) and key not in (
-                "parameters",
-                "model_parameters",
-                "options",
-                "where",
-                "units",
-            ):
+            if isinstance(child, dict | list) and key not in (*PASSED_ON, "where", "units", HASHES):
                 yield from walk(child, (*location, key))
 
 

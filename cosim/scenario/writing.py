@@ -1,8 +1,18 @@
 """Write a scenario back as TOML."""
 
+import tomllib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
 import tomli_w
 
+from cosim.scenario.objects import Location
+from cosim.scenario.problems import key_path
+from cosim.scenario.references import to_storable, unstored
 from cosim.scenario.schema import Scenario
+from cosim.scenario.source import HASHES, path_entries
+from cosim_adapters.files import relative_path
 
 
 def to_toml(scenario: Scenario) -> str:
@@ -14,10 +24,35 @@ def to_toml(scenario: Scenario) -> str:
     return tomli_w.dumps({key: value for key, value in tables.items() if value not in ([], {})})
 
 
+def objects_not_stored(scenario: Scenario) -> list[str]:
+    """Each object from Python that `to_toml` can only name, with its key."""
+
+    def within(value: Any, location: Location) -> Iterator[str]:
+        if name := unstored(value):
+            yield f"{key_path(location)} ({name})"
+        elif isinstance(value, dict | list):
+            for key, child in value.items() if isinstance(value, dict) else enumerate(value):
+                yield from within(child, (*location, key)) if not isinstance(child, float) else ()
+
+    return list(within(scenario.model_dump(exclude_none=True, by_alias=True), ()))
+
+
+def stored_in(text: str, run_folder: Path, name: str, hashes: Mapping[str, str]) -> str:
+    """A scenario's TOML for the file `name` of a run folder: with paths from there, and its inputs' hashes."""
+    tables, folder = tomllib.loads(text), (run_folder / name).parent
+    for holder, key, kind in path_entries(tables):
+        where, colon, member = holder[key].rpartition(":") if kind == "code" else (holder[key], "", "")
+        if kind == "file" or Path(where).is_absolute():
+            holder[key] = relative_path(str(run_folder.resolve() / where), folder) + colon + member
+    if hashes:
+        tables[HASHES] = {relative_path(path, folder): value for path, value in hashes.items()}
+    return tomli_w.dumps(tables)
+
+
 def as_toml_value(value: object) -> str:
     """On one line, as it would stand after a key's equals sign."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(as_toml_value, value))}]"
     if isinstance(value, dict):
         return f"{{{','.join(f'{as_toml_value(key)}={as_toml_value(item)}' for key, item in value.items())}}}"
-    return tomli_w.dumps({"": value}).partition("=")[2].strip()
+    return tomli_w.dumps({"": to_storable(value)}).partition("=")[2].strip()

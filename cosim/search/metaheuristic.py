@@ -75,7 +75,7 @@ def search(
             progress(evaluator.n_eval / budget)
     except CosimError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ComputationError(
             f"The algorithm {type(algorithm).__name__} failed after {evaluator.n_eval} evaluations: {blame(error)}"
         ) from error

@@ -29,7 +29,8 @@ def screening_engine(case: Case, history: History, workers: int | None) -> tuple
 
 def voltage_error(engine: BatchEngine, case: Case, history: History) -> tuple[float, str]:
     """The largest difference from the voltages that the history kept, outside outages, and its node."""
-    known = {step: volts for step, volts in history.voltages_pu.items() if step not in case.interruptions}
+    unknown = history.pv_commanded | case.interruptions.keys()
+    known = {step: volts for step, volts in history.voltages_pu.items() if step not in unknown}
     if not known:
         return np.inf, ""
     steps, nodes = np.array(list(known)), case.network.phase_nodes

@@ -9,10 +9,10 @@ from hashlib import sha256
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import cloudpickle
 import numpy as np
 
 from cosim.runs.journal import Journal, digest
-from cosim.scenario import plugins
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import ComputationError, CosimError, InputError, how_to_install
 from cosim_adapters.opendss.engine import CANDIDATES_PER_COMPILE, OpenDSSEngine
@@ -27,9 +27,7 @@ _held = threading.local()
 def _run(task: Task, parcel: bytes, item: Any) -> Any:
     """In a worker. The context holds the feeder and the users' code, so no disk is shared."""
     if getattr(_held, "token", None) != (token := sha256(parcel).digest()):
-        sources, context = pickle.loads(parcel)
-        plugins.SOURCES.update(sources)
-        _held.context, _held.token = pickle.loads(context), token
+        _held.context, _held.token = pickle.loads(parcel), token
     return task(_held.context, item)
 
 
@@ -104,7 +102,12 @@ class Workers:
 
     def submit(self, task: Task, context: Any, item: Any) -> Any:
         if context not in self._parcels:
-            parcel = pickle.dumps((plugins.SOURCES, pickle.dumps(context)))
+            try:
+                parcel = cloudpickle.dumps(context)
+            except (pickle.PicklingError, TypeError) as error:
+                raise InputError(
+                    f"An object in the scenario cannot be sent to another process ({error}). Give a class instead."
+                ) from error
             # As a task's result, and not as scattered data, the scheduler can make it again if a worker dies.
             with warnings.catch_warnings(action="ignore"):  # about its size
                 self._parcels[context] = self._client.submit(bytes, parcel) if self._client else parcel

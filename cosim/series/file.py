@@ -33,7 +33,9 @@ class SeriesFile:
 
     def __init__(self, options: FileOptions, zone: str | None = None) -> None:
         self.options, expected = options, (*options.expected, *options.where, *options.where.values())
-        table = read_table(Path(options.file), TimeNames(), options.decimal, options.sheet, options.encoding, expected)
+        table = read_table(
+            Path(options.file), TimeNames(), options.decimal, options.sheet, options.encoding, expected, options.text
+        )
         table = layouts.with_a_row_per_interval(layouts.filtered(table, options))
         self.stamps = stamps = read_stamps(table, options, zone)
         self.table = table = table if stamps or options.where else layouts.with_blank_rows(table)

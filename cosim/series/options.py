@@ -28,6 +28,8 @@ class FileOptions:
     where: Mapping[str, str] = field(default_factory=dict)
     expected: tuple[str, ...] = ()
     """Names that the file should hold."""
+    text: str | None = None
+    """The table itself, where it is in memory and not in `file`."""
 
 
 class Steps(Protocol):

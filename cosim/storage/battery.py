@@ -55,7 +55,7 @@ class Cells:
         discharge = (p_kw + abs(p_kw)) / 2
         return self.retention * start_kwh + (discharge - p_kw) * self.stored_per_kw - discharge * self.drawn_per_kw
 
-    def power_kw(self, start_kwh: Floats, end_kwh: Floats) -> Floats:
+    def power_kw(self, start_kwh: Floats, end_kwh: Floats | float) -> Floats:
         """The power that leads from one energy to another (Pompern et al. 2023, eqs. 4 to 6)."""
         spent = self.retention * start_kwh - end_kwh
         return spent / np.where(spent > 0, self.drawn_per_kw, self.stored_per_kw)

@@ -3,9 +3,12 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from cosim_adapters.arrays import Floats
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True)
@@ -29,8 +32,21 @@ class Flow(NamedTuple):
     loading_pct: float
 
 
+class VoltageSensitivity(NamedTuple):
+    """The rise in pu of each node (a row) for each battery (a column), with taps and capacitors held."""
+
+    per_kw: "pd.DataFrame"
+    per_kvar: "pd.DataFrame"
+
+
+def no_sensitivity() -> VoltageSensitivity:
+    raise LookupError("the sensitivity needs measurements from cosim's own feeder")
+
+
 @dataclass(frozen=True, kw_only=True, slots=True)
 class Observation:
+    """What a controller sees of one battery, and of the feeder."""
+
     time: datetime
     """The start of the step."""
     step: int
@@ -75,7 +91,20 @@ class Observation:
     """For each of `Controller.buses`, the voltages of the phases that it has."""
     lines: Mapping[str, Flow]
     """For each of `Controller.lines`, the same figures as `feeder`, and `loading_pct`."""
+    age_steps: int = 0
+    """How old the measurements are."""
     _forecast: Callable[[str, float], Floats] = field(repr=False)
+    _sensitivity: Callable[[], VoltageSensitivity] = field(default=no_sensitivity, repr=False)
+    _log: dict[str, float] = field(default_factory=dict, repr=False)
+
+    @property
+    def sensitivity(self) -> VoltageSensitivity:
+        """Of all voltages to each battery's power, where the measurements were taken. It is found on first use."""
+        return self._sensitivity()
+
+    def log(self, **values: Any) -> None:
+        """Keep numbers of your own for this step, in `run.tables["log"]`. The last value of a name stands."""
+        self._log.update({name: float(value) for name, value in values.items()})
 
     @property
     def import_kw(self) -> float:

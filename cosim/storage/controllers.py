@@ -2,14 +2,17 @@
 
 from collections import deque
 from math import acos, copysign, tan
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from cosim.scenario import controllers as settings
 from cosim.scenario.plugins import construct, load_plugin
 from cosim.storage.control import Controller, Flow, Observation, SetPoint
+from cosim.storage.fleet_control import FleetController
 from cosim_adapters.errors import InputError
+
+T = TypeVar("T", bound=Controller | FleetController)
 
 
 class _Builtin(Controller):
@@ -51,13 +54,14 @@ class SelfConsumption(_Builtin):
 
 class TimeOfUse(_Builtin):
     feedback = False
+    _range: tuple[float, float] | None = None
 
     def control(self, seen: Observation) -> float:
         low, high = self.given.charge_below, self.given.discharge_above
         if low is None or high is None:
             # Near the end of the run the forecast is cut short, so the range of the day before stands.
             ahead = seen.forecast("price")
-            if len(ahead) * seen.step_hours >= 24 - 1e-9 or seen.step == 0:
+            if len(ahead) * seen.step_hours >= 24 - 1e-9 or self._range is None:
                 self._range = ahead.min(), ahead.max()
             least, most = self._range
             margin = 0.1 * (most - least) or -np.inf
@@ -136,13 +140,23 @@ def make_controller(given: settings.AnyController, first: bool) -> Controller:
     """Not for a schedule, which comes from the optimizer agent."""
     if not isinstance(given, settings.Own):
         return _BUILTIN[given.kind](given, first)
-    kind = load_plugin(given.code)
-    if not (isinstance(kind, type) and issubclass(kind, Controller)) or kind.control is Controller.control:
-        raise InputError(
-            f"{given.code} is not a controller. Derive it from cosim.Controller, and give it a control method."
-        )
-    controller: Controller = construct(kind, given.code, given.parameters)
+    return load_controller(given, Controller)
+
+
+def load_controller(given: settings.ControllerCode, base: type[T]) -> T:
+    """A user's controller for one run: a new instance of a class, a copy of an instance, or a function as `control`."""
+    code, wanted = load_plugin(given.code), f"Derive it from cosim.{base.__name__}, and give it a control method."
+    kind = code if isinstance(code, type) else type(code)
+    if getattr(code, "drives_fleet", False) and base is Controller:
+        raise InputError(f"{given.code} is a fleet's controller. Give it as class in [fleet].")
+    if issubclass(kind, base) and kind.control is not base.control:
+        controller: T = construct(code, given.code, given.parameters)
+    elif callable(code) and not isinstance(code, type):
+        controller = base()
+        vars(controller)["control"] = construct(code, given.code, given.parameters)
+    else:
+        raise InputError(f"{given.code} is not a controller. {wanted}")
     for name, more in (("buses", given.buses), ("lines", given.lines)):
-        own = getattr(controller, name)
-        setattr(controller, name, [*map(str, [own] if isinstance(own, str) else own), *more])
+        listed = getattr(controller, name)
+        setattr(controller, name, [*map(str, [listed] if isinstance(listed, str) else listed), *more])
     return controller

@@ -28,6 +28,20 @@ def _idle_settings(case: Case) -> Iterator[str]:
             yield f"The feeder has no regulator or switched capacitor that acts, so costs.{name} charges nothing."
         if isinstance(cost, Peak) and cost.weight and not shares([cost], case.timeline.run).any():
             yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
+    if scenario.record.taps and not case.network.controls.taps:
+        yield "The feeder has no regulator, so the table of taps is empty. Name a transformer in feeder.operated."
+    if scenario.record.capacitors and not case.network.controls.banks:
+        yield "The feeder has no switched capacitor, so their table is empty. Name one in feeder.operated."
+    remote = [name for name, simulator in scenario.simulators.items() if simulator.connect]
+    if (
+        remote
+        and scenario.battery
+        and any(link.to.partition(".")[0] in scenario.simulators for link in scenario.connection)
+    ):
+        yield (
+            f"simulators.{remote[0]} serves only the first run of this study, and the others replay what was fed in "
+            "then. So it does not react to what the batteries change. For that, start it with python =."
+        )
     if (scenario.loads.growth_per_year or scenario.upgrade or scenario.plan.fade) and not case.timeline.years:
         yield "This run is of year 0 alone. Only `cosim plan` takes in load growth, fading cells and an upgrade."
 

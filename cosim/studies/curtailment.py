@@ -11,9 +11,12 @@ from cosim.search.screening import screening_engine
 
 
 def with_best_curtailment(recording: Recording, workers: int | None, run: Callable[[Case], Recording]) -> Recording:
-    """The case run again with the cheapest curtailment that keeps its limits. Without a price for any, as it is."""
+    """The case run again with the cheapest curtailment that keeps its limits.
+
+    Without a price for any, or under a fleet's controller, it is the run as it is.
+    """
     case = recording.case
-    if not case.may_curtail:
+    if not case.may_curtail or case.scenario.fleet:
         return recording
     engine, _ = screening_engine(case, recording.history, workers)
     limits = Limits.of(case).no_worse_than(recording.outcome.flow, case.scenario.plan.limits)

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 from cosim.agents.recording import Recording
-from cosim.agents.world import cosimulate, simulate_feeder
+from cosim.agents.world import cosimulate
 from cosim.assessment.objective import Objective
 from cosim.planning.dispatch import Dispatcher
 from cosim.scenario.case import Case
 from cosim.search.problem import Progress
 from cosim.studies.curtailment import with_best_curtailment
+from cosim_adapters.errors import InputError
 from cosim_adapters.results import Detail
 
 _MOST_BUS_VOLTAGES = 6_000_000
@@ -22,24 +23,28 @@ def replay(
     dispatcher: Dispatcher | None = None,
     follow: Callable[[Recording], None] | None = None,
 ) -> Recording:
-    """`follow` is called after every step."""
+    """Co-simulate a case. `follow` is called at the start and after every step."""
+    recording, steps = new_recording(case), len(case.timeline)
+
+    def stepped() -> None:
+        if follow:
+            follow(recording)
+        progress(stage, recording.steps_done / steps)
+
+    if not case.scenario.fleet and any(battery.controller[0].kind == "fleet" for battery in case.scenario.battery):
+        raise InputError(f'{case.label}: a battery with the controller "fleet" needs a [fleet], or a cosim.Session.')
+    if follow:
+        follow(recording)
+    cosimulate(recording, stepped, dispatcher)
+    return recording
+
+
+def new_recording(case: Case) -> Recording:
+    """An empty one, with the detail that a run's result needs."""
     detail = Detail.LOADING | Detail.UNBALANCE | Objective(case).detail
     if len(case.timeline) * len(case.network.bus_phases) <= _MOST_BUS_VOLTAGES:
         detail |= Detail.BUSES
-    recording = Recording(case, detail)
-
-    def stepped(done: float) -> None:
-        if follow:
-            follow(recording)
-        progress(stage, done)
-
-    if follow:
-        follow(recording)
-    if case.scenario.battery or case.scenario.simulators:
-        cosimulate(recording, stepped, dispatcher)
-    else:
-        simulate_feeder(recording, stepped)
-    return recording
+    return Recording(case, detail)
 
 
 def replay_installed(case: Case, workers: int | None, progress: Progress) -> Recording:
@@ -47,7 +52,7 @@ def replay_installed(case: Case, workers: int | None, progress: Progress) -> Rec
     case, dispatcher = case.with_curtailment(None), None
     if case.scenario.optimal:
         dispatcher = dispatcher_for(
-            case, replay(case.with_batteries([]), "Simulating without batteries", progress), workers
+            case, replay(case.without_batteries(), "Simulating without batteries", progress), workers
         )
     run = partial(replay, stage="Simulating the feeder as it is", progress=progress, dispatcher=dispatcher)
     return with_best_curtailment(run(case), workers, run)

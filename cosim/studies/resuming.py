@@ -3,23 +3,39 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from pickle import PicklingError
+from secrets import token_bytes
 from typing import Any
 
-from cosim.runs.journal import FILE_NAME, Journal, digest
+import cloudpickle
+
+from cosim.runs.claim import CHECKPOINT
+from cosim.runs.journal import Journal, digest
 from cosim.runs.results import versions
-from cosim.scenario import plugins
 from cosim.scenario.case import Case
-from cosim.scenario.writing import to_toml
+from cosim.scenario.references import NOT_STORED
+from cosim.scenario.schema import Scenario
+from cosim.scenario.writing import objects_not_stored, to_toml
 from cosim.search.workers import Workers
 from cosim_adapters.errors import InputError
 
 
 def fingerprint(case: Case, *options: Any) -> str:
     """A digest of all that a result depends on."""
-    named = repr((case.scenario, options))  # this process may have loaded other runs' code too
-    code = [source for path, source in sorted(plugins.SOURCES.items()) if repr(path)[1:-1] in named]
-    inputs = ([command.text for command in case.model.script.commands], case.series, code)
-    return digest(versions(), to_toml(case.scenario), inputs, options)
+    scenario = case.scenario
+    commands = [command.text for command in case.model.script.commands]
+    inputs = (commands, case.series, sorted(case.input_hashes.values()), _pickled(scenario, options))
+    return digest(versions(), to_toml(scenario), inputs, options)
+
+
+def _pickled(scenario: Scenario, options: tuple[Any, ...]) -> bytes:
+    """Objects from Python count with their code and their state. One that cannot be read matches nothing."""
+    if not objects_not_stored(scenario) and NOT_STORED not in repr(options):
+        return b""
+    try:
+        return bytes(cloudpickle.dumps((scenario, options)))
+    except (PicklingError, TypeError):
+        return token_bytes()
 
 
 @contextmanager
@@ -29,7 +45,7 @@ def checkpointed(
     """Workers with a checkpoint for the fingerprint `inputs`, which is deleted once the block has finished."""
     if resume and folder is None:
         raise InputError("resume needs the run folder of the run that stopped.")
-    if resume and folder and (folder / "result.json").exists() and not (folder / FILE_NAME).exists():
+    if resume and folder and (folder / "result.json").exists() and not (folder / CHECKPOINT).exists():
         raise InputError(f"{folder} holds a finished run, so there is nothing to resume. To run again, use --force.")
     with Workers(processes, scheduler) as workers:
         if folder:
@@ -37,7 +53,7 @@ def checkpointed(
         try:
             yield workers
         except BaseException as error:
-            if folder and (folder / FILE_NAME).exists():
+            if folder and (folder / CHECKPOINT).exists():
                 error.add_note(f"To go on from here, repeat the command with --out {folder} --resume.")
             raise
         if workers.journal:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ def check_algorithm(settings: Plan) -> None:
     if settings.fade and (by_genes or settings.controller):
         raise InputError("plan.fade needs the default planner, without plan.controller. Set fade = false in [plan].")
     if settings.algorithm != "lp":
-        make_algorithm(settings.algorithm, settings.population, settings.options.get(settings.algorithm, {}))
+        make_algorithm(settings.algorithm, settings.population, settings.options_for(settings.algorithm))
 
 
 def run_search(problem: Problem, unit: Unit, settings: Plan, seed: int, progress: Progress) -> Found:
@@ -75,19 +76,19 @@ class _Stage:
         found = best_at(self._problem, units, self._problem.idle(units, sites))
         return Found([found._replace(plan=found.plan.built())] if found else [], len(sites))
 
-    def _schedule(self, units: Sequence[Unit], start: Plans) -> Finalist | None:
-        with self._problem.smoothed() as smooth:  # the metaheuristic scores it with live controls
-            return refine(smooth, units, start, rounds=3).best
-
     def _metaheuristic(self, sites: Sequence[int] | None, stage: str) -> Found:
         settings = self._settings
-        algorithm = make_algorithm(
-            settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
-        )
-        encoding = Encoding(self._problem, self._unit, settings, sites, schedule=self._schedule)
+        algorithm = make_algorithm(settings.algorithm, settings.population, settings.options_for(settings.algorithm))
+        encoding = Encoding(self._problem, self._unit, settings, sites, schedule=partial(best_schedule, self._problem))
         seed = int(np.random.SeedSequence([self._seed, *(site + 1 for site in sites or ())]).generate_state(1)[0] // 2)
         found = search(self._problem, encoding, algorithm, self._budget, seed, lambda done: self._progress(stage, done))
         return found if sites is None else replace(found, sites_tried=len(sites))
+
+
+def best_schedule(problem: Problem, units: Sequence[Unit], start: Plans) -> Finalist | None:
+    """For a metaheuristic's sites and sizes, with smooth taps. The metaheuristic scores it with live ones."""
+    with problem.smoothed() as smooth:
+        return refine(smooth, units, start, rounds=3).best
 
 
 def _search_at(problem: Problem, item: tuple[Unit, Plan, int, int, int]) -> list[Any]:

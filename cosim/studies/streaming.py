@@ -1,20 +1,22 @@
 """Keep a run folder readable while a long simulation runs, and after it has been cut short."""
 
-from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from time import monotonic
 from typing import Literal
 
 from cosim.agents.recording import Recording
 from cosim.runs.batteries import NamedSize
-from cosim.runs.data import RunData
-from cosim.runs.folder import LockedError
-from cosim.runs.frames import to_csv
+from cosim.runs.data import PARTIAL, RunData, part_name
+from cosim.runs.folder import LockedError, write_files
+from cosim.runs.frames import to_csv, to_parquet
 from cosim.runs.results import UnfinishedResult
 from cosim.scenario.case import Case
 from cosim.scenario.writing import to_toml
 
 _EVERY_SECONDS = 1.0
+_SHARE_OF_TIME = 0.05
+"""The most that writing may take."""
 
 
 class Stream:
@@ -22,24 +24,43 @@ class Stream:
 
     def __init__(self, folder: Path | None, case: Case) -> None:
         self._case, self._recording = case, Recording(case)
-        self._nested = folder is not None and (folder / "result.json").exists()
-        self.folder = folder / "partial" if folder and self._nested else folder
+        self.folder = folder / PARTIAL if folder and (folder / "result.json").exists() else folder
         self._written, self._due = 0, monotonic() + _EVERY_SECONDS
+        self._files: dict[str, str] = {}
+        self._columns = 0
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether any step is done."""
+        return self._recording.steps_done > 0
 
     def follow(self, recording: Recording) -> None:
         """Append the steps that are new, if it is time to."""
         if recording is not self._recording:
             self._recording, self._written = recording, 0
-        if self.folder is None or monotonic() < self._due:
+        if self.folder is None or (started := monotonic()) < self._due:
             return
-        self._due = monotonic() + _EVERY_SECONDS
-        with suppress(OSError, LockedError):  # a spreadsheet has the file open, and the steps can wait
-            if self._written:
-                with (self.folder / "timeseries.csv").open("a", encoding="utf-8", newline="\n") as file:
-                    file.write(to_csv(recording.table(self._written), header=False))
+        try:
+            self._write(self.folder)
+            self._written = recording.steps_done
+        except (OSError, LockedError):  # a spreadsheet has a file open, and the steps can wait
+            self._written = 0
+        self._due = monotonic() + max(_EVERY_SECONDS, (monotonic() - started) / _SHARE_OF_TIME)
+
+    def _write(self, folder: Path) -> None:
+        tables = {"timeseries": self._recording.table(self._written)} | self._recording.records(self._written)
+        columns = sum(len(table.columns) for table in tables.values())
+        if not self._written or columns != self._columns:
+            run = self._partial("running", None)
+            run.store_exactly_in(folder)
+            self._files, self._columns = {name: run.file_of(name) for name in run.frames()}, columns
+            return
+        for name, table in tables.items():
+            if self._files[name].endswith(".csv"):
+                with (folder / self._files[name]).open("a", encoding="utf-8", newline="\n") as file:
+                    file.write(to_csv(table, header=False))
             else:
-                self._partial("running", None).store_exactly_in(self.folder)
-            self._written, self._due = recording.steps_done, monotonic() + _EVERY_SECONDS
+                write_files(folder, {part_name(name, self._written): partial(to_parquet, table)})
 
     def cut_short(self, error: BaseException) -> RunData:
         """Store the steps so far, say so in a note on `error`, and return them."""
@@ -52,14 +73,6 @@ class Stream:
                 "`cosim report` on that folder draws them."
             )
         return run
-
-    def finish(self) -> None:
-        if self.folder and self._nested and self.folder.exists():
-            for name in ("result.json", "timeseries.csv", "scenario.toml"):
-                with suppress(OSError):
-                    (self.folder / name).unlink(missing_ok=True)
-            if not any(self.folder.iterdir()):
-                self.folder.rmdir()
 
     def _partial(self, status: Literal["running", "interrupted", "failed"], error: str | None) -> RunData:
         recording, scenario = self._recording, self._case.scenario
@@ -77,4 +90,6 @@ class Stream:
                 NamedSize(name=str(b.name), bus=b.bus, kw=b.kw, kwh=b.kwh) for b in recording.case.scenario.battery
             ],
         )
-        return RunData(result, recording.table(), texts={"scenario.toml": to_toml(scenario)})
+        run = RunData(result, recording.table(), recording.records(), {"scenario.toml": to_toml(scenario)})
+        run.note_inputs(self._case)
+        return run

@@ -49,6 +49,8 @@ class Study:
         many_plans: bool = False,
         overlap: bool = False,
     ) -> None:
+        if case.scenario.fleet:
+            raise InputError(f"{case.label}: [fleet] is for simulate. Plan without it, and then simulate the plan.")
         if case.scenario.outage:
             note = (
                 "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."

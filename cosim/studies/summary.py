@@ -42,7 +42,10 @@ def summarise(
     figures, old_figures, backup = describe_figures(recording), describe_figures(baseline), business.backup()
     installed = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
-    sizing_day, tables = business.sizing_day(), feeder_tables(recording, baseline) | business.tables()
+    sizing_day, tables = (
+        business.sizing_day(),
+        feeder_tables(recording, baseline) | business.tables() | recording.records(),
+    )
     result = StudyResult(
         command=command,
         target=case.label,

@@ -51,9 +51,9 @@ def _against_batch(recording: Recording, workers: int | None) -> Verification:
         engine = BatchEngine(case.network, case.demand, recording.history, workers or default_workers())
         error, worst = voltage_error(engine, case, recording.history)
         if np.isfinite(error):
-            objective, outages = Objective(case), list(case.interruptions)
+            objective, outages = Objective(case), [*case.interruptions, *recording.history.pv_commanded]
             flow = engine.solve(outcome.plans.injections, objective.detail)
-            for name, values in flow.arrays().items():  # it knows nothing of outages
+            for name, values in flow.arrays().items():  # it knows nothing of outages, or of PV under a controller
                 values[:, outages] = getattr(outcome.flow, name)[:, outages]
             ours, theirs = (float(objective.value(own)[0]) for own in (replace(outcome, flow=flow), outcome))
             voltage, node, cost = error, worst, abs(ours - theirs) / max(abs(theirs), 1e-9)

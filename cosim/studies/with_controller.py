@@ -102,9 +102,7 @@ class ControlledSearch:
             )
 
         box = FunctionalProblem(count + self._size_genes(count) + len(settings.tune), [merit], xl=0.0, xu=1.0)
-        algorithm = make_algorithm(
-            settings.algorithm, settings.population, settings.options.get(settings.algorithm, {})
-        )
+        algorithm = make_algorithm(settings.algorithm, settings.population, settings.options_for(settings.algorithm))
         run_pymoo(box, algorithm, ("n_eval", self._budget), seed=self._seed, copy_algorithm=False)
 
     def _merit(self, sites: Sequence[int], genes: Floats) -> float:

@@ -1,5 +1,6 @@
 """Read a compiled circuit's RegControl and CapControl elements into `FeederControls`."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import inf, sqrt
 from typing import Any
@@ -18,6 +19,7 @@ from cosim_adapters.controls import (
     Terminal,
     VoltageSensor,
 )
+from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import GROUND, Element, Grid, Network
 from cosim_adapters.opendss.controls import get_steps, get_tap, set_steps, set_tap
 from cosim_adapters.opendss.extract import as_complex, each, read_element
@@ -45,18 +47,22 @@ class _Properties(dict[str, str]):
         return choices.get(self[name]) or int(self[name]) - 1
 
 
-def with_controls(dss: Any, network: Network) -> Network:
+def with_controls(dss: Any, network: Network, operated: Sequence[str] = ()) -> Network:
     """The network with its controls, and with those that it cannot describe among its `unsupported`.
 
+    The `operated` elements get positions too, though no control moves them.
     It moves taps and capacitors to measure them, so the circuit is of no further use.
     """
-    if int(dss.Solution.ControlMode()) == _CONTROLS_OFF:
+    acts = int(dss.Solution.ControlMode()) != _CONTROLS_OFF
+    if not acts and not operated:
         return network
     reader = _Reader(dss, network.grid)
-    regulators = [(name, _Properties(dss)) for name in each(dss, "regcontrol")]
-    capacitors = [(name, _Properties(dss)) for name in each(dss, "capcontrol")]
+    regulators = [(name, _Properties(dss)) for name in each(dss, "regcontrol") if acts]
+    capacitors = [(name, _Properties(dss)) for name in each(dss, "capcontrol") if acts]
     found = [reader.regulator(*control) for control in regulators]
     switched = [reader.capacitor_control(*control) for control in capacitors]
+    for name in operated:
+        reader.operate(name)
     controls = FeederControls(
         tuple(reader.taps), tuple(reader.steps), tuple(filter(None, found)), tuple(filter(None, switched))
     )
@@ -106,6 +112,22 @@ class _Reader:
         step = (high - low) / settings.number("numtaps") or 1.0
         self.taps.append(Tap(element.name, winding, conductors, ratio, (low, high), step, unscaled))
         return len(self.taps) - 1
+
+    def operate(self, name: str) -> None:
+        """Give a position to a capacitor, or to the tap of a transformer's second winding."""
+        known = {
+            key: e
+            for key, e in self._elements.items()
+            if e.kind == "transformer" or (e.kind == "capacitor" and e.shunt)
+        }
+        if (element := known.get(name.strip().lower())) is None:
+            raise InputError(
+                f"feeder.operated: there is no transformer or shunt capacitor '{name}'. {suggest(name, known)}"
+            )
+        if element.kind == "capacitor":
+            self._steps(element)
+        elif element.name not in (tap.element for tap in self.taps):
+            self._tap(element, 2)
 
     def _remote_nodes(self, name: str, phases: int) -> list[int]:
         bus, *numbers = name.split(".")

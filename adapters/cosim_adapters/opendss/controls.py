@@ -1,9 +1,12 @@
 """Read and set the positions of a live circuit's taps and capacitors."""
 
 from collections import Counter
+from math import isnan
 from typing import Any
 
+from cosim_adapters.arrays import Floats
 from cosim_adapters.controls import FeederControls, Positions
+from cosim_adapters.opendss.extract import each
 from cosim_adapters.opendss.script import quoted
 
 
@@ -45,6 +48,35 @@ class Controls:
     def __init__(self, dss: Any, controls: FeederControls) -> None:
         self._dss, self._taps = dss, controls.taps
         self._banks = Counter(step.element for step in controls.capacitor_steps)
+        self._elements = [tap.element for tap in controls.taps] + [step.element for step in controls.capacitor_steps]
+        self._held: set[str] = set()
+        self._automatic: list[tuple[str, str]] | None = None
+
+    def hold(self, positions: Floats | None) -> None:
+        """Set the positions that are not NaN, with their own controls off. All other controls act."""
+        given = (
+            {} if positions is None else {k: value for k, value in enumerate(positions.tolist()) if not isnan(value)}
+        )
+        if (held := {self._elements[index] for index in given}) != self._held:
+            for control, element in self._automatic_controls():
+                if element in held ^ self._held:
+                    self._dss.Circuit.SetActiveElement(control)
+                    self._dss.CktElement.Enabled(element not in held)
+            self._held = held
+        if given:
+            self.write(tuple(given.get(index, value) for index, value in enumerate(self.read())))
+
+    def _automatic_controls(self) -> list[tuple[str, str]]:
+        """Each control that the files left enabled, with the element that it moves."""
+        if self._automatic is None:
+            value, kinds = self._dss.Properties.Value, {"regcontrol": "transformer", "capcontrol": "capacitor"}
+            self._automatic = [
+                (control, f"{prefix}.{value(kind).lower()}")
+                for control_kind, kind in kinds.items()
+                for control in each(self._dss, control_kind)
+                for prefix in (kind, *["autotrans"] * (kind == "transformer"))
+            ]
+        return self._automatic
 
     def read(self) -> Positions:
         positions = [get_tap(self._dss, tap.element, tap.winding) for tap in self._taps]

@@ -1,12 +1,13 @@
 """Step a feeder through time in OpenDSS, with its regulators and capacitors live."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.controls import Commands, Positions
 from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
 from cosim_adapters.network import GROUND, Element, Load, Port
 from cosim_adapters.opendss import context
@@ -15,10 +16,18 @@ from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.inverters import LiveInverters
 from cosim_adapters.opendss.model import NO_GROWTH, FeederModel, new_load, part_names, run_script
 from cosim_adapters.opendss.script import quoted
-from cosim_adapters.opendss.switches import PROTECTION, Switches, disabled
+from cosim_adapters.opendss.switches import PROTECTION, Switches, SwitchStates, disabled
 from cosim_adapters.opendss.timing import STATIC, TIMED, set_clock
 from cosim_adapters.readings import Reading
 from cosim_adapters.results import Demand
+
+
+class FeederState(NamedTuple):
+    """What a circuit carries from one step to the next."""
+
+    positions: Positions
+    switched: SwitchStates
+    storage_socs: tuple[float, ...]
 
 
 class Feeder:
@@ -53,7 +62,7 @@ class Feeder:
         self._powers: dict[Port, complex] = {}
         self._open: frozenset[str] = frozenset()
         self._dead: frozenset[str] = frozenset()
-        self._step = -1
+        self._step, self._pv_commanded = -1, False
         names = [name.lower() for name in dss.PDElements.AllNames()]
         position = {name: index for index, name in enumerate(names)}
         self._rated = np.array([position[e.name] for e in self.network.grid.rated], dtype=np.int64)
@@ -144,6 +153,38 @@ class Feeder:
     def has_switched(self) -> bool:
         """In this step."""
         return self._switched != self._switched_before
+
+    def state(self) -> FeederState:
+        """As the last solve left it."""
+        return FeederState(self.positions, self._switched, tuple(units.puSOC() for units in self._storage_units()))
+
+    def restore(self, state: FeederState) -> None:
+        """Take another circuit's state. Its controls' timers are not part of that, so timed controls stand still."""
+        self._controls.write(state.positions)
+        if state.switched != self._switched:
+            self._switches.write(state.switched)
+            self._dss.YMatrix.SolutionInitialized(False)
+        for units, soc in zip(self._storage_units(), state.storage_socs, strict=True):
+            units.puSOC(soc)
+        if self._is_timed:
+            self._dss.Solution.ControlMode(-1)
+        self.positions, self._switched, self._step = state.positions, state.switched, -1
+
+    def _storage_units(self) -> Iterator[Any]:
+        for unit in (unit for unit in self.network.generators if unit.name.startswith("storage.")):
+            self._dss.Storages.Name(unit.name.partition(".")[2])
+            yield self._dss.Storages
+
+    def command(self, commands: Commands | None) -> None:
+        """Set taps, capacitors and PV inverters for the solves that follow. None leaves all to their own controls."""
+        self._controls.hold(commands and commands.positions)
+        self._pv_commanded = commands is not None and not np.isnan([commands.pv_kw, commands.pv_kvar]).all()
+        if self._inverters:
+            self._inverters.commands = commands if self._pv_commanded else None
+
+    def pv_kva(self) -> Complexes:
+        """What each of `Network.inverters` feeds in."""
+        return self._inverters.output_kva if self._inverters else np.zeros(0, np.complex128)
 
     def inject(self, powers_kva: Mapping[Port, complex]) -> None:
         """Feed constant power in at these ports, and at no others. A port on an island gets none."""
@@ -278,6 +319,25 @@ class Feeder:
                 kva[phase] += power
         return kva, float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
 
+    def branch_meter(self, branches: Sequence[Element]) -> Callable[[], Floats]:
+        """A function that reads [branch, (kW, kvar, loading in %)] at their first terminals, all in two calls."""
+        elements = self._dss.PDElements
+        place = {name.lower(): index for index, name in enumerate(elements.AllNames())}
+        chosen = np.array([place[branch.name] for branch in branches], dtype=np.int64)
+        conductors = np.asarray(elements.AllNumConductors())
+        sizes = conductors * elements.AllNumTerminals()
+        first = (np.cumsum(sizes) - sizes)[chosen]
+        edges, rated = (
+            np.column_stack([first, first + conductors[chosen]]).ravel(),
+            [b.rated_amps > 0 for b in branches],
+        )
+
+        def read() -> Floats:
+            kva = np.add.reduceat(as_complex(elements.AllPowers()), edges)[::2]
+            return np.column_stack([kva.real, kva.imag, np.where(rated, elements.AllPctNorm(False)[chosen], np.nan)])
+
+        return read
+
     def _active_kva(self) -> complex:
         return complex(*self._dss.CktElement.TotalPowers().tolist()[:2])
 
@@ -291,6 +351,8 @@ class Feeder:
             history.voltages_pu[self._step] = self.volts() / self.network.base_volts
         if not self.solved.settled:
             history.unsettled.append(self._step)
+        if self._pv_commanded:
+            history.pv_commanded.add(self._step)
         history.positions.append(self.positions)
         for move in self._switches.moves(self._switched_before, self._switched):
             history.switchings.setdefault(move, self._step)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
-from cosim_adapters.inverters import Inverters, available_kw, inverter_output
+from cosim_adapters.controls import Commands
+from cosim_adapters.inverters import Inverters, available_kw, commanded_output, inverter_output
 from cosim_adapters.network import Load, Network
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.model import new_load
@@ -32,10 +33,15 @@ class LiveInverters:
         self.follows_voltage = bool(self._inverters.follows_voltage.any())
         self._volts_pu = np.ones(len(self._parts))
         self._withheld_kva = np.zeros(len(self._parts), np.complex128)
+        self.commands: Commands | None = None
 
     @property
     def lost_kw(self) -> Floats:
         return self._withheld_kva.real
+
+    @property
+    def output_kva(self) -> Complexes:
+        return self._kva
 
     def begin(self, step: int, curtailed_kw: Floats, dead: frozenset[str]) -> None:
         """Set each output for the voltage that it last had. A plant on an island has nothing to withhold."""
@@ -44,7 +50,10 @@ class LiveInverters:
         self._feed(self._output(self._volts_pu))
 
     def _output(self, volts_pu: Floats) -> Complexes:
-        kw, kvar = inverter_output(self._inverters.ratings, self._inverters.curves, *self._conditions, volts_pu)
+        ratings, curves = self._inverters.ratings, self._inverters.curves
+        kw, kvar = inverter_output(ratings, curves, *self._conditions, volts_pu)
+        if self.commands:
+            kw, kvar = commanded_output(ratings, curves, self._conditions, volts_pu, self.commands)
         return kw + 1j * kvar
 
     def _feed(self, kva: Complexes) -> None:

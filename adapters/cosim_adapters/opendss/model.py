@@ -37,7 +37,8 @@ class FeederModel:
     """Our own commands, which run after the feeder's."""
 
     @classmethod
-    def compile(cls, script: Script) -> "FeederModel":
+    def compile(cls, script: Script, operated: Sequence[str] = ()) -> "FeederModel":
+        """Compile a script in OpenDSS, and read it. A controller may set the `operated` elements."""
         dss = context.borrow(owner := context.Lease())
         notes = run_script(dss, script)
         if positive_sequence.is_positive_sequence(dss):
@@ -47,7 +48,8 @@ class FeederModel:
                 raise InputError(f"{script.path}: {error}") from error
             more = tuple(Command(text, f"{script.path}, on being made three-phase") for text in commands)
             return cls.compile(
-                replace(script, commands=script.commands + more, notes=(*script.notes, positive_sequence.NOTE))
+                replace(script, commands=script.commands + more, notes=(*script.notes, positive_sequence.NOTE)),
+                operated,
             )
         grid, timing = read_grid(dss), read_timing(dss)
         try:
@@ -56,7 +58,7 @@ class FeederModel:
             raise InputError(
                 f"{script.path}: the admittance matrix is singular. Look for an element with no impedance."
             ) from error
-        network = with_controls(dss, read_network(dss, grid, base_volts))
+        network = with_controls(dss, read_network(dss, grid, base_volts), operated)
         if not len(network.phase_nodes):
             raise InputError(f"{script.path}: no bus is energised. Check the source's basekv and pu.")
         shaped = {device: given for (device, prefix), given in timing.shapes.items() if not prefix and _is_ours(device)}

@@ -7,6 +7,7 @@ from typing import Any
 from pymoo.core.algorithm import Algorithm
 
 from cosim.scenario.plugins import construct, is_reference, load_plugin
+from cosim.search.algorithms.swarm import MovedBy
 from cosim_adapters.errors import InputError, suggest
 
 OURS = {name.lower(): name for name in ("PSO", "GWO", "EGWO", "WOA", "Firefly", "AVOA", "SSA", "EO", "IEO")}
@@ -16,9 +17,14 @@ _OPTIONS = {"cmaes": {"restarts": 1000, "incpopsize": 1}}
 
 
 def make_algorithm(name: str, population: int, options: Mapping[str, Any]) -> Any:
+    """A new algorithm by its name or reference. An instance is copied, and keeps its own population size."""
     plain = name.lower().replace("-", "")
     if is_reference(name):
         kind = load_plugin(name)
+        if isinstance(kind, Algorithm):
+            return construct(kind, name, options)
+        if callable(kind) and not isinstance(kind, type):
+            return MovedBy(construct(kind, name, options), population)
         if not (isinstance(kind, type) and issubclass(kind, Algorithm)):
             raise InputError(f"{name} is not an algorithm. Derive it from cosim.Swarm or from pymoo's Algorithm.")
     elif plain in OURS:
@@ -27,4 +33,4 @@ def make_algorithm(name: str, population: int, options: Mapping[str, Any]) -> An
         kind = getattr(import_module(f"pymoo.algorithms.soo.nonconvex.{plain}"), _PYMOO[plain])
     else:
         raise InputError(f"there is no algorithm '{name}'. {suggest(name, ['lp', *OURS, *_PYMOO, 'file.py:Class'])}")
-    return construct(kind, name, {"pop_size": population, **_OPTIONS.get(plain, {}), **options}, own=plain in OURS)
+    return construct(kind, name, {"pop_size": population, **_OPTIONS.get(plain, {}), **options}, strict=plain in OURS)

@@ -1,5 +1,6 @@
 """What our metaheuristics share: a population in a box, its memory, and one rule for constraints."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -111,6 +112,17 @@ class Swarm(Algorithm):  # type: ignore[misc]
 
     def _set_optimum(self) -> None:
         """`_promote` has done it."""
+
+
+class MovedBy(Swarm):
+    """A swarm whose `move` is a user's function, which takes the swarm as its first argument."""
+
+    def __init__(self, function: Callable[[Swarm, float, np.random.Generator], Floats], pop_size: int) -> None:
+        super().__init__(pop_size)
+        self._function = function
+
+    def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        return self._function(self, progress, rng)
 
 
 def _population(x: Floats) -> Any:

@@ -1,0 +1,50 @@
+"""The controller agent in cosim's own world, where one entity and one connection serve all batteries."""
+
+from typing import Any
+
+from cosim.agents.agent import Agent, Inputs, Model, latest
+from cosim.agents.control_room import ControlRoom
+from cosim.agents.recording import Recording
+from cosim.agents.schedules import Schedules
+
+
+class ControlRoomAgent(Agent):
+    """It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`."""
+
+    def init(self, sid: str, time_resolution: float, room: ControlRoom, recording: Recording) -> Any:
+        self._room, self._recording, self._in_step = room, recording, False
+        self._schedules: Schedules | None = None
+        outputs = {"_orders": lambda agent: agent._orders, "_socs": ControlRoomAgent._socs}
+        model = Model(inputs=["_schedules", "_snapshot"], triggers=["_snapshot"], events=["_orders"], outputs=outputs)
+        return self._declare(recording.case, time_resolution, {"Batteries": model}, hybrid=room.iterates)
+
+    def _make(self, model: str, **params: Any) -> tuple[str, Any]:
+        return "0", self
+
+    def _socs(self) -> dict[str, float]:
+        return {name: item.model.soc_after(item.applied.p_kw) for name, item in self._room.operations.items()}
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        step, room, received = self._step_at(time), self._room, latest(inputs.get("Batteries-0", {}))
+        if self._in_step and "_snapshot" in received:
+            room.measure(received["_snapshot"])
+        if step != room.step:
+            self.finalize()
+            self._schedules = received.get("_schedules", self._schedules)
+            if self._schedules:
+                self._schedules.hand_to(room.operations, step)
+            room.begin(step)
+            is_sending = True
+        else:
+            self._in_step = False  # until the controllers have answered without a fault
+            is_sending = room.reconsider()
+        self._orders, self._in_step = room.orders() if is_sending else None, True
+        if not (is_sending and room.iterates):
+            room.record(self._recording)
+        return (step + 1) * self._ticks
+
+    def finalize(self) -> None:
+        """Close the step that ran last, if its set-points stand."""
+        was_in_step, self._in_step = self._in_step, False
+        if was_in_step and self._recording.steps_settled > self._room.step:
+            self._room.finish(self._recording)

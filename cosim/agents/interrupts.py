@@ -1,0 +1,52 @@
+"""Stop a run on Ctrl-C or SIGTERM, in a way that leaves its steps so far."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+_Handler = Callable[[int, FrameType | None], Any]
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, as a cluster's scheduler or a container sends it."""
+
+
+@contextmanager
+def _handling(replacements: dict[int, _Handler]) -> Iterator[None]:
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    previous = {number: signal.signal(number, handler) for number, handler in replacements.items() if in_main_thread}
+    try:
+        yield
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)
+
+
+@contextmanager
+def interrupting_on_sigterm() -> Iterator[None]:
+    """Let SIGTERM raise `Terminated`, unless the program has a handler of its own."""
+
+    def terminate(number: int, frame: FrameType | None) -> None:
+        raise Terminated
+
+    with _handling({signal.SIGTERM: terminate} if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL else {}):
+        yield
+
+
+@contextmanager
+def deferring_interrupts(defer: Callable[[KeyboardInterrupt, FrameType | None], bool]) -> Iterator[None]:
+    """Offer each interrupt to `defer`, with the frame that it arose in. It is raised only if that returns False."""
+    handlers = {n: handler for n in (signal.SIGINT, signal.SIGTERM) if callable(handler := signal.getsignal(n))}
+
+    def offer(number: int, frame: FrameType | None) -> None:
+        try:
+            handlers[signal.Signals(number)](number, frame)
+        except KeyboardInterrupt as interrupt:
+            if not defer(interrupt, frame):
+                raise
+
+    with _handling(dict.fromkeys(handlers, offer)):
+        yield

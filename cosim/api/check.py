@@ -1,0 +1,52 @@
+"""`cosim check`."""
+
+from typing import Any
+
+from cosim.agents.control_room import ControlRoom
+from cosim.assessment.reliability import reliability_of
+from cosim.scenario.loading import load_case
+from cosim.scenario.source import Target
+from cosim.studies.checking import describe_feeder, feeder_warnings, misrated_load
+from cosim.studies.snapshot import solve_snapshot
+from cosim.studies.strategy import check_algorithm
+from cosim.studies.study import candidate_ports
+from cosim_adapters.errors import InputError
+from cosim_adapters.opendss.model import FeederModel
+
+
+def check(target: Target) -> dict[str, Any]:
+    """A summary of a scenario and its feeder, with warnings. InputError lists every problem, if there are any."""
+    case = load_case(target)
+    problems: list[str] = []
+    scenario = case.scenario
+    driven = [
+        b.model_copy(update={"controller": chain})
+        for chain in scenario.controllers.values()
+        for b in scenario.battery[:1]
+    ]
+    checks: list[Any] = [
+        (reliability_of, case),
+        (check_algorithm, scenario.plan),
+        (candidate_ports, case),
+        (ControlRoom, case, []),
+    ]
+    for function, *arguments in checks + [(ControlRoom, case, [battery]) for battery in (*scenario.battery, *driven)]:
+        try:
+            function(*arguments)
+        except InputError as error:
+            problems += error.problems
+    if problems:
+        raise InputError(*dict.fromkeys(problems))
+    model = FeederModel.compile(case.model.script)  # without the scenario's devices
+    flow = solve_snapshot(model, "opendss")
+    return {
+        "target": case.label,
+        "feeder": describe_feeder(model.network, flow),
+        "series": [summary.model_dump() for summary in case.inputs],
+        "assumptions": list(case.notes),
+        "warnings": [
+            *case.changed_inputs,
+            *feeder_warnings(case, flow),
+            *misrated_load(model.network, flow["voltages_pu"]),
+        ],
+    }

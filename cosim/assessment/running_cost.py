@@ -1,0 +1,51 @@
+"""A run's objective step by step, in amounts that sum to it."""
+
+from typing import Any
+
+import numpy as np
+
+from cosim.assessment.limits import Limits
+from cosim.assessment.objective import Objective
+from cosim.assessment.outcome import Outcome
+from cosim.assessment.terms import BatteryTerm, PeakTerm, StepTerm, SwitchingTerm
+from cosim.scenario.case import Case
+from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Floats
+from cosim_adapters.results import FlowResult
+
+
+class RunningCost:
+    """For each candidate of `plans`, whose series the caller fills in as the steps are taken.
+
+    A step costs what it adds to the objective of the run so far. So the first bears the batteries' fixed costs, and a
+    demand charge falls due as the peak rises. Terms that need whole days, and users' own, fall due at the last step.
+    """
+
+    def __init__(self, case: Case, plans: Plans) -> None:
+        self._case, self._plans, self._objective = case, plans, Objective(case)
+        self._limits = Limits(limit for limit in Limits.of(case) if limit.given)
+        self.detail = self._objective.detail | self._limits.detail
+        self._flows: dict[str, Floats] = {}
+        self._paid = np.zeros(len(plans))
+
+    def add(self, step: int, flow: FlowResult) -> Floats:
+        """Take the power flows of the next step, and return its cost."""
+        steps = len(self._case.timeline)
+        for name, values in flow.arrays().items():
+            if name not in self._flows:
+                self._flows[name] = np.zeros((len(values), steps, *values.shape[2:]), values.dtype)
+            self._flows[name][:, step] = values[:, 0]
+        outcome = Outcome(self._case, self._plans, FlowResult(**self._flows))  # type: ignore[arg-type]
+        if step == steps - 1:
+            total = self._objective.value(outcome)
+        else:
+            forms: tuple[Any, ...] = (BatteryTerm, StepTerm, PeakTerm, SwitchingTerm)
+            terms = (term for form in forms for term in self._objective.of_form(form))
+            total = sum((weight * term.annual(outcome) for weight, term in terms), np.zeros(len(self._plans)))
+        cost, self._paid = total - self._paid, total
+        return cost
+
+    def excess_pu_hours(self, step: int, flow: FlowResult) -> Floats:
+        """How far a step is beyond the limits that the scenario states, times the hours that it stands for."""
+        excess = sum((np.maximum(limit.excess(flow)[:, 0], 0) for limit in self._limits), np.zeros(len(self._plans)))
+        return excess * self._case.timeline.annual_hours[step] * self._objective.years

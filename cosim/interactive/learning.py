@@ -1,0 +1,60 @@
+"""`cosim.make_env`, which needs Gymnasium only once it is called."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from importlib.util import find_spec
+from typing import Any
+
+from cosim.interactive.stepping import load_driven_case
+from cosim.scenario.controllers import FollowsFleet
+from cosim.scenario.source import Target
+from cosim_adapters.errors import InputError, check_count, how_to_install
+
+_LONGEST_EPISODE_DAYS = 7
+_MOST_VALUES = 50_000_000
+
+
+def make_env(
+    target: Target,
+    *,
+    changes: Mapping[str, Any] | None = None,
+    num_envs: int | None = None,
+    episode_days: int | None = None,
+    reactive: bool = False,
+    limit_penalty: float = 100_000.0,
+) -> Any:
+    """A Gymnasium environment in which the agent drives all of the scenario's batteries.
+
+    An action is each battery's share of its kW, from −1 to 1, and with `reactive` then its share of the kvar that are
+    left. An episode's rewards sum to minus the objective that `simulate` gives for its steps, less `limit_penalty` for
+    each pu and hour beyond a limit that the scenario states. An episode is `episode_days` long, from a random day.
+    The default is one day, or the whole run if that is at most a week. With `num_envs`, the result is a vector
+    environment on the batch engine.
+    """
+    if find_spec("gymnasium") is None:
+        raise InputError(f"make_env needs Gymnasium. {how_to_install('rl')}")
+    from gymnasium.envs.registration import EnvSpec
+
+    from cosim.interactive.environments import FeederEnv, VectorFeederEnv
+
+    check_count("num_envs", num_envs)
+    check_count("episode_days", episode_days)
+    if not 0 <= limit_penalty < float("inf"):
+        raise InputError(f"limit_penalty = {limit_penalty}: give a finite number, 0 or more.")
+    case = load_driven_case(target, changes)
+    if not case.scenario.battery:
+        raise InputError(f"{case.label}: an agent needs something to drive. Add a [[battery]].")
+    batteries = [battery.model_copy(update={"controller": [FollowsFleet()]}) for battery in case.scenario.battery]
+    case = replace(case, scenario=case.scenario.model_copy(update={"battery": batteries, "fleet": None}))
+    steps, day = len(case.timeline), case.timeline.steps_per_day
+    if episode_days or steps > _LONGEST_EPISODE_DAYS * day:
+        steps = min((episode_days or 1) * day, steps)
+    if num_envs and num_envs * steps * (10 + len(batteries)) > _MOST_VALUES:
+        raise InputError(
+            f"{num_envs:,} environments of {steps:,} steps are over the limit. Lower num_envs or episode_days."
+        )
+    if num_envs:
+        return VectorFeederEnv(case, steps, reactive, limit_penalty, num_envs)
+    env = FeederEnv(case, steps, reactive, limit_penalty)
+    env.spec = EnvSpec("cosim/Feeder-v0", lambda **_: FeederEnv(case, steps, reactive, limit_penalty))
+    return env

@@ -1,0 +1,91 @@
+"""A simulation whose steps the caller drives."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, overload
+
+from cosim.interactive.stepping import Stepper, load_driven_case
+from cosim.report.run import Run
+from cosim.runs.claim import Location
+from cosim.scenario.controllers import Forecasting
+from cosim.scenario.source import Target
+from cosim.search.problem import silent
+from cosim.storage.fleet_control import Action, FleetObservation
+from cosim.storage.observing import Observer
+from cosim.studies.replay import dispatcher_for, replay
+from cosim_adapters.errors import InputError
+
+
+class Session:
+    """A simulation that you step yourself, on the feeder, battery and cost code of `simulate`.
+
+    `target` and `changes` are as there. Observations have the flows of `lines`, and the voltages of `buses`.
+    A battery that an action leaves out follows its own controller, or rests if the scenario gives it none.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        *,
+        changes: Mapping[str, Any] | None = None,
+        buses: Sequence[str] = (),
+        lines: Sequence[str] = (),
+    ) -> None:
+        self._case = case = load_driven_case(target, changes)
+        self._observer = Observer(case, Forecasting(), list(map(str, buses)), list(map(str, lines)))
+        reference = replay(case.without_batteries().without_outages(), "", silent) if case.scenario.optimal else None
+        self._dispatcher = dispatcher_for(case, reference, None) if reference else None
+        self._run: Stepper | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    @property
+    def steps(self) -> int:
+        """The length of the run."""
+        return len(self._case.timeline)
+
+    @property
+    def done(self) -> bool:
+        """Whether all steps have been taken."""
+        return self._run is not None and self._run.recording.steps_done == self.steps
+
+    def reset(self) -> FleetObservation:
+        """Start anew. The observation has the measurements of the first step with all batteries at rest."""
+        self._run = None  # so that its circuits serve again
+        self._run = Stepper(self._case, self._observer, self._dispatcher)
+        return self._run.begin()
+
+    def step(self, action: Action | None = None) -> FleetObservation:
+        """Take a step. The observation has its measurements, and the charge and the price for the next one.
+
+        If the action is wrong, or leaves the power flow without a solution, the session is where it was.
+        """
+        return self._running().step(action)
+
+    @overload
+    def what_if(self, action: Action | None = None) -> FleetObservation: ...
+
+    @overload
+    def what_if(self, action: Sequence[Action | None]) -> list[FleetObservation]: ...
+
+    def what_if(self, action: Any = None) -> FleetObservation | list[FleetObservation]:
+        """What `step` would return, without noise or delay, and without a trace. A list looks several steps ahead."""
+        if isinstance(action, list | tuple):
+            return self._running().look_ahead(action)
+        return self._running().look_ahead([action])[0]
+
+    def result(self, out: Location | None = None, *, force: bool = False) -> Run:
+        """The steps so far as a run of `simulate`, stored in `out` if that is given. The session may go on."""
+        return self._running().result(out, force)
+
+    def close(self) -> None:
+        """Give up the run and its circuits. `reset` starts another."""
+        self._run = None
+
+    def _running(self) -> Stepper:
+        if self._run is None:
+            raise InputError("The session has not begun, or has been closed. Call reset first.")
+        return self._run

@@ -1,0 +1,97 @@
+"""Take a run folder for one run alone, before any work is done."""
+
+import os
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count, takewhile
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from cosim_adapters.errors import InputError
+
+Location = str | os.PathLike[str]
+CHECKPOINT = "checkpoint.jsonl"
+_LOCK = ".cosim.lock"
+
+
+class NewFolder(os.PathLike[str]):
+    """Stands for the first of runs/NAME-COMMAND, runs/NAME-COMMAND-2, ... that is free when it is claimed."""
+
+    def __init__(self, target: str, command: str) -> None:
+        name = re.sub(r"(?i)\.(toml|dss|csv|xlsx|m)\b", "", re.split(r"[/\\]", target.rstrip("/\\"))[-1])
+        self._name = re.sub(r"[^\w.-]+", "-", f"{name}-{command}")
+
+    def __fspath__(self) -> str:
+        return str(next(self.candidates()))
+
+    def candidates(self) -> Iterator[Path]:
+        """In the order in which they are tried."""
+        return (Path("runs", self._name if number == 1 else f"{self._name}-{number}") for number in count(1))
+
+    def last(self) -> Path:
+        """The last that exists, which is the one to resume."""
+        return [Path(self), *takewhile(Path.exists, self.candidates())][-1]
+
+    def make(self) -> Path:
+        """Make the first that does not exist. Of two runs that try the same, only one succeeds."""
+        for folder in self.candidates():
+            with suppress(FileExistsError):
+                folder.mkdir()
+                break
+        return folder
+
+
+@contextmanager
+def claim_folder(out: Location | None, force: bool) -> Iterator[Path | None]:
+    """Lock the folder for the block, or refuse it. A folder that was made for nothing is removed again."""
+    if out is None:
+        yield None
+        return
+    folder = Path(out).expanduser()
+    with ExitStack() as cleanup:
+        try:
+            if folder.exists() and not folder.is_dir() and not isinstance(out, NewFolder):
+                raise InputError(f"{folder} is a file. Give a folder for the results.")
+            wanted = folder.parent if isinstance(out, NewFolder) else folder
+            for missing in reversed(list(takewhile(lambda path: not path.exists(), (wanted, *wanted.parents)))):
+                cleanup.callback(_remove_if_empty, missing.absolute())
+            wanted.mkdir(parents=True, exist_ok=True)
+            if isinstance(out, NewFolder):
+                folder = out.make()
+                cleanup.callback(_remove_if_empty, folder.absolute())
+            cleanup.enter_context(_locked(folder))
+            if not force and (folder / CHECKPOINT).exists():
+                raise InputError(
+                    f"{folder} holds a run that was stopped. Go on with --resume, or start anew with --force."
+                )
+            if not force and any(entry.name != _LOCK for entry in folder.iterdir()):
+                raise InputError(f"{folder} is not empty. Choose another folder, or add --force to write into it.")
+        except OSError as error:
+            raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from error
+        yield folder
+
+
+@contextmanager
+def _locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock when a process dies, so a file that is left behind blocks nobody."""
+    path = folder.absolute() / _LOCK
+    lock = FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except Timeout as error:
+        raise InputError(f"Another run is writing into {folder}. Wait for it, or choose another folder.") from error
+    except NotImplementedError:
+        pass  # some network drives have no locks
+    try:
+        yield
+    finally:
+        with suppress(OSError):  # on Windows an open file stays, and `release` removes it
+            path.unlink()
+        lock.release()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

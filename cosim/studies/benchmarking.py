@@ -1,0 +1,139 @@
+"""Run several algorithms over several seeds, and compare them."""
+
+import shlex
+from collections.abc import Mapping
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from cosim.assessment.statistics import describe_runs
+from cosim.runs.data import RunData
+from cosim.runs.frames import records
+from cosim.runs.search import AlgorithmStatistics, Benchmark, Search
+from cosim.scenario.case import Case
+from cosim.scenario.plugins import anchor
+from cosim.scenario.references import NOT_STORED, Code, unstored
+from cosim.search.problem import Found, Progress, Score, silent
+from cosim.search.workers import Workers
+from cosim.studies.planning_run import Attempt, attempt, convergence, report_plan
+from cosim.studies.strategy import check_algorithm
+from cosim.studies.study import Study
+from cosim_adapters.errors import InputError
+from cosim_adapters.files import hashing_reads
+
+
+class _Job(NamedTuple):
+    label: str
+    algorithm: str
+    seed: int
+
+
+def named_algorithms(algorithms: Any) -> dict[str, str]:
+    """Each algorithm's name or reference, under a label that no other has."""
+    labels = list(map(str, algorithms)) if isinstance(algorithms, Mapping) else None
+    given = algorithms.split(",") if isinstance(algorithms, str) else algorithms.values() if labels else algorithms
+    given = [item for item in given if not isinstance(item, str) or item.strip()]
+    names = [anchor(item.strip(), Path.cwd()) if isinstance(item, str) else Code.of(item) for item in given]
+    if not names:
+        raise InputError("algorithms: name at least one, as in pso,gwo.")
+    if labels:
+        return dict(zip(labels, names, strict=True))
+    distinct = {(name, id(getattr(name, "target", None))): name for name in names}.values()
+    named: dict[str, str] = {}
+    for name in distinct:
+        is_ambiguous = sum(_label(other, 1) == _label(name, 1) for other in distinct) > 1
+        label = _label(name, 1 + is_ambiguous)
+        named[next(text for n in count(1) if (text := f"{label} ({n})" if n > 1 else label) not in named)] = name
+    return named
+
+
+def _label(algorithm: str, depth: int) -> str:
+    """With the last `depth` parts of its file's path."""
+    where, colon, name = algorithm.rpartition(":")
+    return name if where == NOT_STORED else "/".join(Path(where).parts[-depth:]) + colon + name
+
+
+def load_algorithms(case: Case, algorithms: Mapping[str, str]) -> Case:
+    """Check the algorithms. Returns the case with their files among its inputs."""
+    with hashing_reads() as hashes:
+        for name in algorithms.values():
+            check_algorithm(case.scenario.plan.model_copy(update={"algorithm": name}))
+    return replace(case, input_hashes={**case.input_hashes, **hashes})
+
+
+def benchmark_case(
+    case: Case, algorithms: Mapping[str, str], runs: int, workers: int | None, pool: Workers, progress: Progress
+) -> RunData:
+    """All that `cosim benchmark` does with a case, short of storing it."""
+    study = Study(case, workers, progress, pool, many_plans=list(algorithms.values()) != ["lp"])
+    items = [
+        _Job(label, name, case.scenario.seed + index) for label, name in algorithms.items() for index in range(runs)
+    ]
+    results = []
+    for result in pool.map(_one_run, study, items, "runs"):
+        results.append(result)
+        progress(f"Run {len(results)} of {len(items)}: {result[0]['algorithm']}", len(results) / len(items))
+    run = _report(study, items, results, progress)
+    run.study.repeat = shlex.join(
+        ["cosim", "benchmark", "scenario.toml", "--algorithms", ",".join(algorithms.values()), "--runs", str(runs)]
+    )
+    run.study.not_stored = [f"algorithms ({label})" for label, name in algorithms.items() if unstored(name)]
+    return run
+
+
+def _report(study: Study, items: list[_Job], results: list[Any], progress: Progress) -> RunData:
+    rows, searches, stored = zip(*results, strict=True)
+    found = [Found.of(study.problem, study.unit, data) for data in stored]
+    best = min(range(len(rows)), key=lambda index: Score(rows[index]["violation"], rows[index]["objective"]).rank)
+    run = report_plan(
+        study,
+        replace(
+            attempt(study, items[best].algorithm, items[best].seed, progress, found[best]),
+            search=Search(**searches[best]),
+        ),
+        progress,
+        whole_run=False,
+    )
+    table, settings = pd.DataFrame(rows), study.case.scenario.plan
+    statistics, rank_test = describe_runs(table)
+    histories = [
+        convergence(own.history).assign(algorithm=row["algorithm"], seed=row["seed"])
+        for own, row in zip(found, rows, strict=True)
+    ]
+    history = pd.concat([part for part in histories if len(part)] or histories[:1], ignore_index=True)
+    run.tables |= {"runs": table, "statistics": statistics, "convergence": history}
+    run.study.command = "benchmark"
+    runs = len(rows) // len(statistics)
+    run.study.benchmark = Benchmark(
+        runs=runs,
+        evaluations=settings.population * settings.iterations,
+        best_seed=items[best].seed,
+        statistics={row.pop("algorithm"): AlgorithmStatistics(**row) for row in records(statistics)},
+        rank_test=rank_test,
+    )
+    return run
+
+
+def _one_run(study: Study, job: _Job) -> list[Any]:
+    tried = attempt(study, job.algorithm, job.seed, silent)
+    return [_row(study, job.label, tried), tried.search.model_dump(), tried.found.data()]
+
+
+def _row(study: Study, label: str, tried: Attempt) -> dict[str, Any]:
+    score = study.score(tried.winner)
+    batteries = tried.winner.case.scenario.battery[len(study.case.scenario.battery) :]
+    return {
+        "algorithm": label,
+        "seed": tried.seed,
+        "objective": score.cost,
+        "feasible": score.violation == 0,
+        "violation": score.violation,
+        "evaluations": tried.search.evaluations,
+        "seconds": tried.search.seconds,
+        "buses": " ".join(battery.bus for battery in batteries),
+        "kw": sum(battery.kw for battery in batteries),
+        "kwh": sum(battery.kwh for battery in batteries),
+    }

@@ -1,0 +1,65 @@
+"""A feeder's summary, and the doubts that it raises, before any run."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from cosim.scenario.case import Case
+from cosim_adapters.network import Network
+
+
+def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
+    kinds = Counter(element.kind for element in network.grid.elements)
+    return {
+        "buses": len(network.grid.buses),
+        "nodes": network.grid.size,
+        "primary_buses": len(network.primary_buses()),
+        "voltage_levels_kv": sorted(
+            {round(float(v) * 3**0.5 / 1000, 3) for v in np.unique(network.base_volts[network.phase_nodes])}
+        ),
+        **{f"{kind}s": kinds[kind] for kind in ("line", "transformer", "capacitor")},
+        "open_lines": len(network.grid.open_lines),
+        "loads": len(network.loads),
+        "generators": len(network.generators),
+        "load_kw": sum(load.kw for load in network.loads),
+        "load_kvar": sum(load.kvar for load in network.loads),
+        **{
+            key: flow[key]
+            for key in ("converged", "import_kw", "loss_kw", "v_min_pu", "v_min_node", "v_max_pu", "v_max_node")
+        },
+    }
+
+
+def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
+    network, (low, high), found = case.network, case.scenario.feeder.voltage_limits_pu, []
+    if not flow["converged"]:
+        found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
+    elif flow["v_min_pu"] < low or flow["v_max_pu"] > high + 1e-6:
+        found.append(f"At its own loads the feeder is already outside the limits of {low:g} to {high:g} pu.")
+    if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
+        found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")
+    if network.unsupported:
+        found.append(
+            f"The batch engine does not model {', '.join(network.unsupported[:3])}, so searches run in OpenDSS."
+        )
+    if stranded := [load.name for load in network.loads if load.port.bus not in network.bus_phases]:
+        found.append(f"{len(stranded)} loads are on buses that are not energised, such as {stranded[0]}.")
+    return found
+
+
+def misrated_load(network: Network, voltages_pu: dict[str, float]) -> list[str]:
+    """The first one. Under no load, regulators and capacitors lift voltages too far to judge by, so only
+    the angles are from that."""
+    if not voltages_pu:
+        return []
+    solved = network.base_volts * [voltages_pu[name] for name in network.grid.node_names]
+    volts = np.append(solved * np.exp(1j * np.angle(network.grid.no_load_volts)), 0)
+    for load in network.loads:
+        across = abs(np.subtract(*volts[list(load.port.pairs[0])]))
+        if load.port.bus in network.bus_phases and not 0.75 < across / load.port.volts < 1.3:
+            return [
+                f"{load.name} is rated for {load.port.volts:.0f} V but gets {across:.0f} V. Check its kv: "
+                "for one phase to neutral, that is the voltage to neutral."
+            ]
+    return []
