@@ -1,5 +1,7 @@
 """The controller agent in cosim's own world, where one entity and one connection serve all batteries."""
 
+from asyncio import Event
+from collections.abc import Generator
 from typing import Any
 
 from cosim.agents.agent import Agent, Inputs, Model, latest
@@ -7,13 +9,26 @@ from cosim.agents.control_room import ControlRoom
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
 
+_MOST_STEPS_AHEAD = 500
+
 
 class ControlRoomAgent(Agent):
-    """It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`."""
+    """It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`.
 
-    def init(self, sid: str, time_resolution: float, room: ControlRoom, recording: Recording) -> Any:
+    If mosaik lets it run ahead of the feeder, it waits from time to time until the feeder has `caught_up`.
+    """
+
+    def init(
+        self,
+        sid: str,
+        time_resolution: float,
+        room: ControlRoom,
+        recording: Recording,
+        schedules: Schedules,
+        caught_up: Event,
+    ) -> Any:
         self._room, self._recording, self._in_step = room, recording, False
-        self._schedules: Schedules | None = None
+        self._schedules, self._caught_up = schedules, caught_up
         outputs = {"_orders": lambda agent: agent._orders, "_socs": ControlRoomAgent._socs}
         model = Model(inputs=["_schedules", "_snapshot"], triggers=["_snapshot"], events=["_orders"], outputs=outputs)
         return self._declare(recording.case, time_resolution, {"Batteries": model}, hybrid=room.iterates)
@@ -24,15 +39,17 @@ class ControlRoomAgent(Agent):
     def _socs(self) -> dict[str, float]:
         return {name: item.model.soc_after(item.applied.p_kw) for name, item in self._room.operations.items()}
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:
         step, room, received = self._step_at(time), self._room, latest(inputs.get("Batteries-0", {}))
+        if step - self._recording.steps_done > _MOST_STEPS_AHEAD:
+            self._caught_up.clear()
+            yield self._caught_up.wait()
         if self._in_step and "_snapshot" in received:
             room.measure(received["_snapshot"])
         if step != room.step:
             self.finalize()
             self._schedules = received.get("_schedules", self._schedules)
-            if self._schedules:
-                self._schedules.hand_to(room.operations, step)
+            self._schedules.hand_to(room.operations, step)
             room.begin(step)
             is_sending = True
         else:

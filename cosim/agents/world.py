@@ -73,6 +73,7 @@ class _WorldRun:
         self._schedules = Schedules(self._case, dispatcher)
         self._room = ControlRoom(self._case, self._case.scenario.battery)
         self._room.iterates = self._room.measures_at_once
+        self._caught_up = asyncio.Event()
         self._task: asyncio.Task[Any] | None = None
         self._interrupt: KeyboardInterrupt | None = None
         # Other people's simulators mostly count in seconds.
@@ -93,6 +94,15 @@ class _WorldRun:
             raise ComputationError(f"{self._case.label}: an attached simulator stopped the run in step {done + 1}.")
         self._stepped()
 
+    @property
+    def _follows_schedules(self) -> bool:
+        """Whether nothing flows back to the batteries, so that they need not wait for the feeder at every step."""
+        scenario = self._case.scenario
+        scheduled = all(
+            link.kind in ("schedule", "optimal") for battery in scenario.battery for link in battery.controller
+        )
+        return scheduled and not (scenario.fleet or scenario.simulators or self._schedules.recedes)
+
     def _defer(self, interrupt: KeyboardInterrupt, frame: FrameType | None) -> bool:
         """Raised within a simulator, an interrupt ends even a call that hangs. Within asyncio it could lose a task."""
         in_simulator = any(isinstance(caller.f_locals.get("self"), Simulator) for caller, _ in walk_stack(frame))
@@ -105,6 +115,8 @@ class _WorldRun:
     def _between_steps(self) -> None:
         if self._interrupt:  # mosaik loses a cancellation that finds a simulator whose wait has just ended
             raise asyncio.CancelledError
+        if self._recording.steps_settled - self._recording.steps_done <= 1:
+            self._caught_up.set()
         self._stepped()
 
     async def _main(self) -> None:
@@ -123,7 +135,9 @@ class _WorldRun:
             )
             if not replays:
                 await attach(world, case, feeder, self._ticks)
-            await world.run(self._ticks * len(case.timeline), print_progress=False)
+            await world.run(
+                self._ticks * len(case.timeline), print_progress=False, lazy_stepping=not self._follows_schedules
+            )
         except KeyboardInterrupt as interrupt:
             self._interrupt = interrupt
         except CosimError:
@@ -143,7 +157,13 @@ class _WorldRun:
         with world.group() if room.iterates else nullcontext():
             feedback = room.iterates or (bool(case.scenario.connection) and case.tape.times is None)
             feeder = FeederEntities(await world.start("Feeder", scenario=case, feedback=feedback, _run=run))
-            controller = is_controlled and await world.start("Controller", room=room, recording=self._recording)
+            parts = {
+                "room": room,
+                "recording": self._recording,
+                "schedules": self._schedules,
+                "caught_up": self._caught_up,
+            }
+            controller = is_controlled and await world.start("Controller", **parts)
         if not controller:
             return feeder
         grid, batteries, self._recording.steps_settled = await feeder.get("Feeder"), await controller.Batteries(), 0
@@ -152,12 +172,10 @@ class _WorldRun:
             world.connect(grid, batteries, "_snapshot", weak=True)
         elif room.measures:
             world.connect(grid, batteries, "_snapshot", time_shifted=self._ticks, initial_data={"_snapshot": None})
-        if self._schedules.powers:
+        if case.scenario.optimal:
             optimizer = await (await world.start("Optimizer", scenario=case, _schedules=self._schedules)).Batteries()
+            world.connect(await (await world.start("Forecaster", scenario=case)).Forecast(), optimizer, "forecast")
             world.connect(optimizer, batteries, "_schedules")
-            if case.scenario.optimal:
-                forecaster = await world.start("Forecaster", scenario=case)
-                world.connect(await forecaster.Forecast(), optimizer, "forecast")
             for source, attr in ((batteries, "_socs"), (grid, "P_import[MW]")) if self._schedules.recedes else ():
                 world.connect(source, optimizer, attr, time_shifted=self._ticks, initial_data={attr: None})
         return feeder

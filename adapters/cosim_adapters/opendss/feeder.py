@@ -353,7 +353,8 @@ class Feeder:
             history.unsettled.append(self._step)
         if self._pv_commanded:
             history.pv_commanded.add(self._step)
-        history.positions.append(self.positions)
+        unmoved = history.positions and history.positions[-1] == self.positions  # then one tuple serves both steps
+        history.positions.append(history.positions[-1] if unmoved else self.positions)
         for move in self._switches.moves(self._switched_before, self._switched):
             history.switchings.setdefault(move, self._step)
         for move in self._held_back:

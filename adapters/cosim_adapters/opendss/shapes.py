@@ -11,7 +11,7 @@ from cosim_adapters.errors import InputError
 _SAME_HOUR = 1e-5
 
 
-def on_the_clock(hours: Any) -> tuple[Any, Any]:
+def _on_the_clock(hours: Any) -> tuple[Any, Any]:
     """Whole hours and seconds, as OpenDSS keeps its time."""
     return np.divmod(np.round(3600 * np.asarray(hours), 3), 3600)
 
@@ -33,7 +33,7 @@ class Shape:
 
     def at(self, values: Floats, hours: Floats) -> Floats:
         """`p` or `q` at some times: the nearest of evenly spaced points, or a straight line between others."""
-        whole, seconds = on_the_clock(hours)
+        whole, seconds = _on_the_clock(hours)
         hours = whole + seconds / 3600
         if self.interval_h:
             point = (np.floor if self.holds else np.rint)(hours / self.interval_h).astype(np.int64)

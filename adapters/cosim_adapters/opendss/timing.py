@@ -13,7 +13,6 @@ from cosim_adapters.controls import FeederControls
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import each
 from cosim_adapters.opendss.script import quoted
-from cosim_adapters.opendss.shapes import on_the_clock
 from cosim_adapters.opendss.switches import Switches
 
 STATIC, TIMED = 0, 2
@@ -67,7 +66,7 @@ class Timing:
 
 
 def set_clock(dss: Any, hours: float) -> None:
-    whole, seconds = on_the_clock(hours)
+    whole, seconds = divmod(round(3600 * float(hours), 3), 3600)
     dss.Solution.Hour(int(whole))
     dss.Solution.Seconds(float(seconds))
 
