@@ -57,8 +57,8 @@ def started(kind, **options):
 @pytest.mark.parametrize(
     ("kind", "dice", "expected"),
     [
-        # v = 0.65 × 0 + 2 × 0.25 × (8 − 8) + 2 × 0.25 × (1 − 8)
-        (cosim.PSO, 0.25, 8 - 3.5),
+        # v = 0.55 × 0 + 2 × 0.25 × (8 − 8) + 1.6 × 0.25 × (1 − 8)
+        (cosim.PSO, 0.25, 8 - 2.8),
         # A = 0.5, C = 1.5: the mean of 1 − 0.5 × 6.5, 2 − 0.5 × 5 and 4 − 0.5 × 2
         (cosim.GWO, 0.75, (-2.25 - 0.5 + 3) / 3),
         # prey = 0.5 + 0.6 + 0.8 + 0.05 × 20 / 16 = 1.9625, and φ = 1
@@ -87,7 +87,7 @@ def test_pso_keeps_its_inertia_and_its_speed_limit():
 
 
 def test_firefly_update():
-    firefly = started(cosim.Firefly)
+    firefly = started(cosim.Firefly, gamma=1)
     moved = firefly.move(0.5, Dice(0.75))
     # In the unit box the first two are at 0.55 and 0.6. The random step is 0.2 × 0.25.
     assert moved[:2, 0] == pytest.approx([20 * 0.6 - 10, 20 * (0.6 - 0.05 * np.exp(-0.0025) + 0.05) - 10])
@@ -142,6 +142,15 @@ def test_each_beats_random_search_on_shifted_functions(kind, function, share):
     found = [minimize(Function(function, 6), kind(30), ("n_gen", 120), seed=seed).F[0] for seed in range(3)]
     chance = [function(np.random.default_rng(seed).uniform(-10, 10, (3600, 6))).min() for seed in range(9)]
     assert np.median(found) < share * np.median(chance)
+
+
+@pytest.mark.parametrize(("variables", "share"), [(10, 0.01), (100, 0.35)])
+@pytest.mark.parametrize("kind", ALL)
+def test_each_beats_random_search_in_few_and_many_variables(kind, variables, share):
+    shift = np.random.default_rng(7).uniform(-5, 5, variables)
+    problem = Function(lambda x: ((x - shift) ** 2).sum(axis=1), variables)
+    chance = problem.cost(np.random.default_rng(1).uniform(-10, 10, (5000, variables))).min()
+    assert minimize(problem, kind(), ("n_eval", 5000), seed=1).F[0] < share * chance
 
 
 @pytest.mark.parametrize("kind", ALL)

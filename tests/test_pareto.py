@@ -3,7 +3,7 @@ import pytest
 
 import cosim
 from cosim.assessment.aims import describe_front, non_dominated
-from support import cli
+from support import cli, profile, scenario
 
 SMALL = {"plan": {"population": 12, "iterations": 6, "buses": ["6", "18", "30"]}}
 
@@ -45,3 +45,16 @@ def test_bad_objectives(objectives, hint):
     result = cli("pareto", "ieee33", "--objectives", objectives)
     assert result.exit_code == 2
     assert hint in result.stderr
+
+
+def test_the_loss_aim_counts_each_typical_day_for_the_days_it_stands_for():
+    """Five light days and one heavy one are two typical days, which then give the whole run's losses exactly."""
+    day = np.array([0.6] * 12 + [1.0] * 12)
+    path = scenario(
+        profile(load=[*np.tile(0.4 * day, 5), *day])
+        + '[loads]\nprofile = "load"\n[typical_days]\ncount = 1\n[plan]\npopulation = 6\niterations = 2'
+    )
+    front = cosim.pareto(path).tables["front"]
+    assert front.loc[front["kw"] == 0, "loss_kwh"].item() == pytest.approx(
+        cosim.simulate(path)["metrics"]["loss_kwh"], rel=1e-6
+    )

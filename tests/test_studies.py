@@ -84,7 +84,14 @@ def test_zhang_and_wang_life_cycle_figures_and_plan():
 def test_reproduce_prints_and_stores_its_table():
     result = cli("reproduce", "pompern2023", "--out", "out")
     assert result.exit_code == 0
-    for part in ("Fitted", "2,500 kW", "25,933,283", "reproduced within 1.1 %"):
+    for part in (
+        "Fitted",
+        "2,500 kW",
+        "25,933,283",
+        "reproduced within 1.1 %",
+        "max_speed",
+        "13 are reproduced independently, 16 agree",
+    ):
         assert part in result.stdout
     stored = json.loads(Path("out/result.json").read_text())
     assert {row["status"] for row in stored["figures"]} == {"reproduced"}

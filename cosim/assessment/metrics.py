@@ -11,20 +11,23 @@ from cosim_adapters.arrays import Floats
 
 
 def metrics(outcome: Outcome) -> dict[str, Floats]:
-    """By candidate. Energies are totals over the run. A figure whose detail was not computed is left out."""
+    """The figures of each candidate, less those whose detail was not computed.
+
+    Energies and counts are totals over the whole run, so a typical day counts for each day that it stands for.
+    """
     flow, timeline = outcome.flow, outcome.case.timeline
-    hours, days = timeline.step_hours, [day.start for day in timeline.days]
+    hours, days = timeline.run_hours, [day.start for day in timeline.days]
     swings = np.maximum.reduceat(flow.import_kw, days, axis=1) - np.minimum.reduceat(flow.import_kw, days, axis=1)
     figures = {
-        "loss_kwh": hours * flow.loss_kw.sum(axis=1),
+        "loss_kwh": flow.loss_kw @ hours,
         "peak_import_kw": flow.import_kw.max(axis=1),
         "v_min_pu": flow.v_min_pu.min(axis=1),
         "v_max_pu": flow.v_max_pu.max(axis=1),
-        "import_kwh": hours * np.maximum(flow.import_kw, 0).sum(axis=1),
-        "export_kwh": hours * np.maximum(-flow.import_kw, 0).sum(axis=1),
-        "loss_kvarh": hours * flow.loss_kvar.sum(axis=1),
+        "import_kwh": np.maximum(flow.import_kw, 0) @ hours,
+        "export_kwh": np.maximum(-flow.import_kw, 0) @ hours,
+        "loss_kvarh": flow.loss_kvar @ hours,
         # Pompern et al. 2023, eq. 46
-        "loss_kvah": hours * np.hypot(flow.loss_kw.sum(axis=1), flow.loss_kvar.sum(axis=1)),
+        "loss_kvah": np.hypot(flow.loss_kw @ hours, flow.loss_kvar @ hours),
         # Wong et al. 2019, eq. 10; Zhang et al. 2023, eqs. 14 and 42
         "mean_loss_kw": timeline.mean(flow.loss_kw),
         "mean_loss_kva": timeline.mean(np.hypot(flow.loss_kw, flow.loss_kvar)),
@@ -44,9 +47,9 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
     if flow.tap_operations is not None:
         controls = outcome.case.network.controls
         counted = (("tap_operations", controls.taps), ("capacitor_operations", controls.capacitor_steps))
-        figures |= {name: flow.get(name).sum(axis=1) for name, devices in counted if devices}
+        figures |= {name: flow.get(name) @ (hours / timeline.step_hours) for name, devices in counted if devices}
     if flow.curtailed_kw is not None:
-        figures["curtailed_kwh"] = hours * flow.curtailed_kw.sum(axis=(1, 2))
+        figures["curtailed_kwh"] = flow.curtailed_kw.sum(axis=2) @ hours
     if model := reliability_of(outcome.case):
         figures |= model.indices(outcome.plans)
         prices = [cost.per_kwh for cost in outcome.case.scenario.costs.values() if isinstance(cost, Outage)]

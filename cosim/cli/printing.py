@@ -47,7 +47,7 @@ def _reproduction(result: ReproduceResult) -> None:
         say()
         bullets("Inputs", comparisons.inputs_of(paper))
         table(*figures)
-        bullets("Why not reproducible", reasons)
+        bullets("Reasons", reasons)
         table(*plans)
         for benchmark in (benchmark for benchmark in result.benchmarks if benchmark.study == name):
             say(benchmark.name, "bold")

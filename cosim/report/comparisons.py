@@ -84,11 +84,13 @@ def _figure(value: float | str) -> str:
 def reproduction(result: ReproduceResult, study: str) -> tuple[Table, list[str], Table]:
     """A study's figures, the reasons that they refer to by number, and its plans."""
     figures = [row for row in result.figures if row.study == study]
-    reasons = list(dict.fromkeys(row.reason for row in figures if row.reason))
+    reasons = list(dict.fromkeys(filter(None, (row.reason or row.dependent for row in figures))))
 
     def status(row: PublishedFigure) -> str:
         if row.reason:
             return f"{row.status} ({reasons.index(row.reason) + 1})"
+        if row.dependent and row.status == "reproduced":
+            return f"agrees, but not independent ({reasons.index(row.dependent) + 1})"
         return row.status + (f" within {row.tolerance_pct:g} %" if row.tolerance_pct else "")
 
     rows = [
@@ -209,16 +211,20 @@ def sweep_failures(result: SweepResult) -> list[str]:
 
 
 def reproduced(result: ReproduceResult) -> str:
+    """The counts of figures by their status, and of plans that are no worse than the papers'."""
     statuses = [row.status for row in result.figures]
+    dependent = sum(row.status == "reproduced" and bool(row.dependent) for row in result.figures)
     better = sum(row.status == "ours is no worse" for row in result.plans)
     failed = f" {statuses.count('FAILED')} are outside their tolerance." * ("FAILED" in statuses)
     return (
-        f"Of {len(statuses)} published figures, {statuses.count('reproduced')} are reproduced, and "
-        f"{statuses.count('not reproducible')} cannot be, for the reasons given.{failed} "
+        f"Of {len(statuses)} figures, {statuses.count('reproduced') - dependent} are reproduced independently, "
+        f"{dependent} agree but are no independent test, and "
+        f"{statuses.count('not reproducible')} cannot be reproduced, for the reasons given.{failed} "
         f"Our plan is no worse than the paper's in {better} of {len(result.plans)} cases."
     )
 
 
 def inputs_of(paper: Paper) -> list[str]:
-    """What we had to fit or assume to run a paper's study."""
-    return [*(f"Fitted: {line}" for line in paper.fitted), *(f"Assumed: {line}" for line in paper.assumed)]
+    """What we had to fit, assume or change to run a paper's study."""
+    kinds = {"Fitted": paper.fitted, "Assumed": paper.assumed, "Departs": paper.departures}
+    return [f"{kind}: {line}" for kind, lines in kinds.items() for line in lines]

@@ -187,6 +187,8 @@ class Paper(Record):
     """Inputs that we fitted to its results."""
     assumed: list[str]
     """Inputs that it does not give."""
+    departures: list[str] = []
+    """Settings and readings that depart from its text, or fill a gap in it."""
 
 
 class PaperBenchmark(Benchmark):
@@ -209,6 +211,8 @@ class PublishedFigure(Record):
     """It is "reproduced", "not reproducible" or "FAILED"."""
     reason: str
     """Why it is not reproduced."""
+    dependent: str = ""
+    """Why it is no independent test of our model, if it is none."""
 
 
 class PublishedPlan(Record):

@@ -90,6 +90,11 @@ class Timeline:
         """`annual_hours`, with the rise of the tariff in them."""
         return self.annual_hours * self.by_year("price_factor")
 
+    @cached_property
+    def run_hours(self) -> Floats:
+        """The hours of the whole run that each step stands for. On typical days, that is more than its own length."""
+        return self.step_hours * np.bincount(self.step_of[self.step_of >= 0], minlength=len(self))
+
     @property
     def hours(self) -> float:
         return len(self) * self.step_hours

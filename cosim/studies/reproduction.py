@@ -12,7 +12,7 @@ import pandas as pd
 from cosim.assessment.objective import Objective
 from cosim.runs.data import RunData
 from cosim.runs.frames import records
-from cosim.runs.results import ReproduceResult
+from cosim.runs.results import Paper, ReproduceResult
 from cosim.scenario import builtins
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import merge
@@ -25,7 +25,17 @@ from cosim.studies.streaming import Stream
 from cosim.studies.study import Study
 from cosim_adapters.errors import InputError, suggest
 
-_FIGURE_COLUMNS = ["study", "figure", "published", "ours", "difference_pct", "tolerance_pct", "status", "reason"]
+_FIGURE_COLUMNS = [
+    "study",
+    "figure",
+    "published",
+    "ours",
+    "difference_pct",
+    "tolerance_pct",
+    "status",
+    "reason",
+    "dependent",
+]
 _CONTEST_COLUMNS = ["study", "case", "unit", "theirs", "ours", "difference_pct", "status", "their_plan", "our_plan"]
 
 
@@ -66,7 +76,8 @@ def reproduce_papers(study: str | None, full: bool, progress: Progress) -> RunDa
         "full": full,
         "repeat": " ".join(filter(None, ["cosim reproduce", study, "--full" * full])),
         "studies": {
-            name: {key: paper[key] for key in ("source", "fitted", "assumed")} for name, paper in papers.items()
+            name: {key: value for key, value in paper.items() if key in Paper.model_fields}
+            for name, paper in papers.items()
         },
         "benchmarks": duels,
         **{name: records(table) for name, table in tables.items()},
@@ -112,7 +123,7 @@ def _price(study: Study, given: dict[str, Any]) -> float:
 
 
 def _check(entry: dict[str, Any], result: dict[str, Any]) -> list[list[Any]]:
-    rows = []
+    rows, dependent = [], entry.get("dependent", "")
     for label, path, published, *own in entry["figures"]:
         ours: Any = reduce(lambda part, key: part[int(key) if isinstance(part, list) else key], path.split("."), result)
         limit = own[0] if own else entry.get("tolerance_pct", entry.get("reason"))
@@ -126,7 +137,16 @@ def _check(entry: dict[str, Any], result: dict[str, Any]) -> list[list[Any]]:
             verdict = [None, "not reproducible", limit]
         else:
             verdict = [limit, "FAILED", "It is outside its tolerance."]
-        rows.append([f"{entry['name']}: {label}", published, ours, difference, *verdict])
+        rows.append(
+            [
+                f"{entry['name']}: {label}",
+                published,
+                ours,
+                difference,
+                *verdict,
+                dependent if isinstance(dependent, str) else dependent.get(label, ""),
+            ]
+        )
     return rows
 
 

@@ -9,7 +9,11 @@ from cosim_adapters.arrays import Floats
 
 
 class Firefly(Swarm):
-    """Yang 2009, on variables scaled to the unit box: each firefly moves towards every brighter one in turn."""
+    """Yang 2009, on variables scaled to the unit box: each firefly moves towards every brighter one in turn.
+
+    Attraction falls as exp(−`gamma` × distance²). Two random points in n variables are √(n / 6) apart, so a fixed
+    `gamma` leaves none in many variables. The default is 6 / n.
+    """
 
     def __init__(
         self,
@@ -17,7 +21,7 @@ class Firefly(Swarm):
         alpha: float = 0.2,
         shrink: float = 0.97,
         beta: float = 1.0,
-        gamma: float = 1.0,
+        gamma: float | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(pop_size, **kwargs)
@@ -27,10 +31,11 @@ class Firefly(Swarm):
         span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         old = (self.x - self.lower) / span
         new, ranking = old.copy(), order(self.scores)
+        gamma = 6 / len(span) if self.gamma is None else self.gamma
         for bright in ranking[::-1]:
             drawn = better(self.scores[bright], self.scores)
             gap = old[bright] - new[drawn]
-            pull = self.beta * np.exp(-self.gamma * (gap**2).sum(axis=1, keepdims=True))
+            pull = self.beta * np.exp(-gamma * (gap**2).sum(axis=1, keepdims=True))
             new[drawn] += pull * gap + self.alpha * (rng.random(gap.shape) - 0.5)
         alone = ~better(self.scores[ranking[0]], self.scores)  # the brightest walk at random
         new[alone] += self.alpha * (rng.random(new[alone].shape) - 0.5)

@@ -11,16 +11,17 @@ from cosim_adapters.arrays import Floats
 class PSO(Swarm):
     """Kennedy and Eberhart 1995, as in Pompern et al. 2023, eqs. 22 to 24.
 
-    Inertia falls in a straight line between its two values. Zhang et al. 2023 use inertia=(0.6, 0.6) and
-    c1 = c2 = 1.8. Neither paper limits velocity; `max_speed` does, as a share of each variable's range.
+    Inertia falls in a straight line between its two values, and `max_speed` limits the velocity, as a share of each
+    variable's range. The defaults are ours: with less inertia than the papers', the swarm contracts within the budget.
+    The papers' settings are in their scenarios.
     """
 
     def __init__(
         self,
         pop_size: int = 50,
-        inertia: tuple[float, float] = (0.9, 0.4),
+        inertia: tuple[float, float] = (0.7, 0.4),
         c1: float = 2.0,
-        c2: float = 2.0,
+        c2: float = 1.6,
         max_speed: float = 0.2,
         **kwargs: Any,
     ) -> None:
