@@ -100,10 +100,10 @@ def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_mo
             )
     lowest = ours().v_min_pu[: len(few)]
     seconds = fastest({**peers, "batch": ours})
-    own, rows = 1e6 * seconds["batch"] / p_kw.size, []
+    batch_us, rows = 1e6 * seconds["batch"] / p_kw.size, []
     for peer, job in peers.items():
         theirs, gap = 1e6 * seconds[peer] / few.size, np.abs(job() - lowest).max()
-        figures = [f"{theirs:,.0f}", f"{own:,.2f}", f"{theirs / own:.0f}", f"{gap:.0e}"]
+        figures = [f"{theirs:,.0f}", f"{batch_us:,.2f}", f"{theirs / batch_us:.0f}", f"{gap:.0e}"]
         rows.append([name, case.network.grid.size, peer, *figures])
     return rows
 

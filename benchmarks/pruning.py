@@ -28,7 +28,8 @@ def main() -> None:
         buses = load_case(master).network.primary_buses()
         groups = [buses[first : first + SITES_AT_ONCE] for first in range(0, len(buses), SITES_AT_ONCE)]
         print_table(
-            ["Sites sized", "Seconds", "Bus", "Saving"], (best_of(str(master), own) for own in ([buses], groups))
+            ["Sites sized", "Seconds", "Bus", "Saving"],
+            (best_of(str(master), candidates) for candidates in ([buses], groups)),
         )
 
 

@@ -80,10 +80,10 @@ def search(folder: Path, feeder: str, minutes: str, batteries: str, monthly: str
         "costs": {"peak": {"per_kw_month": 15} if monthly else {"per_kw_year": PEAK_PER_KW_YEAR}},
         "plan": {"kw": [0, MOST_KW], "kwh": [0, MOST_KWH], "batteries": int(batteries)},
     }
-    for own in (changes | {"time": {"steps": 48}}, changes):  # the first loads the compiled code
-        study = Study(load_case(feeder, own), None, silent)
+    for variant in (changes | {"time": {"steps": 48}}, changes):  # the first loads the compiled code
+        study = Study(load_case(feeder, variant), None, silent)
         started = perf_counter()
-        found = run_search(study.problem, study.unit, study.case.scenario.plan, 1, silent)
+        found = run_search(study.problem, study.spec, study.case.scenario.plan, 1, silent)
     seconds, cost, before = perf_counter() - started, found.finalists[0].score.cost, study.score(study.baseline).cost
     gap = np.nan if found.lower_bound is None else (cost - found.lower_bound) / (before - found.lower_bound)
     print(seconds, before - cost, gap, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)

@@ -56,17 +56,17 @@ def _tables(model: type[BaseModel], heading: str, path: str, seen: set[type]) ->
     yield f"\n{heading}\n\n{inspect.cleandoc(model.__doc__ or '')}".replace("|", "&#124;")
     yield "\n".join(["\n| Key | Default | Meaning |", "| --- | --- | --- |", *rows])
     for key, field in fields.items():
-        for section in (own for own in _sections(field) if own not in seen):
+        for section in (nested for nested in _sections(field) if nested not in seen):
             seen.add(section)
-            own = f"{path}{key}{'.NAME' * (get_origin(field.annotation) is dict)}"
-            title = f"## `[[{own}]]`" if get_origin(field.annotation) is list else f"## `[{own}]`"
+            table = f"{path}{key}{'.NAME' * (get_origin(field.annotation) is dict)}"
+            title = f"## `[[{table}]]`" if get_origin(field.annotation) is list else f"## `[{table}]`"
             twins = [name for name, other in fields.items() if name != key and other.annotation == field.annotation]
             title += "".join(f" and `[[{path}{name}]]`" for name in twins)
             if kind := section.model_fields.get("kind"):
                 title = f"### {'Cost' if key == 'costs' else 'Controller'} `{kind.default}`"
                 if section is _sections(field)[0]:
-                    yield f"\n## `[{own}]`"
-            yield from _tables(section, title, f"{own}.", seen)
+                    yield f"\n## `[{table}]`"
+            yield from _tables(section, title, f"{table}.", seen)
 
 
 def page() -> str:

@@ -40,7 +40,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
             if anchor:
                 headings = re.findall(r"(?m)^#+ (.*)", (page.parent / target).read_text("utf-8"))
-                assert anchor in [re.sub(r"[^\w-]", "", own.lower().replace(" ", "-")) for own in headings]
+                assert anchor in [re.sub(r"[^\w-]", "", heading.lower().replace(" ", "-")) for heading in headings]
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,11 @@ def test_links_lead_somewhere():
 def test_a_reference_is_that_of_the_models(page, script):
     made = runpy.run_path(str(ROOT / "docs" / script))["page"]()
     assert (ROOT / "docs" / page).read_text("utf-8") == made, f"run python docs/{script}"
+
+
+def test_the_api_reference_has_every_public_name():
+    documented = re.findall(r"(?m)^::: .*\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert set(cosim.__all__) <= set(documented)
 
 
 def test_a_run_folder_and_scenario_of_format_1_open_whole():

@@ -47,6 +47,8 @@ class Commands(NamedTuple):
 
 
 class CapacitorStep(NamedTuple):
+    """One switchable step of a capacitor bank, with its admittance."""
+
     element: str
     closed: bool
     """As the grid holds the element."""
@@ -54,11 +56,15 @@ class CapacitorStep(NamedTuple):
 
 
 class Terminal(NamedTuple):
+    """The conductors of an element at which a control measures current and power."""
+
     element: str
     conductors: range
 
 
 class VoltageSensor(NamedTuple):
+    """A potential transformer: where a control measures its voltage."""
+
     pairs: tuple[tuple[int, int], ...]
     """The nodes that each phase's voltage is taken between."""
     ratio: float
@@ -76,6 +82,8 @@ class Setpoint(NamedTuple):
 
 
 class Regulator(NamedTuple):
+    """The settings of one RegControl."""
+
     tap: int
     terminal: Terminal
     sensor: VoltageSensor
@@ -100,6 +108,8 @@ class Regulator(NamedTuple):
 
 
 class CapacitorControl(NamedTuple):
+    """The settings of one CapControl."""
+
     steps: range
     """Among `FeederControls.capacitor_steps`."""
     kind: Literal["current", "voltage", "kvar", "time", "pf"]
@@ -120,6 +130,8 @@ class CapacitorControl(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class FeederControls:
+    """All that can move on a feeder, and the controls that move it."""
+
     taps: tuple[Tap, ...] = ()
     capacitor_steps: tuple[CapacitorStep, ...] = ()
     regulators: tuple[Regulator, ...] = ()

@@ -39,6 +39,7 @@ def hashing_reads() -> Iterator[dict[str, str]]:
 
 
 def read_bytes(path: Path) -> bytes:
+    """Read a user's file within the size limit, and note its hash."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is not a file. Give the path of the file itself.")
@@ -118,7 +119,7 @@ def find_path(folder: Path, reference: str) -> Path | None:
 
 
 def relative_path(path: str, folder: Path) -> str:
-    """`path` as seen from `folder`, with forward slashes. On another drive, it stays absolute."""
+    """Return `path` as seen from `folder`, with forward slashes. On another drive, it stays absolute."""
     try:
         return Path(os.path.relpath(path, folder.resolve())).as_posix()
     except ValueError:

@@ -14,6 +14,8 @@ MAX_VOLTAGES_KEPT = 1_000_000
 
 @dataclass
 class History:
+    """The positions, powers and voltages of one run, step by step."""
+
     positions: list[Positions] = field(default_factory=list)
     """Of taps and capacitors, at each step."""
     generated_kva: list[complex] = field(default_factory=list)
@@ -36,6 +38,7 @@ class History:
         return History(self.positions * times, self.generated_kva * times, voltages)
 
     def injections(self) -> Injections:
+        """What batteries and other simulators fed in, as one candidate."""
         steps = len(self.positions)
         kva = np.array([series[:steps] for series in self.injected_kva.values()], np.complex128).reshape(-1, steps)
         return Injections.single(list(self.injected_kva), kva.real, kva.imag)

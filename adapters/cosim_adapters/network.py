@@ -137,7 +137,7 @@ class Grid:
     monitored: str = ""
     """A rated element whose own loading is among the results."""
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "lu"}  # SciPy's cannot be pickled
 
     @property
@@ -186,12 +186,13 @@ class Grid:
     def branch(self, name: str) -> Element:
         """A line by its name, or any series element as class.name."""
         known = {e.name.removeprefix("line."): e for e in self.elements if not e.shunt}
-        own = name.strip().lower().removeprefix("line.")
-        if own not in known:
-            raise InputError(f"the feeder has no line '{name}'. {suggest(own, known)}")
-        return known[own]
+        line = name.strip().lower().removeprefix("line.")
+        if line not in known:
+            raise InputError(f"the feeder has no line '{name}'. {suggest(line, known)}")
+        return known[line]
 
     def bus_index(self, bus: str) -> int:
+        """A bus's index from its name in any letter case. InputError if there is none."""
         name = bus.strip().casefold()
         if name not in self._bus_lookup:
             if name.partition(".")[0] in self._bus_lookup:
@@ -221,7 +222,7 @@ class Network:
 
     @property
     def device_ports(self) -> list[Port]:
-        """Of the loads, and then of the generators."""
+        """The ports of the loads, and then of the generators."""
         return [load.port for load in self.loads] + [unit.port for unit in self.generators]
 
     @cached_property

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.arrays import Arrays, Complexes, Floats
 from cosim_adapters.controls import Positions
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail, FlowResult
@@ -19,6 +19,8 @@ Observer = Callable[[int, Complexes, Floats, frozenset[str]], None]
 
 
 class Reading(NamedTuple):
+    """The figures of one power flow."""
+
     converged: bool
     import_kva: complex
     loss_kva: complex
@@ -42,10 +44,11 @@ class FlowLog:
         self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=float)
         self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
         self._waiting: list[Reading] = []
-        self._arrays: dict[str, Any] = {}
+        self._arrays: Arrays = {}
         self._done = 0
 
     def append(self, reading: Reading) -> None:
+        """Take the next reading."""
         if len(self._waiting) >= self._block_size or (self._waiting and reading.dead != self._waiting[0].dead):
             self._reduce()
         self._waiting.append(reading)
@@ -100,8 +103,8 @@ def _live(network: Network, dead: frozenset[str]) -> tuple[Any, ...]:
     )
 
 
-def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], detail: Detail) -> dict[str, Any]:
-    """Of [case, node] voltages, under the names of `FlowResult`."""
+def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], detail: Detail) -> Arrays:
+    """Reduce [case, node] voltages to figures, under the names of `FlowResult`."""
     nodes, counts, triples, live = _live(network, dead)
     with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
         per_unit = volts / network.base_volts

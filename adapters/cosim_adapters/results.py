@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
+from cosim_adapters.arrays import Arrays, Bools, Complexes, Floats, Ints
 from cosim_adapters.network import Network, Port
 
 TOLERANCE_PU = 1e-8
@@ -42,6 +42,7 @@ class Demand:
 
     @classmethod
     def snapshot(cls, network: Network) -> Self:
+        """One step at the feeder's own loads."""
         factors, rows = np.unique(
             [load.multiplier * load.growth for load in network.loads] + [1.0], return_inverse=True
         )
@@ -53,6 +54,7 @@ class Demand:
         return self.p.shape[1]
 
     def at(self, steps: Ints) -> "Demand":
+        """The demand at some of the steps."""
         hours = None if self.end_hours is None else self.end_hours[steps]
         p, q = self.p[:, steps], self.q[:, steps]
         curtailed_kw = None if self.curtailed_kw is None else self.curtailed_kw[:, steps]
@@ -81,6 +83,7 @@ class Injections:
         return Injections(self.ports, self.sites, self.p_kw[..., steps], self.q_kvar[..., steps], curtailed_kw)
 
     def take(self, candidates: slice) -> "Injections":
+        """Some of the candidates."""
         curtailed_kw = self.curtailed_kw
         if curtailed_kw is not None and len(curtailed_kw) > 1:
             curtailed_kw = curtailed_kw[candidates]
@@ -91,8 +94,8 @@ class Injections:
     def beside(self, other: "Injections") -> "Injections":
         """Every candidate, with the powers of the one candidate in `other` as well."""
         more = (other.sites + len(self.ports), other.p_kw, other.q_kvar)
-        own = (self.sites, self.p_kw, self.q_kvar)
-        joined: list[Any] = [np.hstack([a, b.repeat(len(a), axis=0)]) for a, b in zip(own, more, strict=True)]
+        arrays = (self.sites, self.p_kw, self.q_kvar)
+        joined: list[Any] = [np.hstack([a, b.repeat(len(a), axis=0)]) for a, b in zip(arrays, more, strict=True)]
         return replace(Injections((*self.ports, *other.ports), *joined), curtailed_kw=self.curtailed_kw)
 
     def by_port(self, candidate: int = 0) -> dict[Port, Complexes]:
@@ -104,7 +107,7 @@ class Injections:
         return powers
 
     def less(self, other: "Injections") -> "Injections | None":
-        """Of single candidates. None if nothing is left."""
+        """The difference of two single candidates' powers. None if nothing is left."""
         both = self.beside(Injections(other.ports, other.sites, -other.p_kw, -other.q_kvar))
         left = {port: kva for port, kva in both.by_port().items() if np.abs(kva).max() > 1e-6}
         kva = np.array(list(left.values()))
@@ -155,7 +158,7 @@ class FlowResult:
         assert values is not None, f"{name} was not computed"
         return values
 
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> Arrays:
         return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
 
     def at(self, steps: Any) -> "FlowResult":

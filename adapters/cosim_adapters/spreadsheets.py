@@ -16,6 +16,7 @@ MAX_CELLS = 20_000_000
 
 
 def is_workbook(path: Path) -> bool:
+    """Whether a file is read as a workbook. One of a kind that cannot be read is refused."""
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path}: this kind of spreadsheet cannot be read. Save it as .xlsx or .csv.")
     return path.suffix.lower() in (".xlsx", ".xlsm")
@@ -41,6 +42,7 @@ def _workbook(path: Path) -> Iterator[Any]:
 
 
 def sheet_names(path: Path) -> list[str]:
+    """The names of a workbook's sheets. A text file has none."""
     if not is_workbook(path):
         return []
     with _workbook(path) as workbook:
@@ -70,7 +72,7 @@ def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
         if not names:
             raise InputError(f"{path} has no sheet '{sheet}'. {suggest(str(sheet), workbook.sheetnames)}")
         filled, cells = {}, 0
-        for worksheet in (own for own in workbook.worksheets if own.title in names):
+        for worksheet in (sheet for sheet in workbook.worksheets if sheet.title in names):
             worksheet.reset_dimensions()  # other programs record them wrongly
             rows = []
             for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):

@@ -40,6 +40,8 @@ def key(name: str) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A file's column names and rows of text."""
+
     path: Path
     names: list[str]
     rows: Sequence[list[str]]
@@ -57,6 +59,7 @@ class Table:
         return [key(name) for name in self.names]
 
     def only(self, rows: Sequence[int]) -> "Table":
+        """The table with some of its rows."""
         kept = {
             c: [cells[row] for row in rows] if isinstance(cells, list) else cells[rows]
             for c, cells in self.parsed.items()
@@ -68,7 +71,7 @@ class Table:
     def find(self, name: str) -> int | None:
         """The column of this name."""
         wanted = key(name)
-        found = [column for column, own in enumerate(self.keys) if own == wanted]
+        found = [column for column, name_key in enumerate(self.keys) if name_key == wanted]
         if len(found) > 1:
             raise InputError(f"{self.path}: {len(found)} columns are named '{name}'. Rename all but one.")
         return found[0] if found else None

@@ -17,6 +17,8 @@ PHASES = {"_a": 1, "_b": 2, "_c": 3}
 
 @dataclass(frozen=True)
 class Model:
+    """A mosaik model: its parameters, its inputs, and how to find each output."""
+
     params: Sequence[str] = ()
     inputs: Sequence[str] = ()
     outputs: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
@@ -28,6 +30,8 @@ class Model:
 
 
 class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
+    """The base of our mosaik simulators."""
+
     _case: Case
     _ticks: int
     """Of mosaik's time in one step."""
@@ -72,6 +76,7 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         raise NotImplementedError
 
     def create(self, num: int, model: str, **params: Any) -> Any:
+        """Create entities, as mosaik asks."""
         created = []
         for _ in range(num):
             name, thing = self._make(model, **params)
@@ -86,6 +91,7 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         return self._entities[eid][1]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
+        """Give the outputs that mosaik asks for."""
         data = {}
         for eid, attrs in outputs.items():
             model, thing = self._entities[eid]

@@ -13,7 +13,9 @@ _MOST_STEPS_AHEAD = 500
 
 
 class ControlRoomAgent(Agent):
-    """It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`.
+    """Runs all batteries.
+
+    It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`.
 
     If mosaik lets it run ahead of the feeder, it waits from time to time until the feeder has `caught_up`.
     """
@@ -40,6 +42,7 @@ class ControlRoomAgent(Agent):
         return {name: item.model.soc_after(item.applied.p_kw) for name, item in self._room.operations.items()}
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:
+        """Begin a step, or answer the feeder's snapshot within it."""
         step, room, received = self._step_at(time), self._room, latest(inputs.get("Batteries-0", {}))
         if step - self._recording.steps_done > _MOST_STEPS_AHEAD:
             self._caught_up.clear()

@@ -21,7 +21,9 @@ from cosim_adapters.network import Port
 
 
 class ControlRoom:
-    """A step is `begin`, then `orders`, `measure` and `reconsider` until that is False, and then `finish`.
+    """Decides the batteries' set-points.
+
+    A step is `begin`, then `orders`, `measure` and `reconsider` until that is False, and then `finish`.
 
     Unless it `iterates`, the first orders stand, and controllers see the measurements of earlier steps.
     """

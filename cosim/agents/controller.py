@@ -92,6 +92,7 @@ class ControllerAgent(Agent):
     """
 
     def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None, feedback: bool = False) -> Any:
+        """Load `scenario`, and declare the models."""
         meta = self._declare(scenario, time_resolution, _MODELS, hybrid=feedback)
         if self._case.scenario.fleet:
             raise InputError(f"{self._case.label}: a [fleet] sees the whole feeder, so it runs in cosim's world only.")
@@ -114,6 +115,7 @@ class ControllerAgent(Agent):
         return f"{name}-bus-{bus}", self._batteries[name].buses.setdefault(bus, {})
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        """Begin a step, or answer new measurements within it."""
         step, room = self._step_at(time), self._room
         for eid, attrs in inputs.items():
             entity = self._entity(eid)

@@ -15,6 +15,7 @@ class FeederEntities:
         self._made: dict[str, Any] = {}
 
     async def get(self, model: str, **params: Any) -> Any:
+        """The entity of a model with these parameters."""
         key = f"{model} {params.get('name')} {params.get('phases')}"
         if key not in self._made:
             self._made[key] = await getattr(self._simulator, model)(**params)
@@ -22,6 +23,7 @@ class FeederEntities:
 
 
 def starters(case: Case) -> dict[str, Any]:
+    """The entries of mosaik's SimConfig for the scenario's own simulators."""
     found: dict[str, Any] = {}
     for name, simulator in case.scenario.simulators.items():
         if simulator.python:
@@ -34,6 +36,7 @@ def starters(case: Case) -> dict[str, Any]:
 
 
 async def attach(world: Any, case: Case, feeder: FeederEntities, ticks: int) -> None:
+    """Start the scenario's own simulators, and make its connections."""
     entities = {}
     for name, simulator in case.scenario.simulators.items():
         try:

@@ -43,6 +43,7 @@ class FeederSimulator(Agent):
         feedback: bool = True,
         _run: FeederRun | None = None,
     ) -> Any:
+        """Load `scenario`, compile its feeder, and declare the models."""
         meta = self._declare(scenario, time_resolution, OWN_WORLD_MODELS if _run else MODELS, hybrid=feedback)
         self._feeder = LiveFeeder(self._case, _run.recording, _run.lines) if _run else LiveFeeder(self._case)
         self._grid, self._run, self._orders = Grid(self._feeder), _run, Orders()
@@ -59,6 +60,7 @@ class FeederSimulator(Agent):
         return ".".join(map(str, [name, *(params.get("phases") or ())])), self._buses[-1]
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        """Take the inputs, and solve the power flow if a step starts at this time."""
         step = self._step_at(time)
         for eid, attrs in inputs.items():
             if "_orders" in attrs:

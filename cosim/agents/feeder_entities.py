@@ -31,6 +31,7 @@ class Grid:
         self.read: dict[Any, Any] = {}
 
     def once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Read a value on first use after each solve."""
         if key not in self.read:
             self.read[key] = function(*arguments)
         return self.read[key]
@@ -43,11 +44,13 @@ class Grid:
         return float(voltage_figures(self.feeder.network, reading.volts[None], reading.dead, Detail.NONE)[name][0])
 
     def kva(self) -> Complexes:
-        """In all, and on each phase."""
+        """The import in all, and on each phase."""
         return self.once("import", self.feeder.import_kva)
 
 
 class Bus:
+    """A bus entity, which holds the last power from each source."""
+
     def __init__(self, grid: Grid, name: str, phases: list[int] | None) -> None:
         network, numbers = grid.feeder.network, grid.feeder.network.grid.node_number
         self.grid, self.port = grid, network.port(name, phases)
@@ -66,6 +69,7 @@ class Bus:
         return [complex(volts[n]) / self._base for number, n in self._nodes.items() if phase in (0, number)] or [0j]
 
     def powers(self) -> list[tuple[Port, complex]]:
+        """What each source feeds in, at its port."""
         found = []
         for (attr, source), value in self.held.items():
             phase, kva = INJECTIONS[attr]
@@ -77,6 +81,8 @@ class Bus:
 
 
 class Line:
+    """A line entity."""
+
     def __init__(self, grid: Grid, element: Element) -> None:
         self._grid, self.element = grid, element
 

@@ -13,8 +13,9 @@ class ForecastSimulator(Agent):
     """Puts out `forecast`: by profile name, a value for each step from the present one."""
 
     def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None) -> Any:
+        """Load `scenario`, and declare the model."""
         meta = self._declare(
-            scenario, time_resolution, {"Forecast": Model(outputs={"forecast": lambda own: own._series})}
+            scenario, time_resolution, {"Forecast": Model(outputs={"forecast": lambda simulator: simulator._series})}
         )
         settings = self._case.scenario.optimal or Optimal()
         self._forecaster, self._horizons = Forecaster(self._case, settings), horizons(self._case, settings)
@@ -25,6 +26,7 @@ class ForecastSimulator(Agent):
         return "0", self
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        """Forecast up to the horizon's end, and sleep until the optimiser runs again."""
         step = self._step_at(time)
         series = self._forecaster.series(np.arange(step, self._horizons[step]))
         self._series = {name: values.tolist() for name, values in series.items()}

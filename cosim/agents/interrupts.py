@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from types import FrameType
 from typing import Any
 
+_TERMINATING = [getattr(signal, name) for name in ("SIGTERM", "SIGBREAK") if hasattr(signal, name)]
+"""The second is Windows's, for Ctrl-Break."""
 _Handler = Callable[[int, FrameType | None], Any]
 
 
@@ -32,18 +34,18 @@ def interrupting_on_sigterm() -> Iterator[None]:
     def terminate(number: int, frame: FrameType | None) -> None:
         raise Terminated
 
-    with _handling({signal.SIGTERM: terminate} if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL else {}):
+    with _handling({number: terminate for number in _TERMINATING if signal.getsignal(number) is signal.SIG_DFL}):
         yield
 
 
 @contextmanager
 def deferring_interrupts(defer: Callable[[KeyboardInterrupt, FrameType | None], bool]) -> Iterator[None]:
     """Offer each interrupt to `defer`, with the frame that it arose in. It is raised only if that returns False."""
-    handlers = {n: handler for n in (signal.SIGINT, signal.SIGTERM) if callable(handler := signal.getsignal(n))}
+    handlers = {n: handler for n in (signal.SIGINT, *_TERMINATING) if callable(handler := signal.getsignal(n))}
 
     def offer(number: int, frame: FrameType | None) -> None:
         try:
-            handlers[signal.Signals(number)](number, frame)
+            handlers[number](number, frame)
         except KeyboardInterrupt as interrupt:
             if not defer(interrupt, frame):
                 raise

@@ -51,7 +51,10 @@ class _Once:
 
 
 class LiveFeeder:
-    """Call `solve` for a step as often as needed, and then `finish_step`. `lines` are the ones that are measured."""
+    """One OpenDSS circuit.
+
+    Call `solve` for a step as often as needed, and then `finish_step`. `lines` are the ones that are measured.
+    """
 
     def __init__(self, case: Case, recording: Recording | None = None, lines: Sequence[str] = ()) -> None:
         self._case, self._recording = case, recording
@@ -105,7 +108,7 @@ class LiveFeeder:
         self.is_solved = False
 
     def reading(self) -> Reading:
-        """Of the last solve."""
+        """The figures of the last solve."""
         if self._reading is None:
             self._reading = self.circuit.read(loading=self._recording is not None)
         return self._reading

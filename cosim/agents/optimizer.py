@@ -19,6 +19,7 @@ class OptimizerAgent(Agent):
     def init(
         self, sid: str, time_resolution: float = 1.0, scenario: Any = None, _schedules: Schedules | None = None
     ) -> Any:
+        """Load `scenario`, and declare the model."""
         outputs = {"P_schedule[MW]": partial(self._ahead, 0), "Q_schedule[MVar]": partial(self._ahead, 1)}
         models = {"Schedule": Model(["name"], ["soc", "P_import[MW]", "forecast"], outputs)}
         if _schedules:  # in cosim's own world, one entity serves all batteries
@@ -42,6 +43,7 @@ class OptimizerAgent(Agent):
         return (schedules.powers[name][row, self._step : stop] / 1000).tolist()
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        """Take the batteries' charges and the import, and optimise if that is due."""
         self._step, import_kw = self._step_at(time), 0.0
         socs: dict[str, float] = {}
         forecast: dict[str, Any] = {}

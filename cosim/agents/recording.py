@@ -16,7 +16,7 @@ from cosim.scenario.records import MAX_RECORDED_VALUES, recorded_parts
 from cosim.storage.battery import BatteryModel
 from cosim.storage.inverter import Power
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Arrays, Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.history import History
 from cosim_adapters.readings import FlowLog, Reading
@@ -66,6 +66,7 @@ class Recording:
         self.steps_done += 1
 
     def put_battery(self, k: int, step: int, power: Power, soc: float, clipped: bool, unsettled: bool) -> None:
+        """Keep the set-point that stands for battery `k` in a step, and its charge at the end."""
         self._states[:, k, step] = power.p_kw, power.q_kvar, soc, clipped, unsettled
         if power.p_apart:
             if k not in self._apart:
@@ -88,7 +89,7 @@ class Recording:
         return self._log.result()
 
     def last_flow(self) -> FlowResult:
-        """Of the step that was done last."""
+        """The power flow of the step that was done last."""
         return self._log.result().at(slice(self.steps_done - 1, self.steps_done))
 
     def so_far(self, case: Case) -> "Recording":
@@ -101,7 +102,7 @@ class Recording:
 
     @cached_property
     def outcome(self) -> Outcome:
-        """Of a run that has finished."""
+        """The batteries and power flows of a run that has finished, for assessment."""
         case, batteries = self.case, self.case.scenario.battery
         models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
         plans = Plans.idle(self.ports, [model.cells for model in models], range(len(models)), len(case.timeline))
@@ -133,7 +134,7 @@ class Recording:
         """The steps that are done, from `first`, as in timeseries.csv."""
         steps, case = slice(first, self.steps_done), self.case
         flow = self._log.result() if self.steps_done else None
-        columns: dict[str, Any] = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
+        columns: Arrays = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
         if case.network.inverters:
             columns["curtailed_kw"] = flow.get("curtailed_kw")[0, steps].sum(axis=1) if flow else np.zeros(0)
         if case.scenario.outage:
@@ -169,6 +170,7 @@ class Recording:
         return tables
 
     def warnings(self) -> list[str]:
+        """Sentences on all that went amiss in the run: switching, hunting, clipping, and charge that is not made up."""
         timeline = self.case.timeline
 
         def when(steps: Any) -> str:

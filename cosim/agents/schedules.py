@@ -16,7 +16,10 @@ from cosim_adapters.errors import ComputationError, InputError, suggest
 
 
 class Schedules:
-    """`powers` is [kW or kvar, step] by battery. For an "optimal" one, it holds up to the step `known_until`."""
+    """The set-points that come from outside the batteries.
+
+    `powers` is [kW or kvar, step] by battery. For an "optimal" one, it holds up to the step `known_until`.
+    """
 
     def __init__(self, case: Case, dispatcher: Dispatcher | None) -> None:
         self._case, settings, steps = case, case.scenario.optimal, len(case.timeline)

@@ -34,7 +34,10 @@ _PROXIES: dict[tuple[str, ...], costs.Cost] = {
 
 
 class Aims:
-    """Each is "cost", "investment", a metric, or "costs.NAME" for one term. `example` must hold every detail."""
+    """The objectives of a front.
+
+    Each is "cost", "investment", a metric, or "costs.NAME" for one term. `example` must hold every detail.
+    """
 
     def __init__(self, names: Sequence[str], example: Outcome) -> None:
         self._objective, self._costs = Objective(example.case), example.case.scenario.costs
@@ -44,8 +47,8 @@ class Aims:
             f"the objective '{name}' needs outage data. Add a [reliability] table."
             if name.startswith(("saifi", "saidi", "eens")) and not example.case.scenario.reliability
             else f"there is no objective '{name}'. {suggest(name, known, 60)}"
-            for name, own in zip(names, full, strict=True)
-            if own not in known
+            for name, full_name in zip(names, full, strict=True)
+            if full_name not in known
         ]
         self.names = list(dict.fromkeys(full))
         if unknown or not names:
@@ -67,6 +70,7 @@ class Aims:
         return np.column_stack([figures[name] for name in self.names])
 
     def proxy(self, name: str) -> costs.Cost | None:
+        """A cost term that the planner can take, and that falls with this objective. None if there is none."""
         if name == "investment":
             return next((cost for cost in self._costs.values() if isinstance(cost, costs.Capital)), None)
         if name.startswith("costs."):
@@ -75,13 +79,16 @@ class Aims:
 
 
 def non_dominated(values: Floats) -> Ints:
-    """Of [point, aim] to be minimised, in the order of the first aim. Points that agree to seven digits count once."""
+    """The indices of the Pareto-optimal points among [point, aim], in the order of the first aim.
+
+    All aims are minimised. Points that agree to seven digits count once.
+    """
     _, distinct = np.unique([[float(f"{value:.7g}") for value in row] for row in values], axis=0, return_index=True)
     return distinct[np.sort(NonDominatedSorting().do(values[distinct], only_non_dominated_front=True))]
 
 
 def describe_front(values: Floats) -> tuple[float, int]:
-    """With each aim scaled from 0 at its best to 1 at its worst: the hypervolume up to 1.1, and the knee.
+    """The hypervolume up to 1.1 and the knee, with each aim scaled from 0 at its best to 1 at its worst.
 
     The knee is the point furthest beyond the plane through the extremes, which is that of the least sum.
     """

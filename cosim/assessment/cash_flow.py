@@ -81,7 +81,10 @@ def upgrade_year(outcome: Outcome, due: int) -> int:
 
 
 def upgrade_payments(case: Case, built: int, due: int) -> Floats:
-    """At the start of each year and at the project's end. One that is not due within the project is not paid."""
+    """What is paid for the upgrade, by year.
+
+    At the start of each year and at the project's end. One that is not due within the project is not paid.
+    """
     project, upgrade = Project.of(case.scenario), case.scenario.upgrade
     payments = np.zeros(project.years + 1)
     if upgrade and min(built, due) < project.years:

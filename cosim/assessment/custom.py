@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import OpaqueTerm
+from cosim.assessment.terms import BlackBoxTerm
 from cosim.scenario.costs import Custom
 from cosim.scenario.plugins import blame, construct, load_plugin
 from cosim_adapters.arrays import Floats
@@ -55,7 +55,8 @@ def _read_only(values: Floats) -> Floats:
     return view
 
 
-def custom_term(cost: Custom) -> OpaqueTerm:
+def custom_term(cost: Custom) -> BlackBoxTerm:
+    """A user's function as a cost term, whose answers are checked."""
     function = construct(load_plugin(cost.function), cost.function, cost.parameters)
 
     def annual(outcome: Outcome) -> Floats:
@@ -81,4 +82,4 @@ def custom_term(cost: Custom) -> OpaqueTerm:
             )
         return costs
 
-    return OpaqueTerm(annual, Detail.LOADING | Detail.UNBALANCE | Detail.BUSES)
+    return BlackBoxTerm(annual, Detail.LOADING | Detail.UNBALANCE | Detail.BUSES)

@@ -93,6 +93,6 @@ def _charge(period: Ints, weights: Floats, counts: Bools, per_kw: float, ratchet
     share = np.bincount(period, weights) / weights.sum()
     steps = tuple(np.flatnonzero(counts & (period == index)) for index in range(len(share)))
     apart = np.subtract.outer(np.arange(len(share)), np.arange(len(share))) % len(share)
-    billed = np.array([len(own) > 0 for own in steps])
+    billed = np.array([len(counted) > 0 for counted in steps])
     floors = np.where(apart == 0, 1.0, ratchet * (apart <= memory))
     return DemandCharge(steps, per_kw * share * billed, floors, np.zeros(len(share)), float(weights.sum()))

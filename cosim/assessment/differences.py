@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from cosim.runs.frames import Row
 from cosim.scenario.timeline import Timeline
 from cosim.series.file import SeriesFile
 from cosim.series.options import FileOptions
@@ -30,32 +30,38 @@ class Series:
 
     @classmethod
     def of(cls, flow: FlowResult, network: Network, node_voltage_pu: Complexes | None = None) -> "Series":
+        """The series of a power flow's first candidate."""
         magnitudes = np.abs(flow.get("node_voltage_pu")[0] if node_voltage_pu is None else node_voltage_pu).T
         voltages = {network.grid.node_names[node]: magnitudes[node] for node in network.phase_nodes}
         return cls({name: flow.get(name)[0] for name in _FIGURES}, voltages)
 
     def at(self, steps: list[int]) -> "Series":
-        return Series(*({name: values[steps] for name, values in own.items()} for own in (self.figures, self.voltages)))
+        return Series(
+            *({name: values[steps] for name, values in table.items()} for table in (self.figures, self.voltages))
+        )
 
     def voltage(self, name: str) -> Floats:
+        """The voltage of a node, or the mean of a bus's nodes."""
         if name in self.voltages:
             return self.voltages[name]
         return np.mean([values for node, values in self.voltages.items() if node.rpartition(".")[0] == name], axis=0)
 
 
-def differences(own: Series, reference: Series, times: Sequence[str]) -> dict[str, Any]:
+def differences(compared: Series, reference: Series, times: Sequence[str]) -> Row:
     """Worst and RMS differences, and where the worst are. Percentages are of the reference's largest value."""
-    found: dict[str, Any] = {}
-    gaps = {name: values - reference.voltage(name) for name, values in own.voltages.items()}
-    gaps = gaps or {name: own.figures[name] - reference.figures[name] for name in _FIGURES[2:] if name in own.figures}
+    found: Row = {}
+    gaps = {name: values - reference.voltage(name) for name, values in compared.voltages.items()}
+    gaps = gaps or {
+        name: compared.figures[name] - reference.figures[name] for name in _FIGURES[2:] if name in compared.figures
+    }
     if gaps:
         table = np.abs(list(gaps.values()))
         place, step = divmod(int(table.argmax()), table.shape[1])
         found |= {"voltage_max_pu": table.max(), "voltage_rms_pu": np.sqrt(np.mean(table**2))}
         found |= {"voltage_max_node": list(gaps)[place], "voltage_max_time": times[step]}
     for name in ("loss", "import"):
-        if f"{name}_kw" in own.figures:
-            gap = np.abs(own.figures[f"{name}_kw"] - reference.figures[f"{name}_kw"])
+        if f"{name}_kw" in compared.figures:
+            gap = np.abs(compared.figures[f"{name}_kw"] - reference.figures[f"{name}_kw"])
             # A loss of next to nothing is measured against a thousandth of the import.
             size = max(
                 np.abs(reference.figures[f"{name}_kw"]).max(), 1e-3 * np.abs(reference.figures["import_kw"]).max(), 1e-3
@@ -70,7 +76,8 @@ def read_series(path: Path, network: Network, timeline: Timeline, zone: str | No
     places = [*network.bus_phases, *(network.grid.node_names[node] for node in network.phase_nodes)]
     table = read_table(path, ("bus", "node", "time"))
     names, voltages = (
-        [c for c, name in enumerate(table.names) if key(name) in own] for own in (("node", "bus"), _VOLTAGE_COLUMNS)
+        [c for c, name in enumerate(table.names) if key(name) in headers]
+        for headers in (("node", "bus"), _VOLTAGE_COLUMNS)
     )
     if names and voltages:
         return _by_node(table, names[0], voltages[0], set(places), len(timeline))

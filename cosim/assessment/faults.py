@@ -27,13 +27,14 @@ class Fault(NamedTuple):
 
 
 def list_faults(grid: Grid, tree: Tree, settings: Reliability) -> list[Fault]:
+    """Each line's fault, with the buses that it cuts off and for how long."""
     lines = [e for e in grid.elements if e.kind == "line" and e.name in tree.feeds]
 
-    def chosen(key: str, own: Iterable[str]) -> set[int]:
+    def chosen(key: str, in_feeder: Iterable[str]) -> set[int]:
         given = getattr(settings, key)
         if isinstance(given, list):
             return {tree.feeds[_closed_line(grid, tree, key, name).name] for name in given}
-        names = [line.name for line in lines] if given == "every_line" else own
+        names = [line.name for line in lines] if given == "every_line" else in_feeder
         return {tree.feeds[name] for name in names if name in tree.feeds}
 
     heads = set(np.flatnonzero(tree.parent == 0)[1:].tolist())
@@ -50,10 +51,10 @@ def list_faults(grid: Grid, tree: Tree, settings: Reliability) -> list[Fault]:
             beyond.setdefault(int(section[above]), []).append(bus)
 
     ties = _ties(grid, tree, settings)
-    own = {_closed_line(grid, tree, "lines", name).name: data for name, data in settings.lines.items()}
+    by_line = {_closed_line(grid, tree, "lines", name).name: data for name, data in settings.lines.items()}
     faults = []
     for line in lines:
-        bus, data = tree.feeds[line.name], own.get(line.name, LineOutages())
+        bus, data = tree.feeds[line.name], by_line.get(line.name, LineOutages())
         rate = _rate(line, settings) if data.failures_per_year is None else data.failures_per_year
         isolated = int(section[bus])
         parts = [bus] if settings.switches == "every_line" else beyond.get(isolated, [])

@@ -22,6 +22,8 @@ DIVERGED = 1e3
 
 @dataclass(frozen=True, eq=False)
 class Limit:
+    """An upper or lower bound on one figure of the power flow."""
+
     figure: str
     """A field of `FlowResult`."""
     sign: int
@@ -71,8 +73,11 @@ def upgrade_limit(case: Case) -> Limit | None:
 
 
 class Limits(tuple[Limit, ...]):
+    """All the limits of a study."""
+
     @classmethod
     def of(cls, case: Case) -> "Limits":
+        """The limits that a case's scenario states, and the default voltage limits."""
         feeder = case.scenario.feeder
         low, high = feeder.voltage_limits_pu
         given = "voltage_limits_pu" in feeder.model_fields_set
@@ -90,6 +95,7 @@ class Limits(tuple[Limit, ...]):
 
     @property
     def detail(self) -> Detail:
+        """What a power flow must compute for them."""
         detail = Detail.NONE
         for limit in self:
             detail |= limit.detail

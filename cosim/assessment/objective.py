@@ -9,7 +9,7 @@ import numpy as np
 from cosim.assessment.costs import make_term
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import BatteryTerm, DayTerm, OpaqueTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
+from cosim.assessment.terms import BatteryTerm, BlackBoxTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
 from cosim.scenario.case import Case
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 
 class Objective:
+    """A case's cost terms with their weights."""
+
     def __init__(self, case: Case) -> None:
         self._case, settings = case, case.scenario.objective
         self.years = settings.years
@@ -57,6 +59,7 @@ class Objective:
         return sum(paid, np.zeros(len(outcome.plans)))
 
     def prices(self, cells: Cells) -> Prices:
+        """The weighted sum of all prices on a battery's size and power."""
         total = Prices()
         for weight, term in self.of_form(BatteryTerm):
             total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))
@@ -75,6 +78,7 @@ class Objective:
 
     @property
     def demand_charges(self) -> list[DemandCharge]:
+        """All demand charges, with their weights in their prices."""
         return [
             replace(charge, per_kw=weight * charge.per_kw)
             for weight, term in self.of_form(PeakTerm)
@@ -86,6 +90,6 @@ class Objective:
         how = {
             DayTerm: "ties a day's steps together, so it was linearised around each plan",
             OutageTerm: "was taken at each outage's mean load and mean damage per kWh",
-            OpaqueTerm: "is of unknown form, so it was sampled around each plan, one step or size at a time",
+            BlackBoxTerm: "is of unknown form, so it was sampled around each plan, one step or size at a time",
         }
         return [f"{name} {how[type(term)]}" for name, (_, term) in self._terms.items() if type(term) in how]

@@ -34,6 +34,8 @@ class Island(NamedTuple):
 
 
 class ReliabilityModel:
+    """A case's faults and customers, from which it finds the indices of any plan."""
+
     def __init__(self, case: Case, settings: Reliability) -> None:
         self._timeline, self._settings, self._multipliers = case.timeline, settings, case.demand.p
         self._tree = tree = build_tree(case.network)
@@ -147,8 +149,10 @@ class ReliabilityModel:
         """Those that hold a battery of one candidate."""
         wait = self._settings.switching_hours
         for islands, hours, members, load_kw in self._groups(plan):
-            for island, own, load_kwh in zip(islands, members[0], self._energy(load_kw, wait, hours), strict=True):
-                yield Island(own, hours - wait, load_kwh, self._rates[island] * self._shares)
+            for island, batteries, load_kwh in zip(
+                islands, members[0], self._energy(load_kw, wait, hours), strict=True
+            ):
+                yield Island(batteries, hours - wait, load_kwh, self._rates[island] * self._shares)
 
 
 _models: "WeakKeyDictionary[Demand, ReliabilityModel]" = WeakKeyDictionary()

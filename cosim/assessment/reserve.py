@@ -24,14 +24,20 @@ def backed_up_kw(case: Case) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Reserve:
-    """For an outage that starts at each step: the energy that it takes, and its highest load."""
+    """What the batteries must keep for backup.
+
+    For an outage that starts at each step: the energy that it takes, and its highest load.
+    """
 
     kwh: Floats
     kw: Floats
 
     @classmethod
     def of(cls, case: Case, hours: float | None = None) -> "Reserve | None":
-        """For `hours`, or else for those of `[plan.backup]`. An outage at the end of a run goes on at its start."""
+        """The reserve that a case needs.
+
+        For `hours`, or else for those of `[plan.backup]`. An outage at the end of a run goes on at its start.
+        """
         if (backup := case.scenario.plan.backup) is None:
             return None
         timeline, load = case.timeline, backed_up_kw(case)

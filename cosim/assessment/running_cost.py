@@ -15,7 +15,7 @@ from cosim_adapters.results import FlowResult
 
 
 class RunningCost:
-    """For each candidate of `plans`, whose series the caller fills in as the steps are taken.
+    """The cost so far. For each candidate of `plans`, whose series the caller fills in as the steps are taken.
 
     A step costs what it adds to the objective of the run so far. So the first bears the batteries' fixed costs, and a
     demand charge falls due as the peak rises. Terms that need whole days, and users' own, fall due at the last step.

@@ -36,7 +36,7 @@ def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, RankTest]:
     )
     ranks = [group["rank"].to_numpy() for group in groups.values()]
     leader = int(table["mean_rank"].argmin())
-    raw = {i: _mann_whitney(own, ranks[leader]) for i, own in enumerate(ranks) if i != leader}
+    raw = {i: _mann_whitney(sample, ranks[leader]) for i, sample in enumerate(ranks) if i != leader}
     corrected, highest = np.full(len(ranks), np.nan), 0.0
     for place, index in enumerate(sorted(raw, key=raw.__getitem__)):
         corrected[index] = highest = max(highest, min((len(raw) - place) * raw[index], 1.0))

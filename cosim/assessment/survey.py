@@ -59,9 +59,9 @@ class Survey:
         self.v_min_pu = np.fmin(self.v_min_pu, np.fmin.reduce(magnitudes))
         self.v_max_pu = np.fmax(self.v_max_pu, np.fmax.reduce(magnitudes))
         for phase in range(3):
-            own = magnitudes[:, layout_of(network).phase == phase]
+            on_phase = magnitudes[:, layout_of(network).phase == phase]
             for end, extreme in enumerate((np.fmin, np.fmax)):
-                self.phase_pu[phase, end, first : steps.stop] = extreme.reduce(own, axis=1, initial=np.nan)
+                self.phase_pu[phase, end, first : steps.stop] = extreme.reduce(on_phase, axis=1, initial=np.nan)
         if loading_pct.ndim == 2:
             self.loading_max_pct = np.maximum(self.loading_max_pct, loading_pct.max(axis=0))
         nodes, admittance, line = _terminals(network)

@@ -36,11 +36,12 @@ class BatteryTerm:
     """What is paid at the start, per unit of annual cost."""
 
     def annual(self, outcome: Outcome) -> Floats:
+        """The annual cost of each candidate."""
         plans, total = outcome.plans, np.zeros(len(outcome.plans))
         for cells in dict.fromkeys(plans.cells):
-            prices, own = self.prices(cells), np.array([other == cells for other in plans.cells])
-            kw, kwh, p_kw = plans.kw[:, own], plans.kwh[:, own], plans.p_kw[:, own]
-            rating = plans.kva[:, own] if outcome.case.scenario.plan.kva else kw
+            prices, alike = self.prices(cells), np.array([other == cells for other in plans.cells])
+            kw, kwh, p_kw = plans.kw[:, alike], plans.kwh[:, alike], plans.p_kw[:, alike]
+            rating = plans.kva[:, alike] if outcome.case.scenario.plan.kva else kw
             total += (prices.per_battery * (kw > 0) + prices.per_kw * rating + prices.per_kwh * kwh).sum(axis=1)
             if np.any(prices.charge) or np.any(prices.discharge):
                 total += (p_kw * np.where(p_kw > 0, prices.discharge, -prices.charge)).sum(axis=(1, 2))
@@ -73,7 +74,7 @@ class PeakTerm:
 
 @dataclass(frozen=True)
 class DayTerm:
-    """It ties the steps of a day together."""
+    """A term that ties the steps of a day together."""
 
     by_step: Callable[[FlowResult], Floats]
     around: Callable[[FlowResult], Callable[[FlowResult], Floats]]
@@ -95,6 +96,7 @@ class SwitchingTerm:
     detail: Detail = Detail.TAPS
 
     def annual(self, outcome: Outcome) -> Floats:
+        """The annual cost of each candidate."""
         flow = outcome.flow
         if flow.tap_operations is None:
             return np.zeros(len(outcome.plans))
@@ -128,11 +130,11 @@ class OutageTerm:
 
 
 @dataclass(frozen=True)
-class OpaqueTerm:
-    """Of unknown form, so that the planner can only sample it."""
+class BlackBoxTerm:
+    """A term of unknown form, which the planner can only sample."""
 
     annual: Callable[[Outcome], Floats]
     detail: Detail
 
 
-Term = BatteryTerm | StepTerm | PeakTerm | DayTerm | SwitchingTerm | OutageTerm | OpaqueTerm
+Term = BatteryTerm | StepTerm | PeakTerm | DayTerm | SwitchingTerm | OutageTerm | BlackBoxTerm

@@ -1,16 +1,14 @@
 """The commands and their options."""
 
 import json
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Annotated
 
 import typer
 
 import cosim
 from cosim.cli import terminal
-from cosim.cli.session import FAILED, progress_bar, reporting_errors
+from cosim.cli.running import FAILED, log_to_stderr, progress_bar, reporting_errors
 from cosim.runs.claim import NewFolder
 
 app = typer.Typer(
@@ -28,6 +26,7 @@ Out = Annotated[Path | None, typer.Option(metavar="DIR", help="The run folder. D
 Force = Annotated[bool, typer.Option("--force", help="Write into a run folder that is not empty.")]
 Json = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 Debug = Annotated[bool, typer.Option("--debug", help="Show the traceback of an error.")]
+Verbose = Annotated[bool, typer.Option("--verbose", callback=log_to_stderr, help="Log each stage to standard error.")]
 Seed = Annotated[int | None, typer.Option(metavar="N", help="For everything random. Default: the scenario's.")]
 Batteries = Annotated[int | None, typer.Option(metavar="K", help="At most this many batteries.")]
 _ALGORITHMS = "lp, pso, gwo, egwo, woa, firefly, avoa, ssa, eo, ieo, ga, de, cmaes or file.py:Class"
@@ -36,11 +35,6 @@ Workers = Annotated[
 ]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="A dask scheduler to run on.")]
 Resume = Annotated[bool, typer.Option("--resume", help="Go on from the checkpoint of a run that was stopped.")]
-
-
-def _printing() -> ModuleType:
-    """Imported only once there is a result, since it brings in pandas, which --help can do without."""
-    return import_module("cosim.cli.printing")
 
 
 def _default_folder(target: str, command: str, resume: bool) -> Path | NewFolder:
@@ -57,6 +51,7 @@ def _version(asked: bool) -> None:
 def _options(
     context: typer.Context,
     debug: Debug = False,
+    verbose: Verbose = False,
     version: Annotated[bool, typer.Option("--version", callback=_version, help="Show the version.")] = False,
 ) -> None:
     context.obj = debug
@@ -77,6 +72,7 @@ def plan(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Site, size and dispatch batteries, then verify them in co-simulation."""
     with reporting_errors(debug or context.obj):
@@ -94,7 +90,7 @@ def plan(
                 force=force,
                 progress=progress,
             )
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
 
 
 @app.command(epilog="Example: cosim simulate study.toml --out runs/study")
@@ -105,12 +101,13 @@ def simulate(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Co-simulate a scenario's batteries and controllers over time."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
             run = cosim.simulate(target, out=out or NewFolder(target, "simulate"), force=force, progress=progress)
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
 
 
 @app.command(epilog="Example: cosim sweep study.toml --vary costs.capital.per_kwh=150,250,350")
@@ -125,6 +122,7 @@ def sweep(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Plan once for each combination of some keys' values."""
     with reporting_errors(debug or context.obj):
@@ -140,7 +138,7 @@ def sweep(
                 force=force,
                 progress=progress,
             )
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
         if all(point["error"] for point in run["points"]):
             raise typer.Exit(FAILED)
 
@@ -154,6 +152,7 @@ def flow(
     ] = "opendss",
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Solve one power flow at the feeder's own loads."""
     with reporting_errors(debug or context.obj):
@@ -161,7 +160,7 @@ def flow(
         if as_json:
             typer.echo(json.dumps(result, indent=2))
         else:
-            _printing().flow(result)
+            cosim.cli.printing.flow(result)
         if not result["converged"]:
             typer.echo(f"Error: {target}: the power flow did not converge. Check its loads and impedances.", err=True)
             raise typer.Exit(FAILED)
@@ -182,6 +181,7 @@ def benchmark(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Compare algorithms over seeds, at an equal number of evaluations."""
     with reporting_errors(debug or context.obj):
@@ -199,7 +199,7 @@ def benchmark(
                 force=force,
                 progress=progress,
             )
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
 
 
 @app.command(epilog="Example: cosim pareto ieee33-unbalanced --objectives cost,loss_kwh,unbalance")
@@ -218,6 +218,7 @@ def pareto(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Find the trade-off between objectives, and verify every point of it."""
     with reporting_errors(debug or context.obj):
@@ -233,7 +234,7 @@ def pareto(
                 force=force,
                 progress=progress,
             )
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
 
 
 @app.command(epilog="Example: cosim reproduce pompern2023")
@@ -245,13 +246,14 @@ def reproduce(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Set the published figures beside ours, and the papers' plans against ours."""
     with reporting_errors(debug or context.obj):
         with progress_bar() as progress:
             folder = out or NewFolder(study or "all", "reproduce")
             run = cosim.reproduce(study, out=folder, full=full, force=force, progress=progress)
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
         if any(row["status"] == "FAILED" for row in run["figures"]):
             raise typer.Exit(FAILED)
 
@@ -263,6 +265,7 @@ def serve(
     address: Annotated[str, typer.Argument(metavar="HOST:PORT", help="Where the mosaik world is.")],
     listen: Annotated[bool, typer.Option("--listen", help="Wait there for the world to connect.")] = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Run one of our mosaik simulators as a process of its own."""
     with reporting_errors(debug or context.obj):
@@ -288,6 +291,7 @@ def compare(
     force: Force = False,
     as_json: Json = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Set other simulators beside OpenDSS, on a feeder, a scenario or a finished plan's folder."""
     with reporting_errors(debug or context.obj):
@@ -302,20 +306,22 @@ def compare(
                 force=force,
                 progress=progress,
             )
-        _printing().run(run, as_json)
+        cosim.cli.printing.run(run, as_json)
         if not run["passed"]:
             raise typer.Exit(FAILED)
 
 
 @app.command(epilog="Example: cosim check study.toml")
-def check(context: typer.Context, target: Target, as_json: Json = False, debug: Debug = False) -> None:
+def check(
+    context: typer.Context, target: Target, as_json: Json = False, debug: Debug = False, verbose: Verbose = False
+) -> None:
     """List every problem of a scenario and its feeder, and summarise the feeder."""
     with reporting_errors(debug or context.obj, as_json):
         result = cosim.check(target)
         if as_json:
             typer.echo(json.dumps(result | {"problems": []}, indent=2))
         else:
-            _printing().check(result)
+            cosim.cli.printing.check(result)
 
 
 Kv = Annotated[float | None, typer.Option("--kv", metavar="KV", help="For a branch table: the voltage between phases.")]
@@ -330,6 +336,7 @@ def init(
     kv: Kv = None,
     force: Replace = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Write a commented scenario for a feeder. It runs as it is."""
     with reporting_errors(debug or context.obj):
@@ -347,6 +354,7 @@ def convert(
     source: Annotated[str, typer.Option(metavar="BUS,BUS", help="For a branch table: the source's buses.")] = "",
     force: Replace = False,
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Write a MATPOWER case, or branch and load tables, as plain .dss."""
     with reporting_errors(debug or context.obj):
@@ -359,6 +367,7 @@ def report(
     context: typer.Context,
     run: Annotated[Path, typer.Argument(metavar="RUN", help="A run folder.")],
     debug: Debug = False,
+    verbose: Verbose = False,
 ) -> None:
     """Write a run's report.html anew, from its folder alone."""
     with reporting_errors(debug or context.obj):

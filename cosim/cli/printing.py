@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def run(finished: "Run", as_json: bool) -> None:
+    """Print a finished run, as text or as JSON."""
     result = finished.summary
     if as_json:
         print(json.dumps(finished.result, indent=2))
@@ -115,6 +116,7 @@ def _study(result: StudyResult) -> None:
 
 
 def flow(result: dict[str, Any]) -> None:
+    """Print one power flow."""
     bullets("Notes", result["notes"])
     if result["converged"]:
         rows = [
@@ -128,6 +130,7 @@ def flow(result: dict[str, Any]) -> None:
 
 
 def check(result: dict[str, Any]) -> None:
+    """Print what `check` has found."""
     feeder = result["feeder"]
     counts = (
         "buses",

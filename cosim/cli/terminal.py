@@ -32,6 +32,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], left: int = 1) -
 
 
 def bullets(title: str, items: Sequence[str], style: str | None = None) -> None:
+    """Print a list under its title, unless it is empty."""
     if items:
         say(title, "bold")
         for item in items:

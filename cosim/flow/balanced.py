@@ -18,7 +18,7 @@ _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 class NotBalancedError(Exception):
-    pass
+    """The feeder or a port differs between its phases."""
 
 
 def _require(condition: object) -> None:
@@ -80,12 +80,14 @@ class OnePhase:
         )
 
     def port(self, port: Port) -> Port:
+        """The single-phase form of a three-phase port."""
         _require(len(port.pairs) == 3 and set(port.pairs) == {(self._next[a], self._next[b]) for a, b in port.pairs})
         (start, end), *_ = port.pairs
         _require(start not in (GROUND, end))
         return Port(port.bus, ((int(self._bus[start]), GROUND),), port.volts if end == GROUND else port.volts / sqrt(3))
 
     def result(self, flow: FlowResult) -> FlowResult:
+        """A result on one phase as one on all three."""
         return (
             flow if flow.node_voltage_pu is None else replace(flow, node_voltage_pu=self.spread(flow.node_voltage_pu))
         )

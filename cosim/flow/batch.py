@@ -19,7 +19,7 @@ from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Reg
 from cosim.flow.lanes import WIDTH
 from cosim.flow.live import LiveControls
 from cosim.flow.system import build_system
-from cosim_adapters.arrays import Bools, Floats, Ints
+from cosim_adapters.arrays import Arrays, Bools, Floats, Ints
 from cosim_adapters.history import History
 from cosim_adapters.network import Network
 from cosim_adapters.results import Demand, Detail, FlowResult, Injections
@@ -166,6 +166,7 @@ class BatchEngine:
         return twin
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
+        """Solve every step of every candidate."""
         candidates, steps = len(injections.sites), len(self._states)
         self.power_flows += candidates * steps
         if self._balanced:
@@ -195,7 +196,7 @@ class BatchEngine:
         before = np.tile(self._states_before[0], (count, 1)) if states is None else states
         after, _ = LiveControls(self._controls, solve, engine._hours).run(count, before[:, None])
         positions = np.stack([after if states is None else before, after], axis=1)[..., : len(controls.initial)]
-        moves: dict[str, Any] = {name: values[:, 1:] for name, values in controls.operations(positions).items()}
+        moves: Arrays = {name: values[:, 1:] for name, values in controls.operations(positions).items()}
         return replace(_result(output, count, 1, bool(self._network.grid.monitored)), **moves), after
 
     def _with_controls(self, flow: FlowResult, states: Floats, detail: Detail) -> FlowResult:
@@ -204,7 +205,7 @@ class BatchEngine:
         smooth = self.mode is ControlMode.SMOOTH
         if smooth and Detail.TAPS not in detail:
             return flow
-        more: dict[str, Any] = controls.operations(positions)
+        more: Arrays = controls.operations(positions)
         if smooth:
             off_centre = np.nan_to_num(regulators["volts"][:, 0] - self._conditions.held_volts)
             ratios = positions[..., regulators["tap"]] + off_centre * regulators["ratio_per_volt"]
@@ -251,7 +252,7 @@ class BatchEngine:
 
 
 def _result(output: Output, candidates: int, steps: int, monitored: bool) -> FlowResult:
-    figures: dict[str, Any] = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
+    figures: Arrays = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
     if not output.loading:
         del figures["loading_max_pct"], figures["loading_sum_pct"]
     if not (output.loading and monitored):
@@ -259,7 +260,5 @@ def _result(output: Output, candidates: int, steps: int, monitored: bool) -> Flo
     if not output.unbalance:
         del figures["unbalance_pct"]
     wide = {"bus_voltage_pu": output.buses, "node_voltage_pu": output.nodes, "curtailed_kw": output.curtailed_kw}
-    arrays: dict[str, Any] = {
-        name: values.reshape(candidates, steps, -1) for name, values in wide.items() if values.size
-    }
+    arrays: Arrays = {name: values.reshape(candidates, steps, -1) for name, values in wide.items() if values.size}
     return FlowResult(converged=figures.pop("converged") > 0, **figures, **arrays)

@@ -42,7 +42,7 @@ def _power_kva(probes: Complexes, span: Any) -> complex:
 
 @compiled
 def _magnitude(probes: Complexes, span: Any, choice: float, row: int) -> float:
-    """Of the span's voltages (row 0) or currents (row 1)."""
+    """The magnitude of the span's voltages (row 0) or currents (row 1)."""
     result = abs(probes[2 * span[0] + row])
     for probe in range(span[0] + 1, span[1]):
         size = abs(probes[2 * probe + row])

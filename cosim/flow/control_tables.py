@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cosim.flow.compensation import Compensation, Row
 from cosim_adapters.controls import CapacitorControl, FeederControls, PhaseChoice, Regulator, Terminal, VoltageSensor
@@ -40,6 +41,8 @@ CAPACITOR_CONTROL = _record(
 
 
 class ControlTables:
+    """A row for each regulator and capacitor control, and the probes that they read."""
+
     def __init__(self, controls: FeederControls, compensation: Compensation) -> None:
         self._controls, self._compensation = controls, compensation
         self.probes: list[Row] = []
@@ -60,7 +63,7 @@ class ControlTables:
         nodes = self._compensation.elements[terminal.element].nodes[terminal.conductors][:count]
         return self._span(VoltageSensor(tuple((node, GROUND) for node in nodes), 1.0, phase), terminal, ratio)
 
-    def _regulator(self, index: int, regulator: Regulator) -> dict[str, Any]:
+    def _regulator(self, index: int, regulator: Regulator) -> dict[str, ArrayLike]:
         tap, terminal, setpoints = (
             self._controls.taps[regulator.tap],
             regulator.terminal,
@@ -78,7 +81,7 @@ class ControlTables:
             **{"drop_r": drop.real, "drop_x": drop.imag, "drop_z": drop_z},
         }
 
-    def _capacitor(self, control: CapacitorControl) -> dict[str, Any]:
+    def _capacitor(self, control: CapacitorControl) -> dict[str, ArrayLike]:
         taps, phases = len(self._controls.taps), self._compensation.elements[control.terminal.element].phases
         return control._asdict() | {
             "kind": ("current", "voltage", "kvar", "time", "pf").index(control.kind),
@@ -95,5 +98,5 @@ def _choice(phase: PhaseChoice) -> float:
     return LOWEST if phase == "min" else MEAN if phase == "avg" else HIGHEST
 
 
-def _table(record: np.dtype[Any], rows: Sequence[dict[str, Any]]) -> Any:
+def _table(record: np.dtype[Any], rows: Sequence[dict[str, ArrayLike]]) -> Any:
     return np.array([tuple(row[name] for name in record.names or ()) for row in rows], record)

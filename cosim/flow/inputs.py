@@ -23,6 +23,7 @@ def demand_rows(network: Network, demand: Demand) -> Floats:
 
 
 def conditions_of(network: Network, demand: Demand, history: History, compensation: Compensation) -> Conditions:
+    """The multipliers of each step, and the voltages to start from."""
     steps = demand.steps
     generated = np.array(history.generated_kva, np.complex128).reshape(steps, len(network.generators))
     inverters = np.zeros((steps, 2 * len(network.inverters)))
@@ -36,6 +37,7 @@ def conditions_of(network: Network, demand: Demand, history: History, compensati
 
 
 def devices_of(network: Network, demand: Demand, ports: tuple[Port, ...]) -> Devices:
+    """The loads, generators, inverters and battery ports, all as rows of one load table."""
     ones = 2 * len(demand.p) + len(network.inverters)
     # Models 6 and 7 keep their reactive power whatever the multiplier.
     rows = [
@@ -51,6 +53,7 @@ def devices_of(network: Network, demand: Demand, ports: tuple[Port, ...]) -> Dev
 
 
 def plants_of(network: Network, demand: Demand) -> Plants:
+    """The PV inverters' ratings and curves."""
     inverters, index = Inverters(network), np.arange(len(network.inverters))
     sensitivity = np.zeros(len(index), np.complex128)
     if inverters.follows_voltage.any():

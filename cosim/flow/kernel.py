@@ -48,6 +48,8 @@ class Devices(NamedTuple):
 
 
 class Conditions(NamedTuple):
+    """What differs from step to step."""
+
     multipliers: Floats
     """[step, row]."""
     guess_of_step: Ints
@@ -58,6 +60,8 @@ class Conditions(NamedTuple):
 
 
 class Regulators(NamedTuple):
+    """The regulators' settings, and how they act on each other."""
+
     table: Any
     coupling: Floats
     """[regulator, regulator]: the change in the first's voltage per unit of the second's ratio."""
@@ -78,6 +82,8 @@ class Plants(NamedTuple):
 
 
 class Batteries(NamedTuple):
+    """The sites and powers of all candidates."""
+
     sites: Ints
     kw: Floats
     kvar: Floats
@@ -386,7 +392,7 @@ def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
 
 @compiled
 def _loading(meters: Meters, change: Floats) -> Any:
-    """Of the worst element, summed over the lines, and of the last element."""
+    """The loading of the worst element, summed over the lines, and of the last element."""
     worst, total, element, last = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
     for row in range(len(meters.label)):
         x, y = _meter(meters, row, change)

@@ -20,7 +20,10 @@ _SHORTEST_STRETCH = 12
 
 
 class LiveControls:
-    """`solve` solves cases at their states, and returns which converged. `hours` is each step's time of day."""
+    """Runs regulators and capacitors through time.
+
+    `solve` solves cases at their states, and returns which converged. `hours` is each step's time of day.
+    """
 
     def __init__(self, tables: ControlTables, solve: Callable[[Cases], Bools], hours: Floats) -> None:
         self._tables, self._solve, self._hours = tables, solve, hours

@@ -32,6 +32,8 @@ class Meters(NamedTuple):
 
 
 class System(NamedTuple):
+    """The LU factors of the admittance matrix, and the rows that read results off the voltages."""
+
     lower: Rows
     upper: Rows
     """Without its diagonal, and divided by it."""
@@ -60,6 +62,7 @@ MORE_PHASES, LINE, TRANSFORMER = range(3)
 
 
 def build_system(network: Network, compensation: Compensation, probes: Sequence[Row]) -> System:
+    """Assemble and factorise a network's admittance matrix, in per unit."""
     grid, scale, width = network.grid, sparse.diags_array(network.base_volts), len(compensation.scale)
 
     def per_unit(elements: Sequence[Element]) -> Any:

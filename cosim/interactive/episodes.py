@@ -35,7 +35,10 @@ class Spaces:
         self._kw_scale = float(np.abs(net_load_kw(case)).max()) or 1.0
 
     def observation(self, socs: Any, time: datetime, price: float, net_kw: float, measured: Sequence[Any]) -> Any:
-        """`measured` is the import in kW, and the lowest and highest voltage, of the step before."""
+        """The observations of all environments.
+
+        `measured` is the import in kW, and the lowest and highest voltage, of the step before.
+        """
         angle, (import_kw, v_min_pu, v_max_pu) = 2 * pi * (time.hour + time.minute / 60) / 24, measured
         features = [sin(angle), cos(angle), price / self._price_scale - 1, net_kw / self._kw_scale]
         features += [import_kw / self._kw_scale, 10 * (v_min_pu - 1), 10 * (v_max_pu - 1)]
@@ -46,7 +49,7 @@ class Spaces:
         return table.clip(-OBSERVATION_BOUND, OBSERVATION_BOUND)
 
     def observation_of(self, seen: FleetObservation, net_kw: float, measured: FleetObservation | None = None) -> Any:
-        """For one environment. The measurements are those of `measured`, if that is given."""
+        """The observation of one environment. The measurements are those of `measured`, if that is given."""
         socs, measured = [[seen[name].soc for name in self.names]], seen if measured is None else measured
         figures = measured.import_kw, measured.v_min_pu, measured.v_max_pu
         return self.observation(socs, seen.time, seen.price, net_kw, figures)[0]
@@ -97,7 +100,7 @@ class Episode:
 
     @property
     def net_kw(self) -> float:
-        """Of the coming step."""
+        """The net load of the coming step."""
         return float(self._net_kw[self.step - self.done])
 
     def advance(self, p_kw: Floats, q_kvar: Floats, flow: FlowResult) -> tuple[Floats, Floats]:
@@ -119,6 +122,7 @@ class PolicyController(FleetController):
         self._action: Action | None = None
 
     def control(self, observation: FleetObservation) -> Action | None:
+        """The policy's action for this step."""
         if self._action is None:
             spaces, hours = self._spaces, observation[self._spaces.names[0]].step_hours
             load_kw, pv_kw, wind_kw = (observation.forecast(name, hours)[0] for name in ("load_kw", "pv_kw", "wind_kw"))

@@ -12,6 +12,7 @@ from cosim.assessment.limits import TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.report.run import Run, publish
 from cosim.runs.claim import Location, claim_folder
+from cosim.runs.frames import Row
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
@@ -51,7 +52,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
         self._study = study = Study(case, None, silent, many_plans=True)
         self._aims = Aims(objectives, study.baseline.outcome)
         self._encoding = encoding = Encoding(
-            study.problem, study.unit, study.case.scenario.plan, schedule=partial(best_schedule, study.problem)
+            study.problem, study.spec, study.case.scenario.plan, schedule=partial(best_schedule, study.problem)
         )
         idle = np.abs(self._aims.values(study.baseline.outcome)[0])
         self._unsolvable = 100 * (idle + 1)
@@ -93,7 +94,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
         constraints = np.where(failed > 0, 1.0, np.column_stack(excesses))
         return np.where(failed > 0, self._unsolvable, objectives), np.hstack([constraints, failed])
 
-    def batteries(self, x: Any) -> list[dict[str, Any]]:
+    def batteries(self, x: Any) -> list[Row]:
         """The bus, kW and kWh of each battery that a solution builds."""
         plan = self._one(x)
         sizes = zip(plan.sites[0], plan.kw[0].tolist(), plan.kwh[0].tolist(), strict=True)

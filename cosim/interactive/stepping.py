@@ -46,7 +46,7 @@ def load_driven_case(target: Target, changes: Mapping[str, Any] | None) -> Case:
 
 
 class Stepper:
-    """It drives the feeder and the batteries as their mosaik agents do. `observer` is what the caller measures."""
+    """Drives the feeder and the batteries as their mosaik agents do. `observer` is what the caller measures."""
 
     def __init__(self, case: Case, observer: Observer, dispatcher: Dispatcher | None = None) -> None:
         self._case, self._observer, self._schedules = case, observer, Schedules(case, dispatcher)

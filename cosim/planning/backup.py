@@ -7,7 +7,7 @@ import numpy as np
 from cosim.assessment.terms import OutageTerm
 from cosim.planning.battery import BatteryVariables
 from cosim.planning.programme import Affine, Programme
-from cosim.search.problem import Problem, Unit
+from cosim.search.problem import BatterySpec, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -16,17 +16,17 @@ _NEARLY = 1 - 1e-5
 
 
 def add_reserve(
-    programme: Programme, problem: Problem, units: Sequence[Unit], batteries: Sequence[BatteryVariables]
+    programme: Programme, problem: Problem, specs: Sequence[BatterySpec], batteries: Sequence[BatteryVariables]
 ) -> None:
     """Keep the charge and the power of `[plan.backup]`, or as much of them as the largest batteries can."""
-    if problem.reserve is None or not units:
+    if problem.reserve is None or not specs:
         return
     installed, capacity = problem.installed, problem.case.timeline.by_year("capacity")
     energy, power, most_kwh, most_kw = Affine.of(0.0), Affine.of(0.0), 0.0, 0.0
-    for unit, battery in zip(units, batteries, strict=True):
-        cells, kw = unit.cells, min(unit.kw[1], unit.most_kva, unit.kwh[1] / min(unit.hours, default=1e-9))
-        kwh = min(unit.kwh[1], kw * max(unit.hours, default=np.inf))
-        window = cells.window * capacity.min() if unit.soc_start is None else unit.soc_start - cells.soc_min
+    for spec, battery in zip(specs, batteries, strict=True):
+        cells, kw = spec.cells, min(spec.kw[1], spec.most_kva, spec.kwh[1] / min(spec.hours, default=1e-9))
+        kwh = min(spec.kwh[1], kw * max(spec.hours, default=np.inf))
+        window = cells.window * capacity.min() if spec.soc_start is None else spec.soc_start - cells.soc_min
         energy, power = energy + cells.discharge_efficiency * battery.start_kwh, power + battery.kw
         most_kwh, most_kw = most_kwh + cells.discharge_efficiency * window * kwh, most_kw + kw
     need_kwh = problem.reserve.kwh - installed.deliverable_kwh[0].sum(axis=0)

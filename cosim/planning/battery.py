@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.planning.programme import Affine, Programme, Solution, where
 from cosim.scenario.timeline import Timeline
-from cosim.search.problem import Unit
+from cosim.search.problem import BatterySpec
 from cosim.storage.plans import NO_CELLS
 from cosim_adapters.arrays import Floats, Ints
 
@@ -18,12 +18,16 @@ _SIDES_PER_QUADRANT = 8
 
 
 class Ratings(NamedTuple):
+    """A battery's kW, kWh and kVA in the programme."""
+
     kw: Affine
     kwh: Affine
     kva: Affine
 
 
 class BatteryVariables(NamedTuple):
+    """A battery's ratings and schedule in the programme."""
+
     kw: Affine
     kwh: Affine
     kva: Affine
@@ -36,12 +40,14 @@ class BatteryVariables(NamedTuple):
     end_kwh: Affine
 
 
-def likely_kwh(unit: Unit, reach_kw: float) -> float:
+def likely_kwh(spec: BatterySpec, reach_kw: float) -> float:
     """The capacity that goes with the largest likely power."""
-    return max(min(unit.kwh[1], 24 * reach_kw), unit.kwh[0])
+    return max(min(spec.kwh[1], 24 * reach_kw), spec.kwh[0])
 
 
-def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float, reach_kva: float) -> Ratings:
+def add_ratings(programme: Programme, spec: BatterySpec, steps: int, reach_kw: float, reach_kva: float) -> Ratings:
+    """Add a battery's ratings, within their bounds."""
+
     def between(low: float, high: float, scale: float) -> Affine:
         if high - low <= 1e-9 * high:
             return Affine.of(high)
@@ -51,37 +57,45 @@ def add_ratings(programme: Programme, unit: Unit, steps: int, reach_kw: float, r
         return rating
 
     def with_inverter(kw: Affine, kwh: Affine) -> Ratings:
-        if unit.kva is None:
+        if spec.kva is None:
             return Ratings(kw, kwh, kw)
-        programme.at_most(kw, kva := between(*unit.kva, reach_kva))
+        programme.at_most(kw, kva := between(*spec.kva, reach_kva))
         return Ratings(kw, kwh, kva)
 
-    if len(set(unit.hours)) == 1:
-        hours = unit.hours[0]
-        kw = between(max(unit.kw[0], unit.kwh[0] / hours), min(unit.kw[1], unit.kwh[1] / hours), reach_kw)
-        programme.at_most(unit.kw[0], kw + 1e-6 * reach_kw)
-        programme.at_most(unit.kwh[0], hours * (kw + 1e-6 * reach_kw))
+    if len(set(spec.hours)) == 1:
+        hours = spec.hours[0]
+        kw = between(max(spec.kw[0], spec.kwh[0] / hours), min(spec.kw[1], spec.kwh[1] / hours), reach_kw)
+        programme.at_most(spec.kw[0], kw + 1e-6 * reach_kw)
+        programme.at_most(spec.kwh[0], hours * (kw + 1e-6 * reach_kw))
         return with_inverter(kw, hours * kw)
-    kw, kwh = between(*unit.kw, reach_kw), between(*unit.kwh, likely_kwh(unit, reach_kw))
-    if unit.hours:  # a duration between those on offer is settled later
-        programme.at_most(min(unit.hours) * kw, kwh)
-        programme.at_most(kwh, max(unit.hours) * kw)
+    kw, kwh = between(*spec.kw, reach_kw), between(*spec.kwh, likely_kwh(spec, reach_kw))
+    if spec.hours:  # a duration between those on offer is settled later
+        programme.at_most(min(spec.hours) * kw, kwh)
+        programme.at_most(kwh, max(spec.hours) * kw)
     return with_inverter(kw, kwh)
 
 
 def add_battery(
-    programme: Programme, timeline: Timeline, unit: Unit, ratings: Ratings, reach: tuple[float, float], directions: Ints
+    programme: Programme,
+    timeline: Timeline,
+    spec: BatterySpec,
+    ratings: Ratings,
+    reach: tuple[float, float],
+    directions: Ints,
 ) -> BatteryVariables:
-    """It may only charge where `directions` is −1, and only discharge where it is 1. At 0 it may do both at once."""
-    cells, (kw, kwh, kva), (reach_kw, reach_kva), steps = unit.cells, ratings, reach, np.arange(len(timeline))
+    """Add a battery's schedule and its limits to the programme.
+
+    It may only charge where `directions` is −1, and only discharge where it is 1. At 0 it may do both at once.
+    """
+    cells, (kw, kwh, kva), (reach_kw, reach_kva), steps = spec.cells, ratings, reach, np.arange(len(timeline))
     leak = (1 - cells.retention) * cells.soc_min * kwh if cells.retention < 1 else Affine.of(0.0)
     nothing = Affine.of(np.zeros(len(steps)))
-    if unit.snapshot:
-        start = ((unit.soc_start or 0.0) - cells.soc_min) * kwh
+    if spec.snapshot:
+        start = ((spec.soc_start or 0.0) - cells.soc_min) * kwh
         end = cells.retention * start - leak - cells.drawn_per_kw * kw
         charge, discharge, power = nothing, kw, kw
     else:
-        start, end = _stored_energy(programme, timeline, unit, kwh, likely_kwh(unit, reach_kw))
+        start, end = _stored_energy(programme, timeline, spec, kwh, likely_kwh(spec, reach_kw))
         spent = cells.retention * start - leak - end
         free_charge = programme.variables(steps, reach_kw, reach_kw / 8) * (directions == 0)
         charging = directions < 0
@@ -92,25 +106,28 @@ def add_battery(
         programme.at_most(0, charge)
         programme.at_most(0, discharge)
         programme.at_most(charge + discharge, kw)
-        usable = cells.window * timeline.by_year("capacity") if unit.fades else cells.window
-        programme.at_most(end, np.maximum(usable, (unit.soc_start or 0.0) - cells.soc_min) * kwh)
-    programme.at_most(0.0 if unit.soc_end is None else _lowest_reachable(unit, len(steps)), end)
+        usable = cells.window * timeline.by_year("capacity") if spec.fades else cells.window
+        programme.at_most(end, np.maximum(usable, (spec.soc_start or 0.0) - cells.soc_min) * kwh)
+    programme.at_most(0.0 if spec.soc_end is None else _lowest_reachable(spec, len(steps)), end)
     reactive = nothing
-    if unit.reactive:
+    if spec.reactive:
         reactive = _add_reactive_power(programme, steps, charge + discharge, kva, reach_kva)
     return BatteryVariables(kw, kwh, kva, charge, discharge, power, reactive, start, end)
 
 
 def _stored_energy(
-    programme: Programme, timeline: Timeline, unit: Unit, kwh: Affine, scale: float
+    programme: Programme, timeline: Timeline, spec: BatterySpec, kwh: Affine, scale: float
 ) -> tuple[Affine, Affine]:
-    """At the start and at the end of each step. All periods start alike, so typical days can follow in any order."""
-    steps, soc_min = np.arange(len(timeline)), unit.cells.soc_min
-    guess = unit.cells.window * (unit.kwh[0] + scale) / 4
+    """The stored energy.
+
+    At the start and at the end of each step. All periods start alike, so typical days can follow in any order.
+    """
+    steps, soc_min = np.arange(len(timeline)), spec.cells.soc_min
+    guess = spec.cells.window * (spec.kwh[0] + scale) / 4
     first = (
-        programme.variables(len(steps), scale, guess) if unit.soc_start is None else (unit.soc_start - soc_min) * kwh
+        programme.variables(len(steps), scale, guess) if spec.soc_start is None else (spec.soc_start - soc_min) * kwh
     )
-    last = first if unit.soc_end is None else (unit.soc_end - soc_min) * kwh
+    last = first if spec.soc_end is None else (spec.soc_end - soc_min) * kwh
     opens = np.isin(steps, [period.start for period in timeline.periods])
     end = where(np.roll(opens, -1), last, programme.variables(steps, scale, guess))
     return where(opens, first, end[steps - 1]), end
@@ -127,15 +144,15 @@ def _add_reactive_power(programme: Programme, steps: Ints, active: Affine, kva: 
     return reactive
 
 
-def _lowest_reachable(unit: Unit, steps: int) -> Floats:
+def _lowest_reachable(spec: BatterySpec, steps: int) -> Floats:
     """Self-discharge can leave an installed battery below its window, from where it has to climb back."""
-    cells, lowest = unit.cells, np.zeros(steps)
-    energy = (unit.soc_start or 0.0) * unit.kwh[0]
+    cells, lowest = spec.cells, np.zeros(steps)
+    energy = (spec.soc_start or 0.0) * spec.kwh[0]
     for step in range(steps):
-        energy = cells.end_kwh(energy, -unit.kw[0])
-        if energy >= cells.soc_min * unit.kwh[0]:
+        energy = cells.end_kwh(energy, -spec.kw[0])
+        if energy >= cells.soc_min * spec.kwh[0]:
             break
-        lowest[step] = energy - cells.soc_min * unit.kwh[0]
+        lowest[step] = energy - cells.soc_min * spec.kwh[0]
     return lowest
 
 
@@ -152,22 +169,25 @@ class Solved(NamedTuple):
     """What the solution takes from the feeder beyond that, by charging and discharging at once."""
 
 
-def read_battery(solution: Solution, unit: Unit, battery: BatteryVariables, reach: tuple[float, float]) -> Solved:
-    kw = _snapped(float(solution(battery.kw)[0]), *unit.kw)
-    kwh = _snapped(float(solution(battery.kwh)[0]), *unit.kwh)
-    kva = max(_snapped(float(solution(battery.kva)[0]), *unit.kva), kw) if unit.kva else kw
-    nothing, no_cells = np.zeros(len(battery.p_kw)), not unit.kw[0] and not unit.kwh[0]
-    if no_cells and kva < 1e-5 * reach[1] and not (unit.kva and unit.kva[0]):
+def read_battery(
+    solution: Solution, spec: BatterySpec, battery: BatteryVariables, reach: tuple[float, float]
+) -> Solved:
+    """Read a battery's ratings and schedule off a solution."""
+    kw = _snapped(float(solution(battery.kw)[0]), *spec.kw)
+    kwh = _snapped(float(solution(battery.kwh)[0]), *spec.kwh)
+    kva = max(_snapped(float(solution(battery.kva)[0]), *spec.kva), kw) if spec.kva else kw
+    nothing, no_cells = np.zeros(len(battery.p_kw)), not spec.kw[0] and not spec.kwh[0]
+    if no_cells and kva < 1e-5 * reach[1] and not (spec.kva and spec.kva[0]):
         return Solved(0.0, 0.0, 0.0, nothing, nothing, nothing, nothing)
-    if no_cells and unit.kva and kwh < 1e-4 * kva:
+    if no_cells and spec.kva and kwh < 1e-4 * kva:
         least = NO_CELLS * kva
         return Solved(
-            least, least, kva, nothing, solution(battery.q_kvar), nothing + least * unit.cells.soc_min, nothing
+            least, least, kva, nothing, solution(battery.q_kvar), nothing + least * spec.cells.soc_min, nothing
         )
-    start, end = (solution(energy) + unit.cells.soc_min * kwh for energy in (battery.start_kwh, battery.end_kwh))
-    p_kw = np.clip(unit.cells.power_kw(start, end), -kw, kw)
-    if unit.kva and not unit.hours:  # the kW have no price then, and are what the schedule needs
-        kw = max(float(np.abs(p_kw).max()), unit.kw[0], NO_CELLS * kva)
+    start, end = (solution(energy) + spec.cells.soc_min * kwh for energy in (battery.start_kwh, battery.end_kwh))
+    p_kw = np.clip(spec.cells.power_kw(start, end), -kw, kw)
+    if spec.kva and not spec.hours:  # the kW have no price then, and are what the schedule needs
+        kw = max(float(np.abs(p_kw).max()), spec.kw[0], NO_CELLS * kva)
     return Solved(kw, max(kwh, 1e-6 * kw), kva, p_kw, solution(battery.q_kvar), start, p_kw - solution(battery.p_kw))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from cosim.assessment.limits import TOLERANCE, Limits
 from cosim.planning.response import Axes
-from cosim.search.problem import Finalist, Problem, Unit
+from cosim.search.problem import BatterySpec, Finalist, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools, Floats
 from cosim_adapters.results import FlowResult
@@ -24,9 +24,11 @@ _SPARING_LESSONS = 4
 
 
 class Caution:
-    def __init__(self, problem: Problem, units: Sequence[Unit], found: Finalist) -> None:
+    """The margins on limits and the caps on power that the next plan is to keep."""
+
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec], found: Finalist) -> None:
         """Limits that are beyond the reach of `found`, even with smooth taps, are left as they are."""
-        self._problem, self._axes, self._lessons = problem, Axes(problem, units), 0
+        self._problem, self._axes, self._lessons = problem, Axes(problem, specs), 0
         self._edges = np.zeros(problem.steps)
         """By step, how far to go towards the top (1) or the bottom (−1) of the bands."""
         self._margins, self._caps_kw = np.zeros((len(problem.limits), problem.steps)), np.full(problem.steps, np.inf)
@@ -50,6 +52,7 @@ class Caution:
             return np.min([self._excess(part.flow).min(axis=1) for part in smooth.outcomes(plans)], axis=0)
 
     def learn(self, plan: Plans, flow: FlowResult) -> None:
+        """Tighten them where this plan's live power flow broke a limit."""
         live, self._lessons = self._excess(flow)[:, 0], self._lessons + 1
         broken, before = self.broken(flow), self._edges.copy()
         power = np.hypot(plan.p_kw[0], plan.q_kvar[0]).max(axis=0, initial=0.0)

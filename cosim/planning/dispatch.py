@@ -13,7 +13,7 @@ from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import Forecaster
 from cosim.search.algorithms import make_algorithm
 from cosim.search.metaheuristic import search
-from cosim.search.problem import Finalist, Problem, Unit, ranked
+from cosim.search.problem import BatterySpec, Finalist, Problem, ranked
 from cosim.search.screening import screening_engine
 from cosim.storage.battery import BatteryModel
 from cosim.storage.plans import Plans
@@ -46,7 +46,7 @@ class Dispatcher:
 
     @classmethod
     def alone(cls, case: Case) -> "Dispatcher":
-        """For an optimizer agent in someone else's world, which has no such run to hand."""
+        """A dispatcher that first runs the feeder itself, for an optimizer agent in someone else's world."""
         history, nothing = History(), Injections.single([], np.zeros((0, len(case.timeline))))
         flow = OpenDSSEngine(case.model, case.demand).solve(nothing, Limits.of(case).detail, history)
         return cls(case, history, flow, None, None)
@@ -65,15 +65,15 @@ class Dispatcher:
         limits = Limits.of(case).no_worse_than(known, case.scenario.plan.limits)
         held = replace(self._scheduled.at(steps), background=self._background and self._background.at(basis))
         problem = Problem(case, self._engine.window(basis, case.demand), limits, self._ports, held)
-        units = [
-            _unit(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
+        specs = [
+            _spec(model, soc, len(steps), settings.reactive) for model, soc in zip(self._models, socs, strict=True)
         ]
         if settings.forecast == "measured":
-            found: Finalist | None = problem.judge(schedule_as_measured(problem, _sized(problem, units), False))
+            found: Finalist | None = problem.judge(schedule_as_measured(problem, _sized(problem, specs), False))
         elif settings.algorithm == "lp":
-            found = best_at(problem, units, problem.idle(units, range(len(units))))
+            found = best_at(problem, specs, problem.idle(specs, range(len(specs))))
         else:
-            found = self._by_metaheuristic(problem, units, int(steps[0]))
+            found = self._by_metaheuristic(problem, specs, int(steps[0]))
         self.evaluations += problem.evaluations
         self.power_flows += problem.engine.power_flows
         if found is None:
@@ -83,10 +83,10 @@ class Dispatcher:
             )
         return found.plan
 
-    def _by_metaheuristic(self, problem: Problem, units: Sequence[Unit], step: int) -> Finalist:
+    def _by_metaheuristic(self, problem: Problem, specs: Sequence[BatterySpec], step: int) -> Finalist:
         settings, scenario = self._settings, self._case.scenario
         options = scenario.plan.options_for(settings.algorithm)
-        algorithm, powers = make_algorithm(settings.algorithm, settings.population, options), _Powers(problem, units)
+        algorithm, powers = make_algorithm(settings.algorithm, settings.population, options), _Powers(problem, specs)
         seed = int(np.random.default_rng([scenario.seed, step]).integers(2**31))
         found = search(problem, powers, algorithm, settings.population * settings.iterations, seed, lambda done: None)
         return ranked([*found.finalists, problem.judge(powers.decode(np.zeros((1, len(powers.lower)))))])[0]
@@ -95,22 +95,22 @@ class Dispatcher:
 class _Powers:
     """A gene for each battery and step: the power, cut to what leaves the last charge within reach."""
 
-    def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
-        self._problem, self._units = problem, units
-        self.upper = np.ones(len(units) * problem.steps)
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec]) -> None:
+        self._problem, self._specs = problem, specs
+        self.upper = np.ones(len(specs) * problem.steps)
         self.lower = -self.upper
 
     def decode(self, genes: Floats) -> Plans:
         steps = self._problem.steps
-        plans = self._problem.idle(self._units, range(len(self._units))).take([0] * len(genes))
-        for k, unit in enumerate(self._units):
-            cells, kw, kwh = unit.cells, unit.kw[1], unit.kwh[1]
-            corridor = [np.array([unit.soc_end or 0.0] * 2) * kwh]
+        plans = self._problem.idle(self._specs, range(len(self._specs))).take([0] * len(genes))
+        for k, spec in enumerate(self._specs):
+            cells, kw, kwh = spec.cells, spec.kw[1], spec.kwh[1]
+            corridor = [np.array([spec.soc_end or 0.0] * 2) * kwh]
             for _ in range(steps - 1):
                 reach = (corridor[-1] + kw * np.array([-cells.stored_per_kw, cells.drawn_per_kw])) / cells.retention
                 corridor.append(np.clip(reach, cells.soc_min * kwh, cells.soc_max * kwh))
-            energy = np.full(len(genes), (unit.soc_start or 0.0) * kwh)
-            plans.kw[:, k], plans.kwh[:, k], plans.kva[:, k] = kw, kwh, unit.most_kva
+            energy = np.full(len(genes), (spec.soc_start or 0.0) * kwh)
+            plans.kw[:, k], plans.kwh[:, k], plans.kva[:, k] = kw, kwh, spec.most_kva
             for step, bounds in enumerate(reversed(corridor)):
                 wanted = np.clip(cells.end_kwh(energy, kw * genes[:, k * steps + step]), *bounds)
                 plans.start_kwh[:, k, step] = energy
@@ -119,23 +119,23 @@ class _Powers:
         return plans
 
 
-def _sized(problem: Problem, units: Sequence[Unit]) -> Plans:
+def _sized(problem: Problem, specs: Sequence[BatterySpec]) -> Plans:
     """The batteries at their sizes and their first charge, and idle."""
-    plan = problem.idle(units, range(len(units)))
-    for k, unit in enumerate(units):
-        plan.kw[0, k], plan.kwh[0, k], plan.kva[0, k] = unit.kw[1], unit.kwh[1], unit.most_kva
-        plan.start_kwh[0, k] = (unit.soc_start or 0.0) * unit.kwh[1]
+    plan = problem.idle(specs, range(len(specs)))
+    for k, spec in enumerate(specs):
+        plan.kw[0, k], plan.kwh[0, k], plan.kva[0, k] = spec.kw[1], spec.kwh[1], spec.most_kva
+        plan.start_kwh[0, k] = (spec.soc_start or 0.0) * spec.kwh[1]
     return plan
 
 
-def _unit(model: BatteryModel, soc: float, steps: int, reactive: bool) -> Unit:
+def _spec(model: BatteryModel, soc: float, steps: int, reactive: bool) -> BatterySpec:
     cells = model.cells
     emptiest = fullest = soc * model.kwh
     for _ in range(steps):
         emptiest, fullest = cells.end_kwh(emptiest, model.kw), cells.end_kwh(fullest, -model.kw)
     end = float(np.clip(model.energy_kwh, emptiest, fullest)) / model.kwh
     sizes = (model.kw, model.kw), (model.kwh, model.kwh)
-    return Unit(cells, *sizes, soc, end, reactive=reactive, kva=(model.kva, model.kva))
+    return BatterySpec(cells, *sizes, soc, end, reactive=reactive, kva=(model.kva, model.kva))
 
 
 def _scheduled(case: Case) -> Plans:

@@ -16,7 +16,7 @@ from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
 from cosim.planning.response import Response
 from cosim.planning.switching import add_switching
 from cosim.planning.tangents import Tangents
-from cosim.search.problem import Problem, Unit
+from cosim.search.problem import BatterySpec, Problem
 from cosim_adapters.arrays import Bools, Floats, Ints
 
 _TOKEN = 1e-6
@@ -37,7 +37,7 @@ class Model:
     """What is known of the feeder around one plan."""
 
     problem: Problem
-    units: Sequence[Unit]
+    specs: Sequence[BatterySpec]
     response: Response
     tangents: list[Tangents]
     margins: Floats
@@ -74,7 +74,7 @@ class Model:
     def must_charge(self) -> Bools:
         """The steps at which a lone battery keeps the limits only by charging, and so cannot also discharge."""
         steps = np.zeros(self.problem.steps, bool)
-        for tangents in self.tangents if len(self.response.axes) == len(self.units) == 1 else ():
+        for tangents in self.tangents if len(self.response.axes) == len(self.specs) == 1 else ():
             steps[tangents.steps[(tangents.offset > TOLERANCE) & (tangents.slope[:, 0] > 0)]] = True
         return steps
 
@@ -92,23 +92,23 @@ class Formulation:
         self.batteries = self._add_batteries()
         self._powers = [battery.p_kw for battery in self.batteries]
         self._powers += [
-            battery.q_kvar for battery, unit in zip(self.batteries, model.units, strict=True) if unit.reactive
+            battery.q_kvar for battery, spec in zip(self.batteries, model.specs, strict=True) if spec.reactive
         ]
         self.curtailed_kw = [self._add_curtailment(group) for group in model.response.axes.curtailment.available_kw]
         self._powers += self.curtailed_kw
         self._changes = [power - centre for power, centre in zip(self._powers, model.response.powers.T, strict=True)]
         self._import_kw = weighted_sum(model.response.imported.slope, self._powers) + model.idle_import_kw
         self._add_trust_region()
-        add_reserve(self.programme, model.problem, model.units, self.batteries)
+        add_reserve(self.programme, model.problem, model.specs, self.batteries)
 
     def _add_batteries(self) -> list[BatteryVariables]:
         model, batteries = self._model, []
         timeline = model.problem.case.timeline
-        for k, unit in enumerate(model.units):
+        for k, spec in enumerate(model.specs):
             reach = model.response.axes.reach_of(k)
-            if not k or not unit.uniform:
-                ratings = add_ratings(self.programme, unit, len(timeline), *reach)
-            batteries.append(add_battery(self.programme, timeline, unit, ratings, reach, self._modes.directions[k]))
+            if not k or not spec.uniform:
+                ratings = add_ratings(self.programme, spec, len(timeline), *reach)
+            batteries.append(add_battery(self.programme, timeline, spec, ratings, reach, self._modes.directions[k]))
         return batteries
 
     def _add_curtailment(self, available_kw: Floats) -> Affine:
@@ -142,6 +142,7 @@ class Formulation:
             self.programme.at_most(excess, allowed[tangents.limit], margin)
 
     def add_costs(self) -> None:
+        """Add every term of the objective."""
         model = self._model
         self._add_feeder_cost()
         self._add_export_premium()
@@ -229,10 +230,10 @@ class Formulation:
         model, problem, programme = self._model, self._model.problem, self.programme
         for weight, term in problem.objective.of_form(BatteryTerm):
             programme.pay(weight, term.annual(problem.without_batteries))
-        for k, (unit, battery) in enumerate(zip(model.units, self.batteries, strict=True)):
-            prices, (reach, reach_kva) = problem.objective.prices(unit.cells), model.response.axes.reach_of(k)
+        for k, (spec, battery) in enumerate(zip(model.specs, self.batteries, strict=True)):
+            prices, (reach, reach_kva) = problem.objective.prices(spec.cells), model.response.axes.reach_of(k)
             programme.pay(prices.per_battery, 1.0)
-            sizes = [("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(unit, reach))]
+            sizes = [("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(spec, reach))]
             if problem.case.scenario.plan.kva:
                 sizes = [("kw", 0.0, reach), sizes[1], ("kva", prices.per_kw, reach_kva)]
             for name, price, scale in sizes:
@@ -246,10 +247,10 @@ class Formulation:
 
     def _add_tokens(self) -> None:
         token = _TOKEN * self.stake
-        for unit, battery, reach in zip(
-            self._model.units, self.batteries, self._model.response.axes.reach, strict=False
+        for spec, battery, reach in zip(
+            self._model.specs, self.batteries, self._model.response.axes.reach, strict=False
         ):
-            self._tokens += [token / reach * battery.kw, token / likely_kwh(unit, reach) * battery.kwh]
+            self._tokens += [token / reach * battery.kw, token / likely_kwh(spec, reach) * battery.kwh]
             self._tokens.append(token / reach / len(self._steps) * (battery.charge_kw + battery.discharge_kw))
         reaches = self._model.response.axes.reach[self._model.response.axes.of_batteries :]
         self._tokens += [
@@ -263,6 +264,7 @@ class Formulation:
         return sum(float(solution(cost).sum()) for cost in self._tokens)
 
     def peak_prices(self, solution: Solution) -> Floats:
+        """By step, what a kW of import costs through the demand charges, from their multipliers."""
         prices = np.zeros(len(self._steps))
         for steps, rows in self._peak_rows:
             prices[steps] += solution.multipliers[rows]

@@ -31,6 +31,8 @@ class Rows(NamedTuple):
 
 
 class Iterate(NamedTuple):
+    """A point of the iteration, with its multipliers."""
+
     x: Floats
     multipliers: Floats
     objective: float

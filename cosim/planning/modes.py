@@ -25,17 +25,17 @@ def choose_modes(model: Model, plan: Plans) -> Modes:
     closes = np.isin(np.arange(len(timeline)), [period.stop - 1 for period in timeline.periods])
     levels = int(np.clip(_GRID_VALUES // len(timeline), *_LEVELS))
     directions = np.where(plan.p_kw[0] > 0, 1, -1)
-    for k, (unit, kw, kwh) in enumerate(zip(model.units, plan.kw[0], plan.kwh[0], strict=True)):
-        if not kw or unit.snapshot:
+    for k, (spec, kw, kwh) in enumerate(zip(model.specs, plan.kw[0], plan.kwh[0], strict=True)):
+        if not kw or spec.snapshot:
             continue
-        cells, first = unit.cells, plan.start_kwh[0, k, 0]
+        cells, first = spec.cells, plan.start_kwh[0, k, 0]
         powers[:, k] = _shortest_path(
             _step_costs(model, powers, k, ceiling_kw),
             closes,
             np.linspace(cells.soc_min * kwh, cells.soc_max * kwh, levels),
             (kw, cells.retention, cells.stored_per_kw, cells.drawn_per_kw),
             first,
-            first if unit.soc_end is None else unit.soc_end * kwh,
+            first if spec.soc_end is None else spec.soc_end * kwh,
         )
         directions[k] = np.where(np.abs(powers[:, k]) > 1e-4 * kw, np.sign(powers[:, k]), directions[k])
     return Modes(directions, _import_kw(model, powers) < 0)
@@ -58,7 +58,7 @@ def _step_costs(model: Model, powers: Floats, k: int, ceiling_kw: Floats) -> Flo
     """[step, column] for battery `k`. The limits and the peaks become a range of power."""
     response, others = model.response, powers.copy()
     others[:, k] = 0
-    prices, curvature = model.problem.objective.prices(model.units[k].cells), response.cost.curvature[:, k]
+    prices, curvature = model.problem.objective.prices(model.specs[k].cells), response.cost.curvature[:, k]
     costs = np.empty((len(powers), 9))
     costs[:, _SLOPE] = response.cost.slope[:, k] + (curvature * (others - response.powers)).sum(axis=1)
     costs[:, _CURVATURE], costs[:, _PREMIUM] = curvature[:, k], model.premium

@@ -87,6 +87,8 @@ def weighted_sum(weights: Floats, expressions: list[Affine]) -> Affine:
 
 @dataclass(frozen=True, eq=False)
 class Solution:
+    """The values and multipliers at a programme's optimum."""
+
     values: Floats
     multipliers: Floats
     """For each row, what loosening it by 1 would save."""
@@ -99,6 +101,8 @@ class Solution:
 
 
 class Programme:
+    """Collects variables, constraints and costs, and solves them."""
+
     def __init__(self) -> None:
         self._steps: list[Floats] = []
         self._guesses: list[Floats] = []

@@ -57,6 +57,8 @@ class Calendar(NamedTuple):
 
 
 class Store(NamedTuple):
+    """A battery as the controller's model sees it."""
+
     kw: float
     window_kwh: float
     stored_per_kw: float

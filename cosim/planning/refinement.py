@@ -13,7 +13,7 @@ from cosim.planning.formulation import Model
 from cosim.planning.response import Axes, sample
 from cosim.planning.sizing import Draft, optimise, with_modes
 from cosim.planning.tangents import Tangents, tangents_around
-from cosim.search.problem import Finalist, Problem, Score, Unit, ranked
+from cosim.search.problem import BatterySpec, Finalist, Problem, Score, ranked
 from cosim.storage.plans import Plans
 
 MOST_ROUNDS = 12
@@ -26,6 +26,8 @@ _SETTLED, _SETTLED_IF_LONG, _LONG = 2e-5, 3e-4, 1000
 
 
 class Refined(NamedTuple):
+    """The best plan at some sites, and a bound on what is possible there."""
+
     best: Finalist | None
     """By its true cost. None if the batteries' own limits conflict, or if the bound ruled the sites out."""
     bound: float
@@ -38,17 +40,17 @@ class Refined(NamedTuple):
         return [self.best and self.best.data(), self.bound, list(self.expected), self.finished]
 
     @classmethod
-    def of(cls, problem: Problem, unit: Unit, data: Any) -> "Refined":
+    def of(cls, problem: Problem, spec: BatterySpec, data: Any) -> "Refined":
         best, bound, expected, finished = data
-        return cls(best and problem.finalist_of(unit, best), bound, Score(*expected), finished)
+        return cls(best and problem.finalist_of(spec, best), bound, Score(*expected), finished)
 
 
 class _Refinement:
-    def __init__(self, problem: Problem, units: Sequence[Unit], start: Plans) -> None:
-        self._problem, self._units, self._axes = problem, units, Axes(problem, units)
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec], start: Plans) -> None:
+        self._problem, self._specs, self._axes = problem, specs, Axes(problem, specs)
         self._centre, self._outcome = start, problem.outcome(start)
         if not self._outcome.flow.converged.all():
-            self._centre = problem.idle(units, start.sites[0].tolist())
+            self._centre = problem.idle(specs, start.sites[0].tolist())
             self._outcome = problem.outcome(self._centre)
         self._exact = not problem.objective.approximations()
         self._tangents: list[Tangents] | None = None
@@ -105,7 +107,7 @@ class _Refinement:
         response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
         response = response.within(self._radius * self._axes.reach)
         self._tangents = tangents_around(self._problem, response, self._tangents)
-        return Model(self._problem, self._units, response, self._tangents, self._margins, spacing, self._peak_prices)
+        return Model(self._problem, self._specs, response, self._tangents, self._margins, spacing, self._peak_prices)
 
     def _agrees(self, draft: Draft, score: Score) -> bool:
         close = abs(score.cost - draft.cost) <= self._settled * abs(self._idle_cost - score.cost) + draft.resolution
@@ -125,39 +127,39 @@ class _Refinement:
             self._margins = np.clip(score.violation, self._margins, NEGLIGIBLE)
 
 
-def screen(problem: Problem, units: Sequence[Unit], start: Plans, cutoff: float = np.inf) -> Refined:
+def screen(problem: Problem, specs: Sequence[BatterySpec], start: Plans, cutoff: float = np.inf) -> Refined:
     """A first look at the sites of `start`, which ends early if they cannot beat `cutoff`.
 
     Its plan may not quite keep the limits, and its duration may lie between those on offer.
     """
-    found = _Refinement(problem, units, start).run(2 if problem.objective.approximations() else 1, cutoff, True)
-    return found._replace(finished=False) if found.best and any(len(unit.hours) > 1 for unit in units) else found
+    found = _Refinement(problem, specs, start).run(2 if problem.objective.approximations() else 1, cutoff, True)
+    return found._replace(finished=False) if found.best and any(len(spec.hours) > 1 for spec in specs) else found
 
 
 def refine(
-    problem: Problem, units: Sequence[Unit], start: Plans, rounds: int = MOST_ROUNDS, any_duration: bool = False
+    problem: Problem, specs: Sequence[BatterySpec], start: Plans, rounds: int = MOST_ROUNDS, any_duration: bool = False
 ) -> Refined:
     """The best plan at the sites of `start`. With `any_duration`, it may lie between those on offer."""
-    found = _Refinement(problem, units, start).run(rounds, np.inf, False)._replace(finished=True)
-    if found.best is None or any_duration or all(len(unit.hours) < 2 for unit in units):
+    found = _Refinement(problem, specs, start).run(rounds, np.inf, False)._replace(finished=True)
+    if found.best is None or any_duration or all(len(spec.hours) < 2 for spec in specs):
         return found
     plan = found.best.plan
-    choices = [_nearest_hours(*sized) for sized in zip(units, plan.kw[0], plan.kwh[0], strict=True)]
+    choices = [_nearest_hours(*sized) for sized in zip(specs, plan.kw[0], plan.kwh[0], strict=True)]
     if not any(len(choice) > 1 for choice in choices):
         return found
-    combinations = zip(*choices, strict=True) if units[0].uniform else islice(product(*choices), _MOST_COMBINATIONS)
+    combinations = zip(*choices, strict=True) if specs[0].uniform else islice(product(*choices), _MOST_COMBINATIONS)
     tries = [_Refinement(problem, combination, plan).run(rounds, np.inf, False) for combination in combinations]
     best = next(iter(ranked([attempt.best for attempt in tries if attempt.best])), None)
     # The cost is convex in one battery's duration, so no duration beyond the two around the optimum does better.
-    bound = max(found.bound, min(attempt.bound for attempt in tries)) if len(units) == 1 else found.bound
+    bound = max(found.bound, min(attempt.bound for attempt in tries)) if len(specs) == 1 else found.bound
     return Refined(best, bound, best.score if best else found.expected, True)
 
 
-def _nearest_hours(unit: Unit, kw: float, kwh: float) -> list[Unit]:
-    """The unit with the duration on offer that it has, or else with each of the two around it, nearest first."""
-    if not unit.hours or not kw:
-        return [replace(unit, hours=unit.hours[-1:])]
-    nearest = sorted(unit.hours, key=lambda hours: abs(hours - kwh / kw))
+def _nearest_hours(spec: BatterySpec, kw: float, kwh: float) -> list[BatterySpec]:
+    """The spec with the duration on offer that it has, or else with each of the two around it, nearest first."""
+    if not spec.hours or not kw:
+        return [replace(spec, hours=spec.hours[-1:])]
+    nearest = sorted(spec.hours, key=lambda hours: abs(hours - kwh / kw))
     beyond = [hours for hours in nearest if (hours > kwh / kw) != (nearest[0] > kwh / kw)]
     between = int(abs(nearest[0] * kw - kwh) > 1e-6 * kwh)
-    return [replace(unit, hours=(hours,)) for hours in (nearest[0], *beyond[:between])]
+    return [replace(spec, hours=(hours,)) for hours in (nearest[0], *beyond[:between])]

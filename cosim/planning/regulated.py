@@ -13,7 +13,7 @@ from cosim.planning import trimming
 from cosim.planning.caution import Caution
 from cosim.planning.refinement import MOST_ROUNDS, refine
 from cosim.planning.siting import Planner, affordable_sites
-from cosim.search.problem import Finalist, Found, Problem, Progress, Score, Unit, ranked
+from cosim.search.problem import BatterySpec, Finalist, Found, Problem, Progress, Score, ranked
 from cosim.storage.plans import Plans
 
 _MOST_TIGHTENINGS = 8
@@ -24,21 +24,21 @@ _BAND_PU = 0.008
 _SETTLED_FINALISTS, _JUDGED_FINALISTS = 3, 6
 
 
-def best_at(problem: Problem, units: Sequence[Unit], start: Plans, rounds: int = MOST_ROUNDS) -> Finalist | None:
+def best_at(problem: Problem, specs: Sequence[BatterySpec], start: Plans, rounds: int = MOST_ROUNDS) -> Finalist | None:
     """The best plan at the sites of `start`, scored with live controls."""
     with problem.smoothed() as smooth:
-        found = refine(smooth, units, start, rounds).best
+        found = refine(smooth, specs, start, rounds).best
     if smooth is problem or found is None:
         return found
-    return _with_live_controls(problem, units, found, problem.outcome(found.plan))
+    return _with_live_controls(problem, specs, found, problem.outcome(found.plan))
 
 
 def best_anywhere(
-    problem: Problem, unit: Unit, progress: Progress, batteries: int, exactly: bool = False, prove: bool = False
+    problem: Problem, spec: BatterySpec, progress: Progress, batteries: int, exactly: bool = False, prove: bool = False
 ) -> Found:
     """The default planner's finalists, scored with live controls. See `Planner.run` for the last arguments."""
     with problem.smoothed() as smooth:
-        found = Planner(smooth, unit, progress).run(batteries, exactly, prove and smooth is problem)
+        found = Planner(smooth, spec, progress).run(batteries, exactly, prove and smooth is problem)
     if smooth is problem:
         return found
     count = max(affordable_sites(problem, 10), 1)
@@ -49,40 +49,40 @@ def best_anywhere(
         live = Finalist(problem.score(outcome), finalist.plan)
         hope = Score(finalist.score.violation, live.score.cost)  # caution will only add to that
         if number < _SETTLED_FINALISTS and all(hope.beats(other.score) for other in finalists):
-            live = _with_live_controls(problem, [unit] * len(finalist.plan.cells), finalist, outcome)
+            live = _with_live_controls(problem, [spec] * len(finalist.plan.cells), finalist, outcome)
         finalists.append(live._replace(plan=live.plan.built()))
     return replace(found, finalists=ranked(finalists, distinct=True))
 
 
-def _with_live_controls(problem: Problem, units: Sequence[Unit], found: Finalist, outcome: Outcome) -> Finalist:
-    best = tighten(problem, units, found, outcome, problem.outcome)
-    if not units and not (problem.curtails and problem.case.may_curtail):
+def _with_live_controls(problem: Problem, specs: Sequence[BatterySpec], found: Finalist, outcome: Outcome) -> Finalist:
+    best = tighten(problem, specs, found, outcome, problem.outcome)
+    if not specs and not (problem.curtails and problem.case.may_curtail):
         return best
     if best.plan is not found.plan and affordable_sites(problem, trimming.RUNS):
-        best = trimming.trim(problem, list(units), best)
+        best = trimming.trim(problem, list(specs), best)
     if not problem.case.network.controls.regulators or not affordable_sites(problem, _RUNS_WITHIN_BANDS):
         return best
     excess = [limit.excess(outcome.flow).max() for limit in problem.limits if limit.is_voltage]
     short = problem.steps <= _SHORT_RUN
     if any((-_BAND_PU if short else 0) < value < _BAND_PU for value in excess) and (short or best.score.violation):
-        return ranked([best, *_within_bands(problem, units, best.plan)])[0]
+        return ranked([best, *_within_bands(problem, specs, best.plan)])[0]
     return best
 
 
-def _within_bands(problem: Problem, units: Sequence[Unit], plan: Plans) -> Iterator[Finalist]:
+def _within_bands(problem: Problem, specs: Sequence[BatterySpec], plan: Plans) -> Iterator[Finalist]:
     """Plans that smooth taps rule out, but that may do: a battery can move a voltage within a band, and no tap answers.
 
     Each is found with the taps held where an earlier one took them: at first no plan, and the best at each band edge.
     """
-    starts = [problem.idle(units, plan.sites[0].tolist())]
+    starts = [problem.idle(specs, plan.sites[0].tolist())]
     for edge in (-1.0, 1.0):
         with problem.smoothed(edge) as smooth:
-            starts += [found.plan for found in [refine(smooth, units, plan, _HELD_ROUNDS).best] if found]
+            starts += [found.plan for found in [refine(smooth, specs, plan, _HELD_ROUNDS).best] if found]
     for start in starts:
         yield from [problem.judge(start)] if start.kw.any() else []
         for _ in range(_HELD_ROUNDS):
             with problem.held(start) as held:
-                found = refine(held, units, start, _HELD_ROUNDS).best
+                found = refine(held, specs, start, _HELD_ROUNDS).best
             if found is None:
                 break
             yield (live := problem.judge(start := found.plan))
@@ -92,7 +92,7 @@ def _within_bands(problem: Problem, units: Sequence[Unit], plan: Plans) -> Itera
 
 def tighten(
     problem: Problem,
-    units: Sequence[Unit],
+    specs: Sequence[BatterySpec],
     found: Finalist,
     outcome: Outcome,
     run: Callable[[Plans], Outcome | None],
@@ -103,15 +103,15 @@ def tighten(
     `outcome` is what `run` made of the plan that was found.
     """
     plan, met = found.plan, [Finalist(problem.score(outcome), found.plan)]
-    if not met[0].score.violation or not (units or (problem.curtails and problem.case.may_curtail)):
+    if not met[0].score.violation or not (specs or (problem.curtails and problem.case.may_curtail)):
         return met[0]
-    caution = Caution(problem, units, found)
+    caution = Caution(problem, specs, found)
     for number in range(tries):
         if not outcome.flow.converged.all() or not caution.broken(outcome.flow).any():
             break
         caution.learn(plan, outcome.flow)
         with caution.problem(plan) as cautious:
-            again = refine(cautious, units, plan).best
+            again = refine(cautious, specs, plan).best
         if again is None or (rerun := run(again.plan)) is None:
             break
         plan, outcome = again.plan, rerun

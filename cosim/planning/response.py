@@ -13,7 +13,7 @@ import numpy as np
 from cosim.assessment.outcome import Outcome
 from cosim.planning import custom_terms
 from cosim.planning.curtailment import CurtailmentGroups
-from cosim.search.problem import Problem, Unit
+from cosim.search.problem import BatterySpec, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -24,16 +24,16 @@ _MOST_RETREATS = 4
 class Axes:
     """The powers that are open at each step."""
 
-    def __init__(self, problem: Problem, units: Sequence[Unit]) -> None:
-        self._reactive = [k for k, unit in enumerate(units) if unit.reactive]
-        self.batteries = len(units)
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec]) -> None:
+        self._reactive = [k for k, spec in enumerate(specs) if spec.reactive]
+        self.batteries = len(specs)
         self.curtailment = CurtailmentGroups(problem.case, problem.curtails)
-        self.of_batteries = len(units) + len(self._reactive)
+        self.of_batteries = len(specs) + len(self._reactive)
         """The axes before those of curtailment."""
-        most = [min(unit.kw[1], unit.most_kva) for unit in units] + [units[k].most_kva for k in self._reactive]
+        most = [min(spec.kw[1], spec.most_kva) for spec in specs] + [specs[k].most_kva for k in self._reactive]
         self.most = np.array([*most, *self.curtailment.available_kw.max(axis=1, initial=1e-3)])
         """The largest power along each axis."""
-        least = [unit.kw[0] for unit in units] + [(units[k].kva or units[k].kw)[0] for k in self._reactive]
+        least = [spec.kw[0] for spec in specs] + [(specs[k].kva or specs[k].kw)[0] for k in self._reactive]
         least += self.most[len(least) :].tolist()
         feeder_kw = max(np.abs(problem.without_batteries.flow.import_kw).max(), problem.case.network.load_kw, 1.0)
         self.reach = np.minimum(self.most, np.maximum(least, feeder_kw))
@@ -70,6 +70,8 @@ class Parabola(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Response:
+    """The samples around one plan."""
+
     centre: Plans
     outcome: Outcome
     """Of the centre, beside the installed batteries."""
@@ -95,8 +97,8 @@ def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacin
     A step whose power flows fail is sampled more closely, and trusted only that far.
     """
     powers, smooth_cost = axes.powers(centre), _smooth_cost(problem, outcome)
-    unit, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
-    directions = np.vstack([unit, -unit, unit[first] + unit[second]])
+    spec, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
+    directions = np.vstack([spec, -spec, spec[first] + spec[second]])
 
     def figures(part: Outcome) -> Floats:
         taps = () if part.flow.centred_taps is None else part.flow.centred_taps.transpose(2, 0, 1)

@@ -7,7 +7,7 @@ from cosim.planning.moves import rank_sites, relocate, shared_with_one_more, tel
 from cosim.planning.refinement import screen
 from cosim.planning.shortlist import most_relieving, shortlist
 from cosim.planning.trials import Trials, at_sites
-from cosim.search.problem import Finalist, Found, Problem, Progress, Unit, ranked, sites_of
+from cosim.search.problem import BatterySpec, Finalist, Found, Problem, Progress, ranked, sites_of
 from cosim.storage.plans import Plans
 
 # A pass over the sites may solve programmes of this many steps in all, and this many node-cases. Each programme counts
@@ -33,11 +33,14 @@ def affordable_sites(problem: Problem, runs: int) -> int:
 
 
 class Planner:
-    """It samples the problem's engine, whose taps must not move in steps. See `regulated` for those that do."""
+    """Finds the sites.
 
-    def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
-        self._problem, self._unit, self._progress = problem, unit, progress
-        self._trials = Trials(problem, unit, progress)
+    It samples the problem's engine, whose taps must not move in steps. See `regulated` for those that do.
+    """
+
+    def __init__(self, problem: Problem, spec: BatterySpec, progress: Progress) -> None:
+        self._problem, self._spec, self._progress = problem, spec, progress
+        self._trials = Trials(problem, spec, progress)
         self._node_steps = problem.steps * problem.case.network.grid.size
         self._is_cheap = self._node_steps < _LARGE / 10
         self._promising = list(range(len(problem.ports)))
@@ -51,7 +54,7 @@ class Planner:
         problem, trials = self._problem, self._trials
         best = current = problem.judge(problem.idle())
         prove &= not problem.objective.approximations()
-        enumerate_sets = prove and batteries > 1 and can_enumerate(problem, self._unit, batteries)
+        enumerate_sets = prove and batteries > 1 and can_enumerate(problem, self._spec, batteries)
         for number in range(1, min(batteries, len(problem.ports)) + 1):
             stage = f"Siting battery {number}"
             self._progress(stage, 0.0)
@@ -66,18 +69,18 @@ class Planner:
         while len(best.plan.cells) > _FEW and not exactly and (fewer := self._drop(best)).score.beats(best.score):
             best = fewer
         if enumerate_sets:
-            try_all_sets(problem, self._unit, trials, best, batteries)
+            try_all_sets(problem, self._spec, trials, best, batteries)
         if prove and batteries > 1:
             self._progress("Bounding the optimum", 0.0)
         return Found(
             [best] if exactly else _fewest_first(ranked(trials.found, distinct=True)),
             len({site for sites in trials.bounds for site in sites}),
-            lower_bound=lower_bound(problem, self._unit, trials, batteries) if prove else None,
+            lower_bound=lower_bound(problem, self._spec, trials, batteries) if prove else None,
             site_sets_tried=len(trials.bounds),
         )
 
     def _sites_per_pass(self, count: int) -> int:
-        powers = count * (1 + self._unit.reactive)
+        powers = count * (1 + self._spec.reactive)
         work = powers**2 * min(self._problem.steps, _YEAR) + _OVERHEAD
         work *= 4 if self._problem.objective.approximations() else 1  # without a bound, none is ruled out early
         by_programmes = (_FIRST_BUDGET if count == 1 else _FURTHER_BUDGET) // work
@@ -95,7 +98,7 @@ class Planner:
         if leader and len(leader.plan.cells) == count:
             start = leader.plan
         elif leader:  # nothing more is built there, and the model is closest around what is
-            start = plan.beside(self._problem.idle([self._unit], order[:1]))
+            start = plan.beside(self._problem.idle([self._spec], order[:1]))
         starts = [at_sites(start, [*placed, site]) for site in order[1:keep]]
         # The runners-up for the first battery are shown, and so are taken to their ends even if they cannot win.
         shown = min(_FINALISTS - 1, max(keep // 6, 1 + 4 * self._is_cheap)) if count == 1 or leader is None else 0
@@ -115,7 +118,7 @@ class Planner:
             free = shortlist(problem, free, max(keep, _SHORTLIST))
         first = None if plan.cells else most_relieving(problem, free)
         first = free[len(free) // (4 if pruned else 2)] if first is None else first
-        probe = plan.beside(problem.idle([self._unit], [first]))
+        probe = plan.beside(problem.idle([self._spec], [first]))
         if len(free) == 1:
             return probe, free
         self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
@@ -139,15 +142,15 @@ class Planner:
             order = rank_sites(problem, probe, order[:better]) + order[better:]
         if problem is self._problem:
             return probe, order
-        units = [self._unit] * len(probe.cells)
-        looks = {site: screen(problem, units, at_sites(probe, [*placed, site])) for site in order[:_FINALISTS]}
+        specs = [self._spec] * len(probe.cells)
+        looks = {site: screen(problem, specs, at_sites(probe, [*placed, site])) for site in order[:_FINALISTS]}
         self._problem.engine.power_flows += problem.engine.power_flows
         return start, sorted(looks, key=lambda site: looks[site].expected.rank) + order[_FINALISTS:]
 
     def _probe(self, problem: Problem, start: Plans) -> Plans:
         """A plan whose last battery works, even if none pays at its site."""
-        units = [self._unit] * (len(start.cells) - 1) + [self._unit.at_least(0.05)]
-        found = screen(problem, units, start).best
+        specs = [self._spec] * (len(start.cells) - 1) + [self._spec.at_least(0.05)]
+        found = screen(problem, specs, start).best
         return found.plan if found else start
 
     def _swap(self, best: Finalist) -> Finalist:

@@ -43,7 +43,7 @@ def optimise(model: Model, modes: Modes | None = None, cutoff: float = np.inf) -
     If no plan costs less than `cutoff`, only a bound above it. None if the batteries cannot keep their own limits.
     """
     allowed = np.zeros(len(model.problem.limits))
-    open_modes = Modes(np.zeros((len(model.units), model.problem.steps), np.int64))
+    open_modes = Modes(np.zeros((len(model.specs), model.problem.steps), np.int64))
     formulation, solution = _cheapest(model, modes or Modes(open_modes.directions - model.must_charge), allowed, cutoff)
     modes = modes or open_modes
     if solution is not None and solution.bound > cutoff:
@@ -91,8 +91,8 @@ def _least_excess(model: Model, formulation: Formulation) -> tuple[Floats, Solut
 def _draft(model: Model, formulation: Formulation, solution: Solution, violation: float) -> Draft:
     axes, plan = model.response.axes, model.response.centre.take([0])
     wasting = np.zeros(plan.p_kw[0].shape, bool)
-    for k, (unit, battery) in enumerate(zip(model.units, formulation.batteries, strict=True)):
-        solved = read_battery(solution, unit, battery, axes.reach_of(k))
+    for k, (spec, battery) in enumerate(zip(model.specs, formulation.batteries, strict=True)):
+        solved = read_battery(solution, spec, battery, axes.reach_of(k))
         for name in ("kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh"):
             getattr(plan, name)[0, k] = getattr(solved, name)
         wasting[k] = solved.wasted_kw > 1e-6 * axes.reach_of(k)[1]

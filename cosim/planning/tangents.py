@@ -21,7 +21,7 @@ _MOST_AXES_PROBED = 6
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """Of one limit, at some steps: its excess is about `offset` + `slope`·powers."""
+    """The tangent planes of one limit, at some steps: its excess is about `offset` + `slope`·powers."""
 
     limit: int
     steps: Ints

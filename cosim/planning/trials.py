@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from cosim.planning.refinement import Refined, refine, screen
-from cosim.search.problem import Finalist, Problem, Progress, Unit, ranked
+from cosim.search.problem import BatterySpec, Finalist, Problem, Progress, ranked
 from cosim.storage.plans import Plans
+from cosim_adapters.arrays import Arrays
 
 _DOUBT = 0.005
 """A first look at some sites may misjudge them by this share of the saving."""
@@ -17,8 +18,8 @@ _DOUBT = 0.005
 class Trials:
     """Remembers the plans that it finds, and the bound at each set of sites."""
 
-    def __init__(self, problem: Problem, unit: Unit, progress: Progress) -> None:
-        self._problem, self._unit, self._progress = problem, unit, progress
+    def __init__(self, problem: Problem, spec: BatterySpec, progress: Progress) -> None:
+        self._problem, self._spec, self._progress = problem, spec, progress
         self.found: list[Finalist] = []
         self.bounds: dict[tuple[int, ...], float] = {}
 
@@ -43,9 +44,9 @@ class Trials:
 
     def _run(self, starts: Sequence[Plans], cutoff: float | None, stage: str) -> list[Refined]:
         results: list[Refined] = []
-        items = [(self._unit, start.arrays(), cutoff) for start in starts]
+        items = [(self._spec, start.arrays(), cutoff) for start in starts]
         for data, start in zip(self._problem.each(_trial, items), starts, strict=True):
-            results.append(result := Refined.of(self._problem, self._unit, data))
+            results.append(result := Refined.of(self._problem, self._spec, data))
             sites = tuple(sorted(start.sites[0].tolist()))
             if result.bound > -np.inf or sites not in self.bounds:  # a later bound comes from a closer model
                 self.bounds[sites] = result.bound
@@ -63,8 +64,8 @@ def at_sites(plan: Plans, sites: Sequence[int]) -> Plans:
     return replace(plan, sites=np.array([sites], dtype=np.int64))
 
 
-def _trial(problem: Problem, item: tuple[Unit, dict[str, Any], float | None]) -> list[Any]:
-    unit, arrays, cutoff = item
-    start = problem.plan_of(unit, arrays)
-    units = [unit] * len(start.cells)
-    return (refine(problem, units, start) if cutoff is None else screen(problem, units, start, cutoff)).data()
+def _trial(problem: Problem, item: tuple[BatterySpec, Arrays, float | None]) -> list[Any]:
+    spec, arrays, cutoff = item
+    start = problem.plan_of(spec, arrays)
+    specs = [spec] * len(start.cells)
+    return (refine(problem, specs, start) if cutoff is None else screen(problem, specs, start, cutoff)).data()

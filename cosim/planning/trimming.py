@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.assessment.limits import TOLERANCE
-from cosim.search.problem import Finalist, Problem, Unit
+from cosim.search.problem import BatterySpec, Finalist, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools
 
@@ -22,11 +22,11 @@ _STEPS_BEFORE = 3
 _MOST_BROKEN_STEPS = 40
 
 
-def trim(problem: Problem, units: list[Unit], best: Finalist) -> Finalist:
+def trim(problem: Problem, specs: list[BatterySpec], best: Finalist) -> Finalist:
     """A cheaper plan that keeps the limits too, or else `best`."""
     plan, cut, rng = best.plan, _FIRST_CUT, np.random.default_rng(problem.case.scenario.seed)
-    least = np.maximum(plan.kw, [unit.kva[0] if unit.kva and unit.reactive else np.inf for unit in units])
-    if best.score.violation or not (least < plan.kva).any() or units[0].uniform:
+    least = np.maximum(plan.kw, [spec.kva[0] if spec.kva and spec.reactive else np.inf for spec in specs])
+    if best.score.violation or not (least < plan.kva).any() or specs[0].uniform:
         return best
     for _ in range(_MOST_CUTS):
         kva = np.minimum(np.maximum((1 - cut) * best.plan.kva, least), best.plan.kva)

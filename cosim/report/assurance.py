@@ -9,6 +9,7 @@ from cosim.runs.search import Search, TypicalDaysResult
 
 
 def assurance(result: StudyResult) -> Iterator[str]:
+    """The sentences on limits, checks and the search."""
     check, search, economics = result.verification, result.search, result.economics
     if result.feasible:
         yield "All limits hold."

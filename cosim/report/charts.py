@@ -65,7 +65,7 @@ def bars(labels: Any, values: Any, name: str, shade: str) -> Figure:
 
 
 def figure(title: str, x_title: str, y_title: str, traces: list[Figure], limits: Any = ()) -> Figure:
-    """`limits` are drawn as level lines."""
+    """A Plotly figure as plain data. `limits` are drawn as level lines."""
 
     def axis(name: str) -> Figure:
         style = {"gridcolor": "#E8E8E8", "zerolinecolor": "#BBBBBB", "automargin": True, "exponentformat": "none"}

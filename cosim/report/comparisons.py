@@ -17,6 +17,7 @@ from cosim.runs.search import Benchmark, Front
 
 
 def controller_table(result: StudyResult) -> Table:
+    """A row for each controller."""
     figures = ["peak_import_kw", "loss_kwh", "v_min_pu", "v_max_pu"]
     controllers: list[Any] = result.controllers or []
     rows = [
@@ -36,6 +37,7 @@ def controller_table(result: StudyResult) -> Table:
 
 
 def statistics_table(benchmark: Benchmark) -> Table:
+    """A row for each algorithm of a benchmark."""
     decimals = 0 if any(abs(row.best) >= 1000 for row in benchmark.statistics.values()) else 3
     rows = [
         [
@@ -66,6 +68,7 @@ def statistics_table(benchmark: Benchmark) -> Table:
 
 
 def rank_test(benchmark: Benchmark) -> str:
+    """The sentences that say whether the algorithms can be told apart."""
     test = benchmark.rank_test
     if test.p_value is None:
         return "With one algorithm there is no rank test."
@@ -114,6 +117,8 @@ def reproduction(result: ReproduceResult, study: str) -> tuple[Table, list[str],
 
 
 def engine_table(result: CompareResult) -> Table:
+    """A row for each engine, with its differences from OpenDSS."""
+
     def pair(row: EngineResult, name: str, unit: str) -> str:
         worst = getattr(row, f"{name}_max_{unit}")
         return (
@@ -173,6 +178,7 @@ def comparison(result: CompareResult) -> list[str]:
 
 
 def front_table(front: Front) -> Table:
+    """A row for each point of a Pareto front."""
     points: list[Any] = front.points
     rows = [
         [
@@ -187,6 +193,7 @@ def front_table(front: Front) -> Table:
 
 
 def describe_front(front: Front) -> str:
+    """The sentences on a front's size and its knee."""
     return (
         f"The front has {len(front.points)} points and a hypervolume of {front.hypervolume:.4f}, of at most "
         f"{1.1 ** len(front.objectives):.4g}. Each is a scenario in points/. Its knee is point {front.knee}:"

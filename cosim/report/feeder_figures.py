@@ -53,14 +53,16 @@ def _map(run: RunData) -> Figure:
     traces = [wires, dots | {"showlegend": False, "hoverinfo": "text"}]
     batteries = [battery.bus for battery in (*run.study.batteries, *run.study.installed)]
     others = [bus for row in run.study.search.runners_up for bus in row.buses if bus not in batteries]
-    for name, own, symbol, shade in (
+    for name, marked, symbol, shade in (
         ("source", buses.index[buses.index == buses["parent"]], "square-open", "black"),
         ("runner-up site", others, "circle-open", "black"),
         ("battery", batteries, "diamond-open", colour(1)),
     ):
-        if own := [bus for bus in dict.fromkeys(own) if bus in buses.index]:
+        if marked := [bus for bus in dict.fromkeys(marked) if bus in buses.index]:
             style = {"symbol": symbol, "size": 20, "color": shade, "line": {"width": 3 if name == "battery" else 1}}
-            marks = points(buses.loc[own, "x"], buses.loc[own, "y"], name, own, **style) | {"hoverinfo": "text"}
+            marks = points(buses.loc[marked, "x"], buses.loc[marked, "y"], name, marked, **style) | {
+                "hoverinfo": "text"
+            }
             named = {
                 "mode": "markers+text",
                 "text": marks["hovertext"],
@@ -163,6 +165,7 @@ def _input_figures(run: RunData) -> Iterator[tuple[str, Figure]]:
 
 
 def feeder_figures(run: RunData) -> Iterator[tuple[str, Figure]]:
+    """Each figure of the feeder that the run has data for, with its name."""
     yield "map", _map(run)
     yield "voltage_profile", _voltage_profile(run, "min", "Lowest")
     if len(run.timeseries) > 1:

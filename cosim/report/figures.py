@@ -17,6 +17,7 @@ Figures = Iterator[tuple[str, Figure]]
 
 
 def figures_of(run: RunData) -> dict[str, Figure]:
+    """All figures of a run, by name."""
     result = run.summary
     if isinstance(result, StudyResult):
         return dict([*_front(run), *_algorithms(run), *_controllers(run), *money_figures(run), *feeder_figures(run)])
@@ -33,9 +34,9 @@ def _algorithms(run: RunData) -> Figures:
     axis = f"Cost ({cost_unit(run.study)})"
     if "runs" in run.tables:
         boxes = [
-            {"type": "box", "name": text(name), "y": plain(own["objective"]), "boxpoints": "all", "pointpos": 0}
+            {"type": "box", "name": text(name), "y": plain(rows["objective"]), "boxpoints": "all", "pointpos": 0}
             | {"marker": {"color": colour(index)}, "showlegend": False}
-            for index, (name, own) in enumerate(run.tables["runs"].groupby("algorithm", sort=False))
+            for index, (name, rows) in enumerate(run.tables["runs"].groupby("algorithm", sort=False))
         ]
         yield "box_plot", figure("The result of each seed, in OpenDSS", "Algorithm", axis, boxes)
     table, traces = run.tables.get("convergence", pd.DataFrame()), []
@@ -45,8 +46,8 @@ def _algorithms(run: RunData) -> Figures:
         table = table.assign(algorithm=run.study.search.algorithm, seed=run.study.seed)
     names = list(dict.fromkeys(run.tables.get("runs", table)["algorithm"]))
     feasible = table["feasible"].any()
-    for name, own in (table[table["feasible"]] if feasible else table).groupby("algorithm", sort=False):
-        seeds = own.pivot_table(index="evaluations", columns="seed", values="objective").ffill().dropna()
+    for name, rows in (table[table["feasible"]] if feasible else table).groupby("algorithm", sort=False):
+        seeds = rows.pivot_table(index="evaluations", columns="seed", values="objective").ffill().dropna()
         median, line = thinned(seeds.median(axis=1)), {"color": colour(names.index(name)), "shape": "hv"}
         shown = {"x": plain(median.index), "y": plain(median)}
         traces.append({"type": "scatter", "mode": "lines", "name": text(name), "line": line, **shown})
@@ -105,11 +106,11 @@ def _engines(result: CompareResult, series: pd.DataFrame) -> Figures:
         ("loss_kw", "Losses", "Power (kW)"),
         ("v_min_pu", "Lowest voltage", "Voltage (pu)"),
     ):
-        own = {row.engine: f"{row.engine}.{column}" for row in result.engines} | {"opendss": column}
+        columns = {row.engine: f"{row.engine}.{column}" for row in result.engines} | {"opendss": column}
         dashes = ("solid", "dash", "dot", "dashdot", "longdash")
         traces = [
             over_time(series[name], engine, colour(index), dashes[index % len(dashes)])
-            for index, (engine, name) in enumerate(own.items())
+            for index, (engine, name) in enumerate(columns.items())
             if name in series
         ]
         if traces and len(series) > 1:

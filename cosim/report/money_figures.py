@@ -12,6 +12,7 @@ from cosim.runs.results import SweepPoint, SweepResult
 
 
 def money_figures(run: RunData) -> Iterator[tuple[str, Figure]]:
+    """Each figure of the money that the run has data for, with its name."""
     result, objective = run.study, run.study.objective
     labels = [term_label(result, name).partition(",")[0] for name in objective.terms]
     if labels and result.batteries:

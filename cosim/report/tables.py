@@ -43,6 +43,8 @@ _CASH_FLOW = {
 
 
 class Table(NamedTuple):
+    """A header and rows of text."""
+
     header: list[str]
     rows: list[list[str]]
 
@@ -51,6 +53,7 @@ NONE = Table([], [])
 
 
 def battery_table(result: StudyResult) -> Table:
+    """A row for each battery, planned or installed."""
     named = [(battery.name, battery) for battery in result.batteries]
     named += [(f"{battery.name} (installed)", battery) for battery in result.installed]
     header = ["Battery", "Bus", "kW", "kWh"]
@@ -67,6 +70,8 @@ def battery_table(result: StudyResult) -> Table:
 
 
 def hosting_table(result: StudyResult) -> Table:
+    """The hosting capacity of each bus, without and with the batteries."""
+
     def cells(kw: float | None, figure: str | None, time: str | None) -> list[str]:
         return [number(kw, 0), describe_limit(figure, time)] if figure and time else ["no limit", ""]
 
@@ -102,6 +107,7 @@ def cost_unit(result: StudyResult) -> str:
 
 
 def cost_table(result: StudyResult) -> Table:
+    """Each cost term, without and with the batteries."""
     objective = result.objective
     decimals = 0 if abs(objective.baseline) >= 1000 else 3
     rows = [
@@ -114,6 +120,7 @@ def cost_table(result: StudyResult) -> Table:
 
 
 def metric_table(result: StudyResult) -> Table:
+    """The feeder's figures, without and with the batteries."""
     old, new = result.baseline, result.metrics
     rows = [
         (label, old[key], new[key], decimals) for key, (label, decimals) in METRICS.items() if key in new and key in old
@@ -122,6 +129,7 @@ def metric_table(result: StudyResult) -> Table:
 
 
 def series_table(series: Iterable[SeriesSummary]) -> Table:
+    """What was understood of each series from a file."""
     shown_in = {"power": " kW", "price": " per kWh"}
     assumed = {"power": "kW (assumed)", "price": "per kWh (assumed)", "multiplier": "multiplier"}
     rows = [
@@ -135,10 +143,13 @@ def series_table(series: Iterable[SeriesSummary]) -> Table:
         ]
         for row in series
     ]
-    return Table(["Series", "File", "Column", "Unit", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows)
+    return Table(
+        ["Series", "File", "Column", "BatterySpec", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows
+    )
 
 
 def runner_up_table(result: StudyResult) -> Table:
+    """The best plans at other sites."""
     plans = [plan for plan in result.search.runners_up if len(plan.buses) <= 5]
     inverters = any(sum(plan.kva) > sum(plan.kw) + 0.5 for plan in plans)
     rows = [
@@ -170,6 +181,7 @@ def options_table(result: StudyResult) -> Table:
 
 
 def deferral_table(result: StudyResult) -> Table:
+    """The size and worth of each length of deferral that was tried."""
     upgrade, unit = result.economics.upgrade, result.objective.unit
     rows = [
         [years(option.years), number(option.kw, 0), number(option.kwh, 0), money(option.npv, unit)]
@@ -181,6 +193,7 @@ def deferral_table(result: StudyResult) -> Table:
 
 
 def backup_table(result: StudyResult) -> Table:
+    """The share of outages of each length that the batteries carry."""
     if result.backup is None:
         return NONE
     survived = result.backup.survived
@@ -189,6 +202,7 @@ def backup_table(result: StudyResult) -> Table:
 
 
 def cash_flow_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
+    """The cash flow by year."""
     if table is None:
         return NONE
     savings = {name: term_label(result, name.removeprefix("saving.")) for name in table if name.startswith("saving.")}
@@ -201,6 +215,7 @@ def cash_flow_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
 
 
 def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
+    """The bill by month."""
     if table is None or len(table) < 2:
         return NONE
     table = table.set_index("month").rename(lambda month: f"{datetime.strptime(month, '%Y-%m'):%b %Y}")
@@ -222,6 +237,7 @@ def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
 
 
 def sweep_table(result: SweepResult) -> Table:
+    """A row for each point of a sweep."""
     defers = any(point.deferral_years is not None for point in result.points)
     header = ["Point", *result.keys, "Bus", "kW", "kWh", "Net present value", "Without foresight"]
     rows = [

@@ -105,6 +105,7 @@ def answer(result: StudyResult) -> str:
 
 
 def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
+    """The labels and values at the top of a report."""
     economics, unit = result.economics, result.objective.unit
     yield from ((f"Battery {battery.name}", site(battery)) for battery in result.batteries[:5])
     if len(result.batteries) > 5:
@@ -223,6 +224,7 @@ def risks(result: StudyResult) -> Iterator[str]:
 
 
 def violation(record: Violation) -> str:
+    """The sentences on one broken limit."""
     changed = (record.worst, record.steps) != (record.baseline, record.baseline_steps)
     before = f" Before, it was {record.baseline:.5g}, and beyond in {record.baseline_steps:,}." * changed
     return f"{describe_breach(record)} It is beyond it in {record.steps:,} steps.{before}"

@@ -27,7 +27,7 @@ class NewFolder(os.PathLike[str]):
         return str(next(self.candidates()))
 
     def candidates(self) -> Iterator[Path]:
-        """In the order in which they are tried."""
+        """The folders in the order in which they are tried."""
         return (Path("runs", self._name if number == 1 else f"{self._name}-{number}") for number in count(1))
 
     def last(self) -> Path:

@@ -1,6 +1,7 @@
 """A run's result, tables and scenario files, and how a run folder stores them."""
 
 import json
+import logging
 import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
@@ -21,6 +22,8 @@ from cosim.scenario.references import StoredTable
 from cosim.scenario.writing import objects_not_stored, stored_in
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import read_text
+
+_log = logging.getLogger(__name__)
 
 PARTIAL = "partial"
 """The subfolder for a run that has not finished, where the folder holds an earlier one."""
@@ -85,6 +88,7 @@ class RunData:
         outdated = files_of_run(folder) - {(folder / name).resolve() for name in (*files, *summary.inputs)}
         write_files(folder, files | {"result.json": text + "\n"})
         remove_files(outdated - {(folder / "result.json").resolve()}, folder)
+        _log.info("Stored a %s run in %s", summary.status, folder)
         self.summary, self.texts, self.folder = type(summary).model_validate(result), texts, folder
 
     def frames(self) -> dict[str, pd.DataFrame]:

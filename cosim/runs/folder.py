@@ -59,6 +59,7 @@ def free_sibling(folder: Path) -> Path:
 
 
 def write_new_file(path: Path, text: str, force: bool) -> Path:
+    """Write a file that must not exist yet, unless `force` is set."""
     if path.is_dir() or (path.exists() and not force):
         raise InputError(f"{path} exists already. Choose another name with --out, or add --force to replace a file.")
     write_files(path.parent, {path.name: text})

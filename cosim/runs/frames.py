@@ -8,6 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+Row = dict[str, str | float | None]
+"""One row of a table, by column."""
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")
 _ROWS_AT_ONCE = 5000  # as Python objects, they take several times the memory
 # From 3.1, pandas reads floats exactly by itself.
@@ -49,7 +51,7 @@ def _lines(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def to_csv(table: pd.DataFrame, header: bool = True) -> str:
-    """A time index becomes the first column. pandas' own writer takes half as long again."""
+    """A table as CSV text. A time index becomes the first column. pandas' own writer takes half as long again."""
     timed = isinstance(table.index, pd.DatetimeIndex)
     parts = [_lines([["time"] * timed + list(map(_guard, table))] * header)]
     for first in range(0, len(table), _ROWS_AT_ONCE):
@@ -60,11 +62,12 @@ def to_csv(table: pd.DataFrame, header: bool = True) -> str:
 
 
 def to_parquet(table: pd.DataFrame, path: Path) -> None:
-    """Without a dictionary, which measured values would only make larger."""
+    """Write a table as Parquet, without a dictionary, which measured values would only make larger."""
     table.to_parquet(path, use_dictionary=False)
 
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:
+    """Read back what `to_csv` wrote. `texts` are the columns that hold text."""
     converters = {_guard(name): _unguard for name in texts}
     table = pd.read_csv(path, converters=converters, **_EXACT).rename(columns=_unguard)
     if table.columns[0] != "time":

@@ -5,6 +5,7 @@ until the journal runs out. The file holds numbers and text as JSON lines, and n
 """
 
 import json
+import logging
 from base64 import b64decode, b64encode
 from hashlib import blake2b
 from pathlib import Path
@@ -15,10 +16,12 @@ import numpy as np
 from cosim.runs.claim import CHECKPOINT
 from cosim_adapters.errors import InputError
 
+_log = logging.getLogger(__name__)
 _TYPES = ("<f8", "<i8", "<c16")
 
 
 def digest(*parts: Any) -> str:
+    """A short hash of nested lists, dicts, arrays and plain values."""
     state = blake2b(digest_size=12)
 
     def feed(part: Any) -> None:
@@ -50,7 +53,7 @@ def _unpack(table: dict[str, Any]) -> Any:
 
 
 class Journal:
-    """`fingerprint` is a digest of all that the results depend on."""
+    """The checkpoint of one run folder. `fingerprint` is a digest of all that the results depend on."""
 
     def __init__(self, folder: Path, fingerprint: str, resume: bool) -> None:
         self._path, self._header = folder / CHECKPOINT, json.dumps({"format": 1, "fingerprint": fingerprint}) + "\n"
@@ -58,6 +61,7 @@ class Journal:
         self._started = False
         if resume and self._path.exists():
             self._load()
+            _log.info("Resuming with %d results from %s", len(self._known), self._path)
 
     def _load(self) -> None:
         with self._path.open("r+b") as file:
@@ -79,6 +83,7 @@ class Journal:
         return self._known.get(key)
 
     def put(self, key: str, value: Any) -> None:
+        """Append a result to the file."""
         if not self._started:
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.write_text(self._header, "ascii", newline="\n")

@@ -41,6 +41,8 @@ class Ageing(Section):
 
 
 class Technology(Section):
+    """What installed and planned batteries share."""
+
     phases: Phases | None = None
     """Nodes to connect to. The default is all that the bus has."""
     soc_limits: Window[Fraction] = (0.1, 0.9)
@@ -95,7 +97,10 @@ def _size(value: Any) -> Any:
 
 
 def tuned(chain: list[AnyController], values: Mapping[str, float]) -> list[AnyController]:
-    """With each value in the first link that has such a setting, or else among the parameters of one's own."""
+    """A chain of controllers with other settings.
+
+    With each value in the first link that has such a setting, or else among the parameters of one's own.
+    """
     chain = list(chain)
     for key, value in values.items():
         takers = [i for i, link in enumerate(chain) if key in type(link).model_fields]
@@ -103,8 +108,8 @@ def tuned(chain: list[AnyController], values: Mapping[str, float]) -> list[AnyCo
         if not takers:
             raise ValueError(f"tune: no controller in plan.controller has a setting '{key}'")
         link = chain[takers[0]]
-        own = key not in type(link).model_fields and isinstance(link, Own)
-        change = {"parameters": link.parameters | {key: value}} if own else {key: value}  # type: ignore[union-attr]
+        is_parameter = key not in type(link).model_fields and isinstance(link, Own)
+        change = {"parameters": link.parameters | {key: value}} if is_parameter else {key: value}  # type: ignore[union-attr]
         chain[takers[0]] = type(link).model_validate(dict(link) | change, by_name=True)
     return chain
 

@@ -14,6 +14,8 @@ SYNTHETIC_YEAR = {f"{PROFILE_PREFIX}year-{name}": name for name in ("load", "pv"
 
 
 class Builtin(NamedTuple):
+    """One line of `cosim list`."""
+
     kind: str
     name: str
     description: str

@@ -21,6 +21,8 @@ def _not_empty(hours: tuple[float, float]) -> tuple[float, float]:
 
 
 class CalendarWindow(Section):
+    """Some months, weekdays and hours."""
+
     months: Annotated[list[Annotated[int, Strict(), Field(ge=1, le=12)]], Field(min_length=1)] | None = None
     """Every month in which it applies, from 1 for January. The default is all."""
     weekdays: Annotated[list[Weekday], Field(min_length=1)] | None = None

@@ -82,6 +82,7 @@ class Case:
         return average(np.arange(25.0), hourly, self.timeline.clock_hours, self.timeline.step_hours)
 
     def export_price(self) -> Floats:
+        """What export earns per kWh, by step."""
         if self.scenario.tariff.export_per_kwh is None:
             return self._tariff("import_per_kwh", "export_per_kwh")
         return self._tariff("export_per_kwh")
@@ -101,22 +102,23 @@ class Case:
         return (1 - covered.sum(axis=0)) * price + (covered * instead).sum(axis=0)
 
     def schedule(self, given: Schedule) -> tuple[Floats, Floats]:
-        """Its kW and kvar by step."""
+        """A schedule's kW and kvar by step."""
         p_kw = self.series[given.profile] if given.profile else self.timeline.repeated(given.p_kw or [0.0])
         return p_kw, self.timeline.repeated(given.q_kvar or [0.0])
 
     def battery(self, name: str | None) -> Battery:
+        """An installed battery by its name."""
         known = {str(battery.name): battery for battery in self.scenario.battery}
         if str(name) not in known:
             raise InputError(f"{self.label} has no battery named '{name}'. {suggest(str(name), known)}")
         return known[str(name)]
 
     def total_kw(self, kind: str) -> Floats:
-        """By step and at nominal voltage: "load_kw", "pv_kw" or "wind_kw"."""
+        """The total "load_kw", "pv_kw" or "wind_kw" by step, at nominal voltage."""
         return self.row_kw[kind] @ self.demand.p
 
     def load_kw(self, buses: Collection[str], step: int) -> float:
-        """At nominal voltage, without generation."""
+        """The load at some buses in a step, at nominal voltage and without generation."""
         loads = zip(self.network.loads, self.demand.p[self.demand.load_rows, step].tolist(), strict=True)
         return sum(max(load.kw * factor, 0.0) for load, factor in loads if load.port.bus in buses)
 
@@ -133,7 +135,7 @@ class Case:
 
     @cached_property
     def curtailment_prices(self) -> Floats:
-        """For each of the network's inverters. NaN where its plant may not be curtailed."""
+        """The price of curtailment for each of the network's inverters. NaN where its plant may not be curtailed."""
         return np.array([plant.curtailment_per_kwh for plant in self.scenario.pv if plant.gives_way], dtype=float)
 
     @cached_property
@@ -146,7 +148,7 @@ class Case:
         return bool(np.isfinite(self.curtailment_prices).any())
 
     def with_curtailment(self, curtailed_kw: Floats | None) -> "Case":
-        """With this schedule [inverter, step] for the plants that have a price. None clears theirs."""
+        """The case with this schedule [inverter, step] for the plants that have a price. None clears theirs."""
         if not self.may_curtail:
             return self
         priced, plants = np.isfinite(self.curtailment_prices), list(self.scenario.pv)
@@ -168,7 +170,7 @@ class Case:
         return replace(self, scenario=self.scenario.model_copy(update={"outage": []}))
 
     def with_batteries(self, batteries: list[Battery]) -> "Case":
-        """With these batteries. Unless one of them follows the fleet's controller, that goes too."""
+        """The case with these batteries. Unless one of them follows the fleet's controller, that goes too."""
         followed = any(battery.controller[0].kind == "fleet" for battery in batteries)
         changes = {"battery": batteries, "fleet": self.scenario.fleet if followed else None}
         return replace(self, scenario=self.scenario.model_copy(update=changes))

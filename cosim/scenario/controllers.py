@@ -38,6 +38,8 @@ class Schedule(Section):
 
 
 class Forecasting(Section):
+    """What a controller may know of the future."""
+
     forecast: Literal["perfect", "persistence", "noise"] = "perfect"
     """Only "perfect" sees the future. "persistence" repeats the day before, and "noise" is that with seeded errors."""
     forecast_noise: Fraction | None = None
@@ -86,6 +88,8 @@ class Optimal(Forecasting):
 
 
 class Metered(Section):
+    """A rule that watches one flow."""
+
     line: str | None = None
     """Watch the power into this line at its first bus, instead of the feeder's import."""
 

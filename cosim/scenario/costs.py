@@ -74,6 +74,8 @@ class ObjectiveSettings(Section):
 
 
 class Cost(Section):
+    """What all cost terms share."""
+
     weight: Number = 1.0
     """Multiplies the term. 0 switches it off."""
 
@@ -211,6 +213,8 @@ class Annual(Cost):
 
 
 class CellChanges(Cost):
+    """What the terms for scheduled changes of cells share."""
+
     every_years: Positive
     """Between two changes of cells."""
     times: Annotated[Count, Field(le=100)]

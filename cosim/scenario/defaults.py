@@ -88,6 +88,7 @@ def _timing_notes(scenario: Scenario, timeline: Timeline, model: FeederModel) ->
 
 
 def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: bool) -> tuple[Scenario, list[str]]:
+    """Fill in what a scenario leaves open. Returns it, and a note on each default that was used."""
     notes: list[str] = []
     changes: dict[str, Any] = {}
     clock = {"start": timeline.times[0].to_pydatetime(), "step_minutes": 60 * timeline.step_hours}
@@ -137,7 +138,7 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
         notes.append('Fleet: forecast = "perfect".')
     if scenario.feeder.assumed("voltage_limits_pu"):
         notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
-    if assumed := next((own for b in scenario.battery if (own := b.ageing.assumed(*Ageing.model_fields))), []):
+    if assumed := next((keys for b in scenario.battery if (keys := b.ageing.assumed(*Ageing.model_fields))), []):
         notes.append(f"Ageing: {', '.join(assumed)}.")
     if scenario.reliability and (
         assumed := scenario.reliability.assumed("switching_hours", "protection", "switches", "ties", "customers")

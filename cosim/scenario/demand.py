@@ -46,6 +46,8 @@ def multipliers(rows: Sequence[Row], series: Mapping[str, Floats], steps: int) -
 
 
 class Built(NamedTuple):
+    """The feeder with the scenario's devices, and their demand."""
+
     model: FeederModel
     demand: Demand
     rows: tuple[Row, ...]
@@ -123,14 +125,17 @@ class _Builder:
 
 
 def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> Built:
-    """`series` holds the scenario's profiles, and gains the feeder's own shapes."""
+    """Add the scenario's devices to the feeder, and find each load's multipliers.
+
+    `series` holds the scenario's profiles, and gains the feeder's own shapes.
+    """
     network, builder = model.network, _Builder(model, timeline, series)
     builder.grows = bool(scenario.loads.growth_per_year)
     for load, (profile, total_kw) in zip(network.loads, assign_profiles(scenario.loads, network, series), strict=True):
         if scenario.loads.zip:
             load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
         builder.add_own(load, profile, scenario.loads.scale, total_kw)
-    own = list(zip(builder.loads, builder.load_rows, strict=True))
+    feeder_loads = list(zip(builder.loads, builder.load_rows, strict=True))
     inverters, schedules, builder.grows = [], [], False
     for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
         for index, plant in enumerate(plants):
@@ -148,7 +153,7 @@ def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, ser
         name = f"load.cosim_ev_{index}"
         if ev.bus is not None and ev.kw is not None:
             builder.add_charging(name, ev, network.port(ev.bus, ev.phases), ev.kw, builder.row(ev.profile))
-        for number, (load, row) in enumerate(own):
+        for number, (load, row) in enumerate(feeder_loads):
             if ev.share_of_load and load.kw > 0:
                 row = row if ev.profile is None else builder.row(ev.profile)
                 builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)

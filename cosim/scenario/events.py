@@ -12,12 +12,15 @@ from cosim_adapters.network import Network
 
 
 class Interruption(NamedTuple):
+    """The lines that are open in a step, and the islands that this leaves."""
+
     lines: frozenset[str]
     islands: list[frozenset[str]]
     """The buses of each part that is cut off."""
 
 
 def steps_of(event: OutageEvent, timeline: Timeline) -> range:
+    """The steps that an outage covers."""
     start, first = pd.Timestamp(event.start), timeline.times[0]
     if start.tz is None or first.tz is None:
         start = start.tz_localize(None).tz_localize(first.tz, ambiguous=True, nonexistent="shift_forward")

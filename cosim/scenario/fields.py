@@ -12,6 +12,8 @@ from cosim.scenario.references import from_storable, to_storable
 
 
 class Section(BaseModel):
+    """A table of the scenario file. It is frozen, and refuses unknown keys."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 
     def assumed(self, *keys: str) -> list[str]:

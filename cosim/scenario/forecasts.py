@@ -11,6 +11,8 @@ from cosim_adapters.arrays import Floats, Ints
 
 
 class Forecaster:
+    """Makes a case's forecasts, of one kind."""
+
     def __init__(self, case: Case, settings: Forecasting) -> None:
         self._case, self.perfect = case, settings.forecast in ("perfect", "measured")
         default = 0.1 if settings.forecast == "noise" else 0.0
@@ -29,6 +31,7 @@ class Forecaster:
         return np.where(earlier >= 0, earlier, max(now - 1, 0))
 
     def series(self, steps: Ints, names: Iterable[str] | None = None) -> dict[str, Floats]:
+        """Forecast some profiles, or all, for `steps`, as seen from the first of them."""
         basis, found = self.basis(steps), {}
         for name in self._case.series if names is None else names:
             found[name] = self._case.series[name][basis]

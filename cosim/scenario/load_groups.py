@@ -14,10 +14,11 @@ def load_names(network: Network) -> list[str]:
 
 
 def matching(pattern: str, names: list[str]) -> list[int]:
-    own = pattern.lower().removeprefix("load.")
-    found = [index for index, name in enumerate(names) if name == own or fnmatchcase(name, own)]
+    """The indices of the loads whose names fit a pattern. InputError if none does."""
+    wanted = pattern.lower().removeprefix("load.")
+    found = [index for index, name in enumerate(names) if name == wanted or fnmatchcase(name, wanted)]
     if not found:
-        raise InputError(f"no load is named so. {suggest(own, names, 8)}")
+        raise InputError(f"no load is named so. {suggest(wanted, names, 8)}")
     return found
 
 

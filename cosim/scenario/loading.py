@@ -1,5 +1,6 @@
 """Read a target into a `Case`, and list all its problems at once."""
 
+import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -34,6 +35,8 @@ from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
 
+_log = logging.getLogger(__name__)
+
 
 class _Problems:
     def __init__(self, label: str) -> None:
@@ -65,11 +68,13 @@ def load_feeder(source: Source) -> FeederModel | None:
     if isinstance(path, str):
         if not Path(path).is_file():
             raise InputError(f"{source.label}: feeder.path: there is no file {path}. Correct the path.")
-        own = FeederSettings.model_validate(
+        settings = FeederSettings.model_validate(
             {key: table[key] for key in ("path", "kv", "loads", "source", "decimal", "operated") if key in table}
         )
-        translated = translate(Path(path), own.kv, Path(own.loads) if own.loads else None, own.source, own.decimal)
-        return FeederModel.compile(as_script(Path(path), translated), own.operated)
+        translated = translate(
+            Path(path), settings.kv, Path(settings.loads) if settings.loads else None, settings.source, settings.decimal
+        )
+        return FeederModel.compile(as_script(Path(path), translated), settings.operated)
     if isinstance(name, str):
         if name not in builtins.feeders():
             hint = suggest(name, builtins.feeders())
@@ -85,6 +90,13 @@ def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None)
     with hashing_reads() as hashes:
         case = _checked_case(source)
     hashes = {path: value for path, value in hashes.items() if not builtins.holds(Path(path))}
+    _log.info(
+        "Read %s: %d nodes, %d steps, from %s",
+        case.label,
+        case.network.grid.size,
+        len(case.timeline),
+        list(hashes) or "built-ins",
+    )
     changed = [Path(path).name for path, value in hashes.items() if source.hashes.get(path, value) != value]
     warnings = tuple(f"{name} has changed since this scenario was stored with its run." for name in changed)
     return replace(case, input_hashes=hashes, changed_inputs=warnings)

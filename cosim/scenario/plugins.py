@@ -35,9 +35,9 @@ def anchor(reference: str, folder: Path) -> str:
 def blame(error: BaseException) -> str:
     """An exception from a user's code, with the innermost place that is not in a library."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [f for f in frames if not any(part in f.filename for part in ("site-packages", sys.base_prefix, "<"))]
-    own = [f for f in own if not Path(f.filename).is_relative_to(Path(__file__).parents[1])]
-    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    user_frames = [f for f in frames if not any(part in f.filename for part in ("site-packages", sys.base_prefix, "<"))]
+    user_frames = [f for f in user_frames if not Path(f.filename).is_relative_to(Path(__file__).parents[1])]
+    place = f" ({user_frames[-1].filename}, line {user_frames[-1].lineno})" if user_frames else ""
     return f"{type(error).__name__}: {error}{place}"
 
 

@@ -72,6 +72,7 @@ def _follow(location: Sequence[str | int]) -> tuple[list[str | int], type[BaseMo
 
 
 def describe(error: ValidationError, tables: dict[str, Any]) -> list[str]:
+    """A message for each of pydantic's errors."""
     problems = []
     for item in error.errors():
         path, holder = _follow(item["loc"])

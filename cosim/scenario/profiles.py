@@ -30,14 +30,19 @@ class _Column:
 
 
 class Profiles:
-    """`expected` are the names that the scenario asks for. `zone` is that of `[time]`."""
+    """Opens a scenario's files of series.
+
+    `expected` are the names that the scenario asks for. `zone` is that of `[time]`.
+    """
 
     def __init__(
         self, table: ProfileSettings | None, series: Mapping[str, SeriesSettings], zone: str | None, expected: list[str]
     ) -> None:
         self._table, self._series, self._columns = table, series, dict[str, _Column]()
         options = {"": _options(table, "[profiles]", expected)} if table else {}
-        options |= {name: _options(own, f"[series.{name}]", [own.column or ""]) for name, own in series.items()}
+        options |= {
+            name: _options(source, f"[series.{name}]", [source.column or ""]) for name, source in series.items()
+        }
         self.files = _open(options, zone)
         self.file = self.files.get("")
         self.summaries: dict[str, SeriesSummary] = {}
@@ -97,7 +102,7 @@ class Profiles:
         if use == "multiplier" or (use == "as_is" and name not in self._series and not given):
             return None
         uses: tuple[Use, ...] = ("power", "price") if use == "as_is" else (use,)
-        found = (parse_unit(given, own) if given else stated_unit(file.table, index, own) for own in uses)
+        found = (parse_unit(given, kind) if given else stated_unit(file.table, index, kind) for kind in uses)
         if (unit := next(filter(None, found), None)) is None and given and use != "as_is":
             known = '"EUR/MWh", "$/kWh" or "ct/kWh"' if use == "price" else '"W", "kW", "MW", "Wh", "kWh" or "MWh"'
             raise InputError(f'its unit "{given}" is not that of a {use}. Give one such as {known}.')
@@ -108,6 +113,7 @@ class Profiles:
         return int(any(column.running_total and column.file is file for column in self._columns.values()))
 
     def series(self, name: str, timeline: Timeline) -> Floats:
+        """A named series on the steps of a run."""
         if name in builtins.SYNTHETIC_YEAR:
             values = year()[builtins.SYNTHETIC_YEAR[name]]
             return average(np.arange(len(values) + 1.0), values, timeline.clock_hours, timeline.step_hours)
@@ -172,11 +178,11 @@ def _options(settings: FileSettings, table: str, expected: list[str]) -> FileOpt
 
 
 def _open(options: Mapping[str, FileOptions], zone: str | None) -> dict[str, SeriesFile]:
-    """Without a `zone`, a file that shows a local one lends it to the others."""
+    """Open the files. Without a `zone`, a file that shows a local one lends it to the others."""
     files, failures = {}, {}
-    for name, own in options.items():
+    for name, file_options in options.items():
         try:
-            files[name] = SeriesFile(own, zone)
+            files[name] = SeriesFile(file_options, zone)
         except InputError as error:
             failures[name] = error
     origins = {name: file.origin for name, file in files.items() if file.origin is not None}

@@ -100,6 +100,8 @@ def _codec(name: str) -> str:
 
 
 class FileSettings(Section):
+    """How to read a file of series."""
+
     file: Reference
     """CSV or .xlsx, relative to the scenario."""
     sheet: str | None = None
@@ -181,6 +183,8 @@ class LoadSettings(Section):
 
 
 class Device(Section):
+    """What PV, wind and EV charging share."""
+
     phases: Phases | None = None
     """Nodes to connect to. The default is all that the bus has."""
     power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
@@ -346,10 +350,11 @@ class Scenario(Section):
 
     @property
     def inverter_names(self) -> list[str]:
-        """Of the PV plants that can give way, in the order of the network's inverters."""
+        """The names of the PV plants that can give way, in the order of the network's inverters."""
         return [plant.name or f"pv{number}" for number, plant in enumerate(self.pv, 1) if plant.gives_way]
 
     def prices(self) -> list[Price]:
+        """Every price per kWh that the tariff or a cost term gives."""
         sections = (self.tariff, *self.tariff.period, *self.costs.values())
         return [
             value for section in sections for key, value in section if key.endswith("per_kwh") and value is not None

@@ -21,6 +21,8 @@ _ABSURD_PRICE = 0.02
 
 
 class Mention(NamedTuple):
+    """One place at which a scenario names a series."""
+
     name: str
     use: Use
     place: str
@@ -29,6 +31,7 @@ class Mention(NamedTuple):
 
 
 def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
+    """Every such place in a scenario's tables."""
     for location, table in walk(tables):
         kind = location[0] if location else ""
         more = table["profiles"] if "class" in table and isinstance(table.get("profiles"), list) else []

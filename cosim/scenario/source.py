@@ -26,6 +26,8 @@ _ALTERNATIVES = ({"path", "name"},)
 
 @dataclass(frozen=True)
 class Source:
+    """A scenario as it was written, before any check."""
+
     label: str
     """Names the target in messages."""
     tables: dict[str, Any]
@@ -144,7 +146,7 @@ def path_entries(tables: dict[str, Any]) -> Iterator[PathEntry]:
 
 
 def _anchored(tables: dict[str, Any], folder: Path) -> dict[str, Any]:
-    """With paths to files and to code made absolute."""
+    """The tables, with paths to files and to code made absolute."""
     for holder, key, kind in path_entries(tables):
         if kind == "code":
             holder[key] = anchor(holder[key], folder)

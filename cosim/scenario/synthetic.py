@@ -17,6 +17,7 @@ def _weather(random: np.random.RandomState, count: int, memory: float) -> Floats
 
 @cache
 def year() -> dict[str, Floats]:
+    """The series by name, each of 8,760 values."""
     random = np.random.RandomState(2022)  # NumPy keeps this generator's stream the same in every version
     day, hour = np.divmod(np.arange(8760) + 0.5, 24)
     winter = np.cos(2 * np.pi * (day - 15) / 365)

@@ -29,6 +29,8 @@ class PlannedYear:
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
+    """The start times of a run's steps, and their weights."""
+
     times: pd.DatetimeIndex
     """The start of each step."""
     step_hours: float
@@ -93,7 +95,7 @@ class Timeline:
     @cached_property
     def run_hours(self) -> Floats:
         """The hours of the whole run that each step stands for. On typical days, that is more than its own length."""
-        return self.step_hours * np.bincount(self.step_of[self.step_of >= 0], minlength=len(self))
+        return self.step_hours * np.bincount(self.step_of[self.step_of >= 0], minlength=len(self)).astype(float)
 
     @property
     def hours(self) -> float:
@@ -123,7 +125,7 @@ class Timeline:
         return np.resize(np.array(values, dtype=float), len(self))
 
     def mean(self, values: Floats) -> Floats:
-        """Of [candidate, step] over the year."""
+        """The mean of [candidate, step] values over the year."""
         return values @ self.annual_hours / self.annual_hours.sum()
 
     @cached_property

@@ -16,6 +16,8 @@ _STARTS = 5
 
 @dataclass(frozen=True, eq=False)
 class Clustering:
+    """A run's typical days, and how well they stand for it."""
+
     case: Case
     """The typical days, one after another."""
     labels: Ints

@@ -50,7 +50,7 @@ def stored_in(text: str, run_folder: Path, name: str, hashes: Mapping[str, str])
 
 
 def as_toml_value(value: object) -> str:
-    """On one line, as it would stand after a key's equals sign."""
+    """A value as TOML on one line, as it would stand after a key's equals sign."""
     if isinstance(value, list | tuple):
         return f"[{','.join(map(as_toml_value, value))}]"
     if isinstance(value, dict):

@@ -26,6 +26,7 @@ class Project:
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
+        """The project's terms, from the scenario's capital cost and tariff."""
         capital = next((cost for cost in scenario.costs.values() if isinstance(cost, Capital) and cost.weight), None)
         terms = capital or Capital()
         return cls(terms.years, terms.discount_rate, scenario.tariff.escalation_per_year, capital)
@@ -42,7 +43,7 @@ class Project:
 
     @property
     def price_factors(self) -> Floats:
-        """On the tariff, by year."""
+        """The factor on the tariff, by year."""
         return (1 + self.escalation) ** np.arange(float(self.years))
 
     def levelised(self, by_year: Floats) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.scenario.timeline import Timeline
-from cosim.search.problem import Unit
+from cosim.search.problem import BatterySpec
 from cosim_adapters.arrays import Floats
 
 _TINY = 1e-12
@@ -14,16 +14,16 @@ _OWN_SHARE = 0.25
 class Curves:
     """Curves are [candidate, battery, step] kWh at the start of each step, counted from the period's start."""
 
-    def __init__(self, timeline: Timeline, unit: Unit, dispatch: str, harmonics: int, shared_days: bool) -> None:
-        self._unit, self._dispatch = unit, dispatch
+    def __init__(self, timeline: Timeline, spec: BatterySpec, dispatch: str, harmonics: int, shared_days: bool) -> None:
+        self._spec, self._dispatch = spec, dispatch
         self._periods, self._length = len(timeline.periods), len(timeline) // len(timeline.periods)
-        cells = unit.cells
+        cells = spec.cells
         if dispatch == "fourier":
             # Pompern et al. 2023, eq. 3. A faster wave needs more power per kWh, so it gets a smaller range.
             days = max(self._length * timeline.step_hours / 24, 1)
             order = np.arange(1, min(round(harmonics * days), self._length // 2) + 1)[:, None]
             angles = 2 * np.pi * order * np.arange(self._length) / self._length
-            reach = unit.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 1.5
+            reach = spec.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 1.5
             self._basis = np.vstack([reach * np.cos(angles), reach * np.sin(angles)])
         per_period = len(self._basis) if dispatch == "fourier" else self._length * (dispatch == "steps")
         self._blocks = self._periods + (shared_days and self._periods > 1)
@@ -36,10 +36,11 @@ class Curves:
     @property
     def snapshot_hours(self) -> float:
         """The kWh that a snapshot needs for each kW."""
-        usable = (self._unit.soc_start or 0.0) * self._kept[-1] - self._unit.cells.soc_min
+        usable = (self._spec.soc_start or 0.0) * self._kept[-1] - self._spec.cells.soc_min
         return float(self._drawn[-1] / max(usable, _TINY))
 
     def shape(self, genes: Floats, kw: Floats) -> Floats:
+        """Turn the genes of each battery into its curve of stored energy."""
         if not self.genes:
             return np.zeros((*kw.shape, self._periods * self._length))
         genes = genes.reshape(*kw.shape, self._blocks, -1)
@@ -48,11 +49,11 @@ class Curves:
         if self._dispatch == "fourier":
             curves = genes @ self._basis
         else:
-            gains = self._unit.cells.end_kwh(0.0, genes * kw[..., None, None])
+            gains = self._spec.cells.end_kwh(0.0, genes * kw[..., None, None])
             gains -= gains.mean(axis=-1, keepdims=True)
             curves = np.cumsum(gains, axis=-1) - gains
         curves = (curves - curves[..., :1]).reshape(*kw.shape, -1)
-        start, cells = self._unit.soc_start, self._unit.cells
+        start, cells = self._spec.soc_start, self._spec.cells
         return np.clip(curves, 0 if start == cells.soc_min else None, 0 if start == cells.soc_max else np.inf)
 
     def _following(self, energy: Floats) -> Floats:
@@ -60,11 +61,11 @@ class Curves:
 
     def _holding_kw(self, kwh: Floats) -> Floats:
         """At most what makes up for self-discharge."""
-        cells = self._unit.cells
+        cells = self._spec.cells
         return (1 - cells.retention) * cells.soc_max * kwh / cells.stored_per_kw
 
     def _swings(self, curves: Floats) -> tuple[Floats, Floats]:
-        cells, start = self._unit.cells, self._unit.soc_start
+        cells, start = self._spec.cells, self._spec.soc_start
         gains, above, below = self._following(curves) - curves, curves.max(axis=-1), -curves.min(axis=-1)
         kw = np.maximum(gains.max(axis=-1) / cells.stored_per_kw, -gains.min(axis=-1) / cells.drawn_per_kw)
         if start is None:
@@ -78,8 +79,8 @@ class Curves:
 
     def fit(self, curves: Floats, kw: Floats, kwh: Floats) -> tuple[Floats, Floats]:
         """Power and stored energy, with each curve scaled down to what its battery can do."""
-        cells, start = self._unit.cells, self._unit.soc_start
-        if self._unit.snapshot:
+        cells, start = self._spec.cells, self._spec.soc_start
+        if self._spec.snapshot:
             p_kw = np.minimum(kw, kwh / self.snapshot_hours)[..., None]
             energy = (start or 0.0) * kwh[..., None] * self._kept[:-1] - p_kw * self._drawn[:-1]
             return p_kw.repeat(curves.shape[-1], axis=-1), energy

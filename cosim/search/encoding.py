@@ -10,7 +10,7 @@ import numpy as np
 
 from cosim.scenario.batteries import Plan
 from cosim.search.curves import Curves
-from cosim.search.problem import Finalist, Problem, Unit
+from cosim.search.problem import BatterySpec, Finalist, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -21,7 +21,9 @@ def pick(genes: Floats, choices: int) -> Ints:
 
 
 class Encoding:
-    """With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them.
+    """The layout of the genes.
+
+    With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them.
 
     For the "lp" dispatch, `schedule` gives the best schedules for batteries of given sizes.
     """
@@ -29,25 +31,25 @@ class Encoding:
     def __init__(
         self,
         problem: Problem,
-        unit: Unit,
+        spec: BatterySpec,
         settings: Plan,
         sites: Sequence[int] | None = None,
         shared_days: bool = True,
-        schedule: Callable[[Sequence[Unit], Plans], Finalist | None] | None = None,
+        schedule: Callable[[Sequence[BatterySpec], Plans], Finalist | None] | None = None,
     ) -> None:
         self._schedule = schedule
-        self._problem, self._unit, self._sites, self._settings = problem, unit, sites, settings
+        self._problem, self._spec, self._sites, self._settings = problem, spec, sites, settings
         self._switched = sites is None and settings.siting == "every_bus"
         self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
         dispatch = settings.dispatch
-        self._curves = Curves(problem.case.timeline, unit, dispatch, settings.harmonics, shared_days)
+        self._curves = Curves(problem.case.timeline, spec, dispatch, settings.harmonics, shared_days)
         # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
-        sized = 1 if unit.uniform else self._slots
+        sized = 1 if spec.uniform else self._slots
         counts = {
             "site": self._slots * (sites is None),
-            "kw": sized * (dispatch != "fourier" and unit.kw[0] < unit.kw[1]),
-            "kwh": sized * (dispatch in ("steps", "lp") and not unit.hours and unit.kwh[0] < unit.kwh[1]),
-            "hours": sized * (len(unit.hours) > 1),
+            "kw": sized * (dispatch != "fourier" and spec.kw[0] < spec.kw[1]),
+            "kwh": sized * (dispatch in ("steps", "lp") and not spec.hours and spec.kwh[0] < spec.kwh[1]),
+            "hours": sized * (len(spec.hours) > 1),
             "curve": self._slots * self._curves.genes,
         }
         ends = np.cumsum(list(counts.values()))
@@ -62,24 +64,25 @@ class Encoding:
         return np.broadcast_to(part if part.size else 0.0, (len(genes), self._slots))
 
     def decode(self, genes: Floats) -> Plans:
-        problem, unit, cells = self._problem, self._unit, self._unit.cells
+        """One plan for each row of genes."""
+        problem, spec, cells = self._problem, self._spec, self._spec.cells
         sites, built = self._place(self._share(genes, "site"))
         kw, kwh = (
-            low + (high - low) * self._share(genes, name) for name, (low, high) in (("kw", unit.kw), ("kwh", unit.kwh))
+            low + (high - low) * self._share(genes, name) for name, (low, high) in (("kw", spec.kw), ("kwh", spec.kwh))
         )
         curves = self._curves.shape(genes[:, self.parts["curve"]].reshape(len(genes), self._slots, -1), kw)
         if self._settings.dispatch == "fourier":
             kw, kwh = (need * built for need in self._curves.needs(curves))
-        elif unit.snapshot:
+        elif spec.snapshot:
             kwh = kw * self._curves.snapshot_hours
-        if unit.uniform:
+        if spec.uniform:
             kw, kwh = (np.broadcast_to(size.max(axis=1, keepdims=True), size.shape) for size in (kw, kwh))
-        if unit.hours:
-            hours = np.array(unit.hours)[pick(self._share(genes, "hours"), len(unit.hours))]
+        if spec.hours:
+            hours = np.array(spec.hours)[pick(self._share(genes, "hours"), len(spec.hours))]
             kw = kw if self._settings.dispatch in ("steps", "lp", "snapshot") else np.maximum(kw, kwh / hours)
-            kw = np.clip(kw, np.maximum(unit.kw[0], unit.kwh[0] / hours), np.minimum(unit.kw[1], unit.kwh[1] / hours))
+            kw = np.clip(kw, np.maximum(spec.kw[0], spec.kwh[0] / hours), np.minimum(spec.kw[1], spec.kwh[1] / hours))
             kwh = kw * hours
-        kw, kwh = np.clip(kw, *unit.kw) * built, np.clip(kwh, *unit.kwh) * built
+        kw, kwh = np.clip(kw, *spec.kw) * built, np.clip(kwh, *spec.kwh) * built
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
         plans = Plans(
             problem.ports, (cells,) * self._slots, sites, kw, kwh, kw.copy(), p_kw, np.zeros_like(p_kw), start_kwh
@@ -88,22 +91,22 @@ class Encoding:
 
     def encode(self, plan: Plans) -> Floats:
         """The genes of one plan, for the "steps" and "snapshot" dispatch without shared days."""
-        unit, sites, genes = self._unit, plan.sites[0], np.zeros(len(self.lower))
+        spec, sites, genes = self._spec, plan.sites[0], np.zeros(len(self.lower))
         slots = sites if self._switched else np.arange(len(sites))
 
         def put(name: str, values: Floats) -> None:
             if (part := genes[self.parts[name]]).size and len(sites):
-                rows = part.reshape(1 if unit.uniform and name in ("kw", "kwh", "hours") else self._slots, -1)
+                rows = part.reshape(1 if spec.uniform and name in ("kw", "kwh", "hours") else self._slots, -1)
                 rows[slots if len(rows) > 1 else [0]] = values.reshape(len(sites), -1)[: len(rows)]
 
         put("site", np.ones(len(sites)) if self._switched else (sites + 0.5) / len(self._problem.ports))
-        for name, (low, high) in (("kw", unit.kw), ("kwh", unit.kwh)):
+        for name, (low, high) in (("kw", spec.kw), ("kwh", spec.kwh)):
             put(name, (getattr(plan, name)[0] - low) / ((high - low) or 1.0))
-        if unit.hours:
-            nearest = np.abs(plan.kwh[0, :, None] / plan.kw[0, :, None] - unit.hours).argmin(axis=1)
-            put("hours", (nearest + 0.5) / len(unit.hours))
+        if spec.hours:
+            nearest = np.abs(plan.kwh[0, :, None] / plan.kw[0, :, None] - spec.hours).argmin(axis=1)
+            put("hours", (nearest + 0.5) / len(spec.hours))
         gains = np.roll(plan.start_kwh[0], -1, axis=1) - plan.start_kwh[0]
-        put("curve", unit.cells.power_kw(0 * gains, gains) / plan.kw[0, :, None])
+        put("curve", spec.cells.power_kw(0 * gains, gains) / plan.kw[0, :, None])
         return np.clip(genes, self.lower, self.upper)
 
     def _place(self, genes: Floats) -> tuple[Ints, Floats]:
@@ -119,10 +122,10 @@ class Encoding:
 
     def _scheduled(self, plans: Plans) -> Plans:
         for candidate in range(len(plans)):
-            own = np.flatnonzero((plans.kw[candidate] > 0) & (plans.kwh[candidate] > 0))
-            start = plans.take([candidate]).only(own.tolist())
-            units = [self._unit.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
-            if units and self._schedule and (found := self._schedule(units, start)):
+            built = np.flatnonzero((plans.kw[candidate] > 0) & (plans.kwh[candidate] > 0))
+            start = plans.take([candidate]).only(built.tolist())
+            specs = [self._spec.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
+            if specs and self._schedule and (found := self._schedule(specs, start)):
                 for name in ("kva", "p_kw", "q_kvar", "start_kwh"):
-                    getattr(plans, name)[candidate, own] = getattr(found.plan, name)[0]
+                    getattr(plans, name)[candidate, built] = getattr(found.plan, name)[0]
         return plans

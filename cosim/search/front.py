@@ -12,7 +12,7 @@ from pymoo.util.ref_dirs import get_reference_directions
 from cosim.assessment.aims import Aims
 from cosim.scenario.batteries import Plan
 from cosim.search.encoding import Encoding
-from cosim.search.problem import Problem, Progress, Unit
+from cosim.search.problem import BatterySpec, Problem, Progress
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -20,11 +20,17 @@ ALGORITHMS = ("nsga2", "nsga3")
 
 
 def evolve(
-    problem: Problem, unit: Unit, settings: Plan, aims: Aims, starts: Sequence[Plans], seed: int, progress: Progress
+    problem: Problem,
+    spec: BatterySpec,
+    settings: Plan,
+    aims: Aims,
+    starts: Sequence[Plans],
+    seed: int,
+    progress: Progress,
 ) -> list[Plans]:
     """The best plans of the last generation."""
-    dispatch = "snapshot" if unit.snapshot else "steps"
-    encoding = Encoding(problem, unit, settings.model_copy(update={"dispatch": dispatch}), shared_days=False)
+    dispatch = "snapshot" if spec.snapshot else "steps"
+    encoding = Encoding(problem, spec, settings.model_copy(update={"dispatch": dispatch}), shared_days=False)
     rng, size, count = np.random.default_rng(seed), settings.population, len(aims.names)
     known = np.array([encoding.encode(plan) for plan in starts])
     # The rest lie between two seeds, at the first one's sites, since a random schedule is far from any good one.

@@ -19,6 +19,8 @@ _FINALISTS = 6
 
 
 class Encoding(Protocol):
+    """Bounds on the genes, and their meaning as plans."""
+
     lower: Floats
     upper: Floats
 
@@ -65,6 +67,7 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
 def search(
     problem: Problem, encoding: Encoding, algorithm: Any, budget: int, seed: int, progress: Callable[[float], None]
 ) -> Found:
+    """Run an algorithm for `budget` evaluations, and return its best plans at different sites."""
     constraints = len(problem.limits) + 1
     box = Box(n_var=len(encoding.lower), n_obj=1, n_ieq_constr=constraints, xl=encoding.lower, xu=encoding.upper)
     evaluator = _BatchEvaluator(problem, encoding, budget, problem.case.scenario.plan.penalty)

@@ -12,7 +12,7 @@ from cosim.assessment.limits import NEGLIGIBLE, Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reserve import Reserve
-from cosim.assessment.terms import OpaqueTerm
+from cosim.assessment.terms import BlackBoxTerm
 from cosim.flow.batch import BatchEngine, ControlMode, Reference
 from cosim.runs.journal import digest
 from cosim.scenario.case import Case
@@ -35,6 +35,8 @@ def silent(stage: str, done: float) -> None:
 
 
 class Score(NamedTuple):
+    """How far a plan breaks the limits, and what it costs."""
+
     violation: float
     cost: float
 
@@ -49,6 +51,8 @@ class Score(NamedTuple):
 
 
 class Finalist(NamedTuple):
+    """A plan with its score."""
+
     score: Score
     plan: Plans
 
@@ -69,8 +73,8 @@ def ranked(finalists: Sequence[Finalist], distinct: bool = False) -> list[Finali
 
 
 @dataclass(frozen=True)
-class Unit:
-    """What is open about one battery."""
+class BatterySpec:
+    """The bounds on one battery's size, and what else is open about it."""
 
     cells: Cells
     kw: tuple[float, float]
@@ -96,17 +100,19 @@ class Unit:
     def most_kva(self) -> float:
         return (self.kva or self.kw)[1]
 
-    def fixed(self, kw: float, kwh: float) -> "Unit":
+    def fixed(self, kw: float, kwh: float) -> "BatterySpec":
         return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False)
 
-    def at_least(self, share: float) -> "Unit":
-        """With sizes of at least this share of the largest."""
+    def at_least(self, share: float) -> "BatterySpec":
+        """The specification with sizes of at least this share of the largest."""
         kw, kwh = ((max(low, share * high), high) for low, high in (self.kw, self.kwh))
         return replace(self, kw=(min(kw[0], self.most_kva), kw[1]), kwh=kwh)
 
 
 @dataclass(eq=False)
 class Problem:
+    """A feeder with its limits, its objective and its candidate sites, and the engine that evaluates plans on it."""
+
     case: Case
     engine: Engine
     limits: Limits
@@ -132,7 +138,7 @@ class Problem:
         self.objective = Objective(self.case)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Problem, tuple(getattr(self, own.name) for own in fields(self) if own.init)
+        return Problem, tuple(getattr(self, attribute.name) for attribute in fields(self) if attribute.init)
 
     @cached_property
     def _key(self) -> str:
@@ -178,13 +184,13 @@ class Problem:
         self._count(None, held.evaluations, held.engine.power_flows)
 
     def each(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
-        """`task(self, item)` for each item: from the journal, on a worker or here.
+        """Run a task on many items. `task(self, item)` for each item: from the journal, on a worker or here.
 
         The work counts as this problem's.
         """
         # Only on long runs is the time spent in compiled code, which runs side by side. A user's own code may not.
         threads = (
-            self.threads if self.steps >= _STEPS_FOR_THREADS and not any(self.objective.of_form(OpaqueTerm)) else 1
+            self.threads if self.steps >= _STEPS_FOR_THREADS and not any(self.objective.of_form(BlackBoxTerm)) else 1
         )
         run = partial(_counted_apart if threads > 1 else _counted, task)
         for counted in self.workers.map(run, self, items, (self._key, task.__name__), threads):
@@ -209,11 +215,11 @@ class Problem:
             case, engine, limits, self.ports, installed, curtails=self.curtails, reserve=reserve and reserve.at(steps)
         )
 
-    def plan_of(self, unit: Unit, data: Mapping[str, Any]) -> Plans:
-        return Plans(self.ports, (unit.cells,) * data["sites"].shape[1], **data)
+    def plan_of(self, spec: BatterySpec, data: Mapping[str, Any]) -> Plans:
+        return Plans(self.ports, (spec.cells,) * data["sites"].shape[1], **data)
 
-    def finalist_of(self, unit: Unit, data: Any) -> Finalist:
-        return Finalist(Score(*data[0]), self.plan_of(unit, data[1]))
+    def finalist_of(self, spec: BatterySpec, data: Any) -> Finalist:
+        return Finalist(Score(*data[0]), self.plan_of(spec, data[1]))
 
     @property
     def steps(self) -> int:
@@ -223,10 +229,11 @@ class Problem:
     def detail(self) -> Detail:
         return self.objective.detail | self.limits.detail
 
-    def idle(self, units: Sequence[Unit] = (), sites: Sequence[int] = ()) -> Plans:
-        return Plans.idle(self.ports, [unit.cells for unit in units], sites, self.steps)
+    def idle(self, specs: Sequence[BatterySpec] = (), sites: Sequence[int] = ()) -> Plans:
+        return Plans.idle(self.ports, [spec.cells for spec in specs], sites, self.steps)
 
     def outcome(self, plans: Plans, more: Detail = Detail.NONE) -> Outcome:
+        """Solve the power flows of some plans, beside the installed batteries."""
         together = plans.beside(self.installed)
         self.evaluations += len(plans)
         return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more))
@@ -259,7 +266,7 @@ class Problem:
         return violations, cost
 
     def score(self, outcome: Outcome) -> Score:
-        """Of its first candidate."""
+        """The score of an outcome's first candidate."""
         violation, cost = self._assess(outcome)
         return Score(float(violation[0].sum()), float(cost[0]))
 
@@ -287,7 +294,7 @@ def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:
 
 
 def _counted_apart(task: Task, problem: Problem, item: Any) -> list[Any]:
-    """On a twin of the problem, so that no two threads share a counter."""
+    """Run a task on a twin of the problem, so that no two threads share a counter."""
     twin = object.__new__(Problem)  # copy() would go through __reduce__, and build the objective anew
     vars(twin).update(vars(problem), without_batteries=problem.without_batteries)
     twin.engine = problem.engine.window(np.arange(problem.steps))
@@ -309,6 +316,7 @@ class Found:
     """For which the default planner optimised sizes and schedules."""
 
     def data(self) -> list[Any]:
+        """As plain data for the journal. `of` reads it back."""
         history = np.array([(count, *score) for count, score in self.history], dtype=float)
         return [
             [finalist.data() for finalist in self.finalists],
@@ -319,9 +327,9 @@ class Found:
         ]
 
     @classmethod
-    def of(cls, problem: Problem, unit: Unit, data: Any) -> "Found":
+    def of(cls, problem: Problem, spec: BatterySpec, data: Any) -> "Found":
         history = [(int(count), Score(*score)) for count, *score in data[2].tolist()]
-        return cls([problem.finalist_of(unit, own) for own in data[0]], data[1], history, *data[3:])
+        return cls([problem.finalist_of(spec, finalist) for finalist in data[0]], data[1], history, *data[3:])
 
     @classmethod
     def joined(cls, parts: Sequence["Found"]) -> "Found":

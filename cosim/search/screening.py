@@ -1,5 +1,7 @@
 """Pick the engine for a search. The batch engine must first reproduce a run of OpenDSS."""
 
+import logging
+
 import numpy as np
 
 from cosim.flow.batch import BatchEngine, default_workers
@@ -8,6 +10,7 @@ from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.results import Detail, Engine
 
+_log = logging.getLogger(__name__)
 _AGREEMENT_PU = 1e-5
 
 
@@ -21,9 +24,11 @@ def screening_engine(case: Case, history: History, workers: int | None) -> tuple
     else:
         engine = BatchEngine(case.network, case.demand, history, workers or default_workers())
         if (error := voltage_error(engine, case, history)[0]) <= _AGREEMENT_PU:
+            _log.info("The batch engine is within %.1e pu of OpenDSS", error)
             return engine.live(), []
         reason = f"it is {error:.1e} pu off OpenDSS here" if np.isfinite(error) else "it does not converge here"
     note = f"The search ran in OpenDSS, which is slower, and not in the batch engine: {reason}."
+    _log.warning(note)
     return OpenDSSEngine(case.model, case.demand), [note]
 
 

@@ -25,14 +25,17 @@ _held = threading.local()
 
 
 def _run(task: Task, parcel: bytes, item: Any) -> Any:
-    """In a worker. The context holds the feeder and the users' code, so no disk is shared."""
+    """Run a task in a worker. The context holds the feeder and the users' code, so no disk is shared."""
     if getattr(_held, "token", None) != (token := sha256(parcel).digest()):
         _held.context, _held.token = pickle.loads(parcel), token
     return task(_held.context, item)
 
 
 class Workers:
-    """With neither `processes` above 1 nor a `scheduler`, work runs in this process."""
+    """Runs tasks, and keeps their results in a checkpoint.
+
+    With neither `processes` above 1 nor a `scheduler`, work runs in this process.
+    """
 
     def __init__(self, processes: int | None = None, scheduler: str | None = None) -> None:
         self.journal: Journal | None = None
@@ -67,8 +70,8 @@ class Workers:
         """From the journal, or else computed here and added to it."""
         if self.journal is None:
             return compute()
-        if (value := self.journal.get(own := digest(key()))) is None:
-            self.journal.put(own, value := compute())
+        if (value := self.journal.get(entry := digest(key()))) is None:
+            self.journal.put(entry, value := compute())
         return value
 
     def map(self, task: Task, context: Any, items: Sequence[Any], key: Any = None, threads: int = 1) -> Iterator[Any]:
@@ -78,7 +81,7 @@ class Workers:
         """
         journal = self.journal if key is not None else None
         keys = [digest(key, item) if journal else "" for item in items]
-        known = [journal.get(own) if journal else None for own in keys]
+        known = [journal.get(entry) if journal else None for entry in keys]
         waiting = [index for index, value in enumerate(known) if value is None]
         if threads > 1 and len(waiting) > 1 and not self.parallel:
             pool = ThreadPoolExecutor(threads)
@@ -101,6 +104,7 @@ class Workers:
                 stop_processes(future)
 
     def submit(self, task: Task, context: Any, item: Any) -> Any:
+        """Start a task in another process, and return its future."""
         if context not in self._parcels:
             try:
                 parcel = cloudpickle.dumps(context)
@@ -128,6 +132,7 @@ def stop_processes(future: Any) -> None:
 
 
 def collect(future: Any) -> Any:
+    """A future's result. A worker's crash becomes a ComputationError."""
     try:
         return future.result()
     except CosimError:
@@ -172,6 +177,7 @@ class SharedOpenDSS:
         return self._engine.window(steps, demand)
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
+        """Solve a share of the candidates on each worker."""
         shares = (
             slice(first, first + CANDIDATES_PER_COMPILE)
             for first in range(0, len(injections.sites), CANDIDATES_PER_COMPILE)

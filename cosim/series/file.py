@@ -22,6 +22,8 @@ _LEAST_READINGS = 8
 
 @dataclass(frozen=True)
 class Resampled:
+    """A column on the steps of a run, and what had to be filled in."""
+
     values: Floats
     filled: int = 0
     """Of the file's intervals within the run."""
@@ -74,6 +76,7 @@ class SeriesFile:
 
     @property
     def span_h(self) -> float | None:
+        """The hours that the file covers. None where its interval is unknown."""
         if self.interval_h is None:
             return None
         return self._hours[-1] + self.interval_h - self._hours[0] if self.stamps else self.interval_h * len(self._order)

@@ -75,7 +75,10 @@ def with_a_row_per_interval(table: Table) -> Table:
 
 
 def with_blank_rows(table: Table) -> Table:
-    """For a table without times, in which a blank row is a missing value. Blank rows between all rows are spacing."""
+    """Put a table's blank rows back.
+
+    For a table without times, in which a blank row is a missing value. Blank rows between all rows are spacing.
+    """
     lines = np.array(table.lines)
     between = np.diff(lines) - 1 - np.diff(np.searchsorted(sorted(table.remarks), lines))
     if not between.any() or (between.min() == between.max() and len(between) > 1):

@@ -14,6 +14,8 @@ Use = Literal["multiplier", "power", "price", "as_is"]
 
 @dataclass(frozen=True)
 class FileOptions:
+    """The scenario's settings for one file."""
+
     file: str
     table: str = "[profiles]"
     """Where in the scenario these are set, for messages."""

@@ -23,6 +23,8 @@ _HOUR = pd.Timedelta(hours=1)
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
+    """The time of each row of a table."""
+
     columns: list[int]
     hours: Floats
     """At the start of each row's interval, from `origin`. NaN for a blank row at a time that the clock skips."""

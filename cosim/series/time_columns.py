@@ -63,6 +63,8 @@ class TimeNames:
 
 
 class TimeTexts(NamedTuple):
+    """Each row's time as one text, and the columns that it came from."""
+
     cells: list[str] | None
     """None where the time is a plain number, in the first of the `used` columns."""
     used: list[int]
@@ -79,7 +81,7 @@ class TimeTexts(NamedTuple):
 
 
 def time_texts(table: Table) -> TimeTexts | None:
-    """None if the table has no time column."""
+    """Join a table's time columns. None if it has none."""
     names, first = [_bare(name) for name in table.names], table.rows[0]
     flags = [
         c

@@ -16,6 +16,8 @@ _UNIT_COLUMNS = ("unit", "units", "uom", "unit_of_measure", "einheit")
 
 
 class Unit(NamedTuple):
+    """A unit of power, energy or price."""
+
     name: str
     factor: float
     """To kW, to kWh, or to a price per kWh."""
@@ -52,7 +54,7 @@ def stated_unit(table: Table, column: int, use: Use) -> Unit | None:
     if not re.search(r"(?i)cost|price", name) or use == "price":
         texts += [
             cells.pop()
-            for c, own in enumerate(table.keys)
-            if own in _UNIT_COLUMNS and len(cells := set(table.cells(c))) == 1
+            for c, header in enumerate(table.keys)
+            if header in _UNIT_COLUMNS and len(cells := set(table.cells(c))) == 1
         ]
     return next((unit for text in texts if (unit := parse_unit(text, use))), None)

@@ -22,6 +22,7 @@ _ABBREVIATED = {
 
 
 def zone_in_header(name: str) -> str | None:
+    """The time zone that a column's name states, if any."""
     words = set(re.findall(r"[a-z]+", name.casefold())) - {"west"}
     if re.search(r"(?i)(utc|gmt) ?[-+]\d", name):
         return None

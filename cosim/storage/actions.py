@@ -22,7 +22,7 @@ class Request(NamedTuple):
 
 
 def read_action(action: Any, case: Case, operations: Mapping[str, Operation]) -> Request:
-    """`operations` are the batteries that may be set. TypeError or ValueError says what is wrong."""
+    """Check an action. `operations` are the batteries that may be set. TypeError or ValueError says what is wrong."""
     if action is not None and not isinstance(action, Mapping):
         raise TypeError('give a dict of set-points by name, as in {"b1": cosim.SetPoint(p_kw=100)}')
     powers, commands = {}, None

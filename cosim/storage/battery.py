@@ -28,6 +28,7 @@ class Cells:
 
     @classmethod
     def of(cls, technology: Technology, hours: float) -> Self:
+        """The cells of a technology, over steps of `hours`."""
         one_way = sqrt(technology.round_trip_efficiency)
         return cls(
             *technology.soc_limits,

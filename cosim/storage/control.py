@@ -99,7 +99,7 @@ class Observation:
 
     @property
     def sensitivity(self) -> VoltageSensitivity:
-        """Of all voltages to each battery's power, where the measurements were taken. It is found on first use."""
+        """How each voltage answers to each battery's power, where it was measured. It is found on first use."""
         return self._sensitivity()
 
     def log(self, **values: Any) -> None:

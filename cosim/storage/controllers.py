@@ -34,6 +34,8 @@ def _within(seen: Observation, p_kw: float) -> float:
 
 
 class PeakShaving(_Builtin):
+    """Discharges above a limit on import, and recharges below it."""
+
     def control(self, seen: Observation) -> float:
         limit, below = self.given.limit_kw, self.given.charge_below_kw
         if self.idle_kw(seen) > limit:
@@ -42,17 +44,23 @@ class PeakShaving(_Builtin):
 
 
 class ExportLimit(_Builtin):
+    """Charges what would be exported beyond a limit."""
+
     def control(self, seen: Observation) -> float:
         return min(self.idle_kw(seen) + self.given.limit_kw, seen.max_discharge_kw)
 
 
 class SelfConsumption(_Builtin):
+    """Stores surplus generation, and gives it back to the loads."""
+
     def control(self, seen: Observation) -> float:
         net = self.idle_kw(seen)
         return _within(seen, net if net > 0 else min(net + self.given.export_limit_kw, 0))
 
 
 class TimeOfUse(_Builtin):
+    """Charges when the price is low, and discharges when it is high."""
+
     feedback = False
     _range: tuple[float, float] | None = None
 
@@ -71,6 +79,8 @@ class TimeOfUse(_Builtin):
 
 
 class PvSmoothing(_Builtin):
+    """Makes up the difference between the PV's output and its moving average."""
+
     feedback = False
     _past: deque[float] | None = None
 
@@ -93,16 +103,22 @@ class _OnCurve(_Builtin):
 
 
 class VoltVar(_OnCurve):
+    """Sets reactive power by a curve in the voltage."""
+
     def control(self, seen: Observation) -> SetPoint:
         return SetPoint(q_kvar=seen.kva * self.share(seen))
 
 
 class VoltWatt(_OnCurve):
+    """Caps active power by a curve in the voltage."""
+
     def control(self, seen: Observation) -> float:
         return min(seen.max_discharge_kw if self.first else seen.requested_kw, seen.kw * self.share(seen))
 
 
 class PowerFactor(_Builtin):
+    """Adds reactive power in a fixed ratio to the active power."""
+
     feedback = False
 
     def control(self, seen: Observation) -> SetPoint:
@@ -112,12 +128,14 @@ class PowerFactor(_Builtin):
 
 
 class PhaseBalancing(_Builtin):
+    """Shifts power between the phases, to even out a flow."""
+
     def control(self, seen: Observation) -> SetPoint:
         flow = self.metered(seen)
 
-        def shares(measured: tuple[float, ...], own: tuple[float, ...], total: float) -> list[float]:
-            idle = np.array([measured[phase - 1] for phase in seen.phases]) + own
-            return (idle - idle.mean() + total / len(own)).tolist()
+        def shares(measured: tuple[float, ...], fed_in: tuple[float, ...], total: float) -> list[float]:
+            idle = np.array([measured[phase - 1] for phase in seen.phases]) + fed_in
+            return (idle - idle.mean() + total / len(fed_in)).tolist()
 
         p_kw = shares(flow.phase_p_kw, seen.phase_p_kw, seen.requested_kw)
         return SetPoint(p_kw, shares(flow.phase_q_kvar, seen.phase_q_kvar, seen.requested_kvar))
@@ -137,7 +155,7 @@ _BUILTIN: dict[str, type[_Builtin]] = {
 
 
 def make_controller(given: settings.AnyController, first: bool) -> Controller:
-    """Not for a schedule, which comes from the optimizer agent."""
+    """The controller for one link of a battery's chain. A schedule has none."""
     if not isinstance(given, settings.Own):
         return _BUILTIN[given.kind](given, first)
     return load_controller(given, Controller)

@@ -58,6 +58,7 @@ class Fleet:
             return read_action(self._controller.control(self._seen), self._case, members)
 
     def finish_step(self, step: int, measured: Measurements | None) -> None:
+        """Close a step, and put its measurements on their way to the controller."""
         seen, self._seen = self._seen, None
         if seen is not None:
             with naming(self._case, self._label, step):

@@ -82,7 +82,7 @@ class FleetObservation(Mapping[str, Observation]):
 
     @cached_property
     def voltages_pu(self) -> pd.Series:
-        """Of every phase node, by names such as "675.1". NaN where an outage has cut it off."""
+        """The voltage of every phase node, by names such as "675.1". NaN where an outage has cut it off."""
         network = self._observer.case.network
         names = [network.grid.node_names[node] for node in network.phase_nodes]
         return pd.Series(self._snapshot.volts_pu[network.phase_nodes], names)
@@ -128,7 +128,7 @@ class FleetObservation(Mapping[str, Observation]):
 
     @property
     def sensitivity(self) -> VoltageSensitivity:
-        """Of all voltages to each battery's power, where the measurements were taken. It is found on first use."""
+        """How each voltage answers to each battery's power, where it was measured. It is found on first use."""
         return self._snapshot.sensitivity()
 
     def forecast(self, name: str, hours: float = 24) -> Floats:

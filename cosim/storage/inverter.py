@@ -17,9 +17,12 @@ class Power(NamedTuple):
     @classmethod
     def of_phases(cls, p_kw: tuple[float, ...], q_kvar: tuple[float, ...]) -> "Power":
         p, q, count = sum(p_kw), sum(q_kvar), len(p_kw)
-        return cls(p, q, tuple(own - p / count for own in p_kw), tuple(own - q / count for own in q_kvar))
+        return cls(
+            p, q, tuple(on_phase - p / count for on_phase in p_kw), tuple(on_phase - q / count for on_phase in q_kvar)
+        )
 
     def by_phase(self, count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The kW and the kvar on each of `count` phases."""
         even = (0.0,) * count
         p_kw = tuple(self.p_kw / count + apart for apart in self.p_apart or even)
         return p_kw, tuple(self.q_kvar / count + apart for apart in self.q_apart or even)
@@ -44,4 +47,4 @@ def limit(model: BatteryModel, asked: Power) -> Power:
             scale = min(
                 scale, (sqrt(max(along**2 + square * (model.kva**2 - p_kw**2 - q_kvar**2), 0)) - along) / square
             )
-    return Power(p_kw, q_kvar, *(tuple(max(scale, 0.0) * own for own in apart) for apart in rated[2:]))
+    return Power(p_kw, q_kvar, *(tuple(max(scale, 0.0) * deviation for deviation in apart) for apart in rated[2:]))

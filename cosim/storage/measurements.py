@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Mapping
 from copy import copy
 from math import nan
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 from zlib import crc32
 
 import numpy as np
@@ -15,13 +15,14 @@ from cosim.storage.inverter import Power
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.controls import Positions
 
+T = TypeVar("T")
 UNKNOWN_FLOW = Flow(nan, nan, (nan,) * 3, (nan,) * 3, nan)
 
 
-class Watched(dict[str, Any]):
+class Watched(dict[str, T]):
     """Measurements by name, which say what to do about one that is missing."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> T:
         raise KeyError(f"{name} is not measured: add it to the controller's buses or lines")
 
 

@@ -19,7 +19,7 @@ from cosim_adapters.errors import InputError, suggest
 
 
 class Observer:
-    """It holds what one controller may know: the buses and lines that it measures, and its kind of forecast."""
+    """What one controller may know: the buses and lines that it measures, and its kind of forecast."""
 
     def __init__(self, case: Case, forecasting: Forecasting, buses: Sequence[str], lines: Sequence[str]) -> None:
         self.case, self.lines, self._forecaster = case, list(lines), Forecaster(case, forecasting)
@@ -54,7 +54,7 @@ class Observer:
         measured: Measurements,
         log: dict[str, float],
     ) -> Observation:
-        """At the start of `step`, which may be the one after the last."""
+        """One battery's observation at the start of `step`, which may be the one after the last."""
         (nodes, phases), snapshot = self._nodes(battery), measured.snapshot
         power, (charge_kw, discharge_kw) = measured.powers[str(battery.name)], model.available_kw()
         phase_p_kw, phase_q_kvar = power.by_phase(len(phases))

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from cosim.storage.battery import Cells
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Arrays, Floats, Ints
 from cosim_adapters.network import Port
 from cosim_adapters.results import Injections
 
@@ -48,8 +48,8 @@ class Plans:
 
     @property
     def injections(self) -> Injections:
-        own = Injections(self.ports, self.sites, self.p_kw, self.q_kvar, self.curtailed_kw)
-        return own.beside(self.background) if self.background else own
+        batteries = Injections(self.ports, self.sites, self.p_kw, self.q_kvar, self.curtailed_kw)
+        return batteries.beside(self.background) if self.background else batteries
 
     @property
     def deliverable_kwh(self) -> Floats:
@@ -57,7 +57,7 @@ class Plans:
         floors, efficiencies = np.array([(c.soc_min, c.discharge_efficiency) for c in self.cells]).reshape(-1, 2).T
         return np.maximum(self.start_kwh - (floors * self.kwh)[..., None], 0) * efficiencies[:, None]
 
-    def arrays(self) -> dict[str, Any]:
+    def arrays(self) -> Arrays:
         return {name: values for name in (*_ARRAYS, "curtailed_kw") if (values := getattr(self, name)) is not None}
 
     def take(self, candidates: Any) -> Self:
@@ -66,7 +66,8 @@ class Plans:
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in names})
 
     def only(self, batteries: Sequence[int]) -> Self:
-        arrays: dict[str, Any] = {name: getattr(self, name)[:, list(batteries)] for name in _ARRAYS}
+        """The plans with some of their batteries."""
+        arrays = {name: getattr(self, name)[:, list(batteries)] for name in _ARRAYS}
         return replace(self, cells=tuple(self.cells[k] for k in batteries), **arrays)
 
     def built(self) -> Self:
@@ -74,9 +75,8 @@ class Plans:
         return self.only(np.flatnonzero((self.kw[0] > 0) & (self.kwh[0] > 0)).tolist())
 
     def at(self, steps: Any) -> Self:
-        series: dict[str, Any] = {
-            name: values[..., steps] for name, values in self.arrays().items() if values.ndim == 3
-        }
+        """The plans at some of the steps."""
+        series = {name: getattr(self, name)[..., steps] for name, values in self.arrays().items() if values.ndim == 3}
         return replace(self, background=self.background and self.background.at(steps), **series)
 
     def beside(self, other: "Plans") -> Self:
@@ -85,7 +85,7 @@ class Plans:
             return self
         shared = other.ports is self.ports
         other = other if shared else replace(other, sites=other.sites + len(self.ports))
-        arrays: dict[str, Any] = {
+        arrays = {
             name: np.concatenate([getattr(self, name), getattr(other, name).repeat(len(self), axis=0)], axis=1)
             for name in _ARRAYS
         }

@@ -25,7 +25,7 @@ _SAMPLED_STEPS = 48
 
 
 class Baseline:
-    """With a `pool`, it may run beside the caller, who must then `close` it."""
+    """The run without new batteries. With a `pool`, it may go on beside the caller, who must then `close` it."""
 
     def __init__(self, case: Case, workers: int | None, progress: Progress, pool: Workers | None) -> None:
         self._progress, self._pending = progress, None

@@ -11,7 +11,7 @@ import pandas as pd
 
 from cosim.assessment.statistics import describe_runs
 from cosim.runs.data import RunData
-from cosim.runs.frames import records
+from cosim.runs.frames import Row, records
 from cosim.runs.search import AlgorithmStatistics, Benchmark, Search
 from cosim.scenario.case import Case
 from cosim.scenario.plugins import anchor
@@ -51,7 +51,7 @@ def named_algorithms(algorithms: Any) -> dict[str, str]:
 
 
 def _label(algorithm: str, depth: int) -> str:
-    """With the last `depth` parts of its file's path."""
+    """An algorithm's name, with the last `depth` parts of its file's path."""
     where, colon, name = algorithm.rpartition(":")
     return name if where == NOT_STORED else "/".join(Path(where).parts[-depth:]) + colon + name
 
@@ -86,7 +86,7 @@ def benchmark_case(
 
 def _report(study: Study, items: list[_Job], results: list[Any], progress: Progress) -> RunData:
     rows, searches, stored = zip(*results, strict=True)
-    found = [Found.of(study.problem, study.unit, data) for data in stored]
+    found = [Found.of(study.problem, study.spec, data) for data in stored]
     best = min(range(len(rows)), key=lambda index: Score(rows[index]["violation"], rows[index]["objective"]).rank)
     run = report_plan(
         study,
@@ -100,8 +100,8 @@ def _report(study: Study, items: list[_Job], results: list[Any], progress: Progr
     table, settings = pd.DataFrame(rows), study.case.scenario.plan
     statistics, rank_test = describe_runs(table)
     histories = [
-        convergence(own.history).assign(algorithm=row["algorithm"], seed=row["seed"])
-        for own, row in zip(found, rows, strict=True)
+        convergence(search.history).assign(algorithm=row["algorithm"], seed=row["seed"])
+        for search, row in zip(found, rows, strict=True)
     ]
     history = pd.concat([part for part in histories if len(part)] or histories[:1], ignore_index=True)
     run.tables |= {"runs": table, "statistics": statistics, "convergence": history}
@@ -122,7 +122,7 @@ def _one_run(study: Study, job: _Job) -> list[Any]:
     return [_row(study, job.label, tried), tried.search.model_dump(), tried.found.data()]
 
 
-def _row(study: Study, label: str, tried: Attempt) -> dict[str, Any]:
+def _row(study: Study, label: str, tried: Attempt) -> Row:
     score = study.score(tried.winner)
     batteries = tried.winner.case.scenario.battery[len(study.case.scenario.battery) :]
     return {

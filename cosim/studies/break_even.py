@@ -28,24 +28,24 @@ def break_even_per_kwh(study: Study, result: StudyResult, found: Found) -> float
     if result.batteries:
         kwh = sum(battery.kwh for battery in result.batteries if battery.has_cells)
         return price(economics.npv, kwh) if kwh and economics.npv is not None else None
-    settings, unit, problem = study.case.scenario.plan, study.unit, study.problem
+    settings, spec, problem = study.case.scenario.plan, study.spec, study.problem
     if (
         settings.controller
         or settings.allocation is not None
         or problem.idle_score.violation
-        or not unit.kw[1] * unit.kwh[1]
+        or not spec.kw[1] * spec.kwh[1]
     ):
         return None
     deferrals = economics.upgrade.deferrals if economics.upgrade else []
     prices = [price(option.npv, option.kwh) for option in deferrals if option.kwh and option.keeps_limits]
     site = next((int(plan.sites[0, 0]) for _, plan in found.finalists if plan.cells), len(problem.ports) - 1)
-    least = max(unit.kwh[0], _SMALL * unit.kwh[1], unit.kw[0] * min(unit.hours, default=0))
-    units, tried = [replace(unit, kwh=(least, unit.kwh[1]), kva=None, reactive=settings.reactive)], capital.per_kwh
+    least = max(spec.kwh[0], _SMALL * spec.kwh[1], spec.kw[0] * min(spec.hours, default=0))
+    specs, tried = [replace(spec, kwh=(least, spec.kwh[1]), kva=None, reactive=settings.reactive)], capital.per_kwh
     name = next(name for name, cost in problem.case.scenario.costs.items() if cost is capital)
     # Dinkelbach's method: the best battery at one price breaks even at a price nearer to the highest.
-    for _ in range(_ROUNDS if capital.per_battery or unit.kw[0] else 1):
+    for _ in range(_ROUNDS if capital.per_battery or spec.kw[0] else 1):
         priced = problem.with_costs(problem.case.scenario.costs | {name: capital.model_copy(update={"per_kwh": tried})})
-        if (best := best_at(priced, units, priced.idle(units, [site]), 2)) is None or not best.plan.kwh.any():
+        if (best := best_at(priced, specs, priced.idle(specs, [site]), 2)) is None or not best.plan.kwh.any():
             break
         gain = problem.idle_score.cost - problem.judge(best.plan).score.cost
         prices.append(tried := price(gain * project.annuity / problem.objective.years, float(best.plan.kwh.sum())))

@@ -43,6 +43,7 @@ class BusinessCase:
         return slice(len(self.baseline.ports), len(self.recording.ports))
 
     def objective(self) -> ObjectiveResult:
+        """The objective and its terms, with and without the batteries."""
         scenario = self.recording.case.scenario
         terms, baseline_terms = self._terms(self.recording), self._terms(self.baseline)
         return ObjectiveResult(
@@ -67,6 +68,7 @@ class BusinessCase:
         return terms
 
     def economics(self) -> Economics:
+        """The figures that follow from the cash flow."""
         case, project = self.recording.case, self._project
         economics = appraise(self.cash_flow, project)
         economics.planned_years = [year.number for year in case.timeline.years] or None
@@ -98,6 +100,7 @@ class BusinessCase:
         return tables
 
     def backup(self) -> BackupResult | None:
+        """How well the batteries carry the backup loads. None if the plan asks for no backup."""
         case, plans = self.recording.case, self.recording.outcome.plans
         if (settings := case.scenario.plan.backup) is None or (needed := Reserve.of(case)) is None:
             return None

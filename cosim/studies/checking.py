@@ -10,6 +10,7 @@ from cosim_adapters.network import Network
 
 
 def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
+    """Count a feeder's elements, and add the main figures of its power flow."""
     kinds = Counter(element.kind for element in network.grid.elements)
     return {
         "buses": len(network.grid.buses),
@@ -32,6 +33,7 @@ def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
 
 
 def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
+    """Sentences on what looks wrong in a feeder or its scenario."""
     network, (low, high), found = case.network, case.scenario.feeder.voltage_limits_pu, []
     if not flow["converged"]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
@@ -49,8 +51,10 @@ def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
 
 
 def misrated_load(network: Network, voltages_pu: dict[str, float]) -> list[str]:
-    """The first one. Under no load, regulators and capacitors lift voltages too far to judge by, so only
-    the angles are from that."""
+    """A warning on the first load whose rated voltage does not fit its bus.
+
+    Under no load, regulators and capacitors lift voltages too far to judge by, so only the angles are from that.
+    """
     if not voltages_pu:
         return []
     solved = network.base_volts * [voltages_pu[name] for name in network.grid.node_names]

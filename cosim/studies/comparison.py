@@ -3,14 +3,13 @@
 import shlex
 from pathlib import Path
 from time import perf_counter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from cosim.assessment.differences import Series, differences, read_series
 from cosim.runs.data import RunData
-from cosim.runs.frames import records
+from cosim.runs.frames import Row, records
 from cosim.runs.results import CompareResult, EngineResult, Tolerances, versions
 from cosim.scenario.case import Case
 from cosim.scenario.timeline import Timeline
@@ -30,8 +29,9 @@ from cosim_adapters.results import Demand, Detail, Injections
 NATIVE = "native"
 
 
-def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progress) -> dict[str, Any]:
-    started, row = perf_counter(), {"engine": NATIVE, "status": "failed", "reason": None}
+def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progress) -> Row:
+    started = perf_counter()
+    row: Row = {"engine": NATIVE, "status": "failed", "reason": None}
     found = against_native(*feeder_alone(case, case.timeline), lambda done: progress(NATIVE, done))
     if found is None or found.steps < len(case.timeline):
         stopped = case.timeline.label(found.steps if found else 0)
@@ -89,8 +89,8 @@ def compare_case(
     results: dict[str, Series | str] = {"opendss": reference}
     for name in dict.fromkeys(name for name in names if name not in ("opendss", NATIVE)):
         try:
-            own, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
-            results[name] = Series.of(own, network) if own.converged.all() else "it did not converge"
+            solved, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
+            results[name] = Series.of(solved, network) if solved.converged.all() else "it did not converge"
         except Skipped as reason:
             results[name] = str(reason)
             seconds[name] = np.nan
@@ -99,7 +99,7 @@ def compare_case(
 
     labels, rows = [timeline.label(step) for step in steps], []
     for name, own_series in results.items():
-        row: dict[str, Any] = {"engine": name, "status": "reference", "reason": None, "seconds": seconds.get(name)}
+        row: Row = {"engine": name, "status": "reference", "reason": None, "seconds": seconds.get(name)}
         if isinstance(own_series, str):
             row |= {"status": "skipped" if np.isnan(seconds[name]) else "failed", "reason": own_series}
         elif name != "opendss":
@@ -109,7 +109,9 @@ def compare_case(
                 "loss_max_pct": tolerances.power_pct,
                 "import_max_pct": tolerances.power_pct,
             }
-            row["status"] = "differs" if any(row.get(key, 0) > limit for key, limit in limits.items()) else "agrees"
+            row["status"] = (
+                "differs" if any(float(row.get(key) or 0) > limit for key, limit in limits.items()) else "agrees"
+            )
         rows.append(row)
     if NATIVE in names:
         rows.append(_native_row(case, tolerances.voltage_pu, tolerances.power_pct, progress))
@@ -119,9 +121,9 @@ def compare_case(
     table = pd.DataFrame(rows)
     columns = {
         name if engine == "opendss" else f"{engine}.{name}": values
-        for engine, own in results.items()
-        if isinstance(own, Series)
-        for name, values in own.figures.items()
+        for engine, result_series in results.items()
+        if isinstance(result_series, Series)
+        for name, values in result_series.figures.items()
     }
     repeat = ["cosim", "compare", (case.scenario.feeder.path or case.label) if snapshot else "scenario.toml"]
     repeat += ["--engines", ",".join(names)] if named else []

@@ -21,6 +21,7 @@ class Skipped(Exception):
 
 
 def engine_name(given: str, *more: str) -> str:
+    """An engine's name in its usual spelling. InputError if there is no such engine."""
     name = given.strip().lower().replace("_", "-")
     name = "power-grid-model" if name == "pgm" else name
     if name not in (*ENGINES, *more):
@@ -52,9 +53,9 @@ def solve_with(
         raise Skipped(f"it cannot represent {', '.join(model.network.unsupported[:3])}")
     from cosim.flow.batch import BatchEngine  # Numba takes a while to import
 
-    def solve(own: list[int]) -> FlowResult:
-        engine = BatchEngine(model.network, demand, history).window(np.array(own))
-        return engine.solve(history.injections().at(own), Detail.NODES | Detail.UNBALANCE)
+    def solve(chosen: list[int]) -> FlowResult:
+        engine = BatchEngine(model.network, demand, history).window(np.array(chosen))
+        return engine.solve(history.injections().at(chosen), Detail.NODES | Detail.UNBALANCE)
 
     solve(steps[:1])
     started = perf_counter()

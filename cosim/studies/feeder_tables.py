@@ -1,9 +1,8 @@
 """The feeder with and without the batteries, by bus, node, line and step."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from cosim.agents.recording import Recording
 from cosim.assessment.layout import layout_of
@@ -13,15 +12,16 @@ BEFORE = "baseline."
 
 
 def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.DataFrame]:
+    """The tables "buses", "nodes", "lines", "phases" and "baseline"."""
     network, layout = recording.case.network, layout_of(recording.case.network)
     grid, lines = network.grid, lines_of(network)
     buses = [(bus, parent, *layout.position[bus], layout.distance[bus]) for bus, parent in layout.parent.items()]
-    nodes: dict[str, Any] = {
+    nodes: dict[str, ArrayLike] = {
         "bus": [grid.buses[bus] for bus in grid.node_bus[network.phase_nodes]],
         "node": grid.node_number[network.phase_nodes],
         "phase": ["abc"[phase] for phase in layout.phase],
     }
-    by_line: dict[str, Any] = {
+    by_line: dict[str, ArrayLike] = {
         "line": [line.name.removeprefix("line.") for line in lines],
         "from_bus": [line.buses[0] for line in lines],
         "to_bus": [line.buses[1] for line in lines],

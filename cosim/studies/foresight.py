@@ -26,7 +26,10 @@ _STAGE = "Running the plan without foresight"
 def without_foresight(
     study: Study, winner: Recording, baseline: Recording, ideal: Economics, upgrade_due: int | None, progress: Progress
 ) -> WithoutForesight | None:
-    """Of the replay of a plan over all its steps. None where foresight plays no part, or the scenario asks for none."""
+    """What a plan is worth under a controller that cannot see the future.
+
+    Of the replay of a plan over all its steps. None where foresight plays no part, or the scenario asks for none.
+    """
     case, settings, installed = winner.case, study.case.scenario.plan, len(baseline.case.scenario.battery)
     plan = replace(winner.outcome.plans.only(range(installed, len(case.scenario.battery))), background=None)
     if (

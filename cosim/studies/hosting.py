@@ -11,7 +11,7 @@ from cosim.assessment.limits import Limits
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import best_at
 from cosim.runs.feeder import HostingResult
-from cosim.search.problem import Problem, Progress, Unit
+from cosim.search.problem import BatterySpec, Problem, Progress
 from cosim.search.screening import screening_engine
 from cosim_adapters.arrays import Floats
 from cosim_adapters.network import Port
@@ -25,7 +25,10 @@ _SCANNED = np.array([0.88, 0.92, 0.95, 0.98])
 def hosting_capacity(
     recording: Recording, baseline: Recording, workers: int | None, progress: Progress
 ) -> list[HostingResult] | None:
-    """For each bus, without and with the batteries. None unless the scenario asks for it."""
+    """How much further PV the feeder takes.
+
+    For each bus, without and with the batteries. None unless the scenario asks for it.
+    """
     case, new = recording.case, len(recording.case.scenario.battery) - len(baseline.case.scenario.battery)
     if (settings := case.scenario.hosting_capacity) is None:
         return None
@@ -67,7 +70,7 @@ class _Host:
         self._problem = Problem(case, engine, limits, plans.ports, plans.only(range(held)))
         self._plan = plan = replace(plans.only(range(held, len(plans.cells))), background=None)
         self._units = [
-            Unit(cells, (kw, kw), (kwh, kwh), reactive=bool(kvar.any()), kva=(max(kva, kw),) * 2)
+            BatterySpec(cells, (kw, kw), (kwh, kwh), reactive=bool(kvar.any()), kva=(max(kva, kw),) * 2)
             for cells, kw, kwh, kva, kvar in zip(
                 plan.cells, plan.kw[0], plan.kwh[0], plan.kva[0], plan.q_kvar[0], strict=True
             )

@@ -32,9 +32,9 @@ def find_front(case: Case, names: list[str], algorithm: str, progress: Progress)
     aims, started = Aims(names, study.baseline.outcome), perf_counter()
     if len(aims.names) < 2:
         raise InputError("A front needs two or more objectives, such as cost,loss_kwh.")
-    plans = seeds(problem, study.unit, settings, aims, progress)
+    plans = seeds(problem, study.spec, settings, aims, progress)
     seeded = len(plans)
-    plans += evolve(problem, study.unit, settings, aims, plans, case.scenario.seed, progress)
+    plans += evolve(problem, study.spec, settings, aims, plans, case.scenario.seed, progress)
     search = Search(
         algorithm=algorithm,
         engine=problem.engine.name,

@@ -1,5 +1,6 @@
 """A whole plan: search, replay, and the result with its business case."""
 
+import logging
 from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -17,7 +18,7 @@ from cosim.search.workers import Workers
 from cosim.studies.break_even import break_even_per_kwh
 from cosim.studies.business_case import BusinessCase
 from cosim.studies.curtailment import with_best_curtailment
-from cosim.studies.finals import Finals
+from cosim.studies.finalists import FinalistReplays
 from cosim.studies.foresight import without_foresight
 from cosim.studies.hosting import hosting_capacity
 from cosim.studies.optimality import prove
@@ -30,6 +31,8 @@ from cosim.studies.verification import verify
 from cosim.studies.whole_run import add_cost_of_clustering, clustering_error, replay_whole
 from cosim.studies.with_controller import ControlledSearch
 from cosim.studies.years import look_ahead
+
+_log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,9 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
     """Search, and replay the finalists. A search that has been done already is given as `found`."""
     problem, settings = study.problem, study.case.scenario.plan.model_copy(update={"algorithm": algorithm})
     started, evaluations, power_flows = perf_counter(), problem.evaluations, problem.engine.power_flows
+    _log.info("Searching %d sites with %s, seed %d", len(problem.ports), algorithm, seed)
     controlled = ControlledSearch(study, settings, seed, progress) if settings.controller else None
-    found = controlled.run() if controlled else found or run_search(problem, study.unit, settings, seed, progress)
+    found = controlled.run() if controlled else found or run_search(problem, study.spec, settings, seed, progress)
     each_site_sized = not controlled and (algorithm == "lp" or settings.siting == "sweep")
     search = Search(
         algorithm=algorithm,
@@ -92,12 +96,18 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
         site_sets_tried=found.site_sets_tried,
         approximations=problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     )
-    finals = Finals(study, progress)
-    winner = controlled.winner if controlled else finals.choose(found)
+    _log.info(
+        "The search took %.1f s, %d evaluations and %d power flows",
+        search.seconds,
+        search.evaluations,
+        search.power_flows,
+    )
+    replays = FinalistReplays(study, progress)
+    winner = controlled.winner if controlled else replays.choose(found)
     if (controlled or algorithm != "lp") and len(winner.ports) > len(study.case.scenario.battery):
         winner = with_best_curtailment(winner, study.workers, lambda case: replay(case, "Curtailing anew", progress))
     prove(search, study, found, winner)
-    search.runners_up = finals.runners_up(found, winner)
+    search.runners_up = replays.runners_up(found, winner)
     return Attempt(seed, found, winner, search)
 
 

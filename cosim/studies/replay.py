@@ -1,5 +1,6 @@
 """Run a case in the co-simulation."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 
@@ -13,6 +14,7 @@ from cosim.studies.curtailment import with_best_curtailment
 from cosim_adapters.errors import InputError
 from cosim_adapters.results import Detail
 
+_log = logging.getLogger(__name__)
 _MOST_BUS_VOLTAGES = 6_000_000
 
 
@@ -35,6 +37,7 @@ def replay(
         raise InputError(f'{case.label}: a battery with the controller "fleet" needs a [fleet], or a cosim.Session.')
     if follow:
         follow(recording)
+    _log.info("%s: %d steps, %d batteries", stage or "Simulating", steps, len(case.scenario.battery))
     cosimulate(recording, stepped, dispatcher)
     return recording
 
@@ -59,7 +62,10 @@ def replay_installed(case: Case, workers: int | None, progress: Progress) -> Rec
 
 
 def dispatcher_for(case: Case, reference: Recording, workers: int | None) -> Dispatcher | None:
-    """For the case's "optimal" batteries, if it has any. `reference` is a run without them and without outages."""
+    """Set up the optimiser.
+
+    For the case's "optimal" batteries, if it has any. `reference` is a run without them and without outages.
+    """
     if not case.scenario.optimal:
         return None
     return Dispatcher(case, reference.history, reference.outcome.flow, reference.outcome.plans.background, workers)

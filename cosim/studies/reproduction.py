@@ -115,7 +115,7 @@ class _Runner:
 
 def _price(study: Study, given: dict[str, Any]) -> float:
     """The objective on figures that a paper printed: `flow` figures, a battery's `kwh`, and whole `terms`."""
-    outcome = study.problem.outcome(study.problem.idle([study.unit], [0]))
+    outcome = study.problem.outcome(study.problem.idle([study.spec], [0]))
     outcome.plans.kwh[0, 0] = given["kwh"]
     flow: dict[str, Any] = {name: np.full(outcome.flow.import_kw.shape, value) for name, value in given["flow"].items()}
     terms = Objective(study.case).terms(replace(outcome, flow=replace(outcome.flow, **flow)))
@@ -124,9 +124,9 @@ def _price(study: Study, given: dict[str, Any]) -> float:
 
 def _check(entry: dict[str, Any], result: dict[str, Any]) -> list[list[Any]]:
     rows, dependent = [], entry.get("dependent", "")
-    for label, path, published, *own in entry["figures"]:
+    for label, path, published, *tolerance in entry["figures"]:
         ours: Any = reduce(lambda part, key: part[int(key) if isinstance(part, list) else key], path.split("."), result)
-        limit = own[0] if own else entry.get("tolerance_pct", entry.get("reason"))
+        limit = tolerance[0] if tolerance else entry.get("tolerance_pct", entry.get("reason"))
         if path == "batteries":
             ours, difference = _buses(result), None
         else:

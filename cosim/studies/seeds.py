@@ -3,7 +3,7 @@
 from cosim.assessment.aims import Aims
 from cosim.planning.regulated import best_anywhere, best_at
 from cosim.scenario.batteries import Plan
-from cosim.search.problem import Problem, Progress, Unit, silent
+from cosim.search.problem import BatterySpec, Problem, Progress, silent
 from cosim.storage.plans import Plans
 
 # An aim is priced at these multiples of what makes it as large as the cheapest plan's saving.
@@ -11,10 +11,10 @@ _EMPHASES = (3.0, 30.0, 300.0, 3000.0)
 _MOST_NODES_TO_RESITE = 500
 
 
-def seeds(problem: Problem, unit: Unit, settings: Plan, aims: Aims, progress: Progress) -> list[Plans]:
+def seeds(problem: Problem, spec: BatterySpec, settings: Plan, aims: Aims, progress: Progress) -> list[Plans]:
     """No battery, the cheapest plan, and plans that put more and more weight on each aim."""
     progress("Seeding the front", 0.0)
-    cheapest = best_anywhere(problem, unit.at_least(0.01), silent, settings.batteries).finalists[:1]
+    cheapest = best_anywhere(problem, spec.at_least(0.01), silent, settings.batteries).finalists[:1]
     plans, nothing = [problem.idle(), *(finalist.plan for finalist in cheapest)], problem.outcome(problem.idle())
     before = float(problem.objective.value(nothing)[0])
     scale = max(abs(before - cheapest[0].score.cost) if cheapest else 0.0, 1e-3 * abs(before), 1e-9)
@@ -27,8 +27,8 @@ def seeds(problem: Problem, unit: Unit, settings: Plan, aims: Aims, progress: Pr
         tilted = problem.with_costs(problem.case.scenario.costs | {"": weighted})
         if problem.case.network.grid.size <= _MOST_NODES_TO_RESITE and settings.batteries <= 3:
             plans += [
-                finalist.plan for finalist in best_anywhere(tilted, unit, silent, settings.batteries).finalists[:1]
+                finalist.plan for finalist in best_anywhere(tilted, spec, silent, settings.batteries).finalists[:1]
             ]
-        elif cheapest and (found := best_at(tilted, [unit] * len(plans[1].cells), plans[1])):
+        elif cheapest and (found := best_at(tilted, [spec] * len(plans[1].cells), plans[1])):
             plans.append(found.plan.built())
     return plans

@@ -2,13 +2,13 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
 from cosim.agents.recording import Recording
 from cosim.assessment.limits import Limits
 from cosim.assessment.objective import Objective
+from cosim.runs.frames import Row
 from cosim.scenario.controllers import AnyController, Optimal
 from cosim.search.problem import Progress
 from cosim.studies.curtailment import with_best_curtailment
@@ -17,10 +17,10 @@ from cosim.studies.summary import describe_figures
 
 
 def compare_controllers(
-    own: Recording, baseline: Recording, reference: Recording, progress: Progress
+    as_given: Recording, baseline: Recording, reference: Recording, progress: Progress
 ) -> tuple[dict[str, pd.DataFrame], list[str]]:
     """Each of `[controllers]` drives every battery in turn. Returns tables and warnings."""
-    case = own.case
+    case = as_given.case
     rows, series = [], {}
     warnings: list[str] = []
 
@@ -42,9 +42,9 @@ def compare_controllers(
 
     add("no battery", baseline)
     if any("controller" in battery.model_fields_set for battery in case.scenario.battery):
-        add("as given", own)
+        add("as given", as_given)
     reactive = [run(name, chain) for name, chain in case.scenario.controllers.items()]
-    run("perfect foresight", [Optimal(reactive=any(reactive) or bool(own.batteries["q_kvar"].any()))])
+    run("perfect foresight", [Optimal(reactive=any(reactive) or bool(as_given.batteries["q_kvar"].any()))])
     table = pd.DataFrame(rows)
     possible = table["saving"].iloc[-1]
     if ahead_of_it := table["controller"][table["saving"] > possible + 1e-3 * abs(possible)].tolist():
@@ -56,7 +56,7 @@ def compare_controllers(
     return {"controllers": table, "controller_series": pd.DataFrame(series)}, warnings
 
 
-def _row(name: str, recording: Recording, baseline: Recording) -> dict[str, Any]:
+def _row(name: str, recording: Recording, baseline: Recording) -> Row:
     """The saving is in running costs and wear. What the batteries cost to buy is the same for every controller."""
     objective, outcome = Objective(recording.case), recording.outcome
     terms = {f"cost.{term}": float(value[0]) for term, value in objective.terms(outcome).items()}

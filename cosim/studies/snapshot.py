@@ -16,6 +16,7 @@ _FIGURES = ("loss_kw", "import_kw", "v_min_pu", "v_max_pu", "loss_kvar", "import
 
 
 def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
+    """Solve a feeder at its own loads, in an engine by its name."""
     network, demand, notes, history = model.network, Demand.snapshot(model.network), list(model.notes), History()
     flow = OpenDSSEngine(model, demand).solve(
         Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from math import ceil, floor, log10
-from typing import Any
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
 from cosim.scenario.typical_days import cluster_days
-from cosim.search.problem import Problem, Progress, Score, Unit, silent
+from cosim.search.problem import BatterySpec, Problem, Progress, Score, silent
 from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
@@ -34,7 +33,9 @@ _CELLS_PER_KVA = 1e-5
 
 
 class Study:
-    """`case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run.
+    """A planning problem with its baseline.
+
+    `case` is what the search sees: the typical days, if the scenario has them. `whole` is the scenario's run.
 
     A search of `many_plans`, which is any but the default planner's, screens a long run on typical days. With
     `overlap`, a long baseline may run beside the search, and the study must be closed.
@@ -69,7 +70,7 @@ class Study:
         self.case = replace(
             searched, scenario=searched.scenario.model_copy(update={"plan": settings}), notes=self.whole.notes
         )
-        self.unit = _unit(self.case)
+        self.spec = _spec(self.case)
         self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits, len(case.timeline.years) or 1)
         pool = pool or Workers()
         if isinstance(engine, OpenDSSEngine) and pool.parallel:
@@ -86,11 +87,11 @@ class Study:
     def close(self) -> None:
         self._baseline.close()
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_progress": silent, "workers": 1}
 
     def score(self, recording: Recording) -> Score:
-        """Of a replay, against the limits that the plan must keep."""
+        """Score a replay, against the limits that the plan must keep."""
         return self.problem.score(recording.outcome)
 
     def replay(
@@ -113,11 +114,11 @@ class Study:
                 bus=plan.ports[plan.sites[0, k]].bus,
                 kw=float(plan.kw[0, k]),
                 kwh=kwh,
-                kva=float(plan.kva[0, k]) if self.unit.kva else None,
+                kva=float(plan.kva[0, k]) if self.spec.kva else None,
                 controller=chain
                 or [
                     Schedule(
-                        p_kw=plan.p_kw[0, k].tolist(), q_kvar=plan.q_kvar[0, k].tolist() if self.unit.reactive else None
+                        p_kw=plan.p_kw[0, k].tolist(), q_kvar=plan.q_kvar[0, k].tolist() if self.spec.reactive else None
                     )
                 ],
             )
@@ -175,6 +176,7 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
 
 
 def candidate_ports(case: Case) -> tuple[Port, ...]:
+    """The sites at which a battery may stand."""
     settings, network, ports = case.scenario.plan, case.network, []
     for bus in settings.allocation or settings.buses or network.primary_buses():
         try:
@@ -187,7 +189,7 @@ def candidate_ports(case: Case) -> tuple[Port, ...]:
     return tuple(ports if settings.allocation else dict.fromkeys(ports))
 
 
-def _unit(case: Case) -> Unit:
+def _spec(case: Case) -> BatterySpec:
     settings, snapshot = case.scenario.plan, case.scenario.plan.dispatch == "snapshot"
     assert settings.kw
     assert settings.kwh
@@ -199,7 +201,7 @@ def _unit(case: Case) -> Unit:
     cells = Cells.of(settings, case.timeline.step_hours)
     start = cells.soc_max if snapshot and settings.soc_initial is None else settings.soc_initial
     uniform, reactive = settings.sizing == "uniform", settings.reactive or bool(settings.kva)
-    unit = Unit(
+    spec = BatterySpec(
         cells, kw, kwh, start, None, hours, uniform, snapshot, reactive, settings.kva, bool(case.timeline.years)
     )
     if snapshot and (case.scenario.typical_days or len(case.timeline) > 1):
@@ -209,7 +211,7 @@ def _unit(case: Case) -> Unit:
             f"{case.label}: in one step, a battery cannot both discharge and recharge. "
             'Add steps in [time], or set dispatch = "snapshot" in [plan].'
         )
-    return unit
+    return spec
 
 
 def _complete(case: Case, sites: int, peak_kw: float) -> Case:

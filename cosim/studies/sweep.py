@@ -66,12 +66,12 @@ class Sweep:
 
 
 def _name_of(value: Any) -> str:
-    """For a value that JSON cannot hold. An object's address would differ from run to run."""
+    """A text for a value that JSON cannot hold. An object's address would differ from run to run."""
     return getattr(value, "__name__", type(value).__name__ if " at 0x" in str(value) else str(value))
 
 
 def _first_valid(sources: list[Source]) -> Case:
-    """Where no point can be read, as with a misspelt key, the first one's problems are raised."""
+    """The case of the first point that can be read. If none can, the first one's problems are raised."""
     problems = []
     for source in sources:
         try:

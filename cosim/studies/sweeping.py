@@ -17,6 +17,8 @@ from cosim_adapters.errors import CosimError
 
 
 class Planned(NamedTuple):
+    """A point with its figures, and its scenario."""
+
     point: SweepPoint
     scenario: str = ""
     """As TOML, with every default."""

@@ -12,7 +12,7 @@ from cosim.planning.siting import affordable_sites
 from cosim.runs.feeder import Violation
 from cosim.runs.money import amount
 from cosim.runs.results import StudyResult
-from cosim.search.problem import Found, Unit
+from cosim.search.problem import BatterySpec, Found
 from cosim.studies.study import Study
 
 _PROBE_STEPS = 20_000
@@ -92,11 +92,11 @@ def _at_voltage_limit(study: Study, result: StudyResult) -> bool:
 
 
 def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: list[Violation]) -> list[str]:
-    count, unit = study.case.scenario.plan.batteries, study.unit
+    count, spec = study.case.scenario.plan.batteries, study.spec
     opening = "No plan meets" if result.search.limits_out_of_reach else "The search found no plan that meets"
     sentences = [
         f"{opening} the limits with at most {count} {'battery' if count == 1 else 'batteries'} of "
-        f"{unit.kw[1]:,.6g} kW and {unit.kwh[1]:,.6g} kWh. This one comes closest. "
+        f"{spec.kw[1]:,.6g} kW and {spec.kwh[1]:,.6g} kWh. This one comes closest. "
         + " ".join(map(describe_breach, failed))
     ]
     if result.search.algorithm != "lp":
@@ -110,33 +110,33 @@ def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: li
 
 def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
     """Plan again at the closest plan's sites, with each bound out of the way."""
-    problem, unit = study.problem, study.unit
+    problem, spec = study.problem, study.spec
     sites = next((plan.sites[0].tolist() for _, plan in found.finalists if plan.cells), [len(problem.ports) - 1])
     feeder_kw = float(np.abs(problem.without_batteries.flow.import_kw).max())
-    kw = (unit.kw[0], max(4 * unit.kw[1], 2 * feeder_kw))
-    kwh = (unit.kwh[0], _WIDER * max(unit.kwh[1], feeder_kw))
-    remedies: dict[str, Unit] = {
-        "Raise the upper bound of plan.kwh": replace(unit, kwh=kwh),
-        "Raise the upper bound of plan.kw": replace(unit, kw=kw),
-        "Raise the upper bounds of plan.kw and plan.kwh": replace(unit, kw=kw, kwh=kwh),
+    kw = (spec.kw[0], max(4 * spec.kw[1], 2 * feeder_kw))
+    kwh = (spec.kwh[0], _WIDER * max(spec.kwh[1], feeder_kw))
+    remedies: dict[str, BatterySpec] = {
+        "Raise the upper bound of plan.kwh": replace(spec, kwh=kwh),
+        "Raise the upper bound of plan.kw": replace(spec, kw=kw),
+        "Raise the upper bounds of plan.kw and plan.kwh": replace(spec, kw=kw, kwh=kwh),
     }
-    if unit.kva:
-        kva = (unit.kva[0], max(4 * unit.kva[1], 2 * feeder_kw))
-        remedies = {"Raise the upper bound of plan.kva": replace(unit, kva=kva)} | remedies
-        remedies["Raise the upper bounds of plan.kva, plan.kw and plan.kwh"] = replace(unit, kw=kw, kwh=kwh, kva=kva)
-    if unit.hours:
-        remedies["Remove plan.hours, and raise plan.kw and plan.kwh"] = replace(unit, kw=kw, kwh=kwh, hours=())
-    if voltage and not unit.reactive:
+    if spec.kva:
+        kva = (spec.kva[0], max(4 * spec.kva[1], 2 * feeder_kw))
+        remedies = {"Raise the upper bound of plan.kva": replace(spec, kva=kva)} | remedies
+        remedies["Raise the upper bounds of plan.kva, plan.kw and plan.kwh"] = replace(spec, kw=kw, kwh=kwh, kva=kva)
+    if spec.hours:
+        remedies["Remove plan.hours, and raise plan.kw and plan.kwh"] = replace(spec, kw=kw, kwh=kwh, hours=())
+    if voltage and not spec.reactive:
         remedies[f"Allow reactive power, with kva = [0, {kw[1]:.0f}] in [plan]"] = replace(
-            unit, reactive=True, kva=(0.0, kw[1])
+            spec, reactive=True, kva=(0.0, kw[1])
         )
     if study.case.network.controls:
-        remedies = {"Widen the limits, or narrow the regulators' bands. If taps moved without steps": unit} | remedies
+        remedies = {"Widen the limits, or narrow the regulators' bands. If taps moved without steps": spec} | remedies
     buses = [problem.ports[site].bus for site in sites]
     for advice, wider in remedies.items():
-        units = [wider] * len(sites)
+        specs = [wider] * len(sites)
         with problem.smoothed() as smooth:
-            best = refine(smooth, units, problem.idle(units, sites)).best
+            best = refine(smooth, specs, problem.idle(specs, sites)).best
         if best and not best.score.violation:
             sizes = zip(best.plan.kw[0], best.plan.kwh[0], best.plan.kva[0], buses, strict=True)
             plan = " and ".join(
@@ -144,7 +144,7 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
                 for kw, kwh, kva, bus in sizes
                 if kw
             )
-            return f"{advice}{',' if wider is unit else ':'} {plan} would meet them (by the screening)."
+            return f"{advice}{',' if wider is spec else ':'} {plan} would meet them (by the screening)."
     return (
         f"No larger battery at bus {' and '.join(buses)} meets them either: it must recharge what it gives, and it "
         "reaches only its own part of the feeder. Raise plan.batteries, allow other plan.buses, or widen the limits."
@@ -153,14 +153,14 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
 
 def _why_no_battery(study: Study, found: Found) -> str:
     """Price a small battery at some sites, to show how far it is from paying."""
-    problem, units = replace(study.problem, limits=Limits(), curtails=False, reserve=None), [study.unit.at_least(0.05)]
-    if not study.unit.kw[1] or not study.unit.kwh[1]:
+    problem, specs = replace(study.problem, limits=Limits(), curtails=False, reserve=None), [study.spec.at_least(0.05)]
+    if not study.spec.kw[1] or not study.spec.kwh[1]:
         return "No battery is built, since plan.kw or plan.kwh allows none."
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
     count = int(np.clip(_PROBE_STEPS // problem.steps, 1, 8))
     sites += range(len(problem.ports) - 1, -1, -len(problem.ports) // count)
     sites = list(dict.fromkeys(sites))[: max(affordable_sites(problem, 8), 1)]
-    probes = [best_at(problem, units, problem.idle(units, [site]), 2) for site in sites]
+    probes = [best_at(problem, specs, problem.idle(specs, [site]), 2) for site in sites]
     best = min(filter(None, probes), key=lambda probe: probe.score.rank, default=None)
     if best is None:
         return "No battery is built: none within plan.kw and plan.kwh can make up for its own self-discharge."

@@ -1,5 +1,6 @@
 """The checks that come with every run: our time steps against OpenDSS's own, and the batch engine against OpenDSS."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,8 @@ from cosim.search.screening import voltage_error
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.native import against_native
 from cosim_adapters.results import Demand
+
+_log = logging.getLogger(__name__)
 
 VOLTAGE_TOLERANCE_PU, IMPORT_TOLERANCE = 2e-4, 1e-3
 _NODE_STEPS, _SAMPLED_STEPS = 60_000, (8, 48)
@@ -39,12 +42,14 @@ def verify(recording: Recording, workers: int | None) -> Verification:
             "This result is not to be trusted: a second power flow, in the batch engine, differs from OpenDSS by "
             f"{batch.max_voltage_error_pu:.2g} pu at node {batch.max_voltage_error_node}.{moves}"
         )
+    for doubt in doubts:
+        _log.warning(doubt)
     batch.native, batch.doubts = native, doubts
     return batch
 
 
 def _against_batch(recording: Recording, workers: int | None) -> Verification:
-    """At the taps and powers of a replay. None where the batch engine cannot solve that."""
+    """Solve a replay again in the batch engine, at its taps and powers. Figures are None where it cannot."""
     case, outcome = recording.case, recording.outcome
     voltage = node = cost = None
     if not case.network.unsupported:
@@ -55,7 +60,7 @@ def _against_batch(recording: Recording, workers: int | None) -> Verification:
             flow = engine.solve(outcome.plans.injections, objective.detail)
             for name, values in flow.arrays().items():  # it knows nothing of outages, or of PV under a controller
                 values[:, outages] = getattr(outcome.flow, name)[:, outages]
-            ours, theirs = (float(objective.value(own)[0]) for own in (replace(outcome, flow=flow), outcome))
+            ours, theirs = (float(objective.value(compared)[0]) for compared in (replace(outcome, flow=flow), outcome))
             voltage, node, cost = error, worst, abs(ours - theirs) / max(abs(theirs), 1e-9)
     return Verification(max_voltage_error_pu=voltage, max_voltage_error_node=node, objective_relative_error=cost)
 

@@ -31,9 +31,11 @@ def whole_case(study: Study, winner: Recording) -> Case:
         return winner.case
     planned = winner.case.scenario.battery[len(installed) :]
     if not whole.scenario.plan.controller:
-        own = Optimal(reactive=study.unit.reactive)
+        default = Optimal(reactive=study.spec.reactive)
         # One optimizer agent serves all, so installed batteries that use it decide its settings.
-        planned = [battery.model_copy(update={"controller": [whole.scenario.optimal or own]}) for battery in planned]
+        planned = [
+            battery.model_copy(update={"controller": [whole.scenario.optimal or default]}) for battery in planned
+        ]
     return whole.with_batteries([*installed, *planned])
 
 
@@ -94,10 +96,10 @@ def add_cost_of_clustering(
     )
     if planned.cells:
         sizes = zip(planned.kw[0], planned.kwh[0], strict=True)
-        units = [replace(study.unit, hours=(kwh / kw,) * bool(study.unit.hours)) for kw, kwh in sizes]
-        resized = best_at(problem, units, replace(planned, background=None), rounds=5)
+        specs = [replace(study.spec, hours=(kwh / kw,) * bool(study.spec.hours)) for kw, kwh in sizes]
+        resized = best_at(problem, specs, replace(planned, background=None), rounds=5)
     else:
-        resized = next(iter(best_anywhere(problem, study.unit, progress, 1).finalists), None)
+        resized = next(iter(best_anywhere(problem, study.spec, progress, 1).finalists), None)
     replayed = Finalist(problem.score(winner.outcome), planned)
     best = ranked([replayed, resized or replayed, problem.judge(problem.idle())])[0]
     days.whole_run_objective, days.lost_saving = best.score.cost, replayed.score.cost - best.score.cost

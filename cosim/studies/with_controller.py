@@ -42,19 +42,20 @@ class ControlledSearch:
         self._soc = sum(settings.soc_limits) / 2
 
     def run(self) -> Found:
+        """Search, and leave the replay of the best plan in `winner`."""
         study, settings = self._study, self._settings
         count = len(settings.allocation) if settings.allocation is not None else settings.batteries
         if settings.allocation is not None:
             self._best = Score(np.inf, np.inf)
-        if count and study.unit.kw[1] and study.unit.kwh[1]:
+        if count and study.spec.kw[1] and study.spec.kwh[1]:
             (self._from_the_ideal if settings.algorithm == "lp" else self._by_metaheuristic)(count)
         if self._best_trial:
             self.winner = self._best_trial()[0]
         return Found(ranked(self._found, distinct=True), len(self._tried), self._history)
 
     def _size_genes(self, count: int) -> int:
-        unit = self._study.unit
-        return (2 * (not self._settings.allocation) + bool(unit.kva)) * (1 if unit.uniform else count)
+        spec = self._study.spec
+        return (2 * (not self._settings.allocation) + bool(spec.kva)) * (1 if spec.uniform else count)
 
     def _from_the_ideal(self, count: int) -> None:
         """Start at the sites that are best under an ideal schedule. Size there, try other sites, and size again."""
@@ -62,7 +63,7 @@ class ControlledSearch:
         ideal = (
             []
             if given
-            else best_anywhere(study.problem, study.unit.at_least(0.02), self._progress, count, True).finalists
+            else best_anywhere(study.problem, study.spec.at_least(0.02), self._progress, count, True).finalists
         )
         sites = ideal[0].plan.sites[0].tolist() if ideal else list(range(min(count, len(study.problem.ports))))
         size = self._size_genes(len(sites)) + len(self._settings.tune)
@@ -70,15 +71,15 @@ class ControlledSearch:
         # Squaring puts more samples among the small sizes, where the best usually is.
         starts = scipy.stats.qmc.Halton(size, seed=self._seed).random(16 * size) if size else np.zeros((1, 0))
         starts[:, : self._size_genes(len(sites))] **= 2
-        genes = self._polish(sites, min(starts, key=lambda own: self._merit(sites, own)))
+        genes = self._polish(sites, min(starts, key=lambda start: self._merit(sites, start)))
         if given:
             return
         merit, moved = self._merit(sites, genes), False
         others = np.unique(np.linspace(0, len(study.problem.ports) - 1, _SITES_TRIED).round().astype(int)).tolist()
         for k in range(len(sites)):
             for trial in ([*sites[:k], site, *sites[k + 1 :]] for site in others if site not in sites):
-                if (own := self._merit(trial, genes)) < merit:
-                    sites, merit, moved = trial, own, True
+                if (trial_merit := self._merit(trial, genes)) < merit:
+                    sites, merit, moved = trial, trial_merit, True
         if moved:
             self._polish(sites, genes)
 
@@ -89,7 +90,7 @@ class ControlledSearch:
         options = {"maxfev": _PER_VARIABLE * len(genes), "initial_simplex": simplex, "xatol": 1e-3, "fatol": np.inf}
         bounds = [(0, 1)] * len(genes)
         return scipy.optimize.minimize(
-            lambda own: self._merit(sites, own), genes, method="Nelder-Mead", bounds=bounds, options=options
+            lambda point: self._merit(sites, point), genes, method="Nelder-Mead", bounds=bounds, options=options
         ).x
 
     def _by_metaheuristic(self, count: int) -> None:
@@ -113,21 +114,21 @@ class ControlledSearch:
         return score.cost + score.rank[0] * self._per_violation
 
     def _try(self, sites: Sequence[int], genes: Floats) -> Score:
-        study, unit, settings = self._study, self._study.unit, self._settings
-        plan = study.problem.idle([unit] * len(sites), sites)
+        study, spec, settings = self._study, self._study.spec, self._settings
+        plan = study.problem.idle([spec] * len(sites), sites)
         sizes, tuning = np.split(genes, [self._size_genes(len(sites))])
-        sizes = sizes.reshape(-1, 1 if unit.uniform else len(sites))
+        sizes = sizes.reshape(-1, 1 if spec.uniform else len(sites))
         if settings.allocation:
             for k, size in enumerate(settings.allocation.values()):
-                plan.kw[0, k], plan.kwh[0, k] = size if isinstance(size, list) else (size, unit.kwh[1])
+                plan.kw[0, k], plan.kwh[0, k] = size if isinstance(size, list) else (size, spec.kwh[1])
         else:
             kw, second = sizes[:2]
-            plan.kw[0], plan.kwh[0] = np.interp(kw, (0, 1), unit.kw), np.interp(second, (0, 1), unit.kwh)
-            if unit.hours:
-                hours = np.array(unit.hours)[pick(second, len(unit.hours))]
-                plan.kw[0] = np.clip(plan.kw[0], unit.kwh[0] / hours, unit.kwh[1] / hours)
+            plan.kw[0], plan.kwh[0] = np.interp(kw, (0, 1), spec.kw), np.interp(second, (0, 1), spec.kwh)
+            if spec.hours:
+                hours = np.array(spec.hours)[pick(second, len(spec.hours))]
+                plan.kw[0] = np.clip(plan.kw[0], spec.kwh[0] / hours, spec.kwh[1] / hours)
                 plan.kwh[0] = plan.kw[0] * hours
-        plan.kva[0] = np.maximum(np.interp(sizes[-1], (0, 1), unit.kva), plan.kw[0]) if unit.kva else plan.kw[0]
+        plan.kva[0] = np.maximum(np.interp(sizes[-1], (0, 1), spec.kva), plan.kw[0]) if spec.kva else plan.kw[0]
         values = {
             key: float(np.interp(gene, (0, 1), span))
             for (key, span), gene in zip(settings.tune.items(), tuning, strict=True)

@@ -17,7 +17,7 @@ from cosim.planning.regulated import best_at
 from cosim.runs.economics import Deferral
 from cosim.scenario.case import Case
 from cosim.scenario.years import Project, over_years
-from cosim.search.problem import Finalist, Problem, Progress, Score, Unit, ranked, silent
+from cosim.search.problem import BatterySpec, Finalist, Problem, Progress, Score, ranked, silent
 from cosim.storage.plans import Plans
 from cosim.studies.strategy import run_search
 from cosim.studies.study import MAX_PLANNED_STEPS, Study
@@ -65,7 +65,7 @@ class _Years:
     def __init__(self, study: Study, progress: Progress) -> None:
         self._study, self._progress, self._case = study, progress, study.case
         self._project, self._settings = Project.of(study.case.scenario), study.case.scenario.plan
-        self._unit = replace(study.unit, fades=bool(self._settings.fade))
+        self._spec = replace(study.spec, fades=bool(self._settings.fade))
         self._whole, self._due = np.ones(self._project.years), 0
 
     def outlook(self) -> Outlook:
@@ -143,11 +143,11 @@ class _Years:
 
     def _solve(self, problem: Problem, sites: list[int]) -> Finalist:
         if sites and self._settings.allocation is None:
-            units = [self._unit] * len(sites)
-            found = [best for best in [best_at(problem, units, problem.idle(units, sites))] if best]
+            specs = [self._spec] * len(sites)
+            found = [best for best in [best_at(problem, specs, problem.idle(specs, sites))] if best]
         else:
             settings = self._settings.model_copy(update={"algorithm": "lp", "first_step_kw": None})
-            found = run_search(problem, self._unit, settings, 0, silent).finalists[:1]
+            found = run_search(problem, self._spec, settings, 0, silent).finalists[:1]
         nothing = [] if self._settings.allocation else [Finalist(problem.idle_score, problem.idle())]
         best = ranked([*nothing, *found])[0]
         return best._replace(plan=best.plan.built())
@@ -181,11 +181,11 @@ class _Years:
     def _dispatch(self, choice: _Choice, year: int) -> tuple[float, bool]:
         """The gross saving of the plan's batteries in one year, and whether they keep its limits."""
         problem, plan = self._problem([year], choice.capacity, choice.upgrade_year), choice.plan
-        units: list[Unit] = [
-            replace(self._unit.fixed(kw, kwh), kva=self._unit.kva and (kva, kva))
+        specs: list[BatterySpec] = [
+            replace(self._spec.fixed(kw, kwh), kva=self._spec.kva and (kva, kva))
             for kw, kwh, kva in zip(plan.kw[0], plan.kwh[0], plan.kva[0], strict=True)
         ]
-        found = best_at(problem, units, problem.idle(units, plan.sites[0].tolist()))
+        found = best_at(problem, specs, problem.idle(specs, plan.sites[0].tolist()))
         return (_savings(problem, found.plan)[year], not found.score.violation) if found else (0.0, False)
 
     def _describe(self, choice: _Choice, undeferred: _Choice) -> Deferral:

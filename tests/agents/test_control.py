@@ -145,7 +145,7 @@ def test_a_controller_that_hangs_is_stopped_and_named(stop, status):
             time.sleep(0.05)
         process.send_signal(getattr(signal, stop))
         message = process.communicate(timeout=60)[1]
-    result = json.loads(Path("out/result.json").read_text())
+    result = json.loads(Path("out/result.json").read_text("utf-8"))
     assert (process.returncode, result["status"], result["steps_done"]) == (status, "interrupted", 5)
     assert "c.py:hangs of battery b1" in message
     assert "Traceback" not in message

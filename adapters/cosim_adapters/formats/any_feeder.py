@@ -24,6 +24,7 @@ def translate(
 
 
 def as_script(path: Path, translated: tuple[str, list[str]] | None) -> Script:
+    """The OpenDSS script of a feeder file, or of its translation from another format."""
     if translated is None:
         return read_script(path)
     return replace(read_script(path, translated[0]), notes=tuple(translated[1]))

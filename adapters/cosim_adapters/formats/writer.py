@@ -11,6 +11,8 @@ HERTZ = 60
 
 
 class DssWriter:
+    """Collects a feeder's elements as lines of OpenDSS script."""
+
     def __init__(self, origin: str, remarks: Sequence[str]) -> None:
         self._origin = origin
         self._lines = [f"! {' '.join(remark.split())}" for remark in (f"Converted from {origin}.", *remarks)]
@@ -55,7 +57,7 @@ class DssWriter:
         amps: float | None = None,
         closed: bool = True,
     ) -> None:
-        """With `amps` of 0 it has no rating, and with None it has OpenDSS's default."""
+        """Add a three-phase line. With `amps` of 0 it has no rating, and with None it has OpenDSS's default."""
         r, x = ohms.real, ohms.imag if ohms else 1e-6
         self._new(
             "Line",
@@ -88,6 +90,7 @@ class DssWriter:
         )
 
     def load(self, bus: str, kv: float, kva: complex, phase: int = 0) -> None:
+        """Add a load on one phase, or with `phase` 0 on all three."""
         if not kva:
             return
         where = f"{self.bus(bus)}.{phase} phases=1 kv={kv / sqrt(3):.12g}" if phase else f"{self.bus(bus)} kv={kv:.12g}"
@@ -106,6 +109,7 @@ class DssWriter:
             self._new("Reactor", self.bus(bus), f"bus1={self.bus(bus)} r={ohms.real:.12g} x={ohms.imag:.12g}")
 
     def generator(self, bus: str, kv: float, kva: complex) -> None:
+        """Add a generator of constant power."""
         if kva:
             properties = (
                 f"bus1={self.bus(bus)} kv={kv:.12g} kw={kva.real:.12g} kvar={kva.imag:.12g} vminpu=0.5 vmaxpu=1.5"

@@ -24,6 +24,7 @@ _idle: list[Any] = []
 
 @cache
 def scratch() -> Path:
+    """This process's temporary folder, which is the only place that OpenDSS may write to."""
     folder = tempfile.mkdtemp(prefix="cosim-")
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return Path(folder)
@@ -74,6 +75,8 @@ def tighten(dss: Any) -> None:
 
 
 class Solved(NamedTuple):
+    """How a power flow ended."""
+
     failure: str | None = None
     """Why there is no solution."""
     settled: bool = True

@@ -93,7 +93,9 @@ class _Reader:
         return _Properties(self._dss)
 
     def _tap(self, element: Element, winding: int) -> int:
-        """Its index. A second reading of the admittance, at another ratio, shows which part scales."""
+        """Add a tap, and return its index. A second reading of the admittance, at another ratio, shows which part
+        scales.
+        """
         known = [(tap.element, tap.winding) for tap in self.taps]
         if (element.name, winding) in known:
             return known.index((element.name, winding))

@@ -11,6 +11,7 @@ from cosim_adapters.opendss.script import quoted
 
 
 def get_tap(dss: Any, element: str, winding: int) -> float:
+    """Read the ratio of a transformer's or autotransformer's winding."""
     kind, _, name = element.partition(".")
     if kind == "transformer":
         dss.Transformers.Name(name)
@@ -23,6 +24,7 @@ def get_tap(dss: Any, element: str, winding: int) -> float:
 
 
 def set_tap(dss: Any, element: str, winding: int, ratio: float) -> None:
+    """Set the ratio of a transformer's or autotransformer's winding."""
     kind, _, name = element.partition(".")
     if kind == "transformer":
         dss.Transformers.Name(name)
@@ -33,18 +35,22 @@ def set_tap(dss: Any, element: str, winding: int, ratio: float) -> None:
 
 
 def get_steps(dss: Any, capacitor: str) -> list[float]:
+    """Read 1 for each closed step of a capacitor, and 0 for each open one."""
     dss.Capacitors.Name(capacitor.partition(".")[2])
     closed = not dss.CktElement.IsOpen(1, 0)
     return [float(step and closed) for step in dss.Capacitors.States()]
 
 
 def set_steps(dss: Any, capacitor: str, steps: list[float]) -> None:
+    """Close or open each step of a capacitor."""
     dss.Capacitors.Name(capacitor.partition(".")[2])
     dss.Capacitors.States([int(step) for step in steps])
     (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
 
 
 class Controls:
+    """The taps and capacitor steps of one live circuit."""
+
     def __init__(self, dss: Any, controls: FeederControls) -> None:
         self._dss, self._taps = dss, controls.taps
         self._banks = Counter(step.element for step in controls.capacitor_steps)
@@ -79,12 +85,14 @@ class Controls:
         return self._automatic
 
     def read(self) -> Positions:
+        """Their present positions."""
         positions = [get_tap(self._dss, tap.element, tap.winding) for tap in self._taps]
         for name in self._banks:
             positions += get_steps(self._dss, name)
         return tuple(positions)
 
     def write(self, positions: Positions) -> None:
+        """Move them to these positions."""
         if positions == self.read():
             return
         remaining = iter(positions)

@@ -13,6 +13,8 @@ CANDIDATES_PER_COMPILE = 10
 
 
 class OpenDSSEngine:
+    """Solves candidates one after another, each from the feeder's first state."""
+
     name = "opendss"
 
     def __init__(self, model: FeederModel, demand: Demand) -> None:
@@ -22,7 +24,7 @@ class OpenDSSEngine:
         return OpenDSSEngine(self._model, demand or self._demand.at(steps))
 
     def solve(self, injections: Injections, detail: Detail = Detail.NONE, history: History | None = None) -> FlowResult:
-        """With one candidate, `history` receives what the controls did."""
+        """Solve every step of each candidate. With one candidate, `history` receives what the controls did."""
         candidates, _, steps = injections.p_kw.shape
         log = FlowLog(self._model.network, candidates, steps, detail)
         for candidate in range(candidates):

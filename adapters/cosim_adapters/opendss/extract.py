@@ -172,6 +172,7 @@ def _nameplate_volts(dss: Any) -> Floats:
 
 
 def port_of(dss: Any, delta: bool, kv: float, nodes: list[int] | None = None) -> Port:
+    """The port of the active element, whose rated voltage is `kv`."""
     nodes, phases = nodes or _nodes(dss).tolist(), dss.CktElement.NumPhases()
     pairs = tuple((nodes[i], nodes[(i + 1) % len(nodes)] if delta else nodes[-1]) for i in range(phases))
     return Port(_buses(dss)[0], pairs, 1000 * kv / (sqrt(3) if phases in (2, 3) and not delta else 1))
@@ -205,6 +206,7 @@ def _read_generator(dss: Any, name: str) -> Generator:
 
 
 def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
+    """The compiled circuit's loads and generators, on its grid."""
     loads = tuple(_read_load(dss, name) for name in each(dss, "load"))
     generators = tuple(_read_generator(dss, name) for name in each(dss, *_GENERATORS))
     unsupported = list(each(dss, *_UNSUPPORTED))

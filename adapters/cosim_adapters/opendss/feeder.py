@@ -87,10 +87,10 @@ class Feeder:
             dss.Solution.LoadMult(1.0)
         rows, factor = np.unique(demand.load_rows).tolist(), dss.Solution.LoadMult()
         shapes, grows = {row: new_shape(f"cosim_{row}", row, factor) for row in rows}, dss.Solution.Year()
-        own, set_shape = set(dss.Loads.AllNames()), getattr(dss.Loads, timing.mode.capitalize())
+        known, set_shape = set(dss.Loads.AllNames()), getattr(dss.Loads, timing.mode.capitalize())
         for load, row in zip(self.network.loads, demand.load_rows.tolist(), strict=True):
             name = load.name.removeprefix("load.")
-            for part in [name] if name in own else part_names(load):
+            for part in [name] if name in known else part_names(load):
                 dss.Loads.Name(part)
                 dss.Loads.Status(0)
                 set_shape(shapes[row])
@@ -151,11 +151,11 @@ class Feeder:
 
     @property
     def has_switched(self) -> bool:
-        """In this step."""
+        """Whether a fuse, recloser, relay or switch control has acted in this step."""
         return self._switched != self._switched_before
 
     def state(self) -> FeederState:
-        """As the last solve left it."""
+        """The state that the last solve left."""
         return FeederState(self.positions, self._switched, tuple(units.puSOC() for units in self._storage_units()))
 
     def restore(self, state: FeederState) -> None:
@@ -258,7 +258,7 @@ class Feeder:
         return self.solved
 
     def _renew_signals(self) -> None:
-        """Only OpenDSS's own time step looks up the price and the load level. So take one of no length."""
+        """Make OpenDSS look up the price and the load level. Only its own time step does, so take one of no length."""
         solution, timing = self._dss.Solution, self.model.timing
         solution.ControlMode(-1)
         solution.StepSize(0)
@@ -275,7 +275,7 @@ class Feeder:
         return as_complex(self._dss.Circuit.YNodeVArray())
 
     def read(self, loading: bool) -> Reading:
-        """The last solve."""
+        """The figures of the last solve."""
         circuit, percent = self._dss.Circuit, None
         if loading:
             percent = self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
@@ -305,11 +305,11 @@ class Feeder:
         return total
 
     def import_kva(self) -> Complexes:
-        """In all, and on phases a, b and c."""
+        """The import in all, and on phases a, b and c."""
         return -sum((self.branch_flow(source)[0] for source in self.network.grid.sources), np.zeros(4, np.complex128))
 
     def branch_flow(self, branch: Element) -> tuple[Complexes, float]:
-        """At its first terminal: the kVA into it, in all and on phases a, b and c, and the largest phase current."""
+        """The kVA into a branch's first terminal, in all and on phases a, b and c, and its largest phase current."""
         self._dss.Circuit.SetActiveElement(branch.name)
         nodes = branch.nodes[: len(branch.nodes) // len(branch.buses)]
         powers, kva = as_complex(self._dss.CktElement.Powers())[: len(nodes)], np.zeros(4, np.complex128)

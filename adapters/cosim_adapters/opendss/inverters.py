@@ -22,6 +22,8 @@ _SETTLED = 1e-6
 
 
 class LiveInverters:
+    """The PV inverters of one live circuit."""
+
     def __init__(self, dss: Any, network: Network, demand: Demand) -> None:
         self._dss, self._inverters = dss, Inverters(network)
         self._available_kw, self._parts = available_kw(network, demand), list[list[int]]()

@@ -28,6 +28,8 @@ _WITH_MEMORY = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storage
 
 @dataclass(frozen=True, eq=False)
 class FeederModel:
+    """A feeder's script, our edits to it, and what it compiles to."""
+
     script: Script
     network: Network
     shapes: dict[str, Shape]
@@ -128,6 +130,7 @@ def part_names(load: Load) -> list[str]:
 
 
 def new_load(load: Load, grid: Grid) -> list[str]:
+    """The OpenDSS commands that add a load, as one single-phase part for each pair of nodes."""
     commands = []
     for name, pair in zip(part_names(load), load.port.pairs, strict=True):
         nodes = ".".join("0" if node == GROUND else str(grid.node_number[node]) for node in pair)

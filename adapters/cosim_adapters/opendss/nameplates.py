@@ -19,6 +19,8 @@ class UnrepresentableError(CosimError):
 
 
 class Line(NamedTuple):
+    """A line by its impedance and capacitance matrices."""
+
     name: str
     buses: tuple[str, str]
     ohms: Complexes
@@ -40,6 +42,8 @@ class Transformer(NamedTuple):
 
 @dataclass
 class Nameplates:
+    """A whole feeder by its physical data."""
+
     source_bus: str
     source_volts: complex
     """Between phases, at the angle of phase a."""
@@ -52,6 +56,7 @@ class Nameplates:
 
 
 def read_nameplates(model: FeederModel) -> Nameplates:
+    """Read them from OpenDSS. UnrepresentableError names an element that has no such form."""
     network, grid = model.network, model.network.grid
     for name in (*network.unsupported, *(source.name + " (a second source)" for source in grid.sources[1:])):
         raise UnrepresentableError(name)
@@ -122,10 +127,10 @@ def _line(dss: Any, network: Network, name: str, ends: Any, hertz: float) -> Lin
     if float(dss.Properties.Value("basefreq")) != hertz:
         raise UnrepresentableError(f"{name} (its data are for another frequency)")
     shape = (len(phases), len(phases))
-    own = (line.RMatrix() + 1j * line.XMatrix()).reshape(shape) * line.Length()
-    ohms, farads = np.eye(3) * own[0, 0], np.zeros((3, 3))
+    impedance = (line.RMatrix() + 1j * line.XMatrix()).reshape(shape) * line.Length()
+    ohms, farads = np.eye(3) * impedance[0, 0], np.zeros((3, 3))
     ohms[np.ix_(phases, phases)], farads[np.ix_(phases, phases)] = (
-        own,
+        impedance,
         1e-9 * line.CMatrix().reshape(shape) * line.Length(),
     )
     for phase in set(range(3)) - set(phases.tolist()):

@@ -39,6 +39,7 @@ class NativeRun:
         model.timing.enter(self.dss, model.network.controls)
 
     def solve(self, end_hours: float) -> Reading:
+        """Take the step that ends at this time, in OpenDSS's own mode."""
         dss = self.dss
         set_clock(dss, max(end_hours - self._model.timing.step_s / 3600, 0.0))
         solved = context.solve(dss, native=True)

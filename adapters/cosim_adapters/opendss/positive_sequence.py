@@ -29,7 +29,10 @@ def is_positive_sequence(dss: Any) -> bool:
 
 
 def three_phase_commands(dss: Any) -> list[str]:
-    """For a circuit whose admittances have been built. Elements that have three phases already stay as they are."""
+    """The edits that make a positive-sequence circuit a three-phase one.
+
+    For a circuit whose admittances have been built. Elements that have three phases already stay as they are.
+    """
     for name in each(dss, *_OTHERS):
         raise InputError(f"{name} cannot be made three-phase from a positive-sequence model. Use all three phases.")
     commands, element, in_kw = ["set cktmodel=multiphase"], dss.CktElement, set[str]()

@@ -45,6 +45,8 @@ _DROPPED_OPTIONS = {
 
 
 class Command(NamedTuple):
+    """One OpenDSS command, with its file and line."""
+
     text: str
     place: str
 
@@ -64,6 +66,8 @@ class _Parameter(NamedTuple):
 
 @dataclass(frozen=True)
 class Script:
+    """A feeder's commands in their order, and the data files that they read."""
+
     path: Path
     commands: tuple[Command, ...]
     files: dict[str, bytes]
@@ -72,7 +76,7 @@ class Script:
 
 
 def read_script(master: Path, text: str | None = None) -> Script:
-    """With `text`, that stands for the file's own."""
+    """Read a master file and all that it redirects to. With `text`, that stands for the file's own."""
     reader = _Reader(master.resolve().parent)
     reader.read(master.resolve(), text)
     notes = reader.notes
@@ -112,7 +116,7 @@ def _abbreviates(word: str, *names: str) -> bool:
 
 
 def _folded(text: str) -> str:
-    """With letters beyond ASCII in lower case. Whether OpenDSS would see to that depends on the locale."""
+    """The text with letters beyond ASCII in lower case. Whether OpenDSS would see to that depends on the locale."""
     return text if text.isascii() else "".join(letter if letter.isascii() else letter.lower() for letter in text)
 
 

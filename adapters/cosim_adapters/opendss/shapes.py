@@ -44,7 +44,10 @@ class Shape:
         return np.interp(hours, self.hours, values)
 
     def reactive_at(self, hours: Floats) -> Floats | None:
-        """None where the reactive power follows `p`. Between uneven points that hold, OpenDSS leaves it at 0."""
+        """The reactive multipliers at some times.
+
+        None where the reactive power follows `p`. Between uneven points that hold, OpenDSS leaves it at 0.
+        """
         if self.q is not None:
             return self.at(self.q, hours)
         if self.interval_h or not self.holds or self.actual or len(self.p) == 1:
@@ -55,6 +58,7 @@ class Shape:
 
 
 def read_shape(dss: Any, name: str) -> Shape:
+    """Read a load shape of the compiled circuit."""
     shape = dss.LoadShape
     shape.Name(name)
     p, q = np.array(shape.PMult(), dtype=float), np.array(shape.QMult(), dtype=float)

@@ -12,6 +12,8 @@ SwitchStates = tuple[tuple[bool, ...], ...]
 
 
 class Switches:
+    """The switchable terminals of one live circuit."""
+
     def __init__(self, dss: Any) -> None:
         self._dss, value = dss, dss.Properties.Value
         found = [
@@ -21,6 +23,7 @@ class Switches:
         self._terminals = [entry for entry in found if entry[0] and dss.Circuit.SetActiveElement(entry[0]) >= 0]
 
     def read(self) -> SwitchStates:
+        """Which of their conductors are open."""
         element, states = self._dss.CktElement, []
         for name, terminal, _ in self._terminals:
             self._dss.Circuit.SetActiveElement(name)
@@ -28,6 +31,7 @@ class Switches:
         return tuple(states)
 
     def write(self, states: SwitchStates) -> None:
+        """Open and close their conductors to match `states`."""
         element = self._dss.CktElement
         for (name, terminal, _), now, wanted in zip(self._terminals, self.read(), states, strict=True):
             for phase, is_open in enumerate(wanted if wanted != now else (), 1):

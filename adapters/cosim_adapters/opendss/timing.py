@@ -24,6 +24,8 @@ _SHORT_STEP_S = 60
 
 @dataclass(frozen=True, eq=False)
 class Timing:
+    """A feeder's solution mode, control mode and shapes."""
+
     shapes: dict[tuple[str, str], dict[str, str]]
     """By element, and by "t" for its temperature or else "": the shapes that the files gave it, by mode."""
     control_mode: int
@@ -66,12 +68,14 @@ class Timing:
 
 
 def set_clock(dss: Any, hours: float) -> None:
+    """Set OpenDSS's clock, to the millisecond."""
     whole, seconds = divmod(round(3600 * float(hours), 3), 3600)
     dss.Solution.Hour(int(whole))
     dss.Solution.Seconds(float(seconds))
 
 
 def read_timing(dss: Any) -> Timing:
+    """Read the timing that a feeder's files have set."""
     value, dispatches = dss.Properties.Value, False
     for _ in each(dss, "generator", "storage"):
         dispatches |= value("dispmode").lower() in ("price", "loadlevel")

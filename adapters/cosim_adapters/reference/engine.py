@@ -40,6 +40,8 @@ class Circuit(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """One power flow of another tool."""
+
     voltages_pu: Complexes
     """[bus, phase]."""
     source_kva: complex
@@ -48,6 +50,8 @@ class Solution(NamedTuple):
 
 
 class Tool(Protocol):
+    """What an adapter for another power-flow tool offers."""
+
     def solve(self, drawn_kva: Complexes) -> Solution | None:
         """From [bus, phase] powers. None if it does not converge."""
 
@@ -57,7 +61,7 @@ def is_installed(name: str) -> bool:
 
 
 def _factors(load: Load, v: float) -> tuple[float, float]:
-    """Of kW and kvar at `v` per unit: OpenDSS's load models, written apart from the batch engine's tables."""
+    """The factors on kW and kvar at `v` per unit: OpenDSS's load models, written apart from the batch engine's."""
     low, (floor, ceiling) = load.low_pu, load.band_pu
     if v <= low or load.model == 2:
         return v**2, v**2
@@ -89,8 +93,8 @@ def solve_in(
     generated = np.array(history.generated_kva).reshape(demand.steps, len(network.generators))
 
     def loads_at(step: int) -> list[tuple[Load, complex]]:
-        own = zip(network.loads, demand.p[demand.load_rows, step], demand.q[demand.load_rows, step], strict=True)
-        loads = [(load, complex(load.kw * p, load.kvar * (1 if load.model in (6, 7) else q))) for load, p, q in own]
+        scaled = zip(network.loads, demand.p[demand.load_rows, step], demand.q[demand.load_rows, step], strict=True)
+        loads = [(load, complex(load.kw * p, load.kvar * (1 if load.model in (6, 7) else q))) for load, p, q in scaled]
         loads += [(bank, 1j * bank.kvar) for bank in plates.capacitors]
         loads += [
             (Load("", unit.port, 0, 0), -kva) for unit, kva in zip(network.generators, generated[step], strict=True)
@@ -143,9 +147,16 @@ def solve_in(
             if converged or not (solution := tool.solve(drawn)):
                 break
         if solution and converged:
-            own = solution.branch_loss_kva[:inner].sum()
+            source_loss_kva = solution.branch_loss_kva[:inner].sum()
             node_volts = solution.voltages_pu[place] * network.base_volts * live
-            log.append(Reading(True, solution.source_kva - own, solution.branch_loss_kva.sum() - own, node_volts))
+            log.append(
+                Reading(
+                    True,
+                    solution.source_kva - source_loss_kva,
+                    solution.branch_loss_kva.sum() - source_loss_kva,
+                    node_volts,
+                )
+            )
         else:
             log.append(Reading(False, 0j, 0j, np.zeros(grid.size, np.complex128)))
     return log.result()

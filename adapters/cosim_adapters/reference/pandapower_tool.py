@@ -14,13 +14,15 @@ _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 
 
 def _sequences(name: str, matrix: Any) -> tuple[Any, Any]:
-    own, mutual = matrix[0, 0], matrix[0, 1]
-    if np.abs(matrix - mutual - np.eye(3) * (own - mutual)).max() > 1e-9 * abs(own):
+    diagonal, mutual = matrix[0, 0], matrix[0, 1]
+    if np.abs(matrix - mutual - np.eye(3) * (diagonal - mutual)).max() > 1e-9 * abs(diagonal):
         raise UnrepresentableError(f"{name} (its phases differ, and pandapower's lines are symmetric)")
-    return own - mutual, own + 2 * mutual
+    return diagonal - mutual, diagonal + 2 * mutual
 
 
 class Model:
+    """A circuit as a pandapower network."""
+
     def __init__(self, circuit: Circuit) -> None:
         self._balanced, count = circuit.balanced, len(circuit.bus_volts)
         self._net = net = pandapower.create_empty_network(f_hz=circuit.hertz)
@@ -47,6 +49,7 @@ class Model:
             (pandapower.create_load if circuit.balanced else pandapower.create_asymmetric_load)(net, bus, 0.0)
 
     def solve(self, drawn_kva: Complexes) -> Solution | None:
+        """See `Tool.solve`."""
         try:
             with warnings.catch_warnings(action="ignore"):
                 return (

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
@@ -14,6 +15,7 @@ _WYE_N, _DELTA = 1, 2
 
 
 def build_input(circuit: Circuit) -> dict[Any, Any]:
+    """A circuit as power-grid-model's input arrays."""
     data: dict[Any, Any] = {}
 
     def add(component: str, count: int, **columns: Any) -> None:
@@ -24,7 +26,7 @@ def build_input(circuit: Circuit) -> dict[Any, Any]:
         if count:
             data[component] = array
 
-    def ends(branches: list[Any]) -> dict[str, Any]:
+    def ends(branches: list[Any]) -> dict[str, ArrayLike]:
         return {
             "from_node": [b[0] for b in branches],
             "to_node": [b[1] for b in branches],
@@ -36,7 +38,7 @@ def build_input(circuit: Circuit) -> dict[Any, Any]:
     add("node", count, u_rated=circuit.bus_volts)
     add("source", 1, node=0, status=1, u_ref=abs(circuit.source_pu), u_ref_angle=np.angle(circuit.source_pu), sk=1e20)
     add("asym_load", count, node=np.arange(count), status=1, type=0, p_specified=0.0, q_specified=0.0)
-    matrices: dict[str, Any] = {}
+    matrices: dict[str, ArrayLike] = {}
     for row, column in zip(*np.tril_indices(3), strict=True):
         pair, ohms = "abc"[row] + "abc"[column], np.array([line.ohms[row, column] for *_, line in circuit.lines])
         farads = [line.farads[row, column] for *_, line in circuit.lines]
@@ -61,15 +63,18 @@ def build_input(circuit: Circuit) -> dict[Any, Any]:
 
 
 class Model:
+    """A circuit in power-grid-model."""
+
     def __init__(self, circuit: Circuit) -> None:
         data = build_input(circuit)
         self._model = PowerGridModel(data, system_frequency=circuit.hertz)
         self._loads = initialize_array("update", "asym_load", len(circuit.bus_volts))
         self._loads["id"] = data["asym_load"]["id"]
         branches = [data[name] for name in ("asym_line", "transformer") if name in data]
-        self._at_source = {side: [own[f"{side}_node"] == 0 for own in branches] for side in ("from", "to")}
+        self._at_source = {side: [branch[f"{side}_node"] == 0 for branch in branches] for side in ("from", "to")}
 
     def solve(self, drawn_kva: Complexes) -> Solution | None:
+        """See `Tool.solve`."""
         self._loads["p_specified"], self._loads["q_specified"] = 1000 * drawn_kva.real, 1000 * drawn_kva.imag
         self._model.update(update_data={"asym_load": self._loads})
         try:

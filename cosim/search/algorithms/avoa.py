@@ -32,6 +32,7 @@ class AVOA(Swarm):
         self.p, self.l1, self.w = p, l1, w
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Explore, compete or besiege, by each vulture's hunger."""
         x, (first, second) = self.x, self.leaders[:2]
         pick, r1, z, h, branch, reach, r2, r4, r5, r6 = rng.random((10, len(x), 1))
         leader = np.where(pick < self.l1, first, second)

@@ -26,6 +26,7 @@ class EGWO(Swarm):
         self.weights, self.noise = np.array(weights) / sum(weights), noise
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Close in on a prey that is estimated from the three leaders."""
         sigma = self.noise * (self.upper - self.lower) * (1 - progress) ** 4
         prey = self.weights @ self.leaders[:3] + sigma * rng.standard_normal(len(sigma))
         return prey - (4 * rng.random(self.x.shape) - 2) * np.abs(prey - self.x)

@@ -19,10 +19,11 @@ class EO(Swarm):
         self.a1, self.a2 = a1, a2
 
     def odds(self) -> Floats:
-        """Of picking each of the four leaders, and their mean."""
+        """The odds of picking each of the four leaders, and their mean."""
         return np.full(5, 0.2)
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Move each particle towards a member of the equilibrium pool."""
         c, pool = self.memory, np.vstack([self.leaders, self.leaders.mean(axis=0)])
         target = pool[np.searchsorted(np.cumsum(self.odds())[:-1], rng.random(len(c)), side="right")]
         turnover, r = 1 - rng.random((2, *c.shape))  # never 0

@@ -28,6 +28,7 @@ class Firefly(Swarm):
         self.alpha, self.shrink, self.beta, self.gamma = alpha, shrink, beta, gamma
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Draw each firefly to the brighter ones, with a random step."""
         span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         old = (self.x - self.lower) / span
         new, ranking = old.copy(), order(self.scores)

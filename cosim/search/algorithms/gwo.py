@@ -10,6 +10,7 @@ class GWO(Swarm):
     """Mirjalili, Mirjalili and Lewis 2014: each wolf goes to the mean of three points around the three leaders."""
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Move each wolf around the three leaders."""
         a = 2 * (1 - progress)
         r1, r2 = rng.random((2, 3, *self.x.shape))
         leaders = self.leaders[:3, None]

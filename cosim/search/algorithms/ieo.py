@@ -19,6 +19,7 @@ class IEO(EO):
         self.odds_range = odds_range
 
     def odds(self) -> Floats:
+        """The odds of picking each member of the pool, which rise with its fitness."""
         violation, cost = self.leader_scores.T
         fitness = cost if (violation == violation[0]).all() else violation
         if not np.isfinite(fitness).all() or np.ptp(fitness) == 0:

@@ -32,6 +32,7 @@ class PSO(Swarm):
         self.velocity = np.zeros_like(self.x)
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Pull each particle towards its own best place and the swarm's."""
         inertia = self.inertia[0] + (self.inertia[1] - self.inertia[0]) * progress
         r1, r2 = rng.random((2, *self.x.shape))
         pull = self.c1 * r1 * (self.memory - self.x) + self.c2 * r2 * (self.leaders[0] - self.x)

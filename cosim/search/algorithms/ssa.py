@@ -19,6 +19,7 @@ class SSA(Swarm):
         self.leading = leading
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Send the leaders around the best place, and each follower after the salp before it."""
         x, count = self.x.copy(), min(max(round(self.leading * len(self.x)), 1), len(self.x))
         c1 = 2 * np.exp(-((4 * progress) ** 2))
         c2, c3 = rng.random((2, count, x.shape[1]))

@@ -17,6 +17,7 @@ class WOA(Swarm):
         self.b = b
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
+        """Encircle the prey, search around another whale, or spiral in."""
         x, best = self.x, self.leaders[0]
         r1, r2 = rng.random((2, *x.shape))
         p, turn = rng.random((2, len(x), 1))

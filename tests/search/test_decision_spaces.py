@@ -14,7 +14,7 @@ from support import scenario, write
 def encoding(**plan):
     plan = {"buses": ["6", "18", "25", "33"], "batteries": 3, "kw": [50, 900], "kwh": [100, 3000], **plan}
     study = Study(load_case("pompern2023-33", {"plan": plan}), 1, silent)
-    return Encoding(study.problem, study.unit, study.case.scenario.plan)
+    return Encoding(study.problem, study.spec, study.case.scenario.plan)
 
 
 @pytest.mark.parametrize("dispatch", ["fourier", "steps"])

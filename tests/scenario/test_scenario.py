@@ -89,7 +89,9 @@ def test_a_profile_in_kw_is_not_taken_for_a_multiplier():
 
 
 def test_paths_are_relative_to_the_scenario_and_may_be_from_windows():
-    write("study/net/Two.dss", write("t.dss", scenario("").with_name("feeder.dss").read_text()).read_text())
+    write(
+        "study/net/Two.dss", write("t.dss", scenario("").with_name("feeder.dss").read_text("utf-8")).read_text("utf-8")
+    )
     path = write("study/s.toml", '[feeder]\r\npath = ".\\net\\two.DSS"\r\n', "utf-8-sig")
     assert load_case(path).network.grid.buses == ("a", "b")
 

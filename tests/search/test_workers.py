@@ -1,7 +1,6 @@
 """Local processes, a dask cluster and checkpoints all give the result of one uninterrupted process."""
 
 import json
-import signal
 import subprocess
 import sys
 import time
@@ -14,7 +13,7 @@ from support import ROOT, VILLAGE, cli, scenario, write
 
 QUICK = {"population": 20, "iterations": 40}
 SWEEP = {"plan": QUICK | {"siting": "sweep", "algorithm": "pso", "buses": ["6", "18", "30"]}}
-JAYA = (ROOT / "examples" / "jaya.py").read_text()
+JAYA = (ROOT / "examples" / "jaya.py").read_text("utf-8")
 
 
 def answer(run):
@@ -89,13 +88,13 @@ def test_an_interrupted_plan_resumes_to_the_same_result():
         if (
             stage.startswith("Siting")
             and 0.5 < done < 0.6
-            and len(Path("run/checkpoint.jsonl").read_text().splitlines()) > 10
+            and len(Path("run/checkpoint.jsonl").read_text("utf-8").splitlines()) > 10
         ):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         cosim.plan("pompern2023-33", out="run", progress=interrupt)
-    assert len([json.loads(line) for line in Path("run/checkpoint.jsonl").read_text().splitlines()]) > 10
+    assert len([json.loads(line) for line in Path("run/checkpoint.jsonl").read_text("utf-8").splitlines()]) > 10
     assert "--resume" in cli("plan", "pompern2023-33", "--out", "run").stderr
     other = cli("plan", "pompern2023-33", "--out", "run", "--resume", "--batteries", 2)
     assert other.exit_code == 2
@@ -109,19 +108,19 @@ def test_a_killed_benchmark_resumes_without_repeating_its_runs():
     write("jaya.py", JAYA + counting + "        with open('starts', 'a') as file:\n            file.write('x')\n")
     flags = ["benchmark", "wong2019", "--algorithms", "jaya.py:Counted", "--runs", "12", "--out", "run"]
     process, journal = subprocess.Popen([sys.executable, "-m", "cosim", *flags]), Path("run/checkpoint.jsonl")
-    while process.poll() is None and not (journal.exists() and journal.read_text().count('"algorithm"') >= 8):
+    while process.poll() is None and not (journal.exists() and journal.read_text("utf-8").count('"algorithm"') >= 8):
         time.sleep(0.005)
     process.kill()
-    assert process.wait() == -signal.SIGKILL
+    assert process.wait() != 0
     with journal.open("a") as file:
         file.write('["half a li')
-    code = Path("jaya.py").read_text()
+    code = Path("jaya.py").read_text("utf-8")
     write("jaya.py", code + "# changed")
     assert "another scenario" in cli(*flags, "--resume").stderr
     write("jaya.py", code)
     Path("starts").unlink()
     assert cli(*flags, "--resume").exit_code == 0
-    resumed = len(Path("starts").read_text())
+    resumed = len(Path("starts").read_text("utf-8"))
     Path("starts").unlink()
     assert rows(cosim.Run.load("run")) == rows(cosim.benchmark("wong2019", algorithms="jaya.py:Counted", runs=12))
-    assert resumed <= len(Path("starts").read_text()) - 4
+    assert resumed <= len(Path("starts").read_text("utf-8")) - 4

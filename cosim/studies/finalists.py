@@ -1,5 +1,7 @@
 """Replay a search's finalists in OpenDSS, and pick the winner by what it says."""
 
+import logging
+
 from cosim.agents.recording import Recording
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import tighten
@@ -9,13 +11,16 @@ from cosim.storage.plans import Plans
 from cosim.studies.study import Study
 from cosim_adapters.errors import FlowError
 
+_log = logging.getLogger(__name__)
 _REPLAYED = 3
 _MOST_RETRIES = 4
 _SAME_COST = 5e-3
 """Of the saving: a further finalist is replayed only if it promises to gain more than this."""
 
 
-class Finals:
+class FinalistReplays:
+    """The replays of one search's finalists."""
+
     def __init__(self, study: Study, progress: Progress) -> None:
         self._study, self._progress = study, progress
         self._replays: list[Recording] = []
@@ -32,13 +37,14 @@ class Finals:
             if (outcome := self._replay(finalist.plan, f"Verifying plan {number} in OpenDSS")) is None:
                 continue
             score = problem.score(outcome)
+            _log.info("Finalist %d: %s in the screening, and %s in OpenDSS", number, finalist.score, score)
             if score.rank[0] > finalist.score.rank[0]:
                 misjudged = misjudged or (finalist, outcome)
             elif not any(other.score.beats(score._replace(cost=score.cost - doubt)) for other in promising[number:]):
                 break
         if misjudged:
-            stage, units = "Verifying with tighter limits", [study.unit] * len(misjudged[0].plan.cells)
-            tighten(problem, units, *misjudged, lambda plan: self._replay(plan.built(), stage), _MOST_RETRIES)
+            stage, specs = "Verifying with tighter limits", [study.spec] * len(misjudged[0].plan.cells)
+            tighten(problem, specs, *misjudged, lambda plan: self._replay(plan.built(), stage), _MOST_RETRIES)
         return min([study.baseline.without_change(study.case), *self._replays], key=lambda run: study.score(run).rank)
 
     def _replay(self, plan: Plans, stage: str) -> Outcome | None:

@@ -200,12 +200,12 @@ def test_results_stream_to_disk_and_ctrl_c_leaves_them_readable():
     ) as process:
         while not Path("out/result.json").exists() and process.poll() is None:
             time.sleep(0.05)
-        assert json.loads(Path("out/result.json").read_text())["status"] == "running"
-        while len(Path("out/timeseries.csv").read_text().splitlines()) < 2:  # the steps have begun
+        assert json.loads(Path("out/result.json").read_text("utf-8"))["status"] == "running"
+        while len(Path("out/timeseries.csv").read_text("utf-8").splitlines()) < 2:  # the steps have begun
             time.sleep(0.05)
         process.send_signal(signal.SIGINT)
         message = process.communicate(timeout=60)[1]
-    result = json.loads(Path("out/result.json").read_text())
+    result = json.loads(Path("out/result.json").read_text("utf-8"))
     assert (process.returncode, result["status"]) == (130, "interrupted")
     assert 0 < len(pd.read_csv("out/timeseries.csv").dropna()) == result["steps_done"] < 400_000
     assert message.startswith("Interrupted. The ")
@@ -213,7 +213,7 @@ def test_results_stream_to_disk_and_ctrl_c_leaves_them_readable():
 
 def test_a_failed_run_leaves_an_earlier_one_whole():
     cosim.simulate(scenario(""), out="out")
-    before = Path("out/result.json").read_text()
+    before = Path("out/result.json").read_text("utf-8")
     write(
         "bad.py",
         "import cosim\nclass Bad(cosim.Controller):\n    def control(self, seen):\n        return 1 / (3 - seen.step)",
@@ -222,5 +222,5 @@ def test_a_failed_run_leaves_an_earlier_one_whole():
         cosim.simulate(
             scenario('[[battery]]\nbus = "b"\nkw = 9\nkwh = 9\ncontroller = "bad.py:Bad"'), out="out", force=True
         )
-    assert Path("out/result.json").read_text() == before
+    assert Path("out/result.json").read_text("utf-8") == before
     assert len(caught.value.partial.timeseries) == len(pd.read_csv("out/partial/timeseries.csv")) == 3

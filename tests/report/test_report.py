@@ -35,7 +35,7 @@ def in_browser(page):
     browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if not browser:
         pytest.skip("install Chromium to test the report's page")
-    assert "default-src 'none'" in Path(page).read_text()
+    assert "default-src 'none'" in Path(page).read_text("utf-8")
     flags = [
         "--headless",
         "--dump-dom",
@@ -58,11 +58,11 @@ def in_browser(page):
 @pytest.mark.parametrize("command", RUNS)
 def test_each_report_draws_offline_and_is_rebuilt_from_its_folder_alone(command):
     run = RUNS[command]()
-    first = Path("run/report.html").read_text()
+    first = Path("run/report.html").read_text("utf-8")
     Path("run/report.html").unlink()
     Path("run").rename("moved")
     assert cli("report", "moved").exit_code == 0
-    assert (Path("moved/report.html").read_text() == first) is True
+    assert (Path("moved/report.html").read_text("utf-8") == first) is True
     assert in_browser("moved/report.html").count('class="plot-container') == len(run.figure_names) > 0
     for name in run.figure_names:
         assert name == "map" or re.search(r"\(.+\)", run.figure(name).layout.yaxis.title.text)
@@ -144,7 +144,7 @@ def test_the_repeat_command_gives_the_same_answer(monkeypatch):
 )
 def test_a_damaged_folder_is_named_and_its_report_kept(name, damage, hint):
     cosim.simulate(scenario(""), out="run")
-    write(f"run/{name}", damage(Path("run", name).read_text()))
+    write(f"run/{name}", damage(Path("run", name).read_text("utf-8")))
     result = cli("report", "run")
     assert (result.exit_code, hint in result.stderr, Path("run/report.html").exists()) == (2, True, True)
 

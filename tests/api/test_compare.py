@@ -120,7 +120,7 @@ def test_init_writes_a_scenario_that_runs_with_every_comment_switched_on(feeder)
     assert cli("init", feeder, "--out", "study/s.toml").exit_code == 0
     assert cosim.plan("study/s.toml")["batteries"]
     assert cli("init", feeder, "--out", "study/s.toml").exit_code == 2
-    text = Path("study/s.toml").read_text()
+    text = Path("study/s.toml").read_text("utf-8")
     devices = text[text.index("# [[pv]]") : text.index("[plan]")]
     write("study/s.toml", text.replace(devices, "\n".join(line.removeprefix("# ") for line in devices.split("\n"))))
     assert cosim.simulate("study/s.toml")["batteries"]

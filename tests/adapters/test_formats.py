@@ -153,7 +153,7 @@ def test_a_converted_case_is_the_published_feeder():
 
 @pytest.mark.parametrize("statement", ["mpc = scale_load(2, mpc);", "for i = 1:3", "mpc.bus(:, PD) = system('ls');"])
 def test_a_statement_that_is_not_understood_is_refused_by_name(statement):
-    text = (CASES / "case33bw.m").read_text()
+    text = (CASES / "case33bw.m").read_text("utf-8")
     with pytest.raises(
         cosim.InputError, match=rf"line {text.count(chr(10)) + 1}: cannot follow '{re.escape(statement[:9])}"
     ):

@@ -93,7 +93,7 @@ def test_reproduce_prints_and_stores_its_table():
         "13 are reproduced independently, 16 agree",
     ):
         assert part in result.stdout
-    stored = json.loads(Path("out/result.json").read_text())
+    stored = json.loads(Path("out/result.json").read_text("utf-8"))
     assert {row["status"] for row in stored["figures"]} == {"reproduced"}
     assert [row["theirs"] for row in stored["plans"]] == pytest.approx([25_928_573, 29_443_781], abs=5)
     assert len(pd.read_csv("out/figures.csv")) == len(stored["figures"])

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ def test_plan_prints_the_answer_and_writes_the_run_folder():
     for part in ("at bus 6", "Payback", "Before", "27,819,330", "All limits hold"):
         assert part in result.stdout
     folder = Path("runs/pompern2023-33-plan")
-    stored = json.loads((folder / "result.json").read_text())
+    stored = json.loads((folder / "result.json").read_text("utf-8"))
     assert (stored["format"], round(stored["economics"]["payback_years"], 1)) == (1, 2.4)
     assert stored.keys() >= {
         "seed",
@@ -48,7 +49,7 @@ def test_a_run_folder_is_never_overwritten_unasked():
     assert (result.exit_code, sorted(path.name for path in Path("out").iterdir())) == (2, ["notes.txt"])
     assert "--force" in result.stderr
     assert cli("simulate", "ieee33", "--out", "out", "--force").exit_code == 0
-    assert Path("out/notes.txt").read_text() == "mine"
+    assert Path("out/notes.txt").read_text("utf-8") == "mine"
 
 
 @pytest.mark.parametrize(
@@ -98,3 +99,42 @@ def test_help_and_list_import_no_heavy_library(command):
     assert "pompern2023-33" in done.stdout
     assert "typer" in imported
     assert not imported & {"numpy", "pandas", "numba", "mosaik", "opendssdirect", "scipy"}
+
+
+def test_the_log_is_silent_unless_asked_for():
+    for arguments in (["simulate", "ieee33", "--verbose"], ["--verbose", "simulate", "ieee33"]):
+        loud = cli(*arguments, "--json")
+        assert loud.stderr.count("cosim.scenario.loading: Read ieee33: 99 nodes, 24 steps") == 1
+        assert json.loads(loud.stdout)["status"] == "complete"
+    assert cli("simulate", "ieee33").stderr == ""
+
+
+AS_ON_WINDOWS = """
+import multiprocessing, sys, warnings
+sys.modules["resource"] = None
+import loky.backend.context
+from cosim.cli import main
+if __name__ == "__main__":
+    warnings.filterwarnings("error", category=EncodingWarning, module="cosim")
+    multiprocessing.set_start_method("spawn")
+    loky.backend.context.set_start_method("spawn")
+    main()
+"""
+
+
+def test_spawned_workers_and_a_locale_that_is_not_utf_8():
+    write("feeder.dss", TWO_BUS.replace("=b ", "=Süd "), "cp1252")
+    write("term.py", "# Grüße €\ndef cost(plans):\n    return plans.loss_kw.sum(axis=1)")
+    write(
+        "s.toml",
+        'title = "Łódź"\ncurrency = "EUR"\n[feeder]\npath = "feeder.dss"\n[costs.mine]\nfunction = "term.py:cost"\n[plan]\npopulation = 4\niterations = 2',
+    )
+    locale = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONWARNDEFAULTENCODING": "1"}
+    flags = ["benchmark", "s.toml", "--algorithms", "pso", "--runs", "2", "--workers", "2", "--out", "out"]
+    done = subprocess.run(
+        [sys.executable, write("main.py", AS_ON_WINDOWS), *flags], env=os.environ | locale, capture_output=True
+    )
+    assert done.returncode == 0, done.stderr
+    run = cosim.Run.load("out")
+    assert (run["title"], "süd" in run.tables["buses"]["bus"].tolist()) == ("Łódź", True)
+    assert "Łódź" in Path("out/report.html").read_text("utf-8")

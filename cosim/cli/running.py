@@ -1,8 +1,10 @@
 """What surrounds every command: its progress bar and its exit status."""
 
 import json
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 
 import typer
 from rich.console import Console
@@ -16,6 +18,7 @@ FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 1, 2, 130, 143
 
 @contextmanager
 def reporting_errors(debug: bool, problems_as_json: bool = False) -> Iterator[None]:
+    """Turn whatever ends a command into a message and an exit status."""
     try:
         with interrupting_on_sigterm():
             yield
@@ -36,10 +39,24 @@ def reporting_errors(debug: bool, problems_as_json: bool = False) -> Iterator[No
         raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else FAILED) from None
 
 
+def log_to_stderr(context: typer.Context, verbose: bool) -> None:
+    """For `--verbose`: show cosim's log until the command ends."""
+    logger = logging.getLogger("cosim")
+    if verbose and not logger.isEnabledFor(logging.INFO):
+        handler = logging.StreamHandler()
+        handler.setFormatter(logging.Formatter("%(asctime)s %(name)s: %(message)s", "%H:%M:%S"))
+        context.call_on_close(partial(logger.removeHandler, handler))
+        context.call_on_close(partial(logger.setLevel, logger.level))
+        logger.addHandler(handler)
+        logger.setLevel(logging.INFO)
+
+
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, float], None]]:
+    """Show a bar on a terminal. Gives the function that moves it."""
     console = Console(stderr=True)
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn(), TimeElapsedColumn())
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bar:
+    hidden = not console.is_terminal or logging.getLogger("cosim").isEnabledFor(logging.INFO)
+    with Progress(*columns, console=console, transient=True, disable=hidden) as bar:
         task = bar.add_task("Loading", total=1.0)
         yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
