@@ -1,7 +1,8 @@
-"""A year of 15-minute steps with one scheduled battery, against a bare OpenDSS loop plus an empty mosaik world."""
+"""A year of 15-minute steps with one scheduled battery, against a bare OpenDSS loop and an empty mosaik world."""
 
 import resource
 import tempfile
+from time import perf_counter
 from typing import Any
 
 import mosaik
@@ -28,9 +29,7 @@ def changes(steps: int) -> dict[str, Any]:
 
 class Empty(mosaik_api_v3.Simulator):
     def __init__(self) -> None:
-        super().__init__(
-            {"type": "time-based", "models": {"Thing": {"public": True, "params": [], "attrs": ["a", "b", "c"]}}}
-        )
+        super().__init__({"type": "time-based", "models": {"Thing": {"public": True, "params": [], "attrs": ["a"]}}})
 
     def create(self, num: int, model: str) -> list[dict[str, str]]:
         return [{"eid": str(number), "type": model} for number in range(num)]
@@ -43,15 +42,12 @@ class Empty(mosaik_api_v3.Simulator):
 
 
 def empty_world() -> None:
-    """Optimizer, controller, feeder and recorder, connected as ours are."""
+    """A controller and a feeder, connected and stepped as ours are."""
     config: Any = {"Empty": {"python": f"{__name__}:Empty"}}
     with mosaik.World(config, skip_greetings=True, configure_logging=False, cache=False) as world:
-        (schedule, _), (battery, _), (bus, grid), logs = (world.start("Empty").Thing.create(2) for _ in range(4))
-        world.connect(schedule, battery, "a", "b")
-        world.connect(battery, bus, "a", "b")
-        world.connect(battery, logs[0], "c")
-        world.connect(grid, logs[1], "c")
-        world.run(STEPS, print_progress=False)
+        batteries, grid = (world.start("Empty").Thing() for _ in range(2))
+        world.connect(batteries, grid, "a")
+        world.run(STEPS, print_progress=False, lazy_stepping=False)
 
 
 def simulate(steps: int) -> cosim.Run:
@@ -59,23 +55,36 @@ def simulate(steps: int) -> cosim.Run:
         return cosim.simulate("ieee33-unbalanced", changes=changes(steps), out=folder)
 
 
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
 def main() -> None:
+    simulate(96)
+    start_mb = peak_mb()
+    started = perf_counter()
+    run = simulate(10 * STEPS)
+    longer, grown_mb = perf_counter() - started, peak_mb() - start_mb
+    result_mb = sum(table.memory_usage(deep=True).sum() for table in run.tables.values()) / 2**20
+    del run
+
     case = load_case("ieee33-unbalanced", changes(STEPS))
     start_opendss(case, "18")
-    simulate(96)
     p_kw = np.resize(DAY_KW, (1, STEPS))
     jobs = {"bare": lambda: bare_loop(case, p_kw), "empty": empty_world, "ours": lambda: simulate(STEPS)}
-    seconds = fastest(jobs, 2)
-    longer = fastest({"ours": lambda: simulate(10 * STEPS)}, 1)["ours"]
+    bare, empty, ours = fastest(jobs, 2).values()
     print_table(
         ["Figure", "Value"],
         [
-            ["Bare OpenDSS loop (s)", f"{seconds['bare']:.1f}"],
-            ["Empty mosaik world (s)", f"{seconds['empty']:.1f}"],
-            ["`cosim simulate`, with its baseline, check and files (s)", f"{seconds['ours']:.1f}"],
-            ["Ratio to the sum of the two", f"{seconds['ours'] / (seconds['bare'] + seconds['empty']):.2f}"],
-            ["Ten times the steps, as a ratio", f"{longer / seconds['ours']:.1f}"],
-            ["Peak memory at ten times the steps (MB)", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024],
+            ["Bare OpenDSS loop (s)", f"{bare:.1f}"],
+            ["Empty mosaik world (s)", f"{empty:.1f}"],
+            ["`cosim simulate`, with its baseline, check and files (s)", f"{ours:.1f}"],
+            ["Ratio to the bare loop", f"{ours / bare:.2f}"],
+            ["Ratio to the sum of the two", f"{ours / (bare + empty):.2f}"],
+            ["Ten times the steps, as a ratio", f"{longer / ours:.1f}"],
+            ["Peak memory for a day (MB)", f"{start_mb:.0f}"],
+            ["Its growth at ten times the steps (MB)", f"{grown_mb:.0f}"],
+            ["The result's tables then (MB)", f"{result_mb:.0f}"],
         ],
     )
 

@@ -66,13 +66,13 @@ def _text(value: Any) -> str:
 
 
 def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
-    """Each with its number. Without a `sheet`, the workbook must have only one that holds anything."""
+    """A sheet's rows, each with its number. Without a `sheet`, the workbook must have only one that holds anything."""
     with _workbook(path) as workbook:
         names = [name for name in workbook.sheetnames if sheet is None or name.casefold() == sheet.casefold()]
         if not names:
             raise InputError(f"{path} has no sheet '{sheet}'. {suggest(str(sheet), workbook.sheetnames)}")
         filled, cells = {}, 0
-        for worksheet in (sheet for sheet in workbook.worksheets if sheet.title in names):
+        for worksheet in (found for found in workbook.worksheets if found.title in names):
             worksheet.reset_dimensions()  # other programs record them wrongly
             rows = []
             for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):

@@ -156,7 +156,7 @@ def refine(
 
 
 def _nearest_hours(spec: BatterySpec, kw: float, kwh: float) -> list[BatterySpec]:
-    """The spec with the duration on offer that it has, or else with each of the two around it, nearest first."""
+    """The battery with the duration on offer that it has, or else with each of the two around it, nearest first."""
     if not spec.hours or not kw:
         return [replace(spec, hours=spec.hours[-1:])]
     nearest = sorted(spec.hours, key=lambda hours: abs(hours - kwh / kw))

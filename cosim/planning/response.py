@@ -43,7 +43,7 @@ class Axes:
         return len(self.most)
 
     def reach_of(self, battery: int) -> tuple[float, float]:
-        """In kW, and in kVA."""
+        """A battery's largest likely power, in kW and in kVA."""
         kvar = self.batteries + self._reactive.index(battery) if battery in self._reactive else battery
         return float(self.reach[battery]), float(self.reach[kvar])
 

@@ -143,9 +143,7 @@ def series_table(series: Iterable[SeriesSummary]) -> Table:
         ]
         for row in series
     ]
-    return Table(
-        ["Series", "File", "Column", "BatterySpec", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows
-    )
+    return Table(["Series", "File", "Column", "Unit", "Clock", "Step", "Span", "Peak in the run", "Energy (kWh)"], rows)
 
 
 def runner_up_table(result: StudyResult) -> Table:

@@ -153,7 +153,7 @@ class _Years:
         return best._replace(plan=best.plan.built())
 
     def _upgrade_cost(self, built: int) -> float:
-        """In the objective's terms."""
+        """What the upgrade costs if it is built in that year, in the objective's terms."""
         present = float(upgrade_payments(self._case, built, self._due) @ self._project.discounts)
         return present / self._project.annuity * self._case.scenario.objective.years
 

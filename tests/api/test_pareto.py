@@ -54,7 +54,7 @@ def test_the_loss_aim_counts_each_typical_day_for_the_days_it_stands_for():
         profile(load=[*np.tile(0.4 * day, 5), *day])
         + '[loads]\nprofile = "load"\n[typical_days]\ncount = 1\n[plan]\npopulation = 6\niterations = 2'
     )
-    front = cosim.pareto(path).tables["front"]
-    assert front.loc[front["kw"] == 0, "loss_kwh"].item() == pytest.approx(
-        cosim.simulate(path)["metrics"]["loss_kwh"], rel=1e-6
-    )
+    point = cosim.pareto(path, out="run").tables["front"].iloc[0]
+    whole_run = cosim.simulate(f"run/points/{point['point']}.toml")
+    assert len(whole_run.tables["timeseries"]) == 6 * 24
+    assert point["loss_kwh"] == pytest.approx(whole_run["metrics"]["loss_kwh"], rel=1e-6)

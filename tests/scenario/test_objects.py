@@ -120,7 +120,11 @@ def test_a_cost_term_of_ones_own_plans_a_long_run_like_the_built_in_one():
     )
     own = cosim.plan(base | {"costs": {"capital": {}, "mine": energy}})
     built_in = cosim.plan(
-        base | {"costs": {"capital": {}, "energy": {}}, "tariff": {"import_per_kwh": [0.05] * 12 + [0.4] * 12}}
+        base
+        | {
+            "costs": {"capital": {}, "energy": {"include_losses": True}},
+            "tariff": {"import_per_kwh": [0.05] * 12 + [0.4] * 12},
+        }
     )
     saving, expected = (run["objective"]["baseline"] - run["objective"]["value"] for run in (own, built_in))
     assert saving == pytest.approx(expected, rel=0.01)

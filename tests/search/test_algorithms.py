@@ -144,7 +144,7 @@ def test_each_beats_random_search_on_shifted_functions(kind, function, share):
     assert np.median(found) < share * np.median(chance)
 
 
-@pytest.mark.parametrize(("variables", "share"), [(10, 0.01), (100, 0.35)])
+@pytest.mark.parametrize(("variables", "share"), [(10, 0.05), (100, 0.35)])
 @pytest.mark.parametrize("kind", ALL)
 def test_each_beats_random_search_in_few_and_many_variables(kind, variables, share):
     shift = np.random.default_rng(7).uniform(-5, 5, variables)

@@ -162,7 +162,7 @@ METERS = {
     "a running total": lines(
         "time,Reading (Wh)", lambda t, i: f"{t},{7e6 + 250 * KW[:i].sum()}", [*QUARTERS, QUARTERS[-1] + LATER]
     ),
-    "a row per day": "Date,BatterySpec,"
+    "a row per day": "Date,Unit,"
     + ",".join(f"{t + LATER:%H:%M}" for t in QUARTERS)
     + "\n13.07.2026,kWh,"
     + ",".join(map(str, KW / 4)),
