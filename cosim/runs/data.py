@@ -14,7 +14,7 @@ import pandas as pd
 from pydantic import ValidationError
 
 from cosim.runs.folder import LockedError, free_sibling, write_files
-from cosim.runs.frames import from_csv, text_columns, to_csv, to_parquet
+from cosim.runs.frames import from_csv, text_columns, write_csv, write_parquet
 from cosim.runs.inputs import changed_inputs, with_relative_paths
 from cosim.runs.results import FORMAT, Result, StudyResult, parse
 from cosim.scenario.case import Case
@@ -80,7 +80,7 @@ class RunData:
         tables = {}
         for name, frame in self.frames().items():
             file = self.file_of(name)
-            files[file] = to_csv(frame) if file.endswith(".csv") else partial(to_parquet, frame)
+            files[file] = partial(write_csv if file.endswith(".csv") else write_parquet, frame)
             tables[name] = {"file": file, "rows": len(frame), "columns": list(frame), "text": text_columns(frame)}
         result = with_relative_paths(summary.model_dump(), [*summary.inputs, summary.target], folder)
         stored = {"timezone": zone and str(zone), "tables": tables, "files": list(self.texts)}

@@ -50,24 +50,27 @@ def _lines(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
-def to_csv(table: pd.DataFrame, header: bool = True) -> str:
-    """A table as CSV text. A time index becomes the first column. pandas' own writer takes half as long again."""
+def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
+    """Write a table as CSV, block by block, with a time index as its first column.
+
+    pandas' own writer takes half as long again.
+    """
     timed = isinstance(table.index, pd.DatetimeIndex)
-    parts = [_lines([["time"] * timed + list(map(_guard, table))] * header)]
-    for first in range(0, len(table), _ROWS_AT_ONCE):
-        block = table.iloc[first : first + _ROWS_AT_ONCE]
-        times = [[time.isoformat() for time in block.index.to_pydatetime()]] if timed else []
-        parts.append(_lines(zip(*times, *(_cells(column) for _, column in block.items()), strict=True)))
-    return "".join(parts)
+    with path.open("a" if append else "w", encoding="utf-8", newline="\n") as file:
+        file.write(_lines([] if append else [["time"] * timed + list(map(_guard, table))]))
+        for first in range(0, len(table), _ROWS_AT_ONCE):
+            block = table.iloc[first : first + _ROWS_AT_ONCE]
+            times = [[time.isoformat() for time in block.index.to_pydatetime()]] if timed else []
+            file.write(_lines(zip(*times, *(_cells(column) for _, column in block.items()), strict=True)))
 
 
-def to_parquet(table: pd.DataFrame, path: Path) -> None:
+def write_parquet(table: pd.DataFrame, path: Path) -> None:
     """Write a table as Parquet, without a dictionary, which measured values would only make larger."""
     table.to_parquet(path, use_dictionary=False)
 
 
 def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:
-    """Read back what `to_csv` wrote. `texts` are the columns that hold text."""
+    """Read back what `write_csv` wrote. `texts` are the columns that hold text."""
     converters = {_guard(name): _unguard for name in texts}
     table = pd.read_csv(path, converters=converters, **_EXACT).rename(columns=_unguard)
     if table.columns[0] != "time":

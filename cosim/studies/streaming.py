@@ -9,7 +9,7 @@ from cosim.agents.recording import Recording
 from cosim.runs.batteries import NamedSize
 from cosim.runs.data import PARTIAL, RunData, part_name
 from cosim.runs.folder import LockedError, write_files
-from cosim.runs.frames import to_csv, to_parquet
+from cosim.runs.frames import write_csv, write_parquet
 from cosim.runs.results import UnfinishedResult
 from cosim.scenario.case import Case
 from cosim.scenario.writing import to_toml
@@ -57,10 +57,9 @@ class Stream:
             return
         for name, table in tables.items():
             if self._files[name].endswith(".csv"):
-                with (folder / self._files[name]).open("a", encoding="utf-8", newline="\n") as file:
-                    file.write(to_csv(table, header=False))
+                write_csv(table, folder / self._files[name], append=True)
             else:
-                write_files(folder, {part_name(name, self._written): partial(to_parquet, table)})
+                write_files(folder, {part_name(name, self._written): partial(write_parquet, table)})
 
     def cut_short(self, error: BaseException) -> RunData:
         """Store the steps so far, say so in a note on `error`, and return them."""

@@ -14,7 +14,7 @@ import pytest
 
 import cosim
 from cosim.report.charts import thinned
-from cosim.runs.frames import to_csv
+from cosim.runs.frames import write_csv
 from support import ROOT, TWO_BUS, VILLAGE, cli, plain_opendss, scenario, write
 
 MARKUP = "</script><img src=x onerror=console.error(1)><a href='http://localhost/'>x</a>"
@@ -154,4 +154,5 @@ def test_a_long_table_is_written_as_pandas_writes_it():
     values = np.random.default_rng(1).normal(size=len(times))
     table = pd.DataFrame({"kw": np.where(values > 2, np.nan, values), "on": values > 0, "bus": 'a,"b'}, index=times)
     expected = table.set_axis([time.isoformat() for time in times]).to_csv(index_label="time", lineterminator="\n")
-    assert to_csv(table).splitlines() == expected.splitlines()
+    write_csv(table, Path("table.csv"))
+    assert Path("table.csv").read_text("utf-8").splitlines() == expected.splitlines()
