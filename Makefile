@@ -5,7 +5,7 @@ BIN := .venv/bin
 .PHONY: demo test lint docs
 
 demo: .venv/installed
-	$(BIN)/cosim plan pompern2023-33
+	$(BIN)/cosim plan examples/town/study.toml
 
 test: .venv/installed-dev
 	$(BIN)/pytest -q -n 2 --dist worksteal
