@@ -16,9 +16,11 @@ T = TypeVar("T", bound=Controller | FleetController)
 
 
 class _Builtin(Controller):
-    def __init__(self, given: Any, first: bool) -> None:
-        self.given, self.first = given, first
-        self.lines = [given.line] if getattr(given, "line", None) else []
+    """A rule with its `settings` from the scenario. `first` says whether it is the first in its battery's list."""
+
+    def __init__(self, settings: Any, first: bool) -> None:
+        self.settings, self.first = settings, first
+        self.lines = [settings.line] if getattr(settings, "line", None) else []
 
     def metered(self, seen: Observation) -> Flow:
         return seen.lines[self.lines[0]] if self.lines else seen.feeder
@@ -37,7 +39,7 @@ class PeakShaving(_Builtin):
     """Discharges above a limit on import, and recharges below it."""
 
     def control(self, seen: Observation) -> float:
-        limit, below = self.given.limit_kw, self.given.charge_below_kw
+        limit, below = self.settings.limit_kw, self.settings.charge_below_kw
         if self.idle_kw(seen) > limit:
             return self.idle_kw(seen) - limit
         return _within(seen, min(self.idle_kw(seen) - (limit if below is None else below), 0))
@@ -47,7 +49,7 @@ class ExportLimit(_Builtin):
     """Charges what would be exported beyond a limit."""
 
     def control(self, seen: Observation) -> float:
-        return min(self.idle_kw(seen) + self.given.limit_kw, seen.max_discharge_kw)
+        return min(self.idle_kw(seen) + self.settings.limit_kw, seen.max_discharge_kw)
 
 
 class SelfConsumption(_Builtin):
@@ -55,7 +57,7 @@ class SelfConsumption(_Builtin):
 
     def control(self, seen: Observation) -> float:
         net = self.idle_kw(seen)
-        return _within(seen, net if net > 0 else min(net + self.given.export_limit_kw, 0))
+        return _within(seen, net if net > 0 else min(net + self.settings.export_limit_kw, 0))
 
 
 class TimeOfUse(_Builtin):
@@ -65,7 +67,7 @@ class TimeOfUse(_Builtin):
     _range: tuple[float, float] | None = None
 
     def control(self, seen: Observation) -> float:
-        low, high = self.given.charge_below, self.given.discharge_above
+        low, high = self.settings.charge_below, self.settings.discharge_above
         if low is None or high is None:
             # Near the end of the run the forecast is cut short, so the range of the day before stands.
             ahead = seen.forecast("price")
@@ -74,7 +76,7 @@ class TimeOfUse(_Builtin):
             least, most = self._range
             margin = 0.1 * (most - least) or -np.inf
             low, high = least + margin if low is None else low, most - margin if high is None else high
-        power = self.given.power_kw or seen.kw
+        power = self.settings.power_kw or seen.kw
         return _within(seen, power * ((seen.price >= high) * 1.0 - (seen.price <= low)))
 
 
@@ -86,9 +88,9 @@ class PvSmoothing(_Builtin):
 
     def control(self, seen: Observation) -> float:
         if self._past is None:
-            steps = max(round(self.given.window_minutes / 60 / seen.step_hours), 1)
+            steps = max(round(self.settings.window_minutes / 60 / seen.step_hours), 1)
             self._past, self._soc = deque([seen.pv_kw] * (steps - 1), steps - 1), seen.soc
-        restoring = (seen.soc - self._soc) * seen.kwh / (self.given.restore_hours or np.inf)
+        restoring = (seen.soc - self._soc) * seen.kwh / (self.settings.restore_hours or np.inf)
         return (sum(self._past) + seen.pv_kw) / (len(self._past) + 1) - seen.pv_kw + restoring
 
     def finish_step(self, seen: Observation) -> None:
@@ -98,7 +100,7 @@ class PvSmoothing(_Builtin):
 
 class _OnCurve(_Builtin):
     def share(self, seen: Observation) -> float:
-        voltages, shares = np.array(self.given.curve).T
+        voltages, shares = np.array(self.settings.curve).T
         return float(np.interp(seen.voltage_pu, voltages, shares))
 
 
@@ -122,7 +124,7 @@ class PowerFactor(_Builtin):
     feedback = False
 
     def control(self, seen: Observation) -> SetPoint:
-        factor = self.given.power_factor
+        factor = self.settings.power_factor
         p_kw = copysign(min(abs(seen.requested_kw), abs(factor) * seen.kva), seen.requested_kw)
         return SetPoint(p_kw, p_kw * copysign(tan(acos(abs(factor))), factor))
 
