@@ -151,7 +151,8 @@ def reasons(result: StudyResult) -> Iterator[str]:
     gains = sorted(
         ((objective.baseline_terms[name] - cost, name) for name, cost in objective.terms.items()), reverse=True
     )
-    gains = [(gain, name) for gain, name in gains[:3] if gain > 0.02 * gains[0][0] > 0]
+    largest_change = max((abs(gain) for gain, _ in gains), default=0.0)
+    gains = [(gain, name) for gain, name in gains[:3] if gain > max(0.02 * gains[0][0], 1e-4 * largest_change)]
     if gains and result.batteries:
         parts = (f"{over_the_run(result, gain)} on {_lower(term_label(result, name))}" for gain, name in gains)
         yield f"It saves {'; '.join(parts)}."
