@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.compiled import compiled
+from cosim.compiled import compiled, inner_loop
 from cosim.flow.control_tables import CURRENT, HIGHEST, IGNORE, KVAR, MEAN, REVERSE, TIME, VOLTAGE
 from cosim_adapters.arrays import Bools, Complexes, Floats
 
@@ -32,7 +32,7 @@ class Queue(NamedTuple):
         return cls(*due, np.zeros((runs, capacitors)), np.zeros((runs, capacitors), bool))  # type: ignore[call-arg]
 
 
-@compiled
+@inner_loop
 def _power_kva(probes: Complexes, span: Any) -> complex:
     total = 0j
     for probe in range(span[0], span[1]):
@@ -40,7 +40,7 @@ def _power_kva(probes: Complexes, span: Any) -> complex:
     return total
 
 
-@compiled
+@inner_loop
 def _magnitude(probes: Complexes, span: Any, choice: float, row: int) -> float:
     """The magnitude of the span's voltages (row 0) or currents (row 1)."""
     result = abs(probes[2 * span[0] + row])
@@ -50,7 +50,7 @@ def _magnitude(probes: Complexes, span: Any, choice: float, row: int) -> float:
     return result / (span[1] - span[0]) if choice == MEAN else result
 
 
-@compiled
+@inner_loop
 def _wanted_steps(regulator: Any, state: Floats, volts: float, local_volts: float) -> tuple[bool, float, float]:
     """Whether the regulator is out of its band, the steps that it wants to move, and its delay."""
     ratio, direction = state[regulator.tap], int(state[regulator.reversed])
@@ -68,7 +68,7 @@ def _wanted_steps(regulator: Any, state: Floats, volts: float, local_volts: floa
     return True, -steps if backwards or regulator.ratio_per_volt < 0 else steps, regulator.delay_s / hurry
 
 
-@compiled
+@inner_loop
 def _wanted_switching(control: Any, state: Floats, probes: Complexes, hour: float) -> float:
     """`_CLOSE`, `_OPEN` or 0."""
     closed = state[control.steps[0] : control.steps[1]].sum()
@@ -94,7 +94,7 @@ def _wanted_switching(control: Any, state: Floats, probes: Complexes, hour: floa
     return _CLOSE if on and closed < control.steps[1] - control.steps[0] else 0.0
 
 
-@compiled
+@inner_loop
 def _queue_regulator(
     regulator: Any, index: int, queue: Queue, run: int, state: Floats, probes: Complexes, sensed: Floats
 ) -> float:
@@ -114,7 +114,7 @@ def _queue_regulator(
     return steps
 
 
-@compiled
+@inner_loop
 def _queue_capacitor(control: Any, index: int, queue: Queue, run: int, wanted: float) -> None:
     queue.switching[run, index] = wanted
     if not wanted:
@@ -124,7 +124,7 @@ def _queue_capacitor(control: Any, index: int, queue: Queue, run: int, wanted: f
         queue.switch_due_s[run, index] = on_delay_s if wanted == _CLOSE else control.off_delay_s
 
 
-@compiled
+@inner_loop
 def _move_tap(regulator: Any, state: Floats, steps: float) -> None:
     """Seven tenths of the way, and one step at least."""
     count = min(max(np.trunc(0.7 * abs(steps * regulator.step) / regulator.step), 1.0), regulator.most_steps)
@@ -132,7 +132,7 @@ def _move_tap(regulator: Any, state: Floats, steps: float) -> None:
     state[regulator.tap] = np.round(min(max(ratio, regulator.limits[0]), regulator.limits[1]), 10)
 
 
-@compiled
+@inner_loop
 def _switch(control: Any, state: Floats, closing: bool) -> None:
     last = control.steps[0] - 1
     for step in range(control.steps[0], control.steps[1]):

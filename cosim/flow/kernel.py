@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.compiled import compiled, inlined
+from cosim.compiled import compiled, inlined, inner_loop
 from cosim.flow.lanes import (
     WIDTH,
     absolute,
@@ -129,9 +129,13 @@ class _Work(NamedTuple):
     states: Floats
     held_volts: Floats
     spare: Floats
+    before: Floats
+    """`change` of the last iteration, while it is damped."""
+    guess: Ints
+    """Of each lane."""
 
 
-@inlined
+@compiled
 def _work(rows: int) -> Floats:
     """Zeros on a cache-line boundary."""
     buffer = np.zeros(rows * WIDTH + 8)
@@ -191,7 +195,7 @@ def _any_voltage(branch: Any, curve: Any, u: Any, in_band: Any) -> Any:
     return if_at_most(u, branch.low, 1.0, factor)
 
 
-@compiled
+@inner_loop
 def _draw(
     system: System, devices: Devices, active: Ints, multipliers: Floats, change: Floats, currents: Floats
 ) -> tuple[Any, Any]:
@@ -223,7 +227,7 @@ def _draw(
     return kw, kvar
 
 
-@compiled
+@inner_loop
 def _substitute(system: System, currents: Floats, change: Floats) -> Any:
     """Solve for `change` and clear `currents`. Returns the square of the largest move of a voltage."""
     size = len(system.no_load)
@@ -247,7 +251,7 @@ def _substitute(system: System, currents: Floats, change: Floats) -> Any:
     return moved
 
 
-@compiled
+@inner_loop
 def _compensate(system: System, states: Floats, change: Floats, spare: Floats, currents: Floats) -> None:
     """Renew the unknowns of taps and capacitors from the last solution, and subtract what they draw."""
     for row in range(len(system.gains)):
@@ -264,7 +268,7 @@ def _compensate(system: System, states: Floats, change: Floats, spare: Floats, c
         store(currents, at + 1, load(currents, at + 1) + im)
 
 
-@compiled
+@inner_loop
 def _regulated(probes: Meters, regulator: Any, states: Floats, change: Floats) -> tuple[Any, Any]:
     """A regulator's voltage after line-drop compensation, and that of its winding."""
     best, re, im, x, y = spread(-np.inf), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
@@ -283,7 +287,7 @@ def _regulated(probes: Meters, regulator: Any, states: Floats, change: Floats) -
     return absolute(sqrt(re * re + im * im) - z * sqrt(x * x + y * y)), sqrt(local[0] * local[0] + local[1] * local[1])
 
 
-@compiled
+@inner_loop
 def _hold_voltages(probes: Meters, regulators: Regulators, work: _Work) -> None:
     """Move each tap smoothly, within its limits, to where its regulator has the voltage to hold.
 
@@ -306,7 +310,7 @@ def _hold_voltages(probes: Meters, regulators: Regulators, work: _Work) -> None:
             store(lacking, other, load(lacking, other) - regulators.coupling[other, index] * (moved - ratio))
 
 
-@compiled
+@inner_loop
 def _on_curves(plants: Plants, index: int, available: float, cut: float, volts: float, fed: complex) -> complex:
     """The output at which an inverter's curves meet the feeder, which has `volts` at `fed`. By regula falsi."""
     ratings, curves, sensitivity = plants.ratings[index], plants.curves[index], np.conj(plants.sensitivity[index])
@@ -329,7 +333,7 @@ def _on_curves(plants: Plants, index: int, available: float, cut: float, volts: 
     return kva
 
 
-@compiled
+@inner_loop
 def _steer(
     system: System, devices: Devices, plants: Plants, multipliers: Floats, change: Floats, spare: Floats, first: bool
 ) -> None:
@@ -352,13 +356,13 @@ def _steer(
             multipliers[port, lane], multipliers[port + 1, lane] = beyond.real, beyond.imag
 
 
-@compiled
+@inner_loop
 def _iterate(
     system: System, devices: Devices, plants: Plants, regulators: Regulators, active: Ints, work: _Work
 ) -> Any:
     """Returns the square of the last move, and the kW and kvar drawn at the last voltages."""
     change, currents, multipliers = work.change, work.currents, work.multipliers
-    moved, before = spread(np.inf), change[:0].copy()
+    moved, before, is_damped = spread(np.inf), work.before, False
     patience = 5 if len(system.gains) or len(plants.rows) else 0  # their first moves need not shrink
     for iteration in range(MAX_ITERATIONS):
         if iteration < _TAP_ITERATIONS:
@@ -368,19 +372,21 @@ def _iterate(
         _draw(system, devices, active, multipliers, change, currents)
         last, moved = moved, _substitute(system, currents, change)
         # Where loads near the impedance of the lines, the iteration overshoots. Go part of the way from then on.
-        for row in range(len(before)):
+        for row in range(len(before) if is_damped else 0):
             damped = 0.55 * load(change, row) + 0.45 * load(before, row)
             store(change, row, damped)
             store(before, row, damped)
         if all_at_most(moved, TOLERANCE_PU**2):
             break
-        if not len(before) and iteration >= patience and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
-            before = change.copy()
+        if not is_damped and iteration >= patience and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
+            is_damped = True
+            for row in range(len(before)):
+                store(before, row, load(change, row))
     kw, kvar = _draw(system, devices, active, multipliers, change, currents)
     return moved, kw, kvar
 
 
-@compiled
+@inner_loop
 def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
     kw, kvar = spread(0.0), spread(0.0)
     for row in range(len(meters.label)):
@@ -390,7 +396,7 @@ def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
     return kw, kvar
 
 
-@compiled
+@inner_loop
 def _loading(meters: Meters, change: Floats) -> Any:
     """The loading of the worst element, summed over the lines, and of the last element."""
     worst, total, element, last = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
@@ -405,7 +411,7 @@ def _loading(meters: Meters, change: Floats) -> Any:
     return sqrt(worst), total, sqrt(last)
 
 
-@compiled
+@inner_loop
 def _unbalance(system: System, triples: Ints, change: Floats) -> Any:
     worst = spread(0.0)
     for bus in range(len(triples)):
@@ -419,7 +425,7 @@ def _unbalance(system: System, triples: Ints, change: Floats) -> Any:
     return 100.0 * sqrt(worst)
 
 
-@compiled
+@inner_loop
 def _magnitudes(system: System, watched: Watched, change: Floats, buses: Floats) -> Any:
     """Fill `buses`. Returns the lowest and the highest voltage, and the summed deviation."""
     low, high, deviation = spread(np.inf), spread(0.0), spread(0.0)
@@ -466,10 +472,9 @@ def _gather(
     return count
 
 
-@compiled
+@inner_loop
 def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, work: _Work) -> None:
-    size, change = len(system.no_load), work.change
-    guess = np.empty(WIDTH, np.uint64)
+    size, change, guess = len(system.no_load), work.change, work.guess
     for lane in range(WIDTH):
         row = min(lane, len(cases) - 1)
         step = cases[row] % len(conditions.guess_of_step)
@@ -490,7 +495,7 @@ def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, 
             change[at, lane], change[at + np.uint64(1), lane] = value.real, value.imag
 
 
-@compiled
+@inner_loop
 def _read_controls(system: System, regulators: Any, work: _Work, cases: Cases, first: int) -> None:
     lanes, spare = min(len(cases.number) - first, WIDTH), work.spare
     for lane in range(lanes):
@@ -527,8 +532,9 @@ def solve_cases(
     table, further = conditions.multipliers, 2 * len(system.gains)
     change, multipliers = _work(2 * len(system.no_load) + further), _work(table.shape[1] + 2 * len(devices.port_starts))
     states, held_volts = _work(cases.states.shape[1]), _work(conditions.held_volts.shape[1])
+    currents, spare = _work(2 * len(system.no_load)), _work(further + len(held_volts) + 2)
     work = _Work(
-        change, _work(2 * len(system.no_load)), multipliers, states, held_volts, _work(further + len(held_volts) + 2)
+        change, currents, multipliers, states, held_volts, spare, _work(len(change)), np.empty(WIDTH, np.uint64)
     )
     figures, buses = _work(len(FIGURES)), _work(len(watched.starts))
     active = np.arange(len(devices.branches))

@@ -49,7 +49,11 @@ def in_browser(page):
         *["--no-sandbox"] * (os.geteuid() == 0),
     ]
     done = subprocess.run(
-        [browser, *flags, Path(page).absolute().as_uri()], capture_output=True, text=True, check=True, timeout=120
+        [browser, *flags, Path(page).absolute().as_uri()],
+        capture_output=True,
+        encoding="utf-8",
+        check=True,
+        timeout=120,
     )
     assert [line[:300] for line in done.stderr.splitlines() if ":CONSOLE" in line] == []
     return re.sub(r"(?s)<script>.*?</script>", "", done.stdout)
