@@ -123,9 +123,9 @@ def copies(folder: Path, count: int) -> Case:
 def scaling(folder: Path) -> list[list[object]]:
     day, longer = (load_case("ieee33-unbalanced", {"time": {"steps": steps}}) for steps in (240, 2400))
     jobs = {
-        "one": batch(day, "18", 200)[0],
-        "threads": batch(day, "18", 200, threads=2)[0],
-        "steps": batch(longer, "18", 200)[0],
+        "one": batch(day, "18", 1000)[0],
+        "threads": batch(day, "18", 1000, threads=2)[0],
+        "steps": batch(longer, "18", 1000)[0],
         "small": batch(copies(folder, 3), "0_99", 100)[0],
         "large": batch(copies(folder, 30), "0_99", 100)[0],
     }

@@ -41,7 +41,7 @@ class FlowLog:
     ) -> None:
         self._tell = tell
         self._network, self._shape, self._detail = network, (candidates, steps), detail
-        self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=float)
+        self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=bool)
         self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
         self._waiting: list[Reading] = []
         self._arrays: Arrays = {}
@@ -82,7 +82,8 @@ class FlowLog:
         if self._tell:
             self._tell(self._done, volts, loading, self._waiting[0].dead)
         if Detail.LOADING in self._detail:
-            figures |= {"loading_max_pct": loading.max(axis=1, initial=0.0), "loading_sum_pct": loading @ self._is_line}
+            figures["loading_max_pct"] = loading.max(axis=1, initial=0.0)
+            figures["loading_sum_pct"] = loading[:, self._is_line].sum(axis=1)
             figures |= {"monitored_loading_pct": loading[:, -1]} if self._network.grid.monitored else {}
         for name, values in figures.items():
             if name not in self._arrays:
@@ -117,7 +118,8 @@ def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], de
         }
         if Detail.UNBALANCE in detail:
             # The larger sequence is the positive one, whichever way the phases are numbered.
-            first, second = np.abs(per_unit[:, triples].reshape(-1, 3) @ _SEQUENCES).T.reshape(2, len(volts), -1)
+            # A matrix product would wake BLAS's threads, which then spin on every core between the blocks.
+            first, second = np.abs(np.einsum("cbp,ps->scb", per_unit[:, triples], _SEQUENCES))
             ratio = np.minimum(first, second) / (np.maximum(first, second) + 1e-30)
             figures["unbalance_pct"] = 100 * ratio.max(axis=1, initial=0.0)
     if Detail.BUSES in detail:
