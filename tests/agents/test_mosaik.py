@@ -208,7 +208,8 @@ def test_results_stream_to_disk_and_ctrl_c_leaves_them_readable():
     result = json.loads(Path("out/result.json").read_text("utf-8"))
     assert (process.returncode, result["status"]) == (130, "interrupted")
     assert 0 < len(pd.read_csv("out/timeseries.csv").dropna()) == result["steps_done"] < 400_000
-    assert message.startswith("Interrupted. The ")
+    assert message.startswith("Interrupted. ")  # and where, if the signal fell into the controller
+    assert f"The {result['steps_done']} steps that were done are in out." in message
 
 
 def test_a_failed_run_leaves_an_earlier_one_whole():
