@@ -1,7 +1,7 @@
 """A whole `cosim plan` over an hourly year, against one plain yearly run of the feeder in OpenDSS.
 
 The plain run has OpenDSS's own tolerance, and reads nothing back. Name feeders to run only those, and give a number
-for fewer steps. A year on the 8500-node feeder takes about an hour.
+for fewer steps. A year on the 8500-node feeder takes about 20 minutes.
 """
 
 import json

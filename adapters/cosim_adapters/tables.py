@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import unicodedata
+import warnings
 from collections import Counter
 from collections.abc import Collection, Container, Sequence
 from contextlib import suppress
@@ -188,17 +189,20 @@ def _in_bulk(sample: Table, lines: list[str]) -> Table:
         for c, cell in enumerate(sample.rows[0])
         if not _NUMBER[mark or "."].fullmatch(cell) or (len(cell) > 7 and cell.isdigit())
     ]
-    frame = pd.read_csv(
-        io.BytesIO("\n".join(body).encode()),
-        sep=sample.separator,
-        header=None,
-        decimal=mark or ".",
-        skipinitialspace=True,
-        keep_default_na=False,
-        na_values={c: [""] for c in range(len(sample.names)) if c not in worded},
-        dtype=dict.fromkeys(worded, str),
-        low_memory=False,
-    )
+    # Blocks are twice as fast, but pandas drops surplus cells in a block's first row without a word.
+    in_blocks = all(line.count(sample.separator) < len(sample.names) for line in body)
+    with warnings.catch_warnings(action="ignore", category=pd.errors.DtypeWarning):  # such columns are read by cell
+        frame = pd.read_csv(
+            io.BytesIO("\n".join(body).encode()),
+            sep=sample.separator,
+            header=None,
+            decimal=mark or ".",
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values={c: [""] for c in range(len(sample.names)) if c not in worded},
+            dtype=dict.fromkeys(worded, str),
+            low_memory=in_blocks,
+        )
     if frame.shape != (len(body), len(sample.names)):
         raise ValueError
     parsed: dict[int, Any] = {c: [cell.strip() for cell in frame[c].fillna("").tolist()] for c in worded}
