@@ -1,6 +1,7 @@
 """Our simulators among other people's."""
 
 import json
+import re
 import runpy
 import signal
 import subprocess
@@ -208,8 +209,8 @@ def test_results_stream_to_disk_and_ctrl_c_leaves_them_readable():
     result = json.loads(Path("out/result.json").read_text("utf-8"))
     assert (process.returncode, result["status"]) == (130, "interrupted")
     assert 0 < len(pd.read_csv("out/timeseries.csv").dropna()) == result["steps_done"] < 400_000
-    assert message.startswith("Interrupted. ")  # and where, if the signal fell into the controller
-    assert f"The {result['steps_done']} steps that were done are in out." in message
+    where = r"(It was in the controller time_of_use of battery b1, at \S+ \(step \d+\)\. )?"  # if the signal fell there
+    assert re.match(rf"Interrupted\. {where}The {result['steps_done']} steps that were done are in out\.", message)
 
 
 def test_a_failed_run_leaves_an_earlier_one_whole():
