@@ -6,6 +6,7 @@ from common import print_table, public_circuit
 
 import cosim
 from cosim.scenario.loading import load_case
+from cosim_adapters.levels import primary_buses
 
 JULY = {"loads": {"profile": "builtin:year-load"}, "time": {"start": "2026-07-01T00:00:00", "steps": 720}}
 SITES_AT_ONCE = 22
@@ -25,7 +26,7 @@ def best_of(master: str, groups: list[list[str]]) -> list[object]:
 
 def main() -> None:
     if master := public_circuit("123Bus/IEEE123Master.dss"):
-        buses = load_case(master).network.primary_buses()
+        buses = primary_buses(load_case(master).network)
         groups = [buses[first : first + SITES_AT_ONCE] for first in range(0, len(buses), SITES_AT_ONCE)]
         print_table(
             ["Sites sized", "Seconds", "Bus", "Saving"],

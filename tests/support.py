@@ -102,7 +102,7 @@ def scaled(network, multipliers):
 def in_both_engines(model, demand, injections=None):
     """OpenDSS with live controls, and the batch engine at the taps that they chose."""
     injections, history = injections or Injections.single([], np.zeros((0, demand.steps))), History()
-    reference = OpenDSSEngine(model, demand).solve(injections, EVERYTHING, history)
+    reference = OpenDSSEngine(model, demand).solve(injections, EVERYTHING, history=history)
     if all(load.model in (1, 2, 5, 8) for load in model.network.loads):  # the others can have two solutions
         history.voltages_pu = {0: model.network.grid.no_load_volts / model.network.base_volts}
     return reference, BatchEngine(model.network, demand, history).solve(injections, EVERYTHING)

@@ -26,6 +26,8 @@ class History:
     """Steps in which the controls kept hunting."""
     switchings: dict[str, int] = field(default_factory=dict)
     """What fuses, reclosers, relays and switch controls did, in words, with the first step in which they did."""
+    trips: dict[str, int] = field(default_factory=dict)
+    """The fuses, reclosers and relays that opened, with the first step in which they did."""
     injected_kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step, what batteries and other simulators fed in."""
     pv_commanded: set[int] = field(default_factory=set)

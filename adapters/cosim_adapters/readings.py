@@ -2,20 +2,21 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim_adapters.arrays import Arrays, Complexes, Floats
+from cosim_adapters.arrays import Arrays, Bools, Complexes, Floats, Ints
 from cosim_adapters.controls import Positions
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail, FlowResult
 
 _A = np.exp(2j * np.pi / 3)
 _SEQUENCES = np.array([[1, 1], [_A, _A**2], [_A**2, _A]])
 _VALUES_PER_BLOCK = 50_000
-Observer = Callable[[int, Complexes, Floats, frozenset[str]], None]
-"""Told each block of readings: the index of its first, its volts and loadings, and its dead buses."""
+Observer = Callable[[int, Complexes, Floats], None]
+"""Told each block of readings: the index of its first, its volts, and its gauges' magnitudes (NaN where dead)."""
 
 
 class Reading(NamedTuple):
@@ -25,8 +26,8 @@ class Reading(NamedTuple):
     import_kva: complex
     loss_kva: complex
     volts: Complexes
-    loading_pct: Floats | None = None
-    """Of each element in `Grid.rated`."""
+    currents_pct: Complexes | None = None
+    """Of each of `Grid.ammeters`."""
     dead: frozenset[str] = frozenset()
     """Buses that an outage has cut off. They are left out, or count as 1 pu where every bus needs a value."""
     positions: Positions = ()
@@ -37,9 +38,16 @@ class FlowLog:
     """Takes readings candidate by candidate and step by step. It reduces them in blocks, which is much faster."""
 
     def __init__(
-        self, network: Network, candidates: int, steps: int, detail: Detail, tell: Observer | None = None
+        self,
+        network: Network,
+        candidates: int,
+        steps: int,
+        detail: Detail,
+        gauging: Gauging | None = None,
+        tell: Observer | None = None,
     ) -> None:
-        self._tell = tell
+        self._gauging, self._tell = gauging, tell
+        self.needs_currents = bool(gauging or tell or detail & (Detail.LOADING | Detail.GAUGES))
         self._network, self._shape, self._detail = network, (candidates, steps), detail
         self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=bool)
         self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
@@ -64,7 +72,7 @@ class FlowLog:
     def _reduce(self) -> None:
         if not self._waiting:
             return
-        converged, imported, lost, volts, loading = (
+        converged, imported, lost, volts, currents_pct = (
             np.array(values) for values in list(zip(*self._waiting, strict=True))[:5]
         )
         figures = {
@@ -79,38 +87,67 @@ class FlowLog:
             figures["positions"] = np.array([reading.positions for reading in self._waiting])
         if self._waiting[0].curtailed_kw is not None:
             figures["curtailed_kw"] = np.array([reading.curtailed_kw for reading in self._waiting])
-        if self._tell:
-            self._tell(self._done, volts, loading, self._waiting[0].dead)
-        if Detail.LOADING in self._detail:
-            figures["loading_max_pct"] = loading.max(axis=1, initial=0.0)
-            figures["loading_sum_pct"] = loading[:, self._is_line].sum(axis=1)
-            figures |= {"monitored_loading_pct": loading[:, -1]} if self._network.grid.monitored else {}
+        if self.needs_currents:
+            with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
+                figures |= self._gauge_figures(volts, currents_pct)
         for name, values in figures.items():
             if name not in self._arrays:
                 self._arrays[name] = np.zeros((self._shape[0] * self._shape[1], *values.shape[1:]), values.dtype)
             self._arrays[name][self._done : self._done + len(values)] = values
         self._done, self._waiting = self._done + len(self._waiting), []
 
+    def _gauge_figures(self, volts: Complexes, currents_pct: Complexes) -> Arrays:
+        network, figures = self._network, Arrays()
+        phasors = np.hstack([network.supply.phasors_pu(volts), currents_pct])
+        magnitudes = np.abs(phasors)
+        magnitudes[:, np.flatnonzero(~_live(network, self._waiting[0].dead).nodes)] = np.nan
+        if self._tell:
+            self._tell(self._done, volts, magnitudes)
+        if Detail.GAUGES in self._detail:
+            figures["gauges"] = phasors
+        if self._gauging:
+            steps = (self._done + np.arange(len(volts))) % self._shape[1]
+            figures["worst_excess"], figures["summed_excess"] = self._gauging.excess(magnitudes, steps)
+        if Detail.LOADING in self._detail:
+            loading = element_loadings_pct(network, magnitudes)
+            figures["loading_max_pct"] = loading.max(axis=1, initial=0.0)
+            figures["loading_sum_pct"] = loading[:, self._is_line].sum(axis=1)
+            figures |= {"monitored_loading_pct": loading[:, -1]} if network.grid.monitored else {}
+        return figures
+
+
+def element_loadings_pct(network: Network, magnitudes: Floats) -> Floats:
+    """From [case, gauge] to [case, element of `Grid.rated`], where each element counts with its worst phase."""
+    starts = len(network.phase_nodes) + network.grid.rated_starts
+    return np.maximum.reduceat(magnitudes[:, : starts[-1]], starts[:-1], axis=1)
+
+
+class _Live(NamedTuple):
+    """What no outage has cut off."""
+
+    nodes: Bools
+    """Among the phase nodes."""
+    buses: Bools
+    counts: Ints
+    """Of the phase nodes at each live bus."""
+    triples: Ints
+
 
 @lru_cache(4)
-def _live(network: Network, dead: frozenset[str]) -> tuple[Any, ...]:
-    buses = [nodes for bus, nodes in network.bus_phases.items() if bus not in dead]
-    triples = np.array([nodes for nodes in buses if len(nodes) == 3], dtype=int).reshape(-1, 3)
-    return (
-        np.concatenate(buses),
-        np.array(list(map(len, buses))),
-        triples,
-        [bus not in dead for bus in network.bus_phases],
-    )
+def _live(network: Network, dead: frozenset[str]) -> _Live:
+    is_live = np.array([bus not in dead for bus in network.bus_phases])
+    counts = np.array([len(nodes) for nodes in network.bus_phases.values()])
+    triples = network.three_phase_nodes[is_live[counts == 3]]
+    return _Live(is_live.repeat(counts), is_live, counts[is_live], triples)
 
 
 def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], detail: Detail) -> Arrays:
     """Reduce [case, node] voltages to figures, under the names of `FlowResult`."""
-    nodes, counts, triples, live = _live(network, dead)
+    live = _live(network, dead)
     with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-        per_unit = volts / network.base_volts
-        phases, buses = np.abs(per_unit[:, nodes]), np.ones((len(volts), len(live)))
-        buses[:, live] = np.add.reduceat(phases, np.cumsum(counts) - counts, axis=1) / counts
+        phases = np.abs(network.supply.phasors_pu(volts))[:, live.nodes]
+        buses = np.ones((len(volts), len(live.buses)))
+        buses[:, live.buses] = np.add.reduceat(phases, np.cumsum(live.counts) - live.counts, axis=1) / live.counts
         figures = {
             "v_min_pu": phases.min(axis=1),
             "v_max_pu": phases.max(axis=1),
@@ -119,11 +156,11 @@ def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], de
         if Detail.UNBALANCE in detail:
             # The larger sequence is the positive one, whichever way the phases are numbered.
             # A matrix product would wake BLAS's threads, which then spin on every core between the blocks.
-            first, second = np.abs(np.einsum("cbp,ps->scb", per_unit[:, triples], _SEQUENCES))
+            first, second = np.abs(np.einsum("cbp,ps->scb", volts[:, live.triples], _SEQUENCES))
             ratio = np.minimum(first, second) / (np.maximum(first, second) + 1e-30)
             figures["unbalance_pct"] = 100 * ratio.max(axis=1, initial=0.0)
+        if Detail.NODES in detail:
+            figures["node_voltage_pu"] = volts / network.base_volts
     if Detail.BUSES in detail:
         figures["bus_voltage_pu"] = buses
-    if Detail.NODES in detail:
-        figures["node_voltage_pu"] = per_unit
     return figures

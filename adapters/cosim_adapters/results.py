@@ -8,6 +8,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from cosim_adapters.arrays import Arrays, Bools, Complexes, Floats, Ints
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.network import Network, Port
 
 TOLERANCE_PU = 1e-8
@@ -24,6 +25,7 @@ class Detail(Flag):
     BUSES = auto()
     NODES = auto()
     TAPS = auto()
+    GAUGES = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +118,7 @@ class Injections:
 
 @dataclass(frozen=True, eq=False)
 class FlowResult:
-    """Power flows, as [candidate, step] arrays. Voltages cover energised phase nodes only.
+    """Power flows, as [candidate, step] arrays. Voltages are the customers', at energised phase nodes only.
 
     Where `converged` is false, the other figures mean nothing.
     """
@@ -141,7 +143,13 @@ class FlowResult:
     bus_voltage_pu: Floats | None = None
     """[candidate, step, bus], in the order of `Network.bus_phases`."""
     node_voltage_pu: Complexes | None = None
-    """[candidate, step, node], for all nodes."""
+    """[candidate, step, node]: to earth, for all nodes."""
+    gauges: Complexes | None = None
+    """[candidate, step, gauge]: every phasor that a limit can apply to. See `cosim_adapters.gauges`."""
+    worst_excess: Floats | None = None
+    """[candidate, step, watch]: how far the worst of a watch's gauges is beyond its own bound, in pu or in percent."""
+    summed_excess: Floats | None = None
+    """Likewise, the weighted sum over those that are beyond."""
     positions: Floats | None = None
     """[candidate, step, position] of taps and capacitors. Like the next two, only on a feeder with controls."""
     tap_operations: Floats | None = None
@@ -175,7 +183,9 @@ class Engine(Protocol):
     name: str
     power_flows: int
 
-    def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult: ...
+    def solve(
+        self, injections: Injections, detail: Detail = Detail.NONE, gauging: Gauging | None = None
+    ) -> FlowResult: ...
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "Engine":
         """An engine for some of the steps, perhaps under another demand."""

@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim_adapters.arrays import Complexes
-from cosim_adapters.network import GROUND, Grid, Port
-
-_PORTS_AT_ONCE = 200
+from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.grid import GROUND, Grid
+from cosim_adapters.network import Network, Port
 
 
 def legs_of(grid: Grid, ports: Sequence[Port]) -> tuple[Any, Any]:
@@ -42,8 +41,8 @@ class Sensitivity:
         """[port, port]: of the first's voltage in pu, to the second's power."""
         return self.of(self._magnitudes.toarray())
 
-    def at_own_port(self) -> Complexes:
-        """The diagonal of `mutual`, which measures the electrical distance from the source."""
-        parts = (slice(first, first + _PORTS_AT_ONCE) for first in range(0, self.amps.shape[1], _PORTS_AT_ONCE))
-        rows = sparse.csr_array(self._magnitudes)
-        return np.concatenate([(rows[p] @ self._grid.lu.solve(self.amps[:, p].toarray())).diagonal() for p in parts])
+
+def distances(network: Network, ports: Sequence[Port]) -> Floats:
+    """How far each port is from the source electrically: about its own rise in pu for each VA that it feeds in."""
+    impedance = network.supply.descent.impedance
+    return np.array([impedance[network.grid.bus_index(port.bus)] / len(port.pairs) for port in ports])

@@ -10,7 +10,8 @@ from cosim.agents.agent import Model, by_phase
 from cosim.agents.live_feeder import LiveFeeder
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import Element, Port
+from cosim_adapters.grid import Element
+from cosim_adapters.network import Port
 from cosim_adapters.readings import Reading, voltage_figures
 from cosim_adapters.results import Detail
 
@@ -57,16 +58,24 @@ class Bus:
         self._nodes = {
             int(numbers[n]): n for n in network.bus_phases[self.port.bus] if not phases or numbers[n] in phases
         }
-        self._base = float(network.base_volts[self.port.pairs[0][0]])
         self.ports = {0: self.port} | {
             int(numbers[p[0]]): Port(self.port.bus, (p,), self.port.volts) for p in self.port.pairs
         }
         self.held: dict[tuple[str, str], float] = {}
 
-    def phasors(self, phase: int) -> list[complex]:
-        """Per unit, of one phase or (0) of all. A phase that the bus lacks has no voltage."""
-        volts = self.grid.once("volts", self.grid.feeder.volts)
-        return [complex(volts[n]) / self._base for number, n in self._nodes.items() if phase in (0, number)] or [0j]
+    def _nodes_of(self, phase: int) -> list[int]:
+        return [node for number, node in self._nodes.items() if phase in (0, number)]
+
+    def magnitude_pu(self, phase: int) -> float:
+        """The customer's voltage on one phase, or (0) the mean of all. A phase that the bus lacks has none."""
+        supply, nodes = self.grid.feeder.network.supply, self._nodes_of(phase)
+        phasors = self.grid.once("supplied", supply.phasors_pu, self.grid.once("volts", self.grid.feeder.volts))
+        return sum(abs(phasors[supply.position[node]]) for node in nodes) / max(len(nodes), 1)
+
+    def angle_deg(self, phase: int) -> float:
+        """To earth, of one phase or (0) of the first."""
+        volts, nodes = self.grid.once("volts", self.grid.feeder.volts), self._nodes_of(phase)
+        return float(np.angle(volts[nodes[0]], deg=True)) if nodes else 0.0
 
     def powers(self) -> list[tuple[Port, complex]]:
         """What each source feeds in, at its port."""
@@ -119,8 +128,8 @@ MODELS = {
         inputs=list(INJECTIONS),
         triggers=list(INJECTIONS),
         outputs={
-            **_each("Vm", "pu", lambda bus, phase: sum(map(abs, phasors := bus.phasors(phase))) / len(phasors)),
-            **_each("Va", "deg", lambda bus, phase: np.angle(bus.phasors(phase)[0], deg=True)),
+            **_each("Vm", "pu", Bus.magnitude_pu),
+            **_each("Va", "deg", Bus.angle_deg),
             "P[MW]": lambda bus: bus.grid.feeder.bus_kva(bus.port.bus).real / 1000,
             "Q[MVar]": lambda bus: bus.grid.feeder.bus_kva(bus.port.bus).imag / 1000,
         },

@@ -133,7 +133,7 @@ class LiveFeeder:
 
     def _volts_pu(self) -> Floats:
         reading, network = self.reading(), self._case.network
-        volts_pu = np.abs(reading.volts) / network.base_volts
+        volts_pu = network.supply.by_node_pu(reading.volts, network.base_volts)
         for bus in reading.dead:
             volts_pu[network.bus_phases[bus]] = nan
         return volts_pu

@@ -42,7 +42,7 @@ class Recording:
         self._logged: dict[str, Floats] = {}
         self.survey = Survey(case)
         """Up to date once `outcome` or `table` has been read."""
-        self._log = FlowLog(case.network, 1, steps, detail, self.survey.add)
+        self._log = FlowLog(case.network, 1, steps, detail, tell=self.survey.add)
         self.ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
         self._states = np.zeros((len(_STATES), len(batteries), steps))
         self.batteries = dict(zip(_STATES, self._states, strict=True))
@@ -58,7 +58,7 @@ class Recording:
         self._log.append(reading)
         if len(nodes := self.parts.nodes):
             network, voltages_pu = self.case.network, self._voltages_pu[self.steps_done]
-            voltages_pu[:] = np.abs(reading.volts[nodes]) / network.base_volts[nodes]
+            voltages_pu[:] = np.abs(network.supply.phasors_pu(reading.volts)[network.supply.position[nodes]])
             if reading.dead:
                 voltages_pu[np.isin(nodes, [node for bus in reading.dead for node in network.bus_phases[bus]])] = np.nan
         if branch_flows is not None:

@@ -12,6 +12,7 @@ from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target, read_source
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import relative_path
+from cosim_adapters.levels import primary_buses
 
 
 def init(feeder: Target, *, out: Location = "scenario.toml", kv: float | None = None, force: bool = False) -> Path:
@@ -25,7 +26,7 @@ def init(feeder: Target, *, out: Location = "scenario.toml", kv: float | None = 
     if "path" in table:
         table["path"] = relative_path(table["path"], path.resolve().parent)
     buses, peak_kw = (
-        case.network.primary_buses() or list(case.network.bus_phases),
+        primary_buses(case.network) or list(case.network.bus_phases),
         float(case.total_kw("load_kw").max()),
     )
 

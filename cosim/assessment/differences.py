@@ -30,10 +30,13 @@ class Series:
 
     @classmethod
     def of(cls, flow: FlowResult, network: Network, node_voltage_pu: Complexes | None = None) -> "Series":
-        """The series of a power flow's first candidate."""
+        """The series of a power flow's first candidate. Its voltages are to earth, as other simulators give them."""
         magnitudes = np.abs(flow.get("node_voltage_pu")[0] if node_voltage_pu is None else node_voltage_pu).T
         voltages = {network.grid.node_names[node]: magnitudes[node] for node in network.phase_nodes}
-        return cls({name: flow.get(name)[0] for name in _FIGURES}, voltages)
+        figures = {name: flow.get(name)[0] for name in ("import_kw", "loss_kw")}
+        figures["v_min_pu"] = magnitudes[network.phase_nodes].min(axis=0)
+        figures["v_max_pu"] = magnitudes[network.phase_nodes].max(axis=0)
+        return cls(figures, voltages)
 
     def at(self, steps: list[int]) -> "Series":
         return Series(

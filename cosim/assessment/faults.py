@@ -8,7 +8,7 @@ import numpy as np
 from cosim.assessment.topology import Tree
 from cosim.scenario.outages import LineOutages, Reliability
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.network import Element, Grid
+from cosim_adapters.grid import Element, Grid
 
 
 class Fault(NamedTuple):

@@ -4,7 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from cosim_adapters.network import Element, Network
+from cosim_adapters.grid import Element
+from cosim_adapters.levels import primary_buses
+from cosim_adapters.network import Network
 
 
 class Layout:
@@ -40,7 +42,7 @@ class Layout:
         self.phase = (np.array(numbers) - 1) % 3
         """0, 1 or 2 for each of `Network.phase_nodes`."""
         known = {bus: grid.coordinates[bus] for bus in self.parent if bus in grid.coordinates}
-        self.mapped = len(set(known.values())) > max(len(network.primary_buses()) / 2, 1)
+        self.mapped = len(set(known.values())) > max(len(primary_buses(network)) / 2, 1)
         """Whether positions are the feeder's own coordinates."""
         self.position = self._filled(known) if self.mapped else self._tree()
 

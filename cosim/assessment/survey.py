@@ -9,7 +9,9 @@ from scipy import sparse
 from cosim.assessment.layout import layout_of
 from cosim.scenario.case import Case
 from cosim_adapters.arrays import Complexes, Floats, Ints
-from cosim_adapters.network import GROUND, Element, Network
+from cosim_adapters.grid import GROUND, Element
+from cosim_adapters.network import Network
+from cosim_adapters.readings import element_loadings_pct
 
 
 def lines_of(network: Network) -> list[Element]:
@@ -50,20 +52,17 @@ class Survey:
             return f"node {network.grid.node_names[network.phase_nodes[worst]]}"
         return "the grid connection"
 
-    def add(self, first: int, volts: Complexes, loading_pct: Floats, dead: frozenset[str]) -> None:
-        """Consecutive steps, as [step, node] and [step, rated element]."""
+    def add(self, first: int, volts: Complexes, gauges: Floats) -> None:
+        """Consecutive steps, as [step, node] and [step, gauge]."""
         case, network, steps = self._case, self._case.network, range(first, first + len(volts))
-        magnitudes = np.abs(volts) / network.base_volts
-        magnitudes[:, [node for bus in dead for node in network.bus_phases[bus]]] = np.nan
-        magnitudes = magnitudes[:, network.phase_nodes]
+        magnitudes = gauges[:, : len(network.phase_nodes)]
         self.v_min_pu = np.fmin(self.v_min_pu, np.fmin.reduce(magnitudes))
         self.v_max_pu = np.fmax(self.v_max_pu, np.fmax.reduce(magnitudes))
         for phase in range(3):
             on_phase = magnitudes[:, layout_of(network).phase == phase]
             for end, extreme in enumerate((np.fmin, np.fmax)):
                 self.phase_pu[phase, end, first : steps.stop] = extreme.reduce(on_phase, axis=1, initial=np.nan)
-        if loading_pct.ndim == 2:
-            self.loading_max_pct = np.maximum(self.loading_max_pct, loading_pct.max(axis=0))
+        self.loading_max_pct = np.maximum(self.loading_max_pct, element_loadings_pct(network, gauges).max(axis=0))
         nodes, admittance, line = _terminals(network)
         ends = volts[[step not in case.interruptions for step in steps]].T[nodes]
         watts = (ends * np.conj(admittance @ ends)).real.sum(axis=1)

@@ -8,7 +8,8 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import GROUND, Element, Network
+from cosim_adapters.grid import GROUND, Element
+from cosim_adapters.network import Network
 
 
 @dataclass(frozen=True, eq=False)

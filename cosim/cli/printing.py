@@ -126,6 +126,11 @@ def flow(result: dict[str, Any]) -> None:
             ["Highest voltage", f"{result['v_max_pu']:.5f} pu", f"at {result['v_max_node']}"],
             ["Worst unbalance", f"{result['unbalance_pct']:.3f} %", ""],
         ]
+        customers = result["customers"]
+        for word, end in (("Lowest", "min"), ("Highest", "max")):
+            value, node = customers[f"v_{end}_pu"], customers[f"v_{end}_node"]
+            if abs(value - result[f"v_{end}_pu"]) > 1e-5:
+                rows.append([f"{word} at a customer's terminals", f"{value:.5f} pu", f"at {node}"])
         table([f"Solved by {result['engine']}", "", ""], rows)
 
 

@@ -4,15 +4,19 @@ Phase a stands for all three. Its admittances, currents and ratings are tripled,
 as the feeder's totals.
 """
 
-from dataclasses import replace
+from dataclasses import fields, replace
+from functools import lru_cache
 from math import sqrt
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes
+from cosim_adapters.gauges import Gauging, Watch
+from cosim_adapters.grid import GROUND, Element
 from cosim_adapters.history import History
-from cosim_adapters.network import GROUND, Element, Network, Port
+from cosim_adapters.network import Network, Port
 from cosim_adapters.results import FlowResult
+from cosim_adapters.supply import Supply
 
 _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 
@@ -26,11 +30,20 @@ def _require(condition: object) -> None:
         raise NotBalancedError
 
 
+def _phase_a_supply(supply: Supply) -> Supply:
+    """Between balanced phases, a voltage is √3 times that to earth."""
+    phase_a = {field.name: getattr(supply, field.name)[::3] for field in fields(supply) if field.name != "descent"}
+    to_earth = np.where(phase_a["references"] == GROUND, 1.0, sqrt(3))
+    buses = np.arange(len(to_earth))
+    changes = {"nodes": buses, "references": 0 * buses + GROUND, "nominal_volts": phase_a["nominal_volts"] / to_earth}
+    return replace(supply, **phase_a | changes)
+
+
 class OnePhase:
     """Raises NotBalancedError unless turning every phase into the next leaves a feeder without controls as it was."""
 
     def __init__(self, network: Network, history: History) -> None:
-        _require(not network.controls and not network.inverters)
+        _require(not network.controls and not network.inverters and not network.grid.protection)
         grid, self._triples = network.grid, network.three_phase_nodes
         _require(
             self._triples.size == grid.size == 3 * len(grid.buses)
@@ -53,7 +66,10 @@ class OnePhase:
         )
         loads = tuple(replace(load, port=self.port(load.port)) for load in network.loads)
         generators = tuple(replace(unit, port=self.port(unit.port)) for unit in network.generators)
-        self.network = Network(one, network.base_volts[first], loads, generators)
+        self.network = Network(one, network.base_volts[first], _phase_a_supply(network.supply), loads, generators)
+        self._gauge = np.arange(len(first) + len(one.ammeters)).repeat(3)
+        """For each of the feeder's gauges, the one that stands for it. All come in threes."""
+        self._watch = lru_cache(32)(self._one_phase_watch)
         self.history = replace(history, voltages_pu={step: volts[first] for step, volts in history.voltages_pu.items()})
 
     def spread(self, phase_a: Complexes) -> Complexes:
@@ -86,8 +102,21 @@ class OnePhase:
         _require(start not in (GROUND, end))
         return Port(port.bus, ((int(self._bus[start]), GROUND),), port.volts if end == GROUND else port.volts / sqrt(3))
 
+    def gauging(self, gauging: Gauging) -> Gauging:
+        """The single-phase form of some watches."""
+        return Gauging(tuple(map(self._watch, gauging.watches)), gauging.periods)
+
+    def _one_phase_watch(self, watch: Watch) -> Watch:
+        """Each gauge takes the tightest bound of the three that it stands for, and the sum of their weights."""
+        gauges, merged = np.unique(self._gauge[watch.gauges], return_inverse=True)
+        tightest = np.full((len(gauges), len(watch.bounds)), np.inf)
+        np.minimum.at(tightest, merged, watch.sign * watch.bounds.T)
+        return Watch(gauges, watch.sign, watch.sign * tightest.T, np.bincount(merged, watch.weights).astype(float))
+
     def result(self, flow: FlowResult) -> FlowResult:
-        """A result on one phase as one on all three."""
-        return (
-            flow if flow.node_voltage_pu is None else replace(flow, node_voltage_pu=self.spread(flow.node_voltage_pu))
-        )
+        """A result on one phase as one on all three. Of its gauges, only the magnitudes and their changes count."""
+        if flow.node_voltage_pu is not None:
+            flow = replace(flow, node_voltage_pu=self.spread(flow.node_voltage_pu))
+        if flow.gauges is not None:
+            flow = replace(flow, gauges=flow.gauges.repeat(3, axis=-1))
+        return flow

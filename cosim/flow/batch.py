@@ -14,12 +14,13 @@ import numpy as np
 from cosim.flow.balanced import NotBalancedError, OnePhase
 from cosim.flow.compensation import Compensation
 from cosim.flow.control_tables import COGENERATE, ControlTables
-from cosim.flow.inputs import conditions_of, demand_rows, devices_of, plants_of
-from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Regulators, Watched, solve_cases
+from cosim.flow.inputs import conditions_of, demand_rows, devices_of, plants_of, watched_of, watches_of
+from cosim.flow.kernel import FIGURES, Batteries, Cases, Conditions, Output, Regulators, solve_cases
 from cosim.flow.lanes import WIDTH
 from cosim.flow.live import LiveControls
 from cosim.flow.system import build_system
 from cosim_adapters.arrays import Arrays, Bools, Floats, Ints
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.history import History
 from cosim_adapters.network import Network
 from cosim_adapters.results import Demand, Detail, FlowResult, Injections
@@ -73,8 +74,7 @@ class BatchEngine:
         compensation = Compensation(network)
         self._controls = ControlTables(network.controls, compensation)
         self._system = build_system(network, compensation, self._controls.probes)
-        counts = [len(nodes) for nodes in network.bus_phases.values()]
-        self._watched = Watched(network.phase_nodes, np.cumsum([0, *counts]), network.three_phase_nodes)
+        self._watched = watched_of(network)
         self._conditions = conditions_of(network, demand, history, compensation)
         self._devices, self._plants = lru_cache(8)(partial(devices_of, network, demand)), plants_of(network, demand)
         positions = np.array([network.controls.initial, *history.positions]).reshape(demand.steps + 1, -1)
@@ -165,15 +165,16 @@ class BatchEngine:
         twin._conditions = self._conditions._replace(held_volts=np.ascontiguousarray(held_volts))
         return twin
 
-    def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
+    def solve(self, injections: Injections, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> FlowResult:
         """Solve every step of every candidate."""
         candidates, steps = len(injections.sites), len(self._states)
         self.power_flows += candidates * steps
         if self._balanced:
             with suppress(NotBalancedError):
                 one_phase = replace(injections, ports=self._one_phase_ports(tuple(injections.ports)))
-                return self._balanced[0].result(self._balanced[1].solve(one_phase, detail))
-        solve, output = self._prepare(injections, detail)
+                one, engine = self._balanced
+                return one.result(engine.solve(one_phase, detail, gauging and one.gauging(gauging)))
+        solve, output = self._prepare(injections, detail, gauging)
         if self.mode is ControlMode.LIVE:
             states, _ = LiveControls(self._controls, solve, self._hours).run(candidates, self._states_before)
         else:
@@ -183,7 +184,7 @@ class BatchEngine:
         return self._with_controls(flow, states.reshape(candidates, steps, -1), detail) if states.size else flow
 
     def solve_step(
-        self, step: int, injections: Injections, states: Floats | None, detail: Detail
+        self, step: int, injections: Injections, states: Floats | None, detail: Detail, gauging: Gauging | None
     ) -> tuple[FlowResult, Floats]:
         """One step with live controls, from each candidate's control `states`, or else from the feeder's own.
 
@@ -191,8 +192,8 @@ class BatchEngine:
         """
         engine, count, controls = self.window(np.array([step])), len(injections.sites), self._network.controls
         if not controls:
-            return engine.solve(injections, detail), np.zeros((count, 0))
-        solve, output = engine._prepare(injections, detail)
+            return engine.solve(injections, detail, gauging), np.zeros((count, 0))
+        solve, output = engine._prepare(injections, detail, gauging)
         before = np.tile(self._states_before[0], (count, 1)) if states is None else states
         after, _ = LiveControls(self._controls, solve, engine._hours).run(count, before[:, None])
         positions = np.stack([after if states is None else before, after], axis=1)[..., : len(controls.initial)]
@@ -212,7 +213,9 @@ class BatchEngine:
             more["centred_taps"] = ratios / regulators["step"]
         return replace(flow, positions=positions, **more)
 
-    def _prepare(self, injections: Injections, detail: Detail) -> tuple[Callable[[Cases], Bools], Output]:
+    def _prepare(
+        self, injections: Injections, detail: Detail, gauging: Gauging | None = None
+    ) -> tuple[Callable[[Cases], Bools], Output]:
         """A function that solves some cases into the output, and returns which of them converged."""
         network, steps = self._network, len(self._states)
         sites, inverters = np.ascontiguousarray(injections.sites, dtype=np.int64), len(network.inverters)
@@ -225,17 +228,21 @@ class BatchEngine:
             raise ValueError(f"powers of shape {kw.shape} do not fit sites {sites.shape} and {steps} steps")
         if sites.size and not 0 <= sites.min() <= sites.max() < len(injections.ports):
             raise ValueError("a site is not among the ports")
-        count = len(sites) * steps
+        count, watches = len(sites) * steps, watches_of(gauging, steps)
+        gauges = len(network.phase_nodes) + len(network.grid.ammeters)
         output = Output(
             np.empty((len(FIGURES), count)),
             np.empty((count, len(network.bus_phases) * (Detail.BUSES in detail))),
             np.empty((count, network.grid.size * (Detail.NODES in detail)), np.complex128),
+            np.empty((count, gauges * (Detail.GAUGES in detail)), np.complex128),
+            np.empty((count, len(watches.signs), 2)),
             np.empty((count, inverters)),
             Detail.LOADING in detail,
             Detail.UNBALANCE in detail,
         )
         feeder = (self._system, self._devices(tuple(injections.ports)), self._plants, self._regulators)
-        kernel = partial(solve_cases, *feeder, self._watched, self._conditions, Batteries(sites, kw, kvar, curtailed))
+        batteries = Batteries(sites, kw, kvar, curtailed)
+        kernel = partial(solve_cases, *feeder, self._watched, self._conditions, watches, batteries)
 
         def solve(cases: Cases) -> Bools:
             threads = max(min(self._workers, len(cases.number) * network.grid.size // _WORK_PER_THREAD), 1)
@@ -260,5 +267,6 @@ def _result(output: Output, candidates: int, steps: int, monitored: bool) -> Flo
     if not output.unbalance:
         del figures["unbalance_pct"]
     wide = {"bus_voltage_pu": output.buses, "node_voltage_pu": output.nodes, "curtailed_kw": output.curtailed_kw}
+    wide |= {"gauges": output.gauges, "worst_excess": output.excess[..., 0], "summed_excess": output.excess[..., 1]}
     arrays: Arrays = {name: values.reshape(candidates, steps, -1) for name, values in wide.items() if values.size}
     return FlowResult(converged=figures.pop("converged") > 0, **figures, **arrays)

@@ -17,7 +17,8 @@ from scipy import sparse
 
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.controls import Tap
-from cosim_adapters.network import GROUND, Element, Network
+from cosim_adapters.grid import GROUND, Element
+from cosim_adapters.network import Network
 
 Row = tuple[Ints, Complexes]
 """Columns, and their coefficients."""

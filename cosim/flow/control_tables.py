@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from cosim.flow.compensation import Compensation, Row
 from cosim_adapters.controls import CapacitorControl, FeederControls, PhaseChoice, Regulator, Terminal, VoltageSensor
-from cosim_adapters.network import GROUND
+from cosim_adapters.grid import GROUND
 
 HIGHEST, LOWEST, MEAN = 1.0, -1.0, 0.0
 """Which of a span's phases counts."""

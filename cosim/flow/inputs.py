@@ -4,12 +4,15 @@ The rows of multipliers are: the demand's active and reactive rows, each inverte
 kW and kvar for each generator, for each inverter, and for each port.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from cosim.flow.compensation import Compensation
-from cosim.flow.kernel import Conditions, Devices, Plants
+from cosim.flow.kernel import Conditions, Devices, Plants, Watched, Watches
 from cosim.flow.loads import tabulate
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.gauges import Gauging, Watch
 from cosim_adapters.history import History
 from cosim_adapters.inverters import Inverters
 from cosim_adapters.network import Load, Network, Port
@@ -50,6 +53,38 @@ def devices_of(network: Network, demand: Demand, ports: tuple[Port, ...]) -> Dev
     loads = [*network.loads, *(Load("", port, -1.0, -1.0) for port in feeding)]
     starts = np.cumsum([0, *(len(load.port.pairs) for load in loads)])[len(loads) - len(ports) :]
     return Devices(*tabulate(loads, rows, network.base_volts), starts)
+
+
+def watched_of(network: Network) -> Watched:
+    """Where the customers' voltages are."""
+    supply = network.supply
+    bases = network.base_volts[np.column_stack([supply.nodes, supply.references])]
+    starts = np.cumsum([0, *(len(nodes) for nodes in network.bus_phases.values())])
+    scales = bases / supply.nominal_volts[:, None]
+    return Watched(supply.nodes, supply.references, scales, starts, network.three_phase_nodes)
+
+
+def watches_of(gauging: Gauging | None, steps: int) -> Watches:
+    """The gauges to set against their bounds."""
+    if gauging is None:
+        return Watches(*_flattened(()), np.zeros(1, np.int64))
+    watches = Watches(*_flattened(gauging.watches), np.require(gauging.periods, np.int64, ["C", "W"]))
+    if len(watches.periods) != steps or watches.periods.max() >= len(watches.bounds):  # the kernel checks no bounds
+        raise ValueError(f"the periods of the watches do not fit {steps} steps")
+    return watches
+
+
+@lru_cache(8)
+def _flattened(watches: tuple[Watch, ...]) -> tuple[Ints, Floats, Ints, Floats, Floats]:
+    if not watches:
+        return np.zeros(1, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros((1, 0)), np.zeros(0)
+    return (
+        np.cumsum([0, *(len(watch.gauges) for watch in watches)]),
+        np.array([watch.sign for watch in watches], float),
+        np.concatenate([watch.gauges for watch in watches]),
+        np.ascontiguousarray(np.hstack([watch.bounds for watch in watches])),
+        np.concatenate([watch.weights for watch in watches]),
+    )
 
 
 def plants_of(network: Network, demand: Demand) -> Plants:

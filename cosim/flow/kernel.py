@@ -104,11 +104,28 @@ class Cases(NamedTuple):
 
 
 class Watched(NamedTuple):
-    """Phase nodes, with where each bus starts among them, and the nodes of three-phase buses."""
+    """The customers' voltages, with where each bus starts among them, and the nodes of three-phase buses."""
 
     nodes: Ints
+    references: Ints
+    """Negative for earth."""
+    scales: Floats
+    """[phase node, 2]: from the per-unit voltage of the node, and of its reference, to the customer's."""
     starts: Ints
     triples: Ints
+
+
+class Watches(NamedTuple):
+    """A `Gauging` as arrays. The entries of watch k are those from `starts[k]`."""
+
+    starts: Ints
+    signs: Floats
+    gauges: Ints
+    bounds: Floats
+    """[period, entry]."""
+    weights: Floats
+    periods: Ints
+    """By step."""
 
 
 class Output(NamedTuple):
@@ -117,6 +134,9 @@ class Output(NamedTuple):
     figures: Floats
     buses: Floats
     nodes: Complexes
+    gauges: Complexes
+    excess: Floats
+    """[case, watch, worst or summed]."""
     curtailed_kw: Floats
     loading: bool
     unbalance: bool
@@ -400,7 +420,7 @@ def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
 def _loading(meters: Meters, change: Floats) -> Any:
     """The loading of the worst element, summed over the lines, and of the last element."""
     worst, total, element, last = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
-    for row in range(len(meters.label)):
+    for row in range(len(meters.label)):  # the rows of protective devices follow, and have no label
         x, y = _meter(meters, row, change)
         element = maximum(element, x * x + y * y)
         if meters.label[row] != MORE_PHASES:
@@ -425,20 +445,83 @@ def _unbalance(system: System, triples: Ints, change: Floats) -> Any:
     return 100.0 * sqrt(worst)
 
 
+@inlined
+def _supplied(system: System, watched: Watched, change: Floats, index: int) -> Any:
+    """The customer's voltage at a phase node."""
+    re, im = _voltage(system, change, watched.nodes[index])
+    re, im = re * watched.scales[index, 0], im * watched.scales[index, 0]
+    if watched.references[index] >= 0:
+        x, y = _voltage(system, change, watched.references[index])
+        re, im = re - x * watched.scales[index, 1], im - y * watched.scales[index, 1]
+    return re, im
+
+
 @inner_loop
-def _magnitudes(system: System, watched: Watched, change: Floats, buses: Floats) -> Any:
-    """Fill `buses`. Returns the lowest and the highest voltage, and the summed deviation."""
+def _magnitudes(system: System, watched: Watched, change: Floats, phases: Floats, buses: Floats) -> Any:
+    """Fill `phases` and `buses`. Returns the lowest and the highest voltage, and the summed deviation."""
     low, high, deviation = spread(np.inf), spread(0.0), spread(0.0)
     for bus in range(len(watched.starts) - 1):
         total = spread(0.0)
         for index in range(watched.starts[bus], watched.starts[bus + 1]):
-            re, im = _voltage(system, change, watched.nodes[index])
+            re, im = _supplied(system, watched, change, index)
             magnitude = sqrt(re * re + im * im)
+            store(phases, index, magnitude)
             low, high, total = minimum(low, magnitude), maximum(high, magnitude), total + magnitude
         mean = total * (1.0 / (watched.starts[bus + 1] - watched.starts[bus]))
         store(buses, bus, mean)
         deviation = deviation + absolute(mean - 1.0)
     return low, high, deviation
+
+
+@inner_loop
+def _excess(system: System, watches: Watches, watch: int, period: int, phases: Floats, change: Floats) -> Any:
+    """The worst and the summed excess of one watch, over its bounds of one period."""
+    worst, summed = spread(-np.inf), spread(0.0)
+    for entry in range(watches.starts[watch], watches.starts[watch + 1]):
+        gauge = watches.gauges[entry]
+        if gauge < len(phases):
+            magnitude = load(phases, gauge)
+        else:
+            x, y = _meter(system.loading, gauge - len(phases), change)
+            magnitude = sqrt(x * x + y * y)
+        excess = (magnitude - watches.bounds[period, entry]) * watches.signs[watch]
+        worst = maximum(worst, excess)
+        summed = summed + maximum(excess, 0.0) * watches.weights[entry]
+    return worst, summed
+
+
+@inner_loop
+def _write_excess(system: System, watches: Watches, phases: Floats, work: _Work, block: Ints, excess: Floats) -> None:
+    """The lanes of one period share a pass. Nearly always, that is all of them."""
+    first, steps = 0, len(watches.periods)
+    while first < len(block):
+        period, stop = 0, len(block)
+        if len(watches.bounds) > 1:
+            period, stop = watches.periods[block[first] % steps], first + 1
+            while stop < len(block) and watches.periods[block[stop] % steps] == period:
+                stop += 1
+        for watch in range(len(watches.signs)):
+            worst, summed = _excess(system, watches, watch, period, phases, work.change)
+            store(work.spare, 0, worst)
+            store(work.spare, 1, summed)
+            for lane in range(first, stop):
+                excess[block[lane], watch, 0] = work.spare[0, lane]
+                excess[block[lane], watch, 1] = work.spare[1, lane]
+        first = stop
+
+
+@inner_loop
+def _write_gauges(system: System, watched: Watched, work: _Work, block: Ints, gauges: Complexes) -> None:
+    for gauge in range(gauges.shape[1]):
+        if gauge < len(watched.nodes):
+            re, im = _supplied(system, watched, work.change, gauge)
+        else:
+            re, im = _meter(system.loading, gauge - len(watched.nodes), work.change)
+            re, im = 0.0 - re, 0.0 - im
+        store(work.spare, 0, re)
+        store(work.spare, 1, im)
+        for lane in range(len(block)):
+            gauges[block[lane], gauge] = complex(work.spare[0, lane], work.spare[1, lane])
 
 
 @compiled
@@ -524,6 +607,7 @@ def solve_cases(
     regulators: Regulators,
     watched: Watched,
     conditions: Conditions,
+    watches: Watches,
     batteries: Batteries,
     cases: Cases,
     output: Output,
@@ -537,7 +621,7 @@ def solve_cases(
         change, currents, multipliers, states, held_volts, spare, _work(len(change)), np.empty(WIDTH, np.uint64)
     )
     figures, buses = _work(len(FIGURES)), _work(len(watched.starts))
-    active = np.arange(len(devices.branches))
+    phases, active = _work(len(watched.nodes)), np.arange(len(devices.branches))
     for first in range(0, len(cases.number), WIDTH):
         block = cases.number[first : first + WIDTH]
         count = _gather(table, devices.port_starts, plants, batteries, block, multipliers, active)
@@ -546,7 +630,9 @@ def solve_cases(
         _read_controls(system, regulators.table, work, cases, first)
         import_kw, import_kvar = _metered_power(system, system.sources, change)
         shunt_kw, shunt_kvar = _metered_power(system, system.shunts, change)
-        low, high, deviation = _magnitudes(system, watched, change, buses)
+        low, high, deviation = _magnitudes(system, watched, change, phases, buses)
+        _write_excess(system, watches, phases, work, block, output.excess)
+        _write_gauges(system, watched, work, block, output.gauges)
         store(figures, 0, if_at_most(moved + 0.0 * deviation, TOLERANCE_PU**2, 1.0, 0.0))  # NaN fails too
         store(figures, 1, import_kw)
         store(figures, 2, import_kvar)

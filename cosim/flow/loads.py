@@ -16,7 +16,8 @@ from typing import Any
 import numpy as np
 
 from cosim_adapters.arrays import Floats
-from cosim_adapters.network import GROUND, Load
+from cosim_adapters.grid import GROUND
+from cosim_adapters.network import Load
 
 # Over this range of v², a polynomial stands in for the in-band factor, which spares pow, sqrt and division.
 FIT_RANGE = (0.8**2, 1.2**2)

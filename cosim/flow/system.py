@@ -12,7 +12,8 @@ from scipy import sparse
 
 from cosim.flow.compensation import Compensation, Row
 from cosim_adapters.arrays import Complexes, Floats
-from cosim_adapters.network import Element, Network, assemble, factorise
+from cosim_adapters.grid import Element, assemble, factorise
+from cosim_adapters.network import Network
 
 
 class Rows(NamedTuple):
@@ -48,7 +49,7 @@ class System(NamedTuple):
     shunts: Meters
     """Into capacitors and shunt reactors, whose power is not a loss. Labels are nodes."""
     loading: Meters
-    """Phase currents in percent of a rating. Labels are `MORE_PHASES`, `LINE` or `TRANSFORMER`."""
+    """`Grid.ammeters`, in percent. Those of `Grid.rated` have the labels `MORE_PHASES`, `LINE` or `TRANSFORMER`."""
     functions: Meters
     """Of `Compensation`'s unknowns, which follow the voltages in the solution. Labels are positions."""
     gains: Floats
@@ -80,11 +81,11 @@ def build_system(network: Network, compensation: Compensation, probes: Sequence[
         nodes = np.flatnonzero(abs(matrix).sum(axis=1))
         return meters(sparse.csr_array(matrix)[nodes], nodes, 0.0 if constant is None else constant[nodes])
 
-    currents, labels, percent = [], [], []
+    currents = [_summed([compensation.current(a.element, c) for c in a.conductors]) for a in grid.ammeters]
+    percent = [100 / ammeter.amps for ammeter in grid.ammeters]
+    labels = []
     for element in grid.rated:
-        currents += [compensation.current(element, phase) for phase in range(element.phases)]
         labels += [MORE_PHASES] * (element.phases - 1) + [LINE if element.kind == "line" else TRANSFORMER]
-        percent += [100 / element.rated_amps] * element.phases
     return System(
         lower=_rows(sparse.tril(lu.L, -1)),
         upper=_rows(sparse.diags_array(inverse_diagonal) @ sparse.triu(lu.U, 1)),
@@ -100,6 +101,12 @@ def build_system(network: Network, compensation: Compensation, probes: Sequence[
         compensation=at_nodes(compensation.drawn()),
         probes=meters(compensation.matrix(probes), []),
     )
+
+
+def _summed(rows: Sequence[Row]) -> Row:
+    if len(rows) == 1:
+        return rows[0]
+    return np.concatenate([columns for columns, _ in rows]), np.concatenate([values for _, values in rows])
 
 
 def _rows(matrix: Any, position: Any = None) -> Rows:

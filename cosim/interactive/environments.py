@@ -150,7 +150,7 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
     def _solve(self, episode: Episode, p_kw: Floats, q_kvar: Floats) -> tuple[FlowResult, Floats]:
         injections = Injections(episode.plans.ports, episode.plans.sites, p_kw[..., None], q_kvar[..., None])
         step = self._first_step + episode.step
-        flow, states = self._engine.solve_step(step, injections, self._control_states, episode.cost.detail)
+        flow, states = self._engine.solve_step(step, injections, self._control_states, episode.cost.detail, None)
         if not flow.converged.all():
             raise FlowError(
                 f"{self._case.label}: at {self._case.timeline.label(step)}, the power flow of environment "

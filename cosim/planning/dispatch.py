@@ -48,7 +48,7 @@ class Dispatcher:
     def alone(cls, case: Case) -> "Dispatcher":
         """A dispatcher that first runs the feeder itself, for an optimizer agent in someone else's world."""
         history, nothing = History(), Injections.single([], np.zeros((0, len(case.timeline))))
-        flow = OpenDSSEngine(case.model, case.demand).solve(nothing, Limits.of(case).detail, history)
+        flow = OpenDSSEngine(case.model, case.demand).solve(nothing, Limits.of(case).detail, history=history)
         return cls(case, history, flow, None, None)
 
     def schedule(

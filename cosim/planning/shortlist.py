@@ -11,18 +11,19 @@ import numpy as np
 from cosim.assessment.limits import TOLERANCE
 from cosim.search.problem import Problem
 from cosim_adapters.arrays import Complexes
-from cosim_adapters.network import GROUND, assemble
+from cosim_adapters.grid import GROUND, assemble
 from cosim_adapters.results import Detail
-from cosim_adapters.sensitivity import Sensitivity
+from cosim_adapters.sensitivity import Sensitivity, distances
 
 
 def shortlist(problem: Problem, candidates: Sequence[int], count: int) -> list[int]:
     """About `count` of the candidates, from the nearest to the source to the farthest."""
     if len(candidates) <= count:
         return list(candidates)
-    sensitivity = Sensitivity(problem.case.network.grid, [problem.ports[site] for site in candidates])
+    ports = [problem.ports[site] for site in candidates]
+    sensitivity = Sensitivity(problem.case.network.grid, ports)
     relief = -sensitivity.of(np.array([*_losses(problem), *_broken_limits(problem)])).real
-    by_distance = np.argsort(np.abs(sensitivity.at_own_port()), kind="stable")
+    by_distance = np.argsort(distances(problem.case.network, ports), kind="stable")
     bands = np.array_split(by_distance, max(count // len(relief), 1))
     chosen = {int(by_distance[0])} | {int(band[best]) for band in bands for best in relief[:, band].argmax(axis=1)}
     return [candidates[index] for index in by_distance if index in chosen]

@@ -7,7 +7,8 @@ import numpy as np
 from cosim.scenario.coupling import RecordSettings
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import Element, Network
+from cosim_adapters.grid import Element
+from cosim_adapters.network import Network
 
 MAX_RECORDED_VALUES = 320_000_000
 

@@ -15,6 +15,7 @@ import numpy as np
 from cosim.runs.journal import Journal, digest
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import ComputationError, CosimError, InputError, how_to_install
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.opendss.engine import CANDIDATES_PER_COMPILE, OpenDSSEngine
 from cosim_adapters.results import Demand, Detail, Engine, FlowResult, Injections
 
@@ -161,7 +162,7 @@ def _connect(address: str) -> Any:
     return client
 
 
-def _solve(engine: OpenDSSEngine, item: tuple[Injections, Detail]) -> FlowResult:
+def _solve(engine: OpenDSSEngine, item: tuple[Injections, Detail, Gauging | None]) -> FlowResult:
     return engine.solve(*item)
 
 
@@ -176,13 +177,13 @@ class SharedOpenDSS:
     def window(self, steps: Ints, demand: Demand | None = None) -> Engine:
         return self._engine.window(steps, demand)
 
-    def solve(self, injections: Injections, detail: Detail = Detail.NONE) -> FlowResult:
+    def solve(self, injections: Injections, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> FlowResult:
         """Solve a share of the candidates on each worker."""
         shares = (
             slice(first, first + CANDIDATES_PER_COMPILE)
             for first in range(0, len(injections.sites), CANDIDATES_PER_COMPILE)
         )
-        items = [(injections.take(s), detail) for s in shares]
+        items = [(injections.take(s), detail, gauging) for s in shares]
         parts = [flow.arrays() for flow in self._workers.map(_solve, self._engine, items)]
         self.power_flows += len(injections.sites) * injections.p_kw.shape[2]
         return FlowResult(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from cosim.scenario.case import Case
+from cosim_adapters.levels import levels_kv, primary_buses
 from cosim_adapters.network import Network
 
 
@@ -15,20 +16,16 @@ def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
     return {
         "buses": len(network.grid.buses),
         "nodes": network.grid.size,
-        "primary_buses": len(network.primary_buses()),
-        "voltage_levels_kv": sorted(
-            {round(float(v) * 3**0.5 / 1000, 3) for v in np.unique(network.base_volts[network.phase_nodes])}
-        ),
+        "primary_buses": len(primary_buses(network)),
+        "voltage_levels_kv": levels_kv(network),
         **{f"{kind}s": kinds[kind] for kind in ("line", "transformer", "capacitor")},
         "open_lines": len(network.grid.open_lines),
         "loads": len(network.loads),
         "generators": len(network.generators),
         "load_kw": sum(load.kw for load in network.loads),
         "load_kvar": sum(load.kvar for load in network.loads),
-        **{
-            key: flow[key]
-            for key in ("converged", "import_kw", "loss_kw", "v_min_pu", "v_min_node", "v_max_pu", "v_max_node")
-        },
+        **{key: flow[key] for key in ("converged", "import_kw", "loss_kw")},
+        **flow["customers"],
     }
 
 
@@ -37,7 +34,7 @@ def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
     network, (low, high), found = case.network, case.scenario.feeder.voltage_limits_pu, []
     if not flow["converged"]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
-    elif flow["v_min_pu"] < low or flow["v_max_pu"] > high + 1e-6:
+    elif flow["customers"]["v_min_pu"] < low or flow["customers"]["v_max_pu"] > high + 1e-6:
         found.append(f"At its own loads the feeder is already outside the limits of {low:g} to {high:g} pu.")
     if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
         found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")

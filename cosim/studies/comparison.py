@@ -24,7 +24,7 @@ from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.native import against_native
 from cosim_adapters.reference.engine import TOOLS, is_installed
-from cosim_adapters.results import Demand, Detail, Injections
+from cosim_adapters.results import Demand, Injections
 
 NATIVE = "native"
 
@@ -74,7 +74,7 @@ def compare_case(
         measured = read_series(against, network, timeline, case.scenario.time.timezone) if against else None
 
     history, started = History(), perf_counter()
-    flow = OpenDSSEngine(case.model, demand).solve(injections, Detail.NONE, history)
+    flow = OpenDSSEngine(case.model, demand).solve(injections, history=history)
     seconds = {"opendss": perf_counter() - started}
     if not flow.converged.all():
         raise ComputationError(

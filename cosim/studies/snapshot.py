@@ -5,21 +5,27 @@ from typing import Any
 import numpy as np
 
 from cosim.studies.engines import Skipped, solve_with
+from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.history import History
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.reference.engine import TOOLS
 from cosim_adapters.results import Demand, Detail, Injections
 
-_FIGURES = ("loss_kw", "import_kw", "v_min_pu", "v_max_pu", "loss_kvar", "import_kvar", "unbalance_pct")
+_FIGURES = ("loss_kw", "import_kw", "loss_kvar", "import_kvar", "unbalance_pct")
+_EXTREMES = ("v_min_pu", "v_min_node", "v_max_pu", "v_max_node")
 
 
 def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
-    """Solve a feeder at its own loads, in an engine by its name."""
+    """Solve a feeder at its own loads, in an engine by its name.
+
+    Voltages are to earth and on OpenDSS's bases, except those under "customers".
+    """
     network, demand, notes, history = model.network, Demand.snapshot(model.network), list(model.notes), History()
     flow = OpenDSSEngine(model, demand).solve(
-        Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history
+        Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history=history
     )
     if history.unsettled:
         notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
@@ -36,11 +42,21 @@ def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
             engine = "opendss"
     result: dict[str, Any] = {"converged": bool(flow.converged.all()), "engine": engine, "notes": notes}
     if flow.node_voltage_pu is None or not result["converged"]:
-        return result | dict.fromkeys(_FIGURES) | {"v_min_node": None, "v_max_node": None, "voltages_pu": {}}
-    magnitudes, names, phases = (np.abs(flow.node_voltage_pu[0, 0]), network.grid.node_names, network.phase_nodes)
+        unknown = dict.fromkeys(_EXTREMES)
+        return result | dict.fromkeys(_FIGURES) | unknown | {"customers": unknown, "voltages_pu": {}}
+    to_earth = flow.node_voltage_pu[0, 0]
     return result | {
         **{name: float(getattr(flow, name)[0, 0]) for name in _FIGURES},
-        "v_min_node": names[phases[magnitudes[phases].argmin()]],
-        "v_max_node": names[phases[magnitudes[phases].argmax()]],
-        "voltages_pu": dict(zip(names, magnitudes.tolist(), strict=True)),
+        **_extremes(network, np.abs(to_earth[network.phase_nodes])),
+        "customers": _extremes(network, np.abs(network.supply.phasors_pu(to_earth * network.base_volts))),
+        "voltages_pu": dict(zip(network.grid.node_names, np.abs(to_earth).tolist(), strict=True)),
     }
+
+
+def _extremes(network: Network, voltages_pu: Floats) -> dict[str, Any]:
+    """The lowest and the highest of the phase nodes' voltages, with their nodes."""
+    extremes: dict[str, Any] = {}
+    for end, place in (("min", voltages_pu.argmin()), ("max", voltages_pu.argmax())):
+        extremes[f"v_{end}_pu"] = float(voltages_pu[place])
+        extremes[f"v_{end}_node"] = network.grid.node_names[network.phase_nodes[place]]
+    return extremes

@@ -22,7 +22,9 @@ from cosim.storage.plans import Plans
 from cosim.studies.baseline import Baseline
 from cosim.studies.replay import replay
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import GROUND, Port
+from cosim_adapters.grid import GROUND
+from cosim_adapters.levels import primary_buses
+from cosim_adapters.network import Port
 from cosim_adapters.opendss.engine import OpenDSSEngine
 
 MAX_PLANNED_STEPS = 400_000
@@ -178,7 +180,7 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
 def candidate_ports(case: Case) -> tuple[Port, ...]:
     """The sites at which a battery may stand."""
     settings, network, ports = case.scenario.plan, case.network, []
-    for bus in settings.allocation or settings.buses or network.primary_buses():
+    for bus in settings.allocation or settings.buses or primary_buses(network):
         try:
             port = network.port(bus, settings.phases)
             ports += [replace(port, pairs=(pair,)) for pair in port.pairs] if settings.single_phase else [port]

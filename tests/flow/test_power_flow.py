@@ -7,6 +7,7 @@ from cosim.flow import batch
 from cosim.flow.batch import BatchEngine
 from cosim.scenario.loading import load_case
 from cosim_adapters.history import History
+from cosim_adapters.levels import primary_buses
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
@@ -98,7 +99,7 @@ def test_engines_agree_on_regulators_capacitors_and_a_centre_tap():
 def test_public_circuits_agree_at_light_and_heavy_load_with_and_without_a_battery(public, name):
     model = FeederModel.compile(read_script(public(name)))
     network = model.network
-    buses = network.primary_buses()
+    buses = primary_buses(network)
     kw = 0.05 * sum(load.kw for load in network.loads) * np.array([[0, 1, 0, -1]])
     injections = Injections.single([network.port(buses[len(buses) // 2])], kw, kw / 3)
     assert not network.unsupported
@@ -117,7 +118,7 @@ def test_public_circuits_load_as_in_plain_opendss(public, name):
 def many_candidates(workers):
     case, history, rng = load_case("pompern2023-33"), History(), np.random.default_rng(0)
     OpenDSSEngine(case.model, case.demand).solve(Injections.single([], np.zeros((0, 24))), history=history)
-    ports = [case.network.port(bus) for bus in case.network.primary_buses()]
+    ports = [case.network.port(bus) for bus in primary_buses(case.network)]
     injections = Injections(ports, rng.integers(32, size=(101, 2)), *rng.normal(0, 300, (2, 101, 2, 24)))
     return (case, injections, BatchEngine(case.network, case.demand, history, workers).solve(injections, EVERYTHING))
 

@@ -59,12 +59,12 @@ class DssWriter:
     ) -> None:
         """Add a three-phase line. With `amps` of 0 it has no rating, and with None it has OpenDSS's default."""
         r, x = ohms.real, ohms.imag if ohms else 1e-6
+        rating = "" if amps is None else f" normamps={amps:.6g}"
         self._new(
             "Line",
             f"{self.bus(start)}_{self.bus(end)}",
             f"bus1={self.bus(start)} bus2={self.bus(end)} r1={r:.12g} x1={x:.12g} r0={r:.12g} x0={x:.12g} "
-            f"c1={nanofarads:.12g} c0={nanofarads:.12g} length=1 "
-            f"normamps={400 if amps is None else amps:.6g}{'' if closed else ' enabled=no'}",
+            f"c1={nanofarads:.12g} c0={nanofarads:.12g} length=1{rating}{'' if closed else ' enabled=no'}",
         )
 
     def transformer(

@@ -20,7 +20,8 @@ from cosim_adapters.controls import (
     VoltageSensor,
 )
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.network import GROUND, Element, Grid, Network
+from cosim_adapters.grid import GROUND, Element, Grid
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.controls import get_steps, get_tap, set_steps, set_tap
 from cosim_adapters.opendss.extract import as_complex, each, read_element
 

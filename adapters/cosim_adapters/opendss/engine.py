@@ -1,6 +1,7 @@
 """OpenDSS as an `Engine`: exact and with live controls, one power flow at a time."""
 
 from cosim_adapters.arrays import Ints
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.history import History
 from cosim_adapters.opendss.feeder import Feeder
 from cosim_adapters.opendss.model import FeederModel
@@ -23,10 +24,16 @@ class OpenDSSEngine:
     def window(self, steps: Ints, demand: Demand | None = None) -> "OpenDSSEngine":
         return OpenDSSEngine(self._model, demand or self._demand.at(steps))
 
-    def solve(self, injections: Injections, detail: Detail = Detail.NONE, history: History | None = None) -> FlowResult:
+    def solve(
+        self,
+        injections: Injections,
+        detail: Detail = Detail.NONE,
+        gauging: Gauging | None = None,
+        history: History | None = None,
+    ) -> FlowResult:
         """Solve every step of each candidate. With one candidate, `history` receives what the controls did."""
         candidates, _, steps = injections.p_kw.shape
-        log = FlowLog(self._model.network, candidates, steps, detail)
+        log = FlowLog(self._model.network, candidates, steps, detail, gauging)
         for candidate in range(candidates):
             if candidate % CANDIDATES_PER_COMPILE == 0:
                 feeder = Feeder(self._model, self._demand)
@@ -38,7 +45,7 @@ class OpenDSSEngine:
             for step in range(steps):
                 feeder.inject({port: series[step] for port, series in powers.items()})
                 feeder.solve(step, curtailed_kw)
-                log.append(feeder.read(Detail.LOADING in detail))
+                log.append(feeder.read(log.needs_currents))
                 if history is not None:
                     feeder.record(history)
                 feeder.finish_step()

@@ -7,7 +7,10 @@ from typing import Any
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats, Ints
-from cosim_adapters.network import GROUND, Element, Generator, Grid, Load, Network, Port
+from cosim_adapters.grid import GROUND, Element, Grid, Winding
+from cosim_adapters.network import Generator, Load, Network, Port
+from cosim_adapters.opendss.ratings import StatedRatings, read_protection
+from cosim_adapters.supply import find_supply
 
 _LINEAR = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
 _GENERATORS = ("generator", "pvsystem", "storage")
@@ -53,23 +56,39 @@ def _buses(dss: Any) -> tuple[str, ...]:
     return tuple(name.partition(".")[0].lower() for name in dss.CktElement.BusNames())
 
 
-def read_element(dss: Any) -> Element:
-    """The active element."""
+def read_element(dss: Any, ratings: StatedRatings | None = None) -> Element:
+    """The active element. Without `ratings`, its own counts as a default one."""
     element, nodes, buses = dss.CktElement, _nodes(dss), _buses(dss)
     name = element.Name().lower()
     is_line = name.startswith("line.")
+    shunt = name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1
+    rated_amps = 0.0 if name.startswith("vsource.") else element.NormalAmps()
+    # This must come before the line's length, which makes its line code active.
+    rating_stated = ratings is not None and not shunt and ratings.is_stated(name, rated_amps)
     return Element(
         name=name,
         buses=buses,
         nodes=nodes,
         yprim=as_complex(element.YPrim()).reshape(len(nodes), -1).T,
         phases=element.NumPhases(),
-        shunt=name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1,
-        rated_amps=0.0 if name.startswith("vsource.") else element.NormalAmps(),
+        shunt=shunt,
+        rated_amps=rated_amps,
         closed=not any(element.IsOpen(terminal + 1, 0) for terminal in range(len(buses))),
         switch=is_line and dss.Lines.IsSwitch(),
         length_km=_length_km(dss) if is_line else None,
+        rating_stated=rating_stated,
+        windings=tuple(_windings(dss, nodes)) if name.startswith("transformer.") else (),
     )
+
+
+def _windings(dss: Any, nodes: Ints) -> Iterator[Winding]:
+    unit, phases = dss.Transformers, dss.CktElement.NumPhases()
+    for number, terminal in enumerate(nodes.reshape(unit.NumWindings(), -1).tolist(), 1):
+        unit.Wdg(number)
+        if phases == 1 or unit.IsDelta():
+            yield Winding(terminal[0], terminal[1], 1000 * unit.kV())
+        else:
+            yield Winding(terminal[0], terminal[-1], 1000 * unit.kV() / sqrt(3))
 
 
 def _length_km(dss: Any) -> float | None:
@@ -116,12 +135,13 @@ def read_grid(dss: Any) -> Grid:
     dss.YMatrix.ZeroInjCurr()
     dss.YMatrix.GetSourceInjCurrents()
     source_amps = as_complex(dss.YMatrix.getI())[1:].copy()
+    ratings = StatedRatings(dss)
     return Grid(
         buses=buses,
         node_bus=np.array([index[bus] for bus, _, _ in nodes]),
         node_number=np.array([int(number) for _, _, number in nodes]),
-        elements=(*(read_element(dss) for _ in each(dss, *_LINEAR)), *_load_groundings(dss)),
-        sources=tuple(read_element(dss) for _ in each(dss, "vsource")),
+        elements=(*(read_element(dss, ratings) for _ in each(dss, *_LINEAR)), *_load_groundings(dss)),
+        sources=tuple(read_element(dss, ratings) for _ in each(dss, "vsource")),
         source_amps=source_amps,
         open_lines=dict(_open_lines(dss)),
         coordinates=dict(_coordinates(dss, buses)),
@@ -129,6 +149,7 @@ def read_grid(dss: Any) -> Grid:
             (dss.Properties.Value("switchedobj") or dss.Properties.Value("monitoredobj")).lower()
             for _ in each(dss, "fuse", "recloser", "relay")
         ),
+        protection=tuple(read_protection(dss, name) for name in list(each(dss, "fuse", "recloser", "relay"))),
     )
 
 
@@ -226,4 +247,5 @@ def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
             unsupported.append(f"{load.name} (floating neutral or open phase)")
         elif load.model == 8 and load.zipv[6] > 0:
             unsupported.append(f"{load.name} (ZIPV cut-off voltage)")
-    return Network(grid, base_volts, loads, generators, tuple(unsupported))
+    supply = find_supply(grid, base_volts, [pair for load in loads for pair in load.port.pairs])
+    return Network(grid, base_volts, supply, loads, generators, tuple(unsupported))

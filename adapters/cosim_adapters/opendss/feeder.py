@@ -8,15 +8,17 @@ import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.controls import Commands, Positions
+from cosim_adapters.grid import GROUND, Element
 from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
-from cosim_adapters.network import GROUND, Element, Load, Port
+from cosim_adapters.network import Load, Port
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.inverters import LiveInverters
 from cosim_adapters.opendss.model import NO_GROWTH, FeederModel, new_load, part_names, run_script
+from cosim_adapters.opendss.ratings import ammeter_reader
 from cosim_adapters.opendss.script import quoted
-from cosim_adapters.opendss.switches import PROTECTION, Switches, SwitchStates, disabled
+from cosim_adapters.opendss.switches import PROTECTION, Move, Switches, SwitchStates, disabled
 from cosim_adapters.opendss.timing import STATIC, TIMED, set_clock
 from cosim_adapters.readings import Reading
 from cosim_adapters.results import Demand
@@ -49,7 +51,7 @@ class Feeder:
         self.solved, self._controls = context.Solved(), Controls(dss, self.network.controls)
         self.positions, self._switches = self.network.controls.initial, Switches(dss)
         self._switched = self._first_switched = self._switches.read()
-        self._held_back: list[str] = []
+        self._held_back: list[Move] = []
         for command in self.model.edits:
             dss.Text.Command(command)
         self._shapes: list[tuple[int, Floats, Floats]] = []
@@ -63,9 +65,7 @@ class Feeder:
         self._open: frozenset[str] = frozenset()
         self._dead: frozenset[str] = frozenset()
         self._step, self._pv_commanded = -1, False
-        names = [name.lower() for name in dss.PDElements.AllNames()]
-        position = {name: index for index, name in enumerate(names)}
-        self._rated = np.array([position[e.name] for e in self.network.grid.rated], dtype=np.int64)
+        self._ammeters: Callable[[], Complexes] | None = None
 
     @property
     def dss(self) -> Any:
@@ -278,7 +278,8 @@ class Feeder:
         """The figures of the last solve."""
         circuit, percent = self._dss.Circuit, None
         if loading:
-            percent = self._dss.PDElements.AllPctNorm(False)[self._rated] if len(self._rated) else np.zeros(0)
+            self._ammeters = self._ammeters or ammeter_reader(self._dss, self.network.grid)
+            percent = self._ammeters()
         imported, losses = -complex(*circuit.TotalPower().tolist()), complex(*circuit.Losses().tolist()) / 1000
         converged, lost_kw = self.solved.failure is None, self._inverters.lost_kw if self._inverters else None
         return Reading(converged, imported, losses, self.volts(), percent, self._dead, self.positions, lost_kw)
@@ -355,8 +356,12 @@ class Feeder:
             history.pv_commanded.add(self._step)
         unmoved = history.positions and history.positions[-1] == self.positions  # then one tuple serves both steps
         history.positions.append(history.positions[-1] if unmoved else self.positions)
-        for move in self._switches.moves(self._switched_before, self._switched):
-            history.switchings.setdefault(move, self._step)
+        moves = self._switches.moves(self._switched_before, self._switched)
+        for move in (*moves, *self._held_back):
+            if move.is_trip:
+                history.trips.setdefault(move.control, self._step)
+        for move in moves:
+            history.switchings.setdefault(str(move), self._step)
         for move in self._held_back:
             history.switchings.setdefault(f"{move}, which left no solution and was undone,", self._step)
         for port, kva in self._powers.items():

@@ -7,7 +7,8 @@ from threading import get_ident
 from typing import Any
 
 from cosim_adapters.errors import InputError
-from cosim_adapters.network import GROUND, Generator, Grid, Inverter, Load, Network
+from cosim_adapters.grid import GROUND, Grid
+from cosim_adapters.network import Generator, Inverter, Load, Network
 from cosim_adapters.opendss import context, positive_sequence
 from cosim_adapters.opendss.control_settings import with_controls
 from cosim_adapters.opendss.extract import read_bases, read_grid, read_network

@@ -8,7 +8,8 @@ import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.errors import CosimError
-from cosim_adapters.network import GROUND, Load, Network
+from cosim_adapters.grid import GROUND
+from cosim_adapters.network import Load, Network
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.extract import each, port_of
 from cosim_adapters.opendss.model import FeederModel, run_script

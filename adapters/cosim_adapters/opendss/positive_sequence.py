@@ -89,7 +89,7 @@ def _line(dss: Any, buses: list[str]) -> list[str]:
     r, x, c = (float(matrix[0]) for matrix in (line.RMatrix(), line.XMatrix(), line.CMatrix()))
     data = f"r1={r!r} x1={x!r} c1={c!r} r0={r!r} x0={x!r} c0={c!r}"
     ends = f"bus1={buses[0]} bus2={buses[1]} length={line.Length()!r} units={value('units')}"
-    return [data, f"phases=3 {data} {ends} normamps={dss.CktElement.NormalAmps()!r}"]
+    return [data, f"phases=3 {data} {ends}"]
 
 
 def _tripled_shapes(dss: Any, names: set[str]) -> Iterator[str]:

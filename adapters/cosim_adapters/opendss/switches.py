@@ -2,13 +2,28 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 from cosim_adapters.opendss.extract import each
 
 PROTECTION = ("fuse", "recloser", "relay")
 SwitchStates = tuple[tuple[bool, ...], ...]
 """For each switched element, whether each phase is open."""
+
+
+class Move(NamedTuple):
+    """A control has opened or closed an element."""
+
+    control: str
+    element: str
+    opened: bool
+
+    @property
+    def is_trip(self) -> bool:
+        return self.opened and self.control.startswith(PROTECTION)
+
+    def __str__(self) -> str:
+        return f"{self.control.capitalize()} {'opened' if self.opened else 'closed'} {self.element}"
 
 
 class Switches:
@@ -38,10 +53,10 @@ class Switches:
                 self._dss.Circuit.SetActiveElement(name)
                 (element.Open if is_open else element.Close)(terminal, phase)
 
-    def moves(self, before: SwitchStates, after: SwitchStates) -> list[str]:
-        """Each change in words."""
+    def moves(self, before: SwitchStates, after: SwitchStates) -> list[Move]:
+        """Each change between two states."""
         return [
-            f"{control.capitalize()} {'opened' if sum(new) > sum(old) else 'closed'} {name}"
+            Move(control, name, opened=sum(new) > sum(old))
             for (name, _, control), old, new in zip(self._terminals, before, after, strict=True)
             if old != new
         ]

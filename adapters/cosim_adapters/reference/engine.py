@@ -14,8 +14,9 @@ from scipy.cluster.hierarchy import DisjointSet
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.errors import InputError, how_to_install
+from cosim_adapters.grid import GROUND
 from cosim_adapters.history import History
-from cosim_adapters.network import GROUND, Load
+from cosim_adapters.network import Load
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.nameplates import Line, Transformer, read_nameplates
 from cosim_adapters.readings import FlowLog, Reading

@@ -1,0 +1,82 @@
+"""A feeder's voltage levels, and which of them is its primary."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from cosim_adapters.descent import NOWHERE
+from cosim_adapters.errors import InputError
+from cosim_adapters.network import Network
+
+SAME_LEVEL = 0.06
+"""Levels within this share of each other are one, as 12.47 kV and 13.2 kV are."""
+_LOW_VOLTAGE_KV = 1.0
+"""As in IEC 60038."""
+_SUBTRANSMISSION_KV = 40.0
+"""Above the 35 kV class, which is the highest that distributes."""
+_SERVED_SHARE = 0.1
+"""A level that serves less of the load than this only carries it, perhaps past a station's own supply."""
+
+
+def levels_kv(network: Network) -> list[float]:
+    """The feeder's levels between phases, lowest first."""
+    return sorted({round(kv, 3) for kv in set(network.bus_level_kv.values())})
+
+
+def match_level(network: Network, kv: float) -> list[float]:
+    """The feeder's own levels that a user means by `kv`: the nearest, and those within rounding of it."""
+    known = sorted(set(network.bus_level_kv.values()))
+    nearest = min(known, key=lambda level: abs(level / kv - 1))
+    if abs(nearest / kv - 1) > SAME_LEVEL:
+        listed = ", ".join(f"{level:g}" for level in levels_kv(network))
+        raise InputError(f"the feeder has no level of {kv:g} kV. Give one of these, between phases: {listed}.")
+    return [level for level in known if abs(level / nearest - 1) < 0.01]
+
+
+def buses_at(network: Network, levels: Iterable[float]) -> list[str]:
+    """The energised buses at some of the feeder's own levels, less the sources'."""
+    wanted, sources = set(levels), {source.buses[0] for source in network.grid.sources}
+    return [bus for bus, level in network.bus_level_kv.items() if level in wanted and bus not in sources]
+
+
+def primary_buses(network: Network) -> list[str]:
+    """The buses of the first level, on the way down from the source, that distributes the load.
+
+    That is the first below subtransmission with buses of its own which serves loads itself, or through transformers
+    to low voltage. A level that only leads to a substation is passed over.
+    """
+    sources = {source.buses[0] for source in network.grid.sources}
+    level_of = network.bus_level_kv
+    buses = (network.grid.buses[bus] for bus in network.supply.descent.order.tolist())
+    on_the_way = list(dict.fromkeys(level_of[bus] for bus in buses if bus in level_of and bus not in sources))
+    if not on_the_way:
+        return []
+    served = _served_kw(network)
+
+    def alike(level: float) -> list[float]:
+        return [other for other in on_the_way if abs(other / level - 1) <= SAME_LEVEL]
+
+    def distributes(level: float) -> bool:
+        return sum(served.get(other, 0.0) for other in alike(level)) >= _SERVED_SHARE * sum(served.values())
+
+    medium = [level for level in on_the_way if _LOW_VOLTAGE_KV < level <= _SUBTRANSMISSION_KV]
+    high = [level for level in on_the_way if level > _SUBTRANSMISSION_KV]
+    low = [level for level in on_the_way if level <= _LOW_VOLTAGE_KV]
+    candidates = [level for level in (*medium, *high) if distributes(level)] or low or on_the_way
+    return buses_at(network, alike(candidates[0]))
+
+
+def _served_kw(network: Network) -> dict[float, float]:
+    """By level, its own loads and those of the low-voltage networks just below it."""
+    grid, descent = network.grid, network.supply.descent
+    serving = np.zeros(len(grid.buses)).tolist()
+    for bus, parent in zip(descent.order.tolist(), descent.parent[descent.order].tolist(), strict=True):
+        level = network.bus_level_kv.get(grid.buses[bus], 0.0)
+        serving[bus] = level if level > _LOW_VOLTAGE_KV or parent == NOWHERE else serving[parent]
+    level_serving = dict(zip(grid.buses, serving, strict=True))
+    served: dict[float, float] = {}
+    for load in network.loads:
+        if load.kw > 0:
+            level = level_serving[load.port.bus]
+            served[level] = served.get(level, 0.0) + load.kw
+    return served

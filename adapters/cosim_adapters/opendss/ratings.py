@@ -1,0 +1,113 @@
+"""Ratings and protective settings: which of them a feeder's files state, and the currents to set against them."""
+
+import re
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cosim_adapters.arrays import Complexes
+from cosim_adapters.grid import Grid, Protection
+
+_DEFAULT_LINE_AMPS = 400.0
+_DEFAULT_EMERGENCY_AMPS = 600.0
+_DEFAULT_KVA = 1000.0
+_INHERITED = re.compile(r'"Ratings":\[[^]]*],"NormAmps":[^,]*,"EmergAmps"')
+"""A line code sets these three in one go, whether or not it states them."""
+_LARGEST_MULTIPLE = 4.0
+"""A fuse's curve starts at 1.3 to 3 times its rating. One that starts higher is in amperes, for a rating of 1."""
+
+
+class StatedRatings:
+    """Tells a rating that the files state from OpenDSS's default. An element's JSON lists what has been set on it."""
+
+    def __init__(self, dss: Any) -> None:
+        self._dss = dss
+        self._rated_line_codes = self._codes("linecode", '"NormAmps"')
+        self._rated_transformer_codes = self._codes("xfmrcode", '"kVA"', '"NormHkVA"')
+
+    def _codes(self, kind: str, *keys: str) -> set[str]:
+        dss, rated = self._dss, set()
+        dss.Circuit.SetActiveClass(kind)
+        more = dss.ActiveClass.First()
+        while more:
+            settings = dss.Element.ToJSON()
+            if any(key in settings for key in keys):
+                rated.add(dss.ActiveClass.Name().lower())
+            more = dss.ActiveClass.Next()
+        return rated
+
+    def is_stated(self, name: str, rated_amps: float) -> bool:
+        """For the active element, which has this name and this normal rating."""
+        if rated_amps <= 0:
+            return False
+        if name.startswith("line."):
+            return rated_amps != _DEFAULT_LINE_AMPS or self._line_states_the_default()
+        if name.startswith("transformer.") and self._dss.Transformers.kVA() != _DEFAULT_KVA:
+            return True
+        settings = self._dss.Element.ToJSON()
+        if (
+            name.startswith("transformer.")
+            and self._dss.Transformers.XfmrCode().lower() in self._rated_transformer_codes
+        ):
+            return True
+        return any(key in settings for key in ('"kVA"', '"NormHkVA"', '"NormAmps"'))
+
+    def _line_states_the_default(self) -> bool:
+        line = self._dss.Lines
+        if line.LineCode().lower() in self._rated_line_codes:
+            return True
+        settings = self._dss.Element.ToJSON()
+        if '"Geometry"' in settings or '"Spacing"' in settings:  # wires have no default rating
+            return True
+        if _INHERITED.search(settings):
+            return line.EmergAmps() != _DEFAULT_EMERGENCY_AMPS
+        return '"NormAmps"' in settings
+
+
+def read_protection(dss: Any, name: str) -> Protection:
+    """A fuse may carry its rated current. A recloser or a relay may carry what does not start its curve."""
+
+    def value(key: str) -> str:
+        dss.Circuit.SetActiveElement(name)
+        return dss.Properties.Value(key)
+
+    @cache
+    def first_multiple(curve: str) -> float:
+        dss.Circuit.SetActiveClass("tcc_curve")
+        dss.ActiveClass.Name(curve)
+        return float(dss.Properties.Value("c_array").strip("[] ").replace(",", " ").split()[0])
+
+    def pickup_amps(side: str, *curves: str) -> float:
+        multiples = [first_multiple(value(key)) for key in curves if value(key).lower() not in ("", "none")]
+        if not multiples:
+            return 0.0
+        return min(float(value(f"{side}trip")) * min(multiples), float(value(f"{side}inst")) or np.inf)
+
+    phase_amps = ground_amps = 0.0
+    if name.startswith("fuse.") and value("fusecurve").lower() not in ("", "none"):
+        melts_at = first_multiple(value("fusecurve"))
+        phase_amps = float(value("ratedcurrent")) * (melts_at if melts_at > _LARGEST_MULTIPLE else min(melts_at, 1.0))
+    elif name.startswith("recloser."):
+        phase_amps = pickup_amps("phase", "phasefast", "phasedelayed")
+        ground_amps = pickup_amps("ground", "groundfast", "grounddelayed")
+    elif name.startswith("relay.") and value("type").lower() == "current":
+        phase_amps = pickup_amps("phase", "phasecurve")
+        ground_amps = pickup_amps("ground", "groundcurve")
+    return Protection(name, value("monitoredobj").lower(), int(value("monitoredterm")) - 1, phase_amps, ground_amps)
+
+
+def ammeter_reader(dss: Any, grid: Grid) -> Callable[[], Complexes]:
+    """A function that reads all of `Grid.ammeters` off a solved circuit, in one call to OpenDSS."""
+    if not grid.ammeters:
+        return lambda: np.zeros(0, np.complex128)
+    elements = dss.PDElements
+    sizes = np.asarray(elements.AllNumConductors()) * elements.AllNumTerminals()
+    first = dict(zip((name.lower() for name in elements.AllNames()), (np.cumsum(sizes) - sizes).tolist(), strict=True))
+    counts = [len(ammeter.conductors) for ammeter in grid.ammeters]
+    columns = [first[ammeter.element.name] + conductor for ammeter in grid.ammeters for conductor in ammeter.conductors]
+    percent = np.repeat([100 / ammeter.amps for ammeter in grid.ammeters], counts).astype(np.complex128)
+    matrix = sparse.csr_array((percent, columns, np.cumsum([0, *counts])), (len(counts), sizes.sum()))
+    return lambda: matrix @ np.asarray(elements.AllCurrents(), np.float64).view(np.complex128)
