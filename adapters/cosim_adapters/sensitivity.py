@@ -10,6 +10,8 @@ from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.grid import GROUND, Grid
 from cosim_adapters.network import Network, Port
 
+_VALUES_AT_ONCE = 500_000
+
 
 def legs_of(grid: Grid, ports: Sequence[Port]) -> tuple[Any, Any]:
     """[leg, node] from node voltages to those across each pair of each port, and [port, leg] to take their mean."""
@@ -36,6 +38,23 @@ class Sensitivity:
     def of(self, weights: Complexes) -> Complexes:
         """[figure, port], for figures that change by Re(`weights` · ΔV). Each takes one adjoint solve."""
         return (self.amps.T @ self._grid.lu.solve(np.asarray(weights, np.complex128).T, trans="T")).T
+
+    def largest(self, weights: Any, any_angle: bool) -> Floats:
+        """For each row of the sparse `weights`, its largest change per kW at any port, or per kVA at `any_angle`.
+
+        It takes a solve for each row or for each port, whichever are fewer.
+        """
+        size = np.abs if any_angle else lambda change: np.abs(change.real)
+        rows, ports = weights.shape[0], self.amps.shape[1]
+        at_once, largest = max(_VALUES_AT_ONCE // self._grid.size, 1), np.zeros(rows)
+        for first in range(0, min(rows, ports), at_once):
+            part = slice(first, first + at_once)
+            if rows <= ports:
+                largest[part] = size(self.of(weights[part].toarray())).max(axis=1)
+            else:
+                changes = weights @ self._grid.lu.solve(self.amps[:, part].toarray())
+                largest = np.maximum(largest, size(changes).max(axis=1))
+        return largest
 
     def mutual(self) -> Complexes:
         """[port, port]: of the first's voltage in pu, to the second's power."""

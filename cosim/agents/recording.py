@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.assessment.limits.findings import Judged
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.survey import Survey
 from cosim.scenario.case import Case
@@ -18,6 +19,7 @@ from cosim.storage.inverter import Power
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Arrays, Floats
 from cosim_adapters.errors import InputError
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.history import History
 from cosim_adapters.readings import FlowLog, Reading
 from cosim_adapters.results import Detail, FlowResult
@@ -30,7 +32,7 @@ _COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
 class Recording:
     """Filled in step by step: by the controllers with the batteries' states, and by the feeder with its own."""
 
-    def __init__(self, case: Case, detail: Detail = Detail.NONE) -> None:
+    def __init__(self, case: Case, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> None:
         batteries, steps = case.scenario.battery, len(case.timeline)
         self.case, self.history, self.steps_done = case, History(), 0
         self.steps_settled = steps
@@ -42,7 +44,7 @@ class Recording:
         self._logged: dict[str, Floats] = {}
         self.survey = Survey(case)
         """Up to date once `outcome` or `table` has been read."""
-        self._log = FlowLog(case.network, 1, steps, detail, tell=self.survey.add)
+        self._log = FlowLog(case.network, 1, steps, detail, gauging, self.survey.add)
         self.ports = [case.network.port(battery.bus, battery.phases) for battery in batteries]
         self._states = np.zeros((len(_STATES), len(batteries), steps))
         self.batteries = dict(zip(_STATES, self._states, strict=True))
@@ -97,6 +99,7 @@ class Recording:
         part, done = copy(self), slice(self.steps_done)
         part.case, part._flow, part.survey = case, self._log.result().at(done), copy(self.survey)
         part.survey.phase_pu, part.survey.loss_kwh = self.survey.phase_pu[..., done], self.survey.loss_kwh.copy()
+        part.survey.strain = self.survey.strain.copy()
         part.batteries = {name: values[:, done] for name, values in self.batteries.items()}
         return part
 
@@ -112,6 +115,12 @@ class Recording:
             plans.start_kwh[0, k] = battery.kwh * np.append(model.soc, self.batteries["soc"][k, :-1])
         plans = replace(plans, background=self.history.injections().less(plans.injections))
         return Outcome(case, plans, self._flow)
+
+    @property
+    def judged(self) -> Judged:
+        """What the limits need to know of a run that has finished."""
+        flow = self._flow  # this brings the survey up to date
+        return Judged(self.survey.strain, flow, self.history.trips)
 
     def without_change(self, case: Case) -> "Recording":
         """The same run, as one of a case that differs only in settings that do not affect it."""

@@ -5,11 +5,11 @@ from typing import Any
 from cosim.agents.control_room import ControlRoom
 from cosim.assessment.reliability import reliability_of
 from cosim.scenario.loading import load_case
+from cosim.scenario.sites import candidate_ports
 from cosim.scenario.source import Target
 from cosim.studies.checking import describe_feeder, feeder_warnings, misrated_load
 from cosim.studies.snapshot import solve_snapshot
 from cosim.studies.strategy import check_algorithm
-from cosim.studies.study import candidate_ports
 from cosim_adapters.errors import InputError
 from cosim_adapters.opendss.model import FeederModel
 

@@ -7,7 +7,8 @@ import numpy as np
 import numpy_financial
 import pandas as pd
 
-from cosim.assessment.limits import TOLERANCE, upgrade_limit
+from cosim.assessment.limits.checks import TOLERANCE
+from cosim.assessment.limits.rules import upgrade_limit
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.runs.economics import Economics
@@ -74,7 +75,7 @@ def upgrade_year(outcome: Outcome, due: int) -> int:
     limit, held_until = upgrade_limit(outcome.case), 0
     assert limit is not None
     for number, year in planned_years(outcome):
-        if limit.excess(year.flow).max() > TOLERANCE:
+        if limit.excess_of(year.flow.get(limit.figure)).max() > TOLERANCE:
             return max(held_until, min(due, number))
         held_until = number + 1
     return Project.of(outcome.case.scenario).years

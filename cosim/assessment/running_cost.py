@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.rules import Limits
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import BatteryTerm, PeakTerm, StepTerm, SwitchingTerm
@@ -21,10 +21,9 @@ class RunningCost:
     demand charge falls due as the peak rises. Terms that need whole days, and users' own, fall due at the last step.
     """
 
-    def __init__(self, case: Case, plans: Plans) -> None:
+    def __init__(self, case: Case, plans: Plans, limits: Limits) -> None:
         self._case, self._plans, self._objective = case, plans, Objective(case)
-        self._limits = Limits(limit for limit in Limits.of(case) if limit.given)
-        self.detail = self._objective.detail | self._limits.detail
+        self._limits, self.detail = limits, self._objective.detail
         self._flows: dict[str, Floats] = {}
         self._paid = np.zeros(len(plans))
 
@@ -46,6 +45,7 @@ class RunningCost:
         return cost
 
     def excess_pu_hours(self, step: int, flow: FlowResult) -> Floats:
-        """How far a step is beyond the limits that the scenario states, times the hours that it stands for."""
-        excess = sum((np.maximum(limit.excess(flow)[:, 0], 0) for limit in self._limits), np.zeros(len(self._plans)))
+        """How far each element is beyond its own bound in a step, summed, times the hours that the step stands for."""
+        limits = self._limits.at(np.array([step]))
+        excess = limits.summed_excess(flow, limits.excess(flow)).sum(axis=(0, 2))
         return excess * self._case.timeline.annual_hours[step] * self._objective.years

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from cosim.assessment.layout import layout_of
+from cosim.assessment.limits.strain import Strain
 from cosim.scenario.case import Case
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.grid import GROUND, Element
@@ -41,20 +42,12 @@ class Survey:
         """[phase, lowest or highest, step]."""
         self.loss_kwh = np.zeros(len(lines_of(network)))
         self.loading_max_pct = np.zeros(len(network.grid.rated))
-
-    def worst_place(self, figure: str) -> str:
-        """The node or element at which a limit's figure had its extreme."""
-        network = self._case.network
-        if figure == "loading_max_pct":
-            return network.grid.rated[int(self.loading_max_pct.argmax())].name.capitalize()
-        if figure in ("v_min_pu", "v_max_pu"):
-            worst = np.nanargmin(self.v_min_pu) if figure == "v_min_pu" else np.nanargmax(self.v_max_pu)
-            return f"node {network.grid.node_names[network.phase_nodes[worst]]}"
-        return "the grid connection"
+        self.strain = Strain(case)
 
     def add(self, first: int, volts: Complexes, gauges: Floats) -> None:
         """Consecutive steps, as [step, node] and [step, gauge]."""
         case, network, steps = self._case, self._case.network, range(first, first + len(volts))
+        self.strain.add(first, gauges)
         magnitudes = gauges[:, : len(network.phase_nodes)]
         self.v_min_pu = np.fmin(self.v_min_pu, np.fmin.reduce(magnitudes))
         self.v_max_pu = np.fmax(self.v_max_pu, np.fmax.reduce(magnitudes))

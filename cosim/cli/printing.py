@@ -100,6 +100,7 @@ def _study(result: StudyResult) -> None:
         tables.battery_table,
         tables.cost_table,
         tables.metric_table,
+        tables.element_table,
         tables.backup_table,
         tables.hosting_table,
         comparisons.controller_table,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from datetime import timedelta
+from functools import cached_property
 from typing import Any
 
 import gymnasium
@@ -9,6 +10,10 @@ import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
+from cosim.agents.recording import Recording
+from cosim.assessment.limits.checks import LOADING, checks_of
+from cosim.assessment.limits.reach import Means
+from cosim.assessment.limits.rules import Limits, import_limits, penalised_limits
 from cosim.flow.batch import BatchEngine
 from cosim.interactive.episodes import OBSERVATION_BOUND, Episode, Policy, PolicyController, Spaces
 from cosim.interactive.stepping import Stepper
@@ -40,6 +45,22 @@ class _Task:
         self.days = (len(case.timeline) - episode_steps) // case.timeline.steps_per_day + 1
         """On how many days an episode may start."""
 
+    @cached_property
+    def _baseline(self) -> Recording:
+        return replay(self._case.with_batteries([]), "", silent)
+
+    @cached_property
+    def _limits(self) -> Limits:
+        """Those of a plan: an element that is beyond its limit, and out of the batteries' reach, may get no worse."""
+        case, checks = self._case, checks_of(self._case)
+        if not (checks.binds & (checks.given | (checks.figure == LOADING))).any() and not import_limits(case):
+            return Limits.none(case)
+        means = [
+            Means([case.network.port(battery.bus, battery.phases)], model.kva, 1, self._spaces.reactive, sized=True)
+            for battery, model in zip(case.scenario.battery, self._spaces.models, strict=True)
+        ]
+        return penalised_limits(case, self._baseline.judged.strain, self._baseline.outcome.flow, means)
+
     def _boxes(self) -> tuple[Any, Any]:
         bound, size = OBSERVATION_BOUND, len(self.observation_names)
         return gymnasium.spaces.Box(-bound, bound, (size,)), gymnasium.spaces.Box(-1, 1, (self._spaces.action_size,))
@@ -48,10 +69,12 @@ class _Task:
         day = (options or {}).get("day", random.integers(self.days))
         if day not in range(self.days):
             raise InputError(f"day = {day}: give a whole number from 0 to {self.days - 1}.")
-        case = self._case.excerpt(int(day) * self._case.timeline.steps_per_day, self._episode_steps)
+        first = int(day) * self._case.timeline.steps_per_day
+        case = self._case.excerpt(first, self._episode_steps)
         if case.scenario.measurements != MeasurementSettings():  # each episode has errors of its own
             case = replace(case, scenario=case.scenario.model_copy(update={"seed": int(random.integers(2**31))}))
-        self._episode = Episode(case, self._spaces, count, self.limit_penalty)
+        limits = self._limits.at(first + np.arange(self._episode_steps))
+        self._episode = Episode(case, self._spaces, count, self.limit_penalty, limits)
         return self._episode, int(day)
 
     def _running(self) -> Episode:
@@ -85,7 +108,9 @@ class FeederEnv(_Task, gymnasium.Env[Any, Any]):
         gymnasium.Env.reset(self, seed=first_seed)
         self._stepper = None  # so that its circuits serve again
         episode, day = self._begin(self.np_random, options, 1)
-        self._stepper = Stepper(episode.case, Observer(episode.case, Forecasting(), [], []))
+        self._stepper = Stepper(
+            episode.case, Observer(episode.case, Forecasting(), [], []), None, episode.limits.gauging
+        )
         return self._spaces.observation_of(self._stepper.begin(), episode.net_kw), {"day": day}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -117,7 +142,7 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
         super().__init__(case, episode_steps, reactive, limit_penalty)
         if case.scenario.outage or case.scenario.measurements != MeasurementSettings():
             raise InputError(f"{case.label}: the vector form has no [[outage]] or [measurements]. Leave out num_envs.")
-        engine, reasons = screening_engine(case, replay(case.with_batteries([]), "", silent).history, None)
+        engine, reasons = screening_engine(case, self._baseline.history, None)
         if not isinstance(engine, BatchEngine):
             raise InputError(
                 f"{case.label}: the vector form needs the batch engine, so leave out num_envs. {' '.join(reasons)}"
@@ -150,7 +175,8 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
     def _solve(self, episode: Episode, p_kw: Floats, q_kvar: Floats) -> tuple[FlowResult, Floats]:
         injections = Injections(episode.plans.ports, episode.plans.sites, p_kw[..., None], q_kvar[..., None])
         step = self._first_step + episode.step
-        flow, states = self._engine.solve_step(step, injections, self._control_states, episode.cost.detail, None)
+        gauging = episode.limits.at(np.array([episode.step])).gauging
+        flow, states = self._engine.solve_step(step, injections, self._control_states, episode.cost.detail, gauging)
         if not flow.converged.all():
             raise FlowError(
                 f"{self._case.label}: at {self._case.timeline.label(step)}, the power flow of environment "

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from cosim.assessment.limits.rules import Limits
 from cosim.assessment.running_cost import RunningCost
 from cosim.scenario.case import Case
 from cosim.storage.battery import BatteryModel
@@ -84,14 +85,15 @@ def net_load_kw(case: Case) -> Floats:
 class Episode:
     """The batteries' charges and the costs so far, for `count` environments on the same steps."""
 
-    def __init__(self, case: Case, spaces: Spaces, count: int, limit_penalty: float) -> None:
+    def __init__(self, case: Case, spaces: Spaces, count: int, limit_penalty: float, limits: Limits) -> None:
+        self.limits = limits
         self.case, self._models, self._limit_penalty, self.step = case, spaces.models, limit_penalty, 0
         ports = [case.network.port(battery.bus, battery.phases) for battery in case.scenario.battery]
         plans = Plans.idle(ports, [model.cells for model in self._models], range(len(ports)), len(case.timeline))
         for index, (battery, model) in enumerate(zip(case.scenario.battery, self._models, strict=True)):
             plans.kw[0, index], plans.kwh[0, index], plans.kva[0, index] = battery.kw, model.kwh, model.kva
         self.plans, self.socs = plans.take([0] * count), np.tile([model.soc for model in self._models], (count, 1))
-        self.cost, self._net_kw = RunningCost(case, self.plans), net_load_kw(case)
+        self.cost, self._net_kw = RunningCost(case, self.plans, limits), net_load_kw(case)
 
     @property
     def done(self) -> bool:

@@ -27,9 +27,11 @@ def make_env(
 
     An action is each battery's share of its kW, from −1 to 1, and with `reactive` then its share of the kvar that are
     left. An episode's rewards sum to minus the objective that `simulate` gives for its steps, less `limit_penalty` for
-    each pu and hour beyond a limit that the scenario states. An episode is `episode_days` long, from a random day.
-    The default is one day, or the whole run if that is at most a week. With `num_envs`, the result is a vector
-    environment on the batch engine.
+    each pu and hour by which an element is beyond a limit that the scenario states, or a rating that the feeder
+    states. One that a plan would only hold no worse counts from what it reaches without batteries.
+
+    An episode is `episode_days` long, from a random day. The default is one day, or the whole run if that is at most a
+    week. With `num_envs`, the result is a vector environment on the batch engine.
     """
     if find_spec("gymnasium") is None:
         raise InputError(f"make_env needs Gymnasium. {how_to_install('rl')}")

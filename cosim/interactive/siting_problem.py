@@ -8,7 +8,7 @@ import numpy as np
 from pymoo.core.problem import Problem
 
 from cosim.assessment.aims import Aims
-from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.report.run import Run, publish
 from cosim.runs.claim import Location, claim_folder
@@ -44,8 +44,9 @@ def make_problem(
 class SitingProblem(Problem):  # type: ignore[misc]
     """Sites, sizes and schedules as bounded variables, evaluated a population at a time on the batch engine.
 
-    Every point keeps the batteries' own limits. Each of `constraint_names` is the worst excess over the run, in pu,
-    and is negative where it holds. Objectives are minimised, so one that should be high has its sign turned.
+    Every point keeps the batteries' own limits. Each of `constraint_names` is the worst excess of any element over
+    its own bound, in pu, and is negative where all hold.
+    Objectives are minimised, so one that should be high has its sign turned.
     """
 
     def __init__(self, case: Case, objectives: list[str]) -> None:
@@ -58,7 +59,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
         self._unsolvable = 100 * (idle + 1)
         self.objective_names: list[str] = self._aims.names
         """One for each column of F."""
-        self.constraint_names: list[str] = [f"{limit.figure} {limit.side}" for limit in study.limits]
+        self.constraint_names: list[str] = [f"{figure} {side}" for figure, side in study.limits.figures]
         """One for each column of G."""
         self.constraint_names += ["backup"] * bool(study.problem.reserve) + ["steps without a solution"]
         counts = {
@@ -88,7 +89,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
         problem, failed = self._study.problem, 1 - outcome.flow.converged.mean(axis=1, keepdims=True)
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             objectives = self._aims.signs * self._aims.values(outcome)
-            excesses = [limit.excess(outcome.flow).max(axis=1) - TOLERANCE for limit in problem.limits]
+            excesses = [problem.limits.by_figure(problem.limits.excess(outcome.flow)) - TOLERANCE]
         if problem.reserve:
             excesses.append(problem.reserve.shortfall(outcome.plans).max(axis=1))
         constraints = np.where(failed > 0, 1.0, np.column_stack(excesses))

@@ -29,6 +29,7 @@ from cosim.storage.observing import Observer
 from cosim.studies.replay import new_recording, replay_installed
 from cosim.studies.simulation import report_simulation
 from cosim_adapters.errors import InputError
+from cosim_adapters.gauges import Gauging
 
 
 def load_driven_case(target: Target, changes: Mapping[str, Any] | None) -> Case:
@@ -48,9 +49,11 @@ def load_driven_case(target: Target, changes: Mapping[str, Any] | None) -> Case:
 class Stepper:
     """Drives the feeder and the batteries as their mosaik agents do. `observer` is what the caller measures."""
 
-    def __init__(self, case: Case, observer: Observer, dispatcher: Dispatcher | None = None) -> None:
+    def __init__(
+        self, case: Case, observer: Observer, dispatcher: Dispatcher | None = None, gauging: Gauging | None = None
+    ) -> None:
         self._case, self._observer, self._schedules = case, observer, Schedules(case, dispatcher)
-        self.recording, self._started = new_recording(case), perf_counter()
+        self.recording, self._started = new_recording(case, gauging), perf_counter()
         self._room = ControlRoom(case, case.scenario.battery)
         self._feeder = LiveFeeder(case, self.recording, [*observer.lines, *self._room.lines])
         self._telemetry, self._state = Telemetry(case, "session"), self._feeder.circuit.state()

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from cosim.assessment.limits import TOLERANCE, Limits
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.planning.response import Axes
 from cosim.search.problem import BatterySpec, Finalist, Problem
 from cosim.storage.plans import Plans
@@ -44,7 +44,7 @@ class Caution:
 
     def _excess(self, flow: FlowResult) -> Floats:
         """[limit, candidate, step]."""
-        return np.where(flow.converged, np.array([limit.excess(flow) for limit in self._problem.limits]), 1.0)
+        return np.where(flow.converged, self._problem.limits.excess(flow), 1.0)
 
     def _least_excess(self, plans: Plans, edges: Floats | float) -> Floats:
         """[limit, step], over the candidates."""
@@ -93,6 +93,6 @@ class Caution:
             np.minimum(curtailed, self._axes.curtailment.available_kw.T, out=curtailed)
             leeway[needs_plan & (self._least_excess(self._axes.plans(plan, tried), self._edges) < 0)] = 0
         pairs = zip(self._problem.limits, leeway - self._margins, strict=True)
-        limits = Limits(limit.moved(by) for limit, by in pairs)
+        limits = self._problem.limits.changed(limit.moved(by) for limit, by in pairs)
         with self._problem.smoothed(self._edges, limits=limits, power_caps_kw=self._caps_kw) as smooth:
             yield smooth

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.reach import Means
+from cosim.assessment.limits.rules import Limits
+from cosim.assessment.limits.strain import Strain
 from cosim.planning.regulated import best_at
 from cosim.planning.without_foresight import schedule_as_measured
 from cosim.scenario.case import Case
@@ -42,13 +44,14 @@ class Dispatcher:
         batteries = [battery for battery in case.scenario.battery if battery.controller[0].kind == "optimal"]
         self._models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
         self._ports = tuple(case.network.port(battery.bus, battery.phases) for battery in batteries)
+        self._strain, self._steps_known, self._limits = Strain(self._case), 0, Limits.none(self._case)
         self.evaluations = self.power_flows = 0
 
     @classmethod
     def alone(cls, case: Case) -> "Dispatcher":
         """A dispatcher that first runs the feeder itself, for an optimizer agent in someone else's world."""
         history, nothing = History(), Injections.single([], np.zeros((0, len(case.timeline))))
-        flow = OpenDSSEngine(case.model, case.demand).solve(nothing, Limits.of(case).detail, history=history)
+        flow = OpenDSSEngine(case.model, case.demand).solve(nothing, history=history)
         return cls(case, history, flow, None, None)
 
     def schedule(
@@ -61,8 +64,7 @@ class Dispatcher:
         basis, settings = self._forecaster.basis(steps), self._settings
         case = self._case.at(steps, self._forecaster.series(steps) | dict(forecast))
         case = replace(case, import_so_far_kw=import_so_far_kw[self._case.timeline.step_of])
-        known = self._flow if self._forecaster.perfect else self._flow.map(lambda values: values[:, : basis.max() + 1])
-        limits = Limits.of(case).no_worse_than(known, case.scenario.plan.limits)
+        limits = self._limits_after(len(self._case.timeline) if self._forecaster.perfect else basis.max() + 1).at(steps)
         held = replace(self._scheduled.at(steps), background=self._background and self._background.at(basis))
         problem = Problem(case, self._engine.window(basis, case.demand), limits, self._ports, held)
         specs = [
@@ -82,6 +84,20 @@ class Dispatcher:
                 "limits. Check that the feeder can carry their charging power."
             )
         return found.plan
+
+    def _limits_after(self, steps_known: int) -> Limits:
+        """The whole run's limits, from what the feeder does without the batteries in its first steps."""
+        if steps_known > self._steps_known:
+            case, reactive = self._case, self._settings.reactive
+            others = self._background or Injections.single([], np.zeros((0, len(case.timeline))))
+            self._strain.add_solved(self._engine, others, range(self._steps_known, steps_known))
+            means = [
+                Means([port], model.kva if reactive else model.kw, reactive=reactive, sized=True)
+                for port, model in zip(self._ports, self._models, strict=True)
+            ]
+            self._limits = Limits.for_plan(case, self._strain, self._flow.at(slice(steps_known)), means)
+            self._steps_known = steps_known
+        return self._limits
 
     def _by_metaheuristic(self, problem: Problem, specs: Sequence[BatterySpec], step: int) -> Finalist:
         settings, scenario = self._settings, self._case.scenario

@@ -7,15 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.assessment.demand_charges import DemandCharge
-from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.terms import BatteryTerm
 from cosim.planning.backup import add_backup, add_reserve
 from cosim.planning.battery import BatteryVariables, add_battery, add_ratings, likely_kwh
 from cosim.planning.custom_terms import add_size_cost
 from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
 from cosim.planning.response import Response
+from cosim.planning.rows import Rows
 from cosim.planning.switching import add_switching
-from cosim.planning.tangents import Tangents
 from cosim.search.problem import BatterySpec, Problem
 from cosim_adapters.arrays import Bools, Floats, Ints
 
@@ -39,7 +39,7 @@ class Model:
     problem: Problem
     specs: Sequence[BatterySpec]
     response: Response
-    tangents: list[Tangents]
+    rows: Rows
     margins: Floats
     """For each limit, the excess by which to stay inside it, so that rounding and curvature do not break it."""
     spacing: float
@@ -74,8 +74,8 @@ class Model:
     def must_charge(self) -> Bools:
         """The steps at which a lone battery keeps the limits only by charging, and so cannot also discharge."""
         steps = np.zeros(self.problem.steps, bool)
-        for tangents in self.tangents if len(self.response.axes) == len(self.specs) == 1 else ():
-            steps[tangents.steps[(tangents.offset > TOLERANCE) & (tangents.slope[:, 0] > 0)]] = True
+        if len(self.response.axes) == len(self.specs) == 1:
+            steps[self.rows.steps[(self.rows.offset > TOLERANCE) & (self.rows.slope[:, 0] > 0)]] = True
         return steps
 
 
@@ -132,14 +132,17 @@ class Formulation:
                 self.programme.at_most(-caps[steps], power[steps])
                 self.programme.at_most(power[steps], caps[steps])
 
-    def add_limits(self, allowed: Sequence[Affine | float]) -> None:
-        """Each limit holds at each step, but for the excess that it is `allowed`."""
-        for tangents in self._model.tangents:
-            excess = weighted_sum(tangents.slope, [power[tangents.steps] for power in self._powers]) + tangents.offset
-            # A step that already keeps the limit need not reach the margin, which it may be unable to.
-            now = tangents.at(self._model.response.powers)
-            margin = np.minimum(self._model.margins[tangents.limit], np.where(now <= TOLERANCE, -now, np.inf))
-            self.programme.at_most(excess, allowed[tangents.limit], margin)
+    def add_limits(self, rows: Rows, allowed: Affine | Floats | float = 0.0) -> None:
+        """Each row holds, but for the excess that it is `allowed`."""
+        excess = weighted_sum(rows.slope, [power[rows.steps] for power in self._powers]) + rows.offset
+        # A step that already keeps the limit need not reach the margin, which it may be unable to.
+        now = rows.at(self._model.response.powers)
+        margin = np.minimum(self._model.margins[rows.limits], np.where(now <= TOLERANCE, -now, np.inf))
+        self.programme.at_most(excess, allowed, margin)
+
+    def powers(self, solution: Solution) -> Floats:
+        """[step, axis] of a solution."""
+        return np.column_stack([np.broadcast_to(solution(power), len(self._steps)) for power in self._powers])
 
     def add_costs(self) -> None:
         """Add every term of the objective."""

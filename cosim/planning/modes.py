@@ -65,11 +65,12 @@ def _step_costs(model: Model, powers: Floats, k: int, ceiling_kw: Floats) -> Flo
     costs[:, _CHARGE], costs[:, _DISCHARGE] = prices.charge, prices.discharge
     costs[:, _IMPORT], costs[:, _IMPORT_SLOPE] = _import_kw(model, others), response.imported.slope[:, k]
     costs[:, _LOWEST], costs[:, _HIGHEST] = -np.inf, np.inf
-    rows = [(tangents.steps, tangents.at(others), tangents.slope[:, k]) for tangents in model.tangents]
+    needed = model.rows.only(~model.rows.spare)
+    rows = [(needed.steps, needed.at(others), needed.slope[:, k])]
     rows.append((np.arange(len(powers)), costs[:, _IMPORT] - ceiling_kw, costs[:, _IMPORT_SLOPE]))
     for steps, excess, slope in rows:
         for column, side, tighter in ((_LOWEST, slope < 0, np.maximum), (_HIGHEST, slope > 0, np.minimum)):
-            costs[steps[side], column] = tighter(costs[steps[side], column], -excess[side] / slope[side])
+            tighter.at(costs[:, column], steps[side], -excess[side] / slope[side])
     return costs
 
 

@@ -22,8 +22,8 @@ def score_sites(problem: Problem, plan: Plans, sites: Ints) -> tuple[Floats, Flo
     for first in range(0, len(sites), size):
         moved = plan.take([0] * len(sites[first : first + size]))
         moved.sites[:] = sites[first : first + size]
-        violation, cost = problem.evaluate(moved)
-        violations.append(violation.sum(axis=1))
+        violation, cost, _ = problem.evaluate(moved)
+        violations.append(violation)
         costs.append(cost)
     return np.concatenate(violations), np.concatenate(costs)
 
@@ -59,7 +59,7 @@ def _telling_steps(problem: Problem, plan: Plans, count: int) -> tuple[Ints, Flo
     hours = np.bincount(drawn, moved[-1] / count / power[drawn], problem.steps)
     periods = [steps for charge in problem.objective.demand_charges for steps in charge.steps if len(steps)]
     peaks = [steps[flow.import_kw[0, steps].argmax()] for steps in periods]
-    nearest = [limit.excess(flow)[0].argmax() for limit in problem.limits]
+    nearest = problem.limits.excess(flow)[:, 0].argmax(axis=1)
     steps = np.unique([*drawn, *peaks, *nearest, order[0], order[-1]])
     return steps, hours[steps]
 
@@ -67,7 +67,7 @@ def _telling_steps(problem: Problem, plan: Plans, count: int) -> tuple[Ints, Flo
 def telling_days(problem: Problem) -> Ints:
     """The steps of some evenly spread days, and of those with the highest import and the worst of each limit."""
     flow, per_day = problem.without_batteries.flow, problem.case.timeline.steps_per_day
-    worst = [flow.import_kw.argmax(), *(limit.excess(flow).argmax() for limit in problem.limits)]
+    worst = [flow.import_kw.argmax(), *problem.limits.excess(flow)[:, 0].argmax(axis=1)]
     days = np.append(worst, (np.arange(_SPREAD_DAYS) + 0.5) / _SPREAD_DAYS * problem.steps) // per_day
     return np.flatnonzero(np.isin(np.arange(problem.steps) // per_day, days))
 

@@ -7,17 +7,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.assessment.limits import NEGLIGIBLE, TOLERANCE
+from cosim.assessment.limits.checks import NEGLIGIBLE, TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.planning.formulation import Model
 from cosim.planning.response import Axes, sample
+from cosim.planning.rows import RowFinder
 from cosim.planning.sizing import Draft, optimise, with_modes
-from cosim.planning.tangents import Tangents, tangents_around
 from cosim.search.problem import BatterySpec, Finalist, Problem, Score, ranked
 from cosim.storage.plans import Plans
 
 MOST_ROUNDS = 12
 _MOST_COMBINATIONS = 8
+_SAME_SHORTFALL = 0.001
+"""The share to which model and power flow must agree on a summed excess."""
 _SHRINK = 0.45
 _VOLTAGE_MARGIN, _OTHER_MARGIN = 2e-6, 2e-7
 """As an excess: a little more than the batch engine and OpenDSS can differ."""
@@ -53,7 +55,6 @@ class _Refinement:
             self._centre = problem.idle(specs, start.sites[0].tolist())
             self._outcome = problem.outcome(self._centre)
         self._exact = not problem.objective.approximations()
-        self._tangents: list[Tangents] | None = None
         self._peak_prices = np.zeros(problem.steps)
         self._settled = _SETTLED_IF_LONG if problem.steps > _LONG else _SETTLED
         self._settled *= 5 if problem.case.network.controls else 1  # real taps will differ by more
@@ -65,10 +66,10 @@ class _Refinement:
         """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
         problem, met = self._problem, list[Finalist]()
         bound, expected, finished = -np.inf, Score(np.inf, np.inf), False
-        if cutoff < np.inf:  # most such sites are ruled out even without the tangents at full power
-            self._tangents = []
+        # Most sites that have a cutoff to beat are ruled out by few rows.
+        finder = RowFinder(problem, self._axes, thorough=cutoff == np.inf)
         for number in range(rounds):
-            model = self._model(number)
+            model = self._model(number, finder)
             unconfined = self._exact and bool(np.isinf(model.response.trusted).all())
             draft = optimise(model, cutoff=cutoff if unconfined else np.inf)
             if isinstance(draft, float):
@@ -99,19 +100,20 @@ class _Refinement:
             bound -= 3 * _SETTLED * abs(self._idle_cost - bound)
         return Refined(best, bound, expected, finished)
 
-    def _model(self, number: int) -> Model:
+    def _model(self, number: int, finder: RowFinder) -> Model:
         spacing = (
             max((0.15 if self._exact else 0.4) * _SHRINK**number, 0.005 if self._exact else 0.001)
             / max(self._axes.batteries, 1) ** 0.5
         )
         response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
         response = response.within(self._radius * self._axes.reach)
-        self._tangents = tangents_around(self._problem, response, self._tangents)
-        return Model(self._problem, self._specs, response, self._tangents, self._margins, spacing, self._peak_prices)
+        rows = finder.around(response)
+        return Model(self._problem, self._specs, response, rows, self._margins, spacing, self._peak_prices)
 
     def _agrees(self, draft: Draft, score: Score) -> bool:
         close = abs(score.cost - draft.cost) <= self._settled * abs(self._idle_cost - score.cost) + draft.resolution
-        return close and score.violation <= draft.violation + (NEGLIGIBLE / 4 if draft.violation else 0.0)
+        leeway = NEGLIGIBLE / 4 + _SAME_SHORTFALL * draft.violation if draft.violation else 0.0
+        return close and score.violation <= draft.violation + leeway
 
     def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:
         if outcome.flow.converged.all():
@@ -124,7 +126,8 @@ class _Refinement:
         if number >= (0 if kinked else 3):
             self._radius = min(self._radius, 1.0 if self._exact else 2.0) * _SHRINK
         if number >= 4 and not draft.violation and score.violation > TOLERANCE:
-            self._margins = np.clip(score.violation, self._margins, NEGLIGIBLE)
+            worst = self._problem.limits.excess(outcome.flow).max(axis=(1, 2))
+            self._margins = np.clip(worst, self._margins, NEGLIGIBLE)
 
 
 def screen(problem: Problem, specs: Sequence[BatterySpec], start: Plans, cutoff: float = np.inf) -> Refined:

@@ -62,7 +62,7 @@ def _with_live_controls(problem: Problem, specs: Sequence[BatterySpec], found: F
         best = trimming.trim(problem, list(specs), best)
     if not problem.case.network.controls.regulators or not affordable_sites(problem, _RUNS_WITHIN_BANDS):
         return best
-    excess = [limit.excess(outcome.flow).max() for limit in problem.limits if limit.is_voltage]
+    excess = problem.limits.excess(outcome.flow).max(axis=(1, 2))[[limit.is_voltage for limit in problem.limits]]
     short = problem.steps <= _SHORT_RUN
     if any((-_BAND_PU if short else 0) < value < _BAND_PU for value in excess) and (short or best.score.violation):
         return ranked([best, *_within_bands(problem, specs, best.plan)])[0]

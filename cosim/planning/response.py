@@ -112,7 +112,10 @@ def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacin
         for start in range(0, len(directions), size):
             moved = axes.plans(centre, powers + directions[start : start + size, None] * lengths)
             with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-                parts += [np.where(part.flow.converged, figures(part), np.nan) for part in problem.outcomes(moved)]
+                parts += [
+                    np.where(part.flow.converged, figures(part), np.nan)
+                    for part in problem.outcomes(moved, gauged=False)
+                ]
         changes = np.concatenate(parts, axis=1) - at_centre[:, None]
         if not (failed := np.isnan(changes).any(axis=(0, 1))).any():
             break

@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.limits.checks import TOLERANCE
+from cosim.planning.row_choice import IMPORT
+from cosim.planning.rows import bounded_gauges
 from cosim.search.problem import Problem
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.grid import GROUND, assemble
@@ -50,26 +52,28 @@ def _losses(problem: Problem) -> Iterator[Complexes]:
 
 
 def _broken_limits(problem: Problem) -> Iterator[Complexes]:
-    """The gradient of each at its worst, with the sign turned where it is charging that relieves it."""
+    """The gradient of each at its worst element, with the sign turned where it is charging that relieves it."""
     network, flow = problem.case.network, problem.without_batteries.flow
-    for limit in problem.limits:
-        excess, weights = limit.excess(flow)[0], np.zeros(network.grid.size + 1, np.complex128)
-        if excess.max() <= TOLERANCE or not (limit.is_voltage or limit.detail):
+    if not problem.limits:
+        return
+    supply, bounded = network.supply, bounded_gauges(problem.limits, network)
+    for number, excess in enumerate(problem.limits.excess(flow)[:, 0]):
+        entries = np.flatnonzero((bounded.limit == number) & (bounded.kind != IMPORT))
+        if excess.max() <= TOLERANCE or not len(entries):
             continue
-        step = int(excess.argmax())
-        if limit.is_voltage:
-            idle = problem.idle().beside(problem.installed).at([step])
-            solved = problem.engine.window(np.array([step])).solve(idle.injections, Detail.NODES)
-            volts = solved.get("node_voltage_pu")[0, 0]
-            node = network.phase_nodes[(limit.sign * np.abs(volts[network.phase_nodes])).argmax()]
-            weights[node] = -volts[node].conj()
+        step, weights = int(excess.argmax()), np.zeros(network.grid.size + 1, np.complex128)
+        idle = problem.idle().beside(problem.installed).at([step])
+        phasors = problem.engine.window(np.array([step])).solve(idle.injections, Detail.GAUGES).get("gauges")[0, 0]
+        beyond = np.abs(phasors[bounded.gauge[entries]]) - bounded.bounds[problem.limits.periods[step], entries]
+        gauge = int(bounded.gauge[entries[(beyond * bounded.per_unit[entries]).argmax()]])
+        volts = np.append(_volts(problem, step), 0)
+        if gauge < len(supply.nodes):
+            ends = [supply.nodes[gauge], supply.references[gauge]]
+            weights[ends] = np.array([-1, 1]) * (volts[ends[0]] - volts[ends[1]]).conj()
         else:
-            volts = np.append(_volts(problem, step), 0)
-            phases = [(e, row / e.rated_amps) for e in network.grid.rated for row in e.yprim[: e.phases]]
-            element, row = max(phases, key=lambda phase: abs(phase[1] @ volts[phase[0].nodes]))
-            np.add.at(
-                weights, element.nodes, row * (row @ volts[element.nodes]).conj() * np.sign(flow.import_kw[0, step])
-            )
+            ammeter = network.grid.ammeters[gauge - len(supply.nodes)]
+            row, nodes = ammeter.element.yprim[list(ammeter.conductors)].sum(axis=0), ammeter.element.nodes
+            np.add.at(weights, nodes, row * (row @ volts[nodes]).conj() * np.sign(flow.import_kw[0, step]))
         yield weights[:GROUND]
 
 

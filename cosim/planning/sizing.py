@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.assessment.limits import NEGLIGIBLE, TOLERANCE
+from cosim.assessment.limits.checks import NEGLIGIBLE, TOLERANCE
 from cosim.planning.battery import read_battery
 from cosim.planning.formulation import Formulation, Model, Modes
 from cosim.planning.modes import choose_modes
-from cosim.planning.programme import Affine, Solution
+from cosim.planning.programme import Solution
+from cosim.planning.rows import Rows
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools, Floats
 
@@ -20,6 +21,12 @@ _CAPACITY_FACTORS = (1.0, 1.0, 1.15, 0.87, 1.0)
 _CLOSE = 0.002
 """Or until the plan is within this share of the relaxation's saving."""
 _MOST_REPAIRS = 3
+_EXACT = 1e-8
+"""An excess that is only the solver's rounding."""
+_LEAST_WEIGHT = 1e-3
+"""Of a goal's row that others stand for in the summed excess."""
+_HARM_WEIGHT = 100.0
+"""Breaking a limit that held counts this many times as much as missing all the goals by as much."""
 
 
 class Draft(NamedTuple):
@@ -42,50 +49,85 @@ def optimise(model: Model, modes: Modes | None = None, cutoff: float = np.inf) -
 
     If no plan costs less than `cutoff`, only a bound above it. None if the batteries cannot keep their own limits.
     """
-    allowed = np.zeros(len(model.problem.limits))
     open_modes = Modes(np.zeros((len(model.specs), model.problem.steps), np.int64))
-    formulation, solution = _cheapest(model, modes or Modes(open_modes.directions - model.must_charge), allowed, cutoff)
+    needed = model.rows.only(~model.rows.spare)
+    first_modes = modes or Modes(open_modes.directions - model.must_charge)
+    formulation, solution = _cheapest(model, first_modes, needed, 0.0, cutoff)
     modes = modes or open_modes
     if solution is not None and solution.bound > cutoff:
         return solution.bound
     if solution is not None:
         return _draft(model, formulation, solution, 0.0)
     closest = Formulation(model, modes)
-    least, nearest = _least_excess(model, closest)
-    if nearest is None:
+    if (nearest := _least_excess(model, closest)) is None:
         return None
-    # A little more excess is allowed, so that no large battery is bought for a gain that no one could measure.
-    allowed = np.where(least > NEGLIGIBLE, least + NEGLIGIBLE / 2, np.where(least > 1e-8, least + TOLERANCE / 4, 1e-8))
-    formulation, solution = _cheapest(model, modes, allowed, np.inf)
-    broken = np.where(allowed - model.margins > TOLERANCE, allowed - model.margins, 0.0)
+    least = model.rows.at(closest.powers(nearest))
+    formulation, solution = _cheapest(model, modes, model.rows, _allowed(model, least), np.inf)
     if solution is None:
-        return _draft(model, closest, nearest, broken.sum())._replace(cost=np.nan, bound=-np.inf)
-    draft = _draft(model, formulation, solution, broken.sum())
+        return _draft(model, closest, nearest, _violation(model, least))._replace(cost=np.nan, bound=-np.inf)
+    draft = _draft(model, formulation, solution, _violation(model, model.rows.at(formulation.powers(solution))))
     # If the limits seem to hold after all, and with their margins, then only by wasting energy.
-    return draft._replace(bound=np.inf) if least.max() <= 1e-8 and model.must_charge.any() else draft
+    holds = (least + model.margins[model.rows.limits] <= _EXACT).all()
+    return draft._replace(bound=np.inf) if holds and model.must_charge.any() else draft
 
 
-def _cheapest(model: Model, modes: Modes, allowed: Floats, cutoff: float) -> tuple[Formulation, Solution | None]:
+def _cheapest(
+    model: Model, modes: Modes, rows: Rows, allowed: Floats | float, cutoff: float
+) -> tuple[Formulation, Solution | None]:
     formulation = Formulation(model, modes)
-    formulation.add_limits(allowed.tolist())
+    formulation.add_limits(rows, allowed)
     formulation.add_costs()
     return formulation, formulation.programme.solve(formulation.stake, _ACCURACY * formulation.stake, cutoff)
 
 
-def _least_excess(model: Model, formulation: Formulation) -> tuple[Floats, Solution | None]:
-    """The worst excess of each limit, where their sum is least."""
-    programme, stake = formulation.programme, NEGLIGIBLE
-    excesses = [Affine.of(0.0)] * len(model.problem.limits)
-    for limit in sorted({tangents.limit for tangents in model.tangents}):
-        rows = [tangents for tangents in model.tangents if tangents.limit == limit]
-        scale = max((np.abs(row.slope) @ model.response.axes.reach + np.abs(row.offset)).max() for row in rows)
-        excesses[limit] = programme.variables(model.problem.steps, scale + NEGLIGIBLE, scale + NEGLIGIBLE)
-        programme.at_most(0, excesses[limit])
-        programme.pay(1.0, excesses[limit])
-        stake += scale
-    formulation.add_limits(excesses)
-    solution = programme.solve(stake, 1e-9)
-    return np.array([solution(excess)[0] if solution else 0.0 for excess in excesses]), solution
+def _is_soft(model: Model) -> Bools:
+    """The rows of goals, at the steps in which the feeder misses those without the plan."""
+    problem, rows = model.problem, model.rows
+    missed = problem.limits.excess(problem.without_batteries.flow)[:, 0] > TOLERANCE
+    return problem.limits.is_goal[rows.limits] & missed[rows.limits, rows.steps]
+
+
+def _least_excess(model: Model, formulation: Formulation) -> Solution | None:
+    """Keep all that holds without the plan, and then make the summed excess over the goals as small as can be."""
+    programme, soft = formulation.programme, _is_soft(model)
+    scales = np.abs(model.rows.slope) @ model.response.axes.reach + np.abs(model.rows.offset) + NEGLIGIBLE
+    weights = np.maximum(model.rows.weight[soft], _LEAST_WEIGHT)
+    excesses = programme.variables(model.rows.steps[soft], scales[soft], scales[soft])
+    programme.at_most(0, excesses)
+    programme.pay(weights, excesses)
+    formulation.add_limits(model.rows.only(soft), excesses)
+    # Only a battery that may not rest, or that must keep a reserve, can need this.
+    harm_scale = scales[~soft].max(initial=NEGLIGIBLE)
+    harm = programme.variables(model.problem.steps, harm_scale, harm_scale)
+    programme.at_most(0, harm)
+    programme.pay(_HARM_WEIGHT * (weights.sum() + 1), harm)
+    formulation.add_limits(model.rows.only(~soft), harm)
+    stake = float(weights @ scales[soft]) + _HARM_WEIGHT * (weights.sum() + 1) * harm_scale
+    return programme.solve(stake, _EXACT / 10)
+
+
+def _allowed(model: Model, least: Floats) -> Floats:
+    """The excess that each row may have, from the `least` that it can.
+
+    Where that is noticeable, a little more is allowed, so that no large battery is bought for a gain that no one
+    could measure.
+    """
+    least = least + model.margins[model.rows.limits]
+    leeway = np.where((least > NEGLIGIBLE) & _is_soft(model), NEGLIGIBLE / 2, TOLERANCE / 4)
+    return np.where(least > _EXACT, least + leeway, _EXACT)
+
+
+def _violation(model: Model, excess: Floats) -> float:
+    """What the plan's true violation should be, from the `excess` of its rows."""
+    limits, rows, soft = model.problem.limits, model.rows, _is_soft(model)
+    harm = excess[~soft].max(initial=0.0)
+    shortfall = 0.0
+    if excess[soft].max(initial=0.0) > TOLERANCE:
+        # The rows are only a sample of the goals, so they give the change from the centre, where the sum is known.
+        flow = model.response.outcome.flow
+        change = rows.weight @ (np.maximum(excess, 0) - np.maximum(rows.at(model.response.powers), 0))
+        shortfall = max(float(limits.shortfall(flow, limits.excess(flow))[0] + change), excess[soft].max() / 3)
+    return float(limits.ranked(harm * (harm > TOLERANCE), shortfall))
 
 
 def _draft(model: Model, formulation: Formulation, solution: Solution, violation: float) -> Draft:

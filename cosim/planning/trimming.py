@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.search.problem import BatterySpec, Finalist, Problem
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools
@@ -46,9 +46,7 @@ def _within_rating(plans: Plans) -> Plans:
 def _broken(problem: Problem, plans: Plans) -> Bools:
     """[candidate, step]."""
     flows = (outcome.flow for outcome in problem.outcomes(plans))
-    return np.vstack(
-        [~flow.converged | np.any([x.excess(flow) > TOLERANCE for x in problem.limits], 0) for flow in flows]
-    )
+    return np.vstack([~flow.converged | (problem.limits.excess(flow) > TOLERANCE).any(axis=0) for flow in flows])
 
 
 def _repaired(problem: Problem, plan: Plans, rng: np.random.Generator) -> Plans:

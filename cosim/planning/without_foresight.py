@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
-from cosim.assessment.limits import TOLERANCE
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.planning.receding import DAYS_LEARNT, Calendar, Signals, Store, control
 from cosim.search.problem import Problem
 from cosim.storage.plans import Plans
@@ -72,12 +72,11 @@ def _signals(problem: Problem, plan: Plans, k: int, kw: float) -> Signals:
     objective, powers, tried = problem.objective, kw * _POWERS, plan.take([0] * len(_POWERS))
     tried.p_kw[:, k] = powers[:, None]
     tried.q_kvar[:, k] = _within_circle(tried.q_kvar[:, k], tried.p_kw[:, k], plan.kva[0, k])
+    margins = np.array([_VOLTAGE_MARGIN * limit.is_voltage - TOLERANCE / 2 for limit in problem.limits])
     by_step, parts = objective.by_step(problem.without_batteries.flow), []
     with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
         for flow in (outcome.flow for outcome in problem.outcomes(tried)):
-            excess = [
-                limit.excess(flow) + _VOLTAGE_MARGIN * limit.is_voltage - TOLERANCE / 2 for limit in problem.limits
-            ]
+            excess = problem.limits.excess(flow) + margins[:, None, None]
             parts.append(
                 np.where(flow.converged, [by_step(flow), flow.import_kw, 0 * flow.import_kw - 1, *excess], np.nan)
             )

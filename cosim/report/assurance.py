@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from cosim.report.words import over_the_run, site
+from cosim.report.words import over_the_run, site, state_of_limits
 from cosim.runs.money import number
 from cosim.runs.results import StudyResult
 from cosim.runs.search import Search, TypicalDaysResult
@@ -11,7 +11,9 @@ from cosim.runs.search import Search, TypicalDaysResult
 def assurance(result: StudyResult) -> Iterator[str]:
     """The sentences on limits, checks and the search."""
     check, search, economics = result.verification, result.search, result.economics
-    if result.feasible:
+    if any(element.steps for element in result.violated_elements):
+        yield f"Of the elements' limits, {state_of_limits(result)}."
+    elif result.feasible:
         yield "All limits hold."
     yield "All figures are from OpenDSS, in a mosaik co-simulation with live controls."
     if result.hosting_capacity:

@@ -33,7 +33,7 @@ def controller_table(result: StudyResult) -> Table:
         for row in controllers
     ]
     header = ["Controller", f"Cost ({cost_unit(result)})", "Gross saving", "Of the best", "Peak (kW)", "Loss (kWh)"]
-    return Table([*header, "Min (pu)", "Max (pu)", "Stored (kWh)", "Limits hold"], rows)
+    return Table([*header, "Min (pu)", "Max (pu)", "Stored (kWh)", "Feasible"], rows)
 
 
 def statistics_table(benchmark: Benchmark) -> Table:

@@ -98,7 +98,8 @@ def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
     yield from section("The risk", ("list", list(words.risks(result))), _alerts(result))
     yield from section(
         "The engineering",
-        *(("table", make(result)) for make in (tables.battery_table, tables.metric_table, tables.hosting_table)),
+        *(("table", make(result)) for make in (tables.battery_table, tables.metric_table)),
+        *(("table", make(result)) for make in (tables.element_table, tables.hosting_table)),
         *shown("map"),
     )
     for heading, names in _ENGINEERING.items():

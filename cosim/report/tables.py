@@ -1,12 +1,13 @@
 """A study's result in small tables, for the terminal and the report alike."""
 
+from collections import Counter
 from collections.abc import Iterable
 from datetime import datetime
 from typing import NamedTuple
 
 import pandas as pd
 
-from cosim.assessment.breaches import describe_limit
+from cosim.assessment.limits.words import describe_limit, reading
 from cosim.report.words import term_label, years
 from cosim.runs.money import currency_of, money, number
 from cosim.runs.results import StudyResult, SweepResult
@@ -31,6 +32,7 @@ METRICS = {
     "maifi": ("MAIFI (momentary interruptions a year)", 4),
     "eens_kwh": ("Energy not supplied (kWh a year)", 0),
 }
+_ELEMENTS_SHOWN = 4
 _CASH_FLOW = {
     "capital": "Investment",
     "incentive": "Incentive",
@@ -72,19 +74,40 @@ def battery_table(result: StudyResult) -> Table:
 def hosting_table(result: StudyResult) -> Table:
     """The hosting capacity of each bus, without and with the batteries."""
 
-    def cells(kw: float | None, figure: str | None, time: str | None) -> list[str]:
-        return [number(kw, 0), describe_limit(figure, time)] if figure and time else ["no limit", ""]
+    def cells(kw: float | None, figure: str | None, time: str | None, where: str | None) -> list[str]:
+        return [number(kw, 0), describe_limit(figure, time, where)] if figure and time else ["no limit", ""]
 
     titles = ["Without batteries (kW)", "With batteries (kW)"] if result.batteries else ["kW"]
     rows = [
         [
             row.bus,
-            *cells(row.baseline_kw, row.baseline_limited_by, row.baseline_time) * bool(result.batteries),
-            *cells(row.kw, row.limited_by, row.time),
+            *cells(row.baseline_kw, row.baseline_limited_by, row.baseline_time, row.baseline_where)
+            * bool(result.batteries),
+            *cells(row.kw, row.limited_by, row.time, row.where),
         ]
         for row in result.hosting_capacity or ()
     ]
     return Table(["Further PV at bus", *(title for kw in titles for title in (kw, "Stopped by"))], rows)
+
+
+def element_table(result: StudyResult) -> Table:
+    """The elements that are beyond their limits, or were: the worst few of each kind."""
+    rows, counts = [], Counter[tuple[str, str, str]]()
+    for element in result.violated_elements:
+        status: str = "worse" if element.worsened and element.status != "new" else element.status
+        status += {"meet": "", "no worse": "", "warn": ", default rating"}.get(element.rule, f", {element.rule}")
+        counts[kind := (status, element.figure, element.side)] += 1
+        if counts[kind] <= _ELEMENTS_SHOWN:
+            limit, before, after = (
+                reading(element.figure, x) for x in (element.limit, element.baseline, element.worst)
+            )
+            rows.append(
+                [element.element, limit, *[before] * bool(result.batteries), after, f"{element.steps:,}", status]
+            )
+    figures = ["Before", "After"] if result.batteries else ["Worst"]
+    if more := len(result.violated_elements) - len(rows):
+        rows.append([f"{more:,} more in result.json", *[""] * (len(figures) + 3)])
+    return Table(["Element", "Limit", *figures, "Steps beyond", "Status"], rows)
 
 
 def _before_and_after(result: StudyResult, title: str, rows: Iterable[tuple[str, float, float, int]]) -> Table:
@@ -155,7 +178,7 @@ def runner_up_table(result: StudyResult) -> Table:
             " ".join(plan.buses),
             *(number(sum(sizes), 0) for sizes in (plan.kw, plan.kwh, *[plan.kva] * inverters)),
             number(plan.objective - result.objective.value, 0 if abs(result.objective.baseline) >= 1000 else 3, "+"),
-            "yes" if plan.keeps_limits else "no",
+            "yes" if plan.keeps_limits else "no worse" if plan.meets_limits else "no",
         ]
         for plan in plans
     ]
@@ -250,4 +273,4 @@ def sweep_table(result: SweepResult) -> Table:
         ]
         for point in result.points
     ]
-    return Table([*header, *["Years deferred"] * defers, "Limits hold"], rows)
+    return Table([*header, *["Years deferred"] * defers, "Feasible"], rows)

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from cosim.assessment.breaches import describe_breach
+from cosim.assessment.limits.words import describe_breach
 from cosim.runs.batteries import BatteryResult, Size
-from cosim.runs.feeder import Violation
+from cosim.runs.feeder import OPENED, Violation
 from cosim.runs.money import amount, money, number
 from cosim.runs.results import StudyResult
 
@@ -67,8 +67,29 @@ def _needs_foresight(result: StudyResult) -> bool:
 
 def misses_limits(result: StudyResult) -> bool:
     """Whether it fails at something that was asked of it, beyond what the feeder already does."""
+    if result.meets_limits is not None:
+        return not result.meets_limits
+    # Folders of earlier releases have only the sentence.
     tolerated = any("only avoids making" in sentence for sentence in result.verdict)
     return not result.feasible and not (tolerated and (result.backup is None or result.backup.holds))
+
+
+def state_of_limits(result: StudyResult) -> str:
+    """Such as "all hold", or "3 are broken: 1 new, 2 there already and no worse"."""
+    beyond = [element for element in result.violated_elements if element.steps]
+    binding = [element for element in beyond if element.binds]
+    counts = {
+        "new": sum(element.status == "new" for element in binding),
+        "worse": sum(element.status != "new" and element.worsened for element in binding),
+        "there already and no worse": sum(not element.worsened for element in binding),
+        "exempt": sum(element.rule == "exempt" for element in beyond),
+        "past a default rating": sum(element.rule == "warn" for element in beyond),
+        "due for the upgrade": sum(element.rule == "upgrade" for element in beyond),
+    }
+    if not beyond:
+        return "all hold" if result.feasible else "not all hold: see below"
+    parts = ", ".join(f"{count:,} {words}" for words, count in counts.items() if count)
+    return f"{len(beyond):,} {'is' if len(beyond) == 1 else 'are'} broken: {parts}"
 
 
 def answer(result: StudyResult) -> str:
@@ -141,7 +162,7 @@ def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     if not economics.investment:
         before = f", against {money(result.objective.baseline, unit)} before" * bool(result.batteries)
         yield "Total cost", over_the_run(result, result.objective.value) + before
-    yield "Limits", "all hold" if result.feasible else "not all hold: see below"
+    yield "Limits", state_of_limits(result)
     yield "Confirmed in OpenDSS", "no: see above" if result.verification.doubts else "yes"
 
 
@@ -226,6 +247,8 @@ def risks(result: StudyResult) -> Iterator[str]:
 
 def violation(record: Violation) -> str:
     """The sentences on one broken limit."""
+    if record.figure == OPENED:
+        return describe_breach(record)
     changed = (record.worst, record.steps) != (record.baseline, record.baseline_steps)
     before = f" Before, it was {record.baseline:.5g}, and beyond in {record.baseline_steps:,}." * changed
     return f"{describe_breach(record)} It is beyond it in {record.steps:,} steps.{before}"

@@ -1,10 +1,16 @@
 """What a result says of the feeder, and of the checks on it."""
 
+from typing import Literal
+
 from cosim.runs.record import Record
+
+OPENED = "opened"
+"""The figure of a fuse, recloser or relay that has opened. It reads 1 then, and else 0."""
+Rule = Literal["meet", "no worse", "set aside", "exempt", "warn", "upgrade"]
 
 
 class Violation(Record):
-    """A limit that is broken."""
+    """A kind of limit that is broken, with its worst element."""
 
     figure: str
     """Such as "v_min_pu", "loading_max_pct" or "import_kw"."""
@@ -27,7 +33,52 @@ class Violation(Record):
     baseline_steps: int
     """In which it is broken without them."""
     worsened: bool
-    """Whether the batteries make the extreme worse."""
+    """Whether the batteries take any element beyond both its limit and what it reached without them."""
+
+
+class ViolatedElement(Record):
+    """A node, a line, a transformer, a protective device or the grid connection that is beyond its limit, or was."""
+
+    element: str
+    """Such as "node 675.1" or "Transformer.t1"."""
+    figure: str
+    """As in `violations`, or "opened" for a protective device that has."""
+    side: str
+    """It is "upper" or "lower"."""
+    limit: float
+    """Its own."""
+    status: Literal["cured", "there already", "new"]
+    """With the batteries, against the same run without them."""
+    worsened: bool
+    """Whether they take it beyond both its limit and what it reached without them."""
+    rule: Rule
+    """What was asked of it: to "meet" its limit, or to get "no worse". One that is "set aside" could not be cured, and
+    is held no worse. Nothing is asked of one that is "exempt", has only a default rating ("warn"), or has the
+    "upgrade" for its limit."""
+    worst: float
+    """Its extreme."""
+    time: str
+    """Of that, or if it is cured of `baseline`."""
+    year: int | None = None
+    """Of the project, in a plan over several."""
+    steps: int
+    """In which it is beyond its limit."""
+    baseline: float
+    """Its extreme without the batteries."""
+    baseline_steps: int
+    """In which it is beyond its limit without them."""
+    default_rating: bool = False
+    """Whether its rating is OpenDSS's default, since the files state none."""
+
+    @property
+    def binds(self) -> bool:
+        """Whether anything was asked of it."""
+        return self.rule in ("meet", "no worse", "set aside")
+
+    @property
+    def fails(self) -> bool:
+        """Whether it is not as it was asked to be."""
+        return self.binds and (self.worsened or (self.rule == "meet" and self.steps > 0))
 
 
 class NativeCheck(Record):
@@ -78,11 +129,15 @@ class HostingResult(Record):
     """The figure that stops more."""
     time: str | None
     """When it does."""
+    where: str | None = None
+    """At which element."""
     baseline_kw: float | None
     """Without the batteries."""
     baseline_limited_by: str | None
     """Likewise."""
     baseline_time: str | None
+    """Likewise."""
+    baseline_where: str | None = None
     """Likewise."""
 
 

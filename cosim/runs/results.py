@@ -9,7 +9,7 @@ from pydantic import Field
 
 from cosim.runs.batteries import BackupResult, BatteryResult, NamedSize, SizingDay
 from cosim.runs.economics import Economics, ObjectiveResult
-from cosim.runs.feeder import HostingResult, OutageResult, Verification, Violation
+from cosim.runs.feeder import HostingResult, OutageResult, Verification, ViolatedElement, Violation
 from cosim.runs.record import Record, optional_part
 from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
 from cosim.series.summary import SeriesSummary
@@ -59,8 +59,12 @@ class StudyResult(Result):
     steps: int
     """Of the run."""
     feasible: bool
-    """Whether all limits hold, and the backup too."""
+    """Whether all limits hold, and the backup too. An overload that was there already counts only under a loading
+    limit of the scenario's."""
+    meets_limits: bool | None = None
+    """Whether all that was asked holds: no element is new or worse, and each under the rule "meet" is cured."""
     violations: list[Violation]
+    violated_elements: list[ViolatedElement] = []
     batteries: list[BatteryResult]
     installed: list[BatteryResult]
     """In a plan, the batteries that were there before, in the form of `batteries`."""

@@ -22,7 +22,9 @@ class RunnerUp(Record):
     extra_cost: float | None = None
     """Against the winner, with both in the same engine and on the same steps."""
     keeps_limits: bool
-    """In that engine."""
+    """Whether every limit holds, in that engine."""
+    meets_limits: bool | None = None
+    """Whether it does all that was asked of the plan, which may be only to make an element no worse."""
 
 
 class Search(Record):
@@ -81,7 +83,7 @@ class TypicalDaysResult(Record):
     lost_saving: float | None = None
     """What that would have saved beyond this plan."""
     whole_run_keeps_limits: bool | None = None
-    """Whether that keeps the limits."""
+    """Whether that does all that was asked of the limits."""
     whole_run_batteries: list[Size] = []
 
 

@@ -148,9 +148,13 @@ class Plan(Technology):
     """Bounds on each inverter, which is then sized apart from the cells, and dispatches reactive power."""
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
     """Candidate sites. The default is every bus of the primary voltage level."""
+    levels_kv: Annotated[list[Positive], Field(min_length=1)] | None = None
+    """Instead of `buses`: every bus of these voltage levels, as `cosim check` lists them."""
+    three_phase_sites: Switch = False
+    """Whether only buses with three phases are candidates."""
     limits: Literal["meet", "no_worse"] | None = None
     """Where the feeder already breaks a limit: "meet" it, or make it "no_worse". The default is to meet the
-    limits that the scenario gives, and not to worsen the default voltage limits."""
+    limits that the scenario gives, and to make no other element worse."""
     fade: Switch | None = None
     """Whether to size for cells that lose capacity over the years, by their `ageing`. The default is to do so where
     `[plan.ageing]` is given beside growth, escalation or an upgrade."""
@@ -210,6 +214,8 @@ class Plan(Technology):
                 raise ValueError(f"tune: {error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}") from error
         if self.kva and (not self.kva[1] or (self.kw and self.kw[0] > self.kva[1])):
             raise ValueError("the upper bound of kva must be above 0, and no less than the lower bound of kw")
+        if self.buses and self.levels_kv:
+            raise ValueError("buses and levels_kv both give the candidate sites. Leave one out")
         if self.single_phase and self.allocation:
             raise ValueError("an allocation has no phases to pick. Give phases = [1] instead of single_phase")
         if self.siting == "sweep" and self.batteries > 1:

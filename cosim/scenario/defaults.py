@@ -1,9 +1,10 @@
 """Fill in what a scenario leaves open, and say what was assumed."""
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, sqrt
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cosim.scenario.batteries import Ageing
@@ -13,10 +14,14 @@ from cosim.scenario.schema import MAX_STEPS, Scenario, TimeSettings
 from cosim.scenario.timeline import Timeline
 from cosim.series.file import SeriesFile
 from cosim_adapters.errors import InputError
+from cosim_adapters.grid import GROUND
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.timing import TIMED
 
 _YEAR, _LEAP_YEAR = 2026, 2028
+_SAME_BASE = 0.002
+"""120 V is 208 V / √3 to within this share."""
 
 
 def choose_timeline(time: TimeSettings, profiles: Profiles, model: FeederModel) -> tuple[Timeline, str]:
@@ -87,6 +92,25 @@ def _timing_notes(scenario: Scenario, timeline: Timeline, model: FeederModel) ->
         yield "Regulators and capacitors wait for their delays, as in OpenDSS's time control mode."
 
 
+def _supply_notes(network: Network) -> Iterator[str]:
+    """Where the customer's voltage is not the one that OpenDSS would report."""
+    supply = network.supply
+    between_phases = supply.between_phases & (supply.references != GROUND)
+    to_neutral = ~between_phases & (supply.references != GROUND)
+    ways = [
+        f"{way} at {np.count_nonzero(nodes):,} nodes"
+        for way, nodes in (("to the neutral wire", to_neutral), ("between phases", between_phases))
+        if nodes.any()
+    ]
+    opendss_base = network.base_volts[supply.nodes] * np.where(between_phases, sqrt(3), 1.0)
+    rebased = np.abs(supply.nominal_volts / opendss_base - 1) > _SAME_BASE
+    if rebased.any():
+        bases = " or ".join(f"{volts:,.0f} V" for volts in np.unique(supply.nominal_volts[rebased].round()))
+        ways.append(f"on a base of {bases} at {np.count_nonzero(rebased):,} nodes, where OpenDSS has another")
+    if ways:
+        yield f"Voltages are those at the customer's terminals: {'; '.join(ways)}."
+
+
 def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: bool) -> tuple[Scenario, list[str]]:
     """Fill in what a scenario leaves open. Returns it, and a note on each default that was used."""
     notes: list[str] = []
@@ -137,7 +161,10 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     if scenario.fleet and scenario.fleet.assumed("forecast"):
         notes.append('Fleet: forecast = "perfect".')
     if scenario.feeder.assumed("voltage_limits_pu"):
-        notes.append("Voltage limits: {} to {} pu.".format(*scenario.feeder.voltage_limits_pu))
+        elsewhere = any(level.voltage_limits_pu for level in scenario.feeder.level)
+        low, high = scenario.feeder.voltage_limits_pu
+        notes.append(f"Voltage limits{' at the other levels' * elsewhere}: {low} to {high} pu.")
+    notes += _supply_notes(model.network)
     if assumed := next((keys for b in scenario.battery if (keys := b.ageing.assumed(*Ageing.model_fields))), []):
         notes.append(f"Ageing: {', '.join(assumed)}.")
     if scenario.reliability and (

@@ -16,6 +16,8 @@ from cosim.scenario.coupling import OutageEvent
 from cosim.scenario.defaults import choose_timeline, complete
 from cosim.scenario.demand import build_demand
 from cosim.scenario.events import steps_of
+from cosim.scenario.feeder import FeederSettings
+from cosim.scenario.feeder_limits import exempt_gauges, with_supply
 from cosim.scenario.fields import Phases
 from cosim.scenario.load_groups import load_names, loads_among, matching
 from cosim.scenario.objects import Location
@@ -23,7 +25,7 @@ from cosim.scenario.plugins import load_plugin
 from cosim.scenario.problems import describe, key_path, show
 from cosim.scenario.profiles import Profiles
 from cosim.scenario.records import recorded_parts
-from cosim.scenario.schema import FeederSettings, ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
+from cosim.scenario.schema import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.series_uses import MAX_MULTIPLIER, mentions, misfit
 from cosim.scenario.source import Source, Target, path_entries, read_source, walk
 from cosim.scenario.timeline import Timeline
@@ -31,6 +33,7 @@ from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.formats.any_feeder import as_script, translate
+from cosim_adapters.levels import match_level
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
@@ -159,6 +162,14 @@ def _checked_case(source: Source) -> Case:
     assert timeline
 
     model = model.in_steps_of(timeline.step_hours)
+    with problems.collect("feeder"):
+        model = with_supply(model, scenario.feeder)
+    for pattern in scenario.feeder.exempt:
+        with problems.collect("feeder.exempt"):
+            exempt_gauges(model.network, [pattern])
+    for kv in scenario.plan.levels_kv or ():
+        with problems.collect(f"plan.levels_kv = {kv:g}"):
+            match_level(model.network, kv)
     if scenario.upgrade and scenario.upgrade.element:
         with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
             model = model.monitoring(scenario.upgrade.element)

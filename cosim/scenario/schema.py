@@ -17,6 +17,7 @@ from cosim.scenario.coupling import (
     RecordSettings,
     SettlingSettings,
 )
+from cosim.scenario.feeder import FeederSettings
 from cosim.scenario.fields import (
     Bus,
     Count,
@@ -30,46 +31,12 @@ from cosim.scenario.fields import (
     Reference,
     Section,
     Switch,
-    Window,
 )
 from cosim.scenario.outages import Reliability
 from cosim_adapters.errors import suggest
 
 FORMAT = 1
 MAX_STEPS = 2_000_000
-
-
-class FeederSettings(Section):
-    """The feeder, and the limits that it must keep."""
-
-    path: str | None = None
-    """An OpenDSS master file, a MATPOWER case or a branch table, relative to the scenario."""
-    name: str | None = None
-    """A built-in feeder, instead of `path`."""
-    kv: Annotated[Positive, Field(lt=2000)] | None = None
-    """For a branch table: the voltage between phases."""
-    loads: str | None = None
-    """For a branch table without loads: the load table. The default is its sheet or its sibling named "loads"."""
-    source: list[Bus] = []
-    """For a branch table: the buses at the source. The default is the first that no branch leads to."""
-    decimal: Literal[".", ","] | None = None
-    """For a branch table: the decimal mark, where the file leaves it in doubt."""
-    operated: list[str] = []
-    """Capacitors and transformers without a control of their own that a controller may set, as "capacitor.c1"."""
-    voltage_limits_pu: Window[Annotated[Number, Field(ge=0, le=2)]] = (0.95, 1.05)
-    """For every energised phase node."""
-    loading_limit_pct: Positive | None = None
-    """For every line and transformer, in percent of its normal rating."""
-    import_limits_kw: Window[Number] | None = None
-    """At the grid connection. Export is negative."""
-    import_limits_kvar: Window[Number] | None = None
-    """At the grid connection."""
-
-    @model_validator(mode="after")
-    def _one_source(self) -> Self:
-        if (self.path is None) == (self.name is None):
-            raise ValueError('give either path = "Master.dss" or the name of a built-in feeder')
-        return self
 
 
 def _zone(name: str) -> str:

@@ -67,5 +67,5 @@ def _evaluate(problem: Problem, aims: Aims, plans: Plans) -> tuple[Floats, Float
             values.append(
                 np.where(outcome.flow.converged.all(axis=1, keepdims=True), aims.signs * aims.values(outcome), 1e30)
             )
-            violations.append(problem.limits.violations(outcome.flow).sum(axis=1))
+            violations.append(problem.limits.judge(outcome.flow)[0])
     return np.vstack(values), np.concatenate(violations)

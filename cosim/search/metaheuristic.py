@@ -44,7 +44,7 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
     def _eval(self, box: Any, population: Any, values: Any, **kwargs: Any) -> None:
         genes = np.array([member.X for member in population], dtype=float)
         plans = self._encoding.decode(np.clip(genes, box.xl, box.xu))
-        violations, cost = self._problem.evaluate(plans)
+        violation, cost, violations = self._problem.evaluate(plans)
         self.visited.update(np.unique(plans.sites[plans.kw > 0]).tolist())
         seen, broken = cost, violations
         if self._penalty is not None:
@@ -54,7 +54,6 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
             member.evaluated.update(values)
         # A last generation may overrun the budget. What lies beyond it does not count.
         if count := min(len(cost), max(self._budget - self.n_eval, 0)):
-            violation = violations.sum(axis=1)
             first = int(np.lexsort((cost[:count], violation[:count]))[0])
             score = Score(float(violation[first]), float(cost[first]))
             if len(self.best) < _FINALISTS or score.rank < self.best[-1].score.rank:
@@ -68,7 +67,7 @@ def search(
     problem: Problem, encoding: Encoding, algorithm: Any, budget: int, seed: int, progress: Callable[[float], None]
 ) -> Found:
     """Run an algorithm for `budget` evaluations, and return its best plans at different sites."""
-    constraints = len(problem.limits) + 1
+    constraints = len(problem.limits.figures) + 1
     box = Box(n_var=len(encoding.lower), n_obj=1, n_ieq_constr=constraints, xl=encoding.lower, xu=encoding.upper)
     evaluator = _BatchEvaluator(problem, encoding, budget, problem.case.scenario.plan.penalty)
     try:

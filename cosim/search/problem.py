@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
+from math import ceil, log1p
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.assessment.limits import NEGLIGIBLE, Limits
+from cosim.assessment.limits.checks import NEGLIGIBLE
+from cosim.assessment.limits.rules import Limits
+from cosim.assessment.limits.strain import Strain, strain_in
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reserve import Reserve
@@ -28,6 +31,8 @@ Progress = Callable[[str, float], None]
 
 _VALUES_PER_CHUNK = 4_000_000
 _STEPS_FOR_THREADS = 1000
+_SAME_VIOLATION = 0.002
+"""Two summed excesses within this share of each other are as good as equal."""
 
 
 def silent(stage: str, done: float) -> None:
@@ -42,12 +47,27 @@ class Score(NamedTuple):
 
     @property
     def rank(self) -> tuple[float, float]:
-        """Feasible first; among plans that break the limits about equally, the cheapest."""
-        return float(np.ceil(self.violation / (2 * NEGLIGIBLE))), self.cost
+        """Feasible first; among plans that break the limits about equally, the cheapest.
+
+        Small violations go in steps of twice `NEGLIGIBLE`, and large ones in steps of a fixed share.
+        """
+        return ceil(log1p(_SAME_VIOLATION * self.violation / (2 * NEGLIGIBLE)) / _SAME_VIOLATION), self.cost
 
     def beats(self, other: "Score") -> bool:
         """By more than the power flow's rounding."""
         return self.rank < Score(other.violation, other.cost - 1e-7 * abs(other.cost)).rank
+
+
+class Evaluated(NamedTuple):
+    """Many candidates' scores."""
+
+    violation: Floats
+    cost: Floats
+    constraints: Floats
+    """[candidate, constraint], each 0 where it holds."""
+
+    def score(self, candidate: int) -> Score:
+        return Score(float(self.violation[candidate]), float(self.cost[candidate]))
 
 
 class Finalist(NamedTuple):
@@ -143,7 +163,7 @@ class Problem:
     @cached_property
     def _key(self) -> str:
         """What can differ between the problems of one run."""
-        bounds = [limit.bound for limit in self.limits]
+        bounds = self.limits.bounds
         return digest(
             self.case.scenario.costs, self.case.timeline.years, bounds, self.power_caps_kw, self._live_engine is None
         )
@@ -209,7 +229,7 @@ class Problem:
         """Some of the steps, each standing for these hours of a year. Each leads straight to the next."""
         case = self.case.at(steps, {name: values[steps] for name, values in self.case.series.items()})
         case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours))
-        limits = Limits(replace(limit, bound=np.broadcast_to(limit.bound, self.steps)[steps]) for limit in self.limits)
+        limits = self.limits.at(steps)
         engine, installed, reserve = self.engine.window(steps), self.installed.at(steps), self.reserve
         return Problem(
             case, engine, limits, self.ports, installed, curtails=self.curtails, reserve=reserve and reserve.at(steps)
@@ -232,47 +252,59 @@ class Problem:
     def idle(self, specs: Sequence[BatterySpec] = (), sites: Sequence[int] = ()) -> Plans:
         return Plans.idle(self.ports, [spec.cells for spec in specs], sites, self.steps)
 
-    def outcome(self, plans: Plans, more: Detail = Detail.NONE) -> Outcome:
-        """Solve the power flows of some plans, beside the installed batteries."""
+    def outcome(self, plans: Plans, more: Detail = Detail.NONE, gauged: bool = True) -> Outcome:
+        """Solve the power flows of some plans, beside the installed batteries. Limits need them to be `gauged`."""
         together = plans.beside(self.installed)
         self.evaluations += len(plans)
-        return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more))
+        gauging = self.limits.gauging if gauged else None
+        return Outcome(self.case, together, self.engine.solve(together.injections, self.detail | more, gauging))
 
-    def outcomes(self, plans: Plans, more: Detail = Detail.NONE) -> Iterator[Outcome]:
+    def outcomes(self, plans: Plans, more: Detail = Detail.NONE, gauged: bool = True) -> Iterator[Outcome]:
         """A few candidates at a time, so that per-bus results are never held for all at once."""
         network = self.case.network
         width = len(network.bus_phases) if Detail.BUSES in self.detail | more else 10
-        width += len(network.inverters) + len(network.controls.initial)
+        width += 2 * len(self.limits) * gauged + len(network.inverters) + len(network.controls.initial)
         chunk = max(_VALUES_PER_CHUNK // (self.steps * width), 1)
         for first in range(0, len(plans), chunk):
-            yield self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)), more)
+            yield self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)), more, gauged)
 
-    def evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
-        """Each candidate's violation of each limit, and its cost."""
+    def evaluate(self, plans: Plans) -> Evaluated:
+        """Each candidate's violation and cost, and its constraints for a metaheuristic."""
         compute = partial(_counted, Problem._evaluate, self, plans)
-        violations, costs = self._count(*self.workers.remember(lambda: (self._key, plans.arrays()), compute))
-        return violations, costs
+        return Evaluated(*self._count(*self.workers.remember(lambda: (self._key, plans.arrays()), compute)))
 
-    def _evaluate(self, plans: Plans) -> tuple[Floats, Floats]:
-        violations, costs = zip(*map(self._assess, self.outcomes(plans)), strict=True)
-        return np.concatenate(violations), np.concatenate(costs)
+    def _evaluate(self, plans: Plans) -> list[Floats]:
+        return [np.concatenate(parts) for parts in zip(*map(self._assess, self.outcomes(plans)), strict=True)]
 
-    def _assess(self, outcome: Outcome) -> tuple[Floats, Floats]:
+    def _assess(self, outcome: Outcome) -> Evaluated:
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), 1e30)
-            violations = self.limits.violations(outcome.flow)
+            violation, constraints = self.limits.judge(outcome.flow)
         if self.reserve:
-            violations = np.column_stack([violations, self.reserve.shortfall(outcome.plans).max(axis=1)])
-        return violations, cost
+            lacking = self.reserve.shortfall(outcome.plans).max(axis=1)
+            violation, constraints = violation + lacking, np.column_stack([constraints, lacking])
+        return Evaluated(violation, cost, constraints)
 
     def score(self, outcome: Outcome) -> Score:
         """The score of an outcome's first candidate."""
-        violation, cost = self._assess(outcome)
-        return Score(float(violation[0].sum()), float(cost[0]))
+        return self._assess(outcome).score(0)
+
+    def score_run(self, outcome: Outcome, violation: float) -> Score:
+        """The score of a replay, from its `violation` of the feeder's limits."""
+        if self.reserve:
+            violation += float(self.reserve.shortfall(outcome.plans).max())
+        return Score(violation, float(self.objective.value(outcome)[0]))
 
     def judge(self, plan: Plans) -> Finalist:
-        violation, cost = self.evaluate(plan)
-        return Finalist(Score(float(violation[0].sum()), float(cost[0])), plan)
+        return Finalist(self.evaluate(plan).score(0), plan)
+
+    def strain(self, plan: Plans) -> Strain:
+        """What one plan does to each element."""
+        injections, live = plan.beside(self.installed).injections, self._live_engine
+        if live is None:
+            return strain_in(self.engine, self.case, injections)
+        reference = live.reference(injections) if plan.cells or plan.curtailed_kw is not None else self._reference(live)
+        return strain_in(live.held_at(reference), self.case, injections)
 
     @cached_property
     def idle_score(self) -> Score:
@@ -283,7 +315,7 @@ class Problem:
         """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
         plans, live = self.idle().beside(self.installed), self._live_engine
         engine = live.held_at(self._reference(live)) if live else self.engine.window(np.arange(self.steps))
-        return Outcome(self.case, plans, engine.solve(plans.injections, self.detail))
+        return Outcome(self.case, plans, engine.solve(plans.injections, self.detail, self.limits.gauging))
 
 
 def _counted(task: Task, problem: Problem, item: Any) -> list[Any]:

@@ -7,7 +7,7 @@ the search starts from the batch engine's account of the same run.
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.strain import strain_in
 from cosim.flow.batch import BatchEngine, Reference, default_workers
 from cosim.scenario.case import Case
 from cosim.search.problem import Progress, silent
@@ -38,13 +38,14 @@ class Baseline:
             if isinstance(engine, BatchEngine):
                 self.reference = engine.reference(self.plans.injections)
                 held = engine.held_at(self.reference)
-                self.engine, self.flow = held.live(), held.solve(self.plans.injections, Limits.of(case).detail)
+                self.engine, self.flow = held.live(), held.solve(self.plans.injections)
                 if self.flow.converged.all():
                     self._pending = pool.submit(_simulate, case, None)
+                    self.strain = strain_in(held, case, self.plans.injections)
                     return
         self._recording, self.reference = replay_installed(case, workers, progress), None
         self.case, self.plans = self._recording.case, self._recording.outcome.plans
-        self.flow = self._recording.outcome.flow
+        self.strain, self.flow, _ = self._recording.judged
         progress("Preparing the power flow (the first run compiles it)", 0.0)
         self.engine, self.warnings = screening_engine(self.case, self._recording.history, workers)
 

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.reach import curtailable
+from cosim.assessment.limits.rules import Limits
 from cosim.planning.regulated import best_at
 from cosim.scenario.case import Case
 from cosim.search.problem import Problem
@@ -19,7 +20,7 @@ def with_best_curtailment(recording: Recording, workers: int | None, run: Callab
     if not case.may_curtail or case.scenario.fleet:
         return recording
     engine, _ = screening_engine(case, recording.history, workers)
-    limits = Limits.of(case).no_worse_than(recording.outcome.flow, case.scenario.plan.limits)
+    limits = Limits.for_plan(case, recording.judged.strain, recording.outcome.flow, curtailable(case))
     problem = Problem(case, engine, limits, (), recording.outcome.plans, curtails=True)
     found = best_at(problem, [], problem.idle())
     if found is None or found.plan.curtailed_kw is None or not found.score.beats(problem.idle_score):

@@ -1,8 +1,12 @@
 """Replay a search's finalists in OpenDSS, and pick the winner by what it says."""
 
 import logging
+from itertools import islice
+
+import numpy as np
 
 from cosim.agents.recording import Recording
+from cosim.assessment.limits.rules import Limits
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import tighten
 from cosim.runs.search import RunnerUp
@@ -13,6 +17,8 @@ from cosim_adapters.errors import FlowError
 
 _log = logging.getLogger(__name__)
 _REPLAYED = 3
+_MOST_COMPARED = 9
+"""The winner, the other replays, and the five runners-up that are shown."""
 _MOST_RETRIES = 4
 _SAME_COST = 5e-3
 """Of the saving: a further finalist is replayed only if it promises to gain more than this."""
@@ -36,7 +42,7 @@ class FinalistReplays:
         for number, finalist in enumerate(promising[:_REPLAYED], 1):
             if (outcome := self._replay(finalist.plan, f"Verifying plan {number} in OpenDSS")) is None:
                 continue
-            score = problem.score(outcome)
+            score = study.score(self._replays[-1])
             _log.info("Finalist %d: %s in the screening, and %s in OpenDSS", number, finalist.score, score)
             if score.rank[0] > finalist.score.rank[0]:
                 misjudged = misjudged or (finalist, outcome)
@@ -66,7 +72,7 @@ class FinalistReplays:
         replayed = study.score(winner).cost if winner.ports[installed:] else study.problem.idle_score.cost
         same = (f.score.cost for f, at in zip(found.finalists, buses, strict=True) if sorted(at) == sites(winner))
         screened, rows = next(same, replayed), []
-        for (score, plan), at in zip(found.finalists, buses, strict=True):
+        for (score, plan), at in islice(zip(found.finalists, buses, strict=True), _MOST_COMPARED):
             if at and sorted(at) != sites(winner):
                 again = [study.score(run) for run in self._replays if sites(run) == sorted(at)]
                 score = min(again, key=lambda score: score.rank, default=score)
@@ -78,7 +84,22 @@ class FinalistReplays:
                         **sizes,
                         objective=replayed + extra,
                         extra_cost=extra,
-                        keeps_limits=not score.violation,
+                        keeps_limits=not score.violation and self._keeps_all_limits(plan),
+                        meets_limits=not score.violation,
                     )
                 )
-        return sorted(rows, key=lambda row: (not row.keeps_limits, row.objective))[:5]
+        return sorted(rows, key=lambda row: (not row.meets_limits, row.objective))[:5]
+
+    def _keeps_all_limits(self, plan: Plans) -> bool:
+        """Whether a plan that does all that was asked also cures what it only had to make no worse."""
+        problem, strain = self._study.problem, self._study.baseline.judged.strain
+        stated, injections = Limits.stated(problem.case, strain.checks), plan.beside(problem.installed).injections
+        if not stated.violation_of_run(strain, self._study.baseline.outcome.flow):
+            return True
+        worst_step = strain.step(int(np.where(strain.checks.binds, strain.worst.max(axis=0), -np.inf).argmax()))
+        for steps in (np.array([worst_step]), np.arange(problem.steps)):  # most plans fail at the first
+            limits = stated.at(steps)
+            flow = problem.engine.window(steps).solve(injections.at(steps), gauging=limits.gauging)
+            if limits.judge(flow)[0].any():
+                return False
+        return True

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from cosim.agents.recording import Recording
 from cosim.assessment.cash_flow import appraise, cash_flow, upgrade_year
-from cosim.assessment.limits import NEGLIGIBLE, Limits
+from cosim.assessment.limits.checks import NEGLIGIBLE
+from cosim.assessment.limits.rules import Limits
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import best_at
 from cosim.planning.without_foresight import repeats_daily, schedule_as_measured
@@ -50,7 +51,9 @@ def without_foresight(
         plan = replace(plan, curtailed_kw=found.plan.curtailed_kw if found else None)
     engine, small = problem.engine.name, len(case.timeline) * case.network.grid.size <= _MOST_NODE_STEPS
     try:
-        outcome = _replayed(winner, plan, progress) if small and len(case.timeline.periods) == 1 else None
+        outcome = (
+            _replayed(winner, plan, problem.limits, progress) if small and len(case.timeline.periods) == 1 else None
+        )
     except FlowError:
         outcome = None
     if outcome is None:
@@ -64,14 +67,17 @@ def without_foresight(
         )
         return None
     economics = appraise(cash_flow(outcome, baseline.outcome, upgrade_due), Project.of(case.scenario))
-    kept = replace(problem, limits=Limits(limit for limit in problem.limits if not limit.defers_upgrade))
+    kept = replace(
+        problem, limits=problem.limits.changed(limit for limit in problem.limits if not limit.defers_upgrade)
+    )
+    promised = kept.score_run(winner.outcome, kept.limits.violation_of_run(winner.judged.strain, winner.outcome.flow))
     return WithoutForesight(
         npv=economics.npv,
         annual_saving=economics.annual_saving,
         share_of_ideal=economics.annual_saving / ideal.annual_saving if ideal.annual_saving > 0 else None,
         irr=economics.irr,
         deferral_years=None if upgrade_due is None else upgrade_year(outcome, upgrade_due) - upgrade_due,
-        keeps_limits=kept.score(outcome).violation <= kept.score(winner.outcome).violation + NEGLIGIBLE,
+        keeps_limits=kept.score(outcome).violation <= promised.violation + NEGLIGIBLE,
         engine=engine,
         has_surprises=not repeats_daily(problem),
     )
@@ -80,11 +86,11 @@ def without_foresight(
 def _whole_run(study: Study, baseline: Recording) -> Problem:
     case = replace(baseline.case, scenario=study.whole.scenario)
     engine, _ = screening_engine(case, baseline.history, study.workers)
-    limits = Limits.of(case).no_worse_than(baseline.outcome.flow, case.scenario.plan.limits)
+    limits = Limits.for_plan(case, baseline.judged.strain, baseline.outcome.flow, study.means)
     return Problem(case, engine, limits, (), baseline.outcome.plans)
 
 
-def _replayed(winner: Recording, plan: Plans, progress: Progress) -> Outcome:
+def _replayed(winner: Recording, plan: Plans, limits: Limits, progress: Progress) -> Outcome:
     """The winner's case, with its last batteries on the schedules of `plan`."""
     batteries = list(winner.case.scenario.battery)
     for k, index in enumerate(range(len(batteries) - len(plan.cells), len(batteries))):
@@ -98,4 +104,4 @@ def _replayed(winner: Recording, plan: Plans, progress: Progress) -> Outcome:
             )
             batteries[index] = battery.model_copy(update={"controller": [held]})
     case = winner.case.with_curtailment(None if plan.curtailed_kw is None else plan.curtailed_kw[0])
-    return replay(case.with_batteries(batteries), _STAGE, progress).outcome
+    return replay(case.with_batteries(batteries), _STAGE, progress, gauging=limits.gauging).outcome

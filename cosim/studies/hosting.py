@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.checks import checks_of
+from cosim.assessment.limits.rules import Limit, Limits
 from cosim.assessment.outcome import Outcome
 from cosim.planning.regulated import best_at
 from cosim.runs.feeder import HostingResult
@@ -15,10 +16,12 @@ from cosim.search.problem import BatterySpec, Problem, Progress
 from cosim.search.screening import screening_engine
 from cosim_adapters.arrays import Floats
 from cosim_adapters.network import Port
-from cosim_adapters.results import Injections
+from cosim_adapters.results import Detail, Injections
 
 _PRECISION = 0.005
 _MOST_DOUBLINGS = 12
+_SETTLING_STEPS = 24
+"""Live taps forget within this many steps where they started."""
 _SCANNED = np.array([0.88, 0.92, 0.95, 0.98])
 
 
@@ -48,6 +51,7 @@ def hosting_capacity(
                 baseline_kw=before.kw,
                 baseline_limited_by=before.limited_by,
                 baseline_time=before.time,
+                baseline_where=before.where,
             )
         )
     return rows
@@ -57,16 +61,17 @@ class _Capacity(NamedTuple):
     kw: float | None
     limited_by: str | None
     time: str | None
+    where: str | None = None
 
 
 class _Host:
-    """A run, whose last `free` batteries may be scheduled anew. A limit that it breaks may get no worse."""
+    """A run, whose last `free` batteries may be scheduled anew. No element may get worse beyond its limit."""
 
     def __init__(self, recording: Recording, free: int, workers: int | None) -> None:
         case, plans = recording.case.without_outages(), recording.outcome.plans
         held = len(plans.cells) - free
         engine, _ = screening_engine(recording.case, recording.history, workers)
-        limits = Limits.of(case).no_worse_than(recording.outcome.flow, "no_worse")
+        limits = Limits.no_worse(case, recording.judged.strain, recording.outcome.flow)
         self._problem = Problem(case, engine, limits, plans.ports, plans.only(range(held)))
         self._plan = plan = replace(plans.only(range(held, len(plans.cells))), background=None)
         self._units = [
@@ -91,8 +96,18 @@ class _Host:
         flow, limits = closest[-1].flow, self._problem.limits
         if not flow.converged.all():
             return _Capacity(kw, "converged", case.timeline.label(int(flow.converged[0].argmin())))
-        limit = max(limits, key=lambda limit: limit.excess(flow).max())
-        return _Capacity(kw, limit.figure, case.timeline.label(int(limit.excess(flow).argmax())))
+        number, step = divmod(int(limits.excess(flow)[:, 0].argmax()), len(case.timeline))
+        limit = limits.limits[number]
+        return _Capacity(kw, limit.figure, case.timeline.label(step), self._element(closest[-1], limit, step))
+
+    def _element(self, outcome: Outcome, limit: Limit, step: int) -> str | None:
+        """The one that is furthest beyond its bound at that step."""
+        if limit.watch is None or limit.checks is None:
+            return None
+        engine, steps = self._problem.engine, np.arange(max(step - _SETTLING_STEPS, 0), step + 1)
+        flow = engine.window(steps).solve(outcome.plans.injections.at(steps), Detail.GAUGES)
+        excess = limit.sign * (np.abs(flow.get("gauges")[0, -1, limit.watch.gauges]) - limit.watch.bounds[0])
+        return checks_of(outcome.case).name(limit.checks[excess.argmax()])
 
     def _best_outcome(self, pv: Injections) -> Outcome:
         installed = self._problem.installed

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from cosim.assessment.aims import Aims, describe_front, non_dominated
+from cosim.assessment.limits.checks import checks_of
+from cosim.assessment.limits.rules import Limits
 from cosim.runs.data import RunData
 from cosim.runs.frames import records
 from cosim.runs.search import Front, Search
@@ -45,7 +47,7 @@ def find_front(case: Case, names: list[str], algorithm: str, progress: Progress)
         sites_tried=len({site for plan in plans for site in plan.sites[0].tolist()}),
     )
 
-    rows, scenarios = [], []
+    rows, scenarios, stated = [], [], Limits.stated(study.case, checks_of(study.case))
     for index, plan in enumerate(plans):
         progress("Verifying the front in OpenDSS", index / len(plans))
         try:
@@ -58,6 +60,7 @@ def find_front(case: Case, names: list[str], algorithm: str, progress: Progress)
                 "plan": index,
                 **dict(zip(aims.names, aims.values(recording.outcome)[0], strict=True)),
                 "violation": study.score(recording).rank[0],
+                "keeps_limits": not stated.violation_of_run(recording.judged.strain, recording.outcome.flow),
                 "from_planner": index < seeded,
                 "buses": " ".join(battery.bus for battery in new),
                 "kw": sum(battery.kw for battery in new),
@@ -73,7 +76,7 @@ def find_front(case: Case, names: list[str], algorithm: str, progress: Progress)
     winner = study.replay(plans[table["plan"].iloc[knee]], "Replaying the knee")
     run = report_plan(study, Attempt(case.scenario.seed, Found([], 0), winner, search), progress, explain=False)
     run.texts |= {f"points/{number}.toml": to_toml(scenarios[row]) for number, row in enumerate(table.index, 1)}
-    table = table.assign(keeps_limits=table["violation"] == 0, knee=np.arange(len(table)) == knee)
+    table = table.assign(keeps_limits=table.pop("keeps_limits"), knee=np.arange(len(table)) == knee)
     table = table.drop(columns=["plan", "violation"]).reset_index(drop=True)
     table.insert(0, "point", table.index + 1)
     run.tables["front"] = table

@@ -6,9 +6,11 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from time import perf_counter
 
+import numpy as np
 import pandas as pd
 
 from cosim.agents.recording import Recording
+from cosim.assessment.limits.reach import has_site_behind
 from cosim.runs.data import RunData
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
@@ -33,6 +35,7 @@ from cosim.studies.with_controller import ControlledSearch
 from cosim.studies.years import look_ahead
 
 _log = logging.getLogger(__name__)
+_MOST_SETTINGS_ASIDE = 2
 
 
 @dataclass(frozen=True)
@@ -52,14 +55,14 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
     with closing(Study(case, workers, progress, pool, overlap=not scenario.changes_over_years)) as study:
         if scenario.changes_over_years:
             return _plan_over_years(study, pool, progress)
-        return report_plan(study, attempt(study, scenario.plan.algorithm, scenario.seed, progress), progress)
+        return report_plan(study, _attempt_within_reach(study, progress), progress)
 
 
 def _plan_over_years(first: Study, pool: Workers, progress: Progress) -> RunData:
     """The plan is made on several years together. The feeder's figures are those of year 0, which `first` is of."""
     outlook, scenario = look_ahead(first, progress), first.case.scenario
     study = Study(outlook.case, first.workers, progress, pool)
-    best = attempt(study, scenario.plan.algorithm, scenario.seed, progress)
+    best = _attempt_within_reach(study, progress)
     winner, installed = first.baseline.without_change(first.case), len(scenario.battery)
     if new := best.winner.case.scenario.battery[installed:]:
         plans = best.winner.outcome.plans.only(range(installed, installed + len(new))).at(
@@ -69,11 +72,30 @@ def _plan_over_years(first: Study, pool: Workers, progress: Progress) -> RunData
         chain = new[0].controller if scenario.plan.controller else None
         winner = first.replay(plans, "Replaying year 0", chain)
     business = BusinessCase(best.winner, study.baseline, outlook.upgrade_due, outlook.worst, outlook.deferrals)
-    run = summarise("plan", winner, first.baseline, best.search, verify(winner, study.workers), business)
+    run = summarise(
+        "plan", winner, first.baseline, best.search, verify(winner, study.workers), business, study.limits.set_aside
+    )
     run.study.hosting_capacity = hosting_capacity(winner, first.baseline, study.workers, progress)
     _conclude(run, study, best, business, progress)
     run.texts = {"scenario.toml": to_toml(first.whole.scenario), "plan.toml": to_toml(winner.case.scenario)}
     return run
+
+
+def _attempt_within_reach(study: Study, progress: Progress) -> Attempt:
+    """A violation with no site behind it is not worth a larger battery if even that leaves it. It is set aside."""
+    scenario = study.case.scenario
+    best = attempt(study, scenario.plan.algorithm, scenario.seed, progress)
+    for _ in range(_MOST_SETTINGS_ASIDE):
+        strain, missed = best.winner.judged.strain, np.zeros(len(best.winner.judged.strain.checks), bool)
+        for goal in (limit for limit in study.limits if limit.is_goal and limit.watch):
+            missed[goal.checks] = strain.broken[goal.checks]
+        if missed.any():
+            missed &= ~has_site_behind(strain.checks, [port for kind in study.means for port in kind.ports])
+        if not missed.any():
+            break
+        study.set_aside(missed)
+        best = attempt(study, scenario.plan.algorithm, scenario.seed, progress)
+    return best
 
 
 def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: Found | None = None) -> Attempt:
@@ -119,7 +141,9 @@ def report_plan(
     if study.clustering and whole_run:
         winner, baseline = replay_whole(study, best.winner, progress)
     business = BusinessCase(winner, baseline)
-    run = summarise("plan", winner, baseline, best.search, verify(winner, study.workers), business)
+    run = summarise(
+        "plan", winner, baseline, best.search, verify(winner, study.workers), business, study.limits.set_aside
+    )
     if winner is not best.winner:
         run.study.typical_days = days = clustering_error(study, best.winner, run.study.objective)
         if not settings.controller and settings.allocation is None:
@@ -146,7 +170,7 @@ def _conclude(
         )
         economics.break_even_per_kwh = break_even_per_kwh(study, result, best.found)
     result.warnings += study.warnings
-    result.verdict = verdict(study, result, best.found) if explain else []
+    result.verdict = verdict(study, result, best.found, best.winner) if explain else []
     if best.found.history:
         run.tables["convergence"] = convergence(best.found.history)
 

@@ -12,6 +12,7 @@ from cosim.scenario.case import Case
 from cosim.search.problem import Progress
 from cosim.studies.curtailment import with_best_curtailment
 from cosim_adapters.errors import InputError
+from cosim_adapters.gauges import Gauging
 from cosim_adapters.results import Detail
 
 _log = logging.getLogger(__name__)
@@ -24,9 +25,10 @@ def replay(
     progress: Progress,
     dispatcher: Dispatcher | None = None,
     follow: Callable[[Recording], None] | None = None,
+    gauging: Gauging | None = None,
 ) -> Recording:
     """Co-simulate a case. `follow` is called at the start and after every step."""
-    recording, steps = new_recording(case), len(case.timeline)
+    recording, steps = new_recording(case, gauging), len(case.timeline)
 
     def stepped() -> None:
         if follow:
@@ -42,12 +44,12 @@ def replay(
     return recording
 
 
-def new_recording(case: Case) -> Recording:
+def new_recording(case: Case, gauging: Gauging | None = None) -> Recording:
     """An empty one, with the detail that a run's result needs."""
     detail = Detail.LOADING | Detail.UNBALANCE | Objective(case).detail
     if len(case.timeline) * len(case.network.bus_phases) <= _MOST_BUS_VOLTAGES:
         detail |= Detail.BUSES
-    return Recording(case, detail)
+    return Recording(case, detail, gauging)
 
 
 def replay_installed(case: Case, workers: int | None, progress: Progress) -> Recording:

@@ -6,7 +6,7 @@ from functools import partial
 import pandas as pd
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.findings import Findings
 from cosim.assessment.objective import Objective
 from cosim.runs.frames import Row
 from cosim.scenario.controllers import AnyController, Optimal
@@ -68,7 +68,7 @@ def _row(name: str, recording: Recording, baseline: Recording) -> Row:
         "controller": name,
         "objective": value,
         "saving": float(objective.value(baseline.outcome)[0]) - value + bought,
-        "feasible": not Limits.of(recording.case).violations(outcome.flow).any(),
+        "feasible": not Findings(recording.case, recording.judged, baseline.judged).violations(),
         "stored_change_kwh": float((recording.batteries["soc"][:, -1] * plans.kwh[0] - plans.start_kwh[0, :, 0]).sum()),
         **describe_figures(recording),
         **terms,

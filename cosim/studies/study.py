@@ -6,7 +6,10 @@ from math import ceil, floor, log10
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.checks import LOADING
+from cosim.assessment.limits.reach import Means, curtailable
+from cosim.assessment.limits.rules import Limits
+from cosim.assessment.limits.strain import Strain
 from cosim.assessment.reliability import reliability_of
 from cosim.assessment.reserve import Reserve
 from cosim.flow.batch import default_workers
@@ -14,16 +17,18 @@ from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
+from cosim.scenario.sites import candidate_ports, describe_sites
 from cosim.scenario.typical_days import cluster_days
+from cosim.scenario.years import Project
 from cosim.search.problem import BatterySpec, Problem, Progress, Score, silent
 from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
 from cosim.studies.baseline import Baseline
 from cosim.studies.replay import replay
+from cosim_adapters.arrays import Bools
 from cosim_adapters.errors import InputError
 from cosim_adapters.grid import GROUND
-from cosim_adapters.levels import primary_buses
 from cosim_adapters.network import Port
 from cosim_adapters.opendss.engine import OpenDSSEngine
 
@@ -59,7 +64,8 @@ class Study:
                 "A plan leaves out [[outage]] events, which are for simulate. To plan for outages, use [reliability]."
             )
             case = replace(case.without_outages(), notes=(*case.notes, note))
-        case, ports = _within_reach(case, many_plans), candidate_ports(case)
+        case = _within_reach(case, many_plans)
+        candidate_ports(case)  # it may refuse the scenario, and should before any long run
         self._progress, self.workers = progress, workers
         typical = case.scenario.typical_days
         self.clustering = cluster_days(case, typical) if typical else None
@@ -67,24 +73,38 @@ class Study:
         reliability_of(searched)  # it may refuse the feeder, and should before any long run
         self._baseline = baseline = Baseline(searched, workers, progress, pool if overlap else None)
         searched, flow, engine, self.warnings = baseline.case, baseline.flow, baseline.engine, baseline.warnings
-        self.whole = _complete(case, len(ports), float(np.abs(flow.import_kw).max()))
+        ports = candidate_ports(case, _strained(searched, baseline.strain))
+        self.whole = _complete(case, ports, float(np.abs(flow.import_kw).max()))
         settings = self.whole.scenario.plan
         self.case = replace(
             searched, scenario=searched.scenario.model_copy(update={"plan": settings}), notes=self.whole.notes
         )
         self.spec = _spec(self.case)
-        self.limits = Limits.of(self.case).no_worse_than(flow, settings.limits, len(case.timeline.years) or 1)
+        curtails = settings.dispatch != "lp" or settings.algorithm == "lp"
+        self.means = [_means(self.spec, settings, ports), *curtailable(self.case)]
+        limits = Limits.for_plan(self.case, baseline.strain, flow, self.means)
         pool = pool or Workers()
         if isinstance(engine, OpenDSSEngine) and pool.parallel:
             engine = SharedOpenDSS(engine, pool)
         threads = 1 if engine.name == OpenDSSEngine.name else workers or default_workers()
-        self.problem = Problem(self.case, engine, self.limits, ports, baseline.plans, workers=pool, threads=threads)
-        self.problem.curtails = settings.dispatch != "lp" or settings.algorithm == "lp"
+        self.problem = Problem(self.case, engine, limits, ports, baseline.plans, workers=pool, threads=threads)
+        self.problem.curtails = curtails
         self.problem.reference, self.problem.reserve = baseline.reference, Reserve.of(self.case)
 
     @property
     def baseline(self) -> Recording:
         return self._baseline.recording()
+
+    @property
+    def limits(self) -> Limits:
+        return self.problem.limits
+
+    def set_aside(self, checks: Bools) -> None:
+        """From now on, only hold these violations no worse."""
+        earlier = self.limits.set_aside
+        strain, flow = self._baseline.strain, self._baseline.flow
+        limits = Limits.setting_aside(self.case, strain, flow, checks if earlier is None else checks | earlier)
+        self.problem = replace(self.problem, limits=limits)
 
     def close(self) -> None:
         self._baseline.close()
@@ -94,7 +114,7 @@ class Study:
 
     def score(self, recording: Recording) -> Score:
         """Score a replay, against the limits that the plan must keep."""
-        return self.problem.score(recording.outcome)
+        return score_against(self.problem, recording, self.baseline)
 
     def replay(
         self, plan: Plans, stage: str, chain: list[AnyController] | None = None, progress: Progress | None = None
@@ -126,7 +146,7 @@ class Study:
             )
             batteries.append(battery)
         case = self.case if plan.curtailed_kw is None else self.case.with_curtailment(plan.curtailed_kw[0])
-        return replay(case.with_batteries(batteries), stage, progress or self._progress)
+        return replay(case.with_batteries(batteries), stage, progress or self._progress, gauging=self.limits.gauging)
 
     def _phases(self, port: Port) -> list[int] | None:
         if not self.case.scenario.plan.single_phase:
@@ -140,6 +160,23 @@ class Study:
             return battery
         p_kw, q_kvar = (self.baseline.batteries[name][k].tolist() for name in ("p_kw", "q_kvar"))
         return battery.model_copy(update={"controller": [Schedule(p_kw=p_kw, q_kvar=q_kvar)]})
+
+
+def score_against(problem: Problem, recording: Recording, baseline: Recording) -> Score:
+    """Score a replay against the problem's goals, and against what each element had in OpenDSS's own `baseline`."""
+    after, before = recording.judged, baseline.judged
+    limits = Limits.setting_aside(problem.case, before.strain, before.flow, problem.limits.set_aside)
+    violation = limits.violation_of_run(after.strain, after.flow, len(after.trips.keys() - before.trips.keys()))
+    return problem.score_run(recording.outcome, violation)
+
+
+def _means(spec: BatterySpec, settings: Plan, ports: tuple[Port, ...]) -> Means:
+    """What the planned batteries can do for a limit, at most."""
+    count, kva = settings.batteries, spec.most_kva
+    if settings.allocation:
+        sizes = [size[0] if isinstance(size, list) else size for size in settings.allocation.values()]
+        count, kva = len(sizes), max(*sizes, (spec.kva or (0.0, 0.0))[1])
+    return Means(ports, kva, count, spec.reactive, sized=True)
 
 
 def _within_reach(case: Case, many_plans: bool) -> Case:
@@ -177,18 +214,16 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
     return case
 
 
-def candidate_ports(case: Case) -> tuple[Port, ...]:
-    """The sites at which a battery may stand."""
-    settings, network, ports = case.scenario.plan, case.network, []
-    for bus in settings.allocation or settings.buses or primary_buses(network):
-        try:
-            port = network.port(bus, settings.phases)
-            ports += [replace(port, pairs=(pair,)) for pair in port.pairs] if settings.single_phase else [port]
-        except InputError:
-            continue  # a default candidate without the phases asked for; named buses have been checked
-    if not ports:
-        raise InputError(f"{case.label}: no bus can take a battery. Name some in plan.buses, or change plan.phases.")
-    return tuple(ports if settings.allocation else dict.fromkeys(ports))
+def _strained(case: Case, strain: Strain) -> set[str]:
+    """The elements behind which a battery may be needed: those that are overloaded, or will be as the loads grow."""
+    checks, ammeters, scenario = strain.checks, case.network.grid.ammeters, case.scenario
+    growth = 1.0
+    if not case.timeline.years:
+        growth = max(1 + scenario.loads.growth_per_year, 1.0) ** Project.of(scenario).years
+    currents = np.flatnonzero(checks.figure == LOADING)
+    loading_pct = (checks.limit + checks.scale * strain.worst.max(axis=0))[currents]
+    beyond = np.flatnonzero(checks.binds[currents] & (growth * loading_pct > checks.limit[currents]))
+    return {ammeters[index].element.name for index in beyond.tolist()} | {case.network.grid.monitored}
 
 
 def _spec(case: Case) -> BatterySpec:
@@ -216,7 +251,7 @@ def _spec(case: Case) -> BatterySpec:
     return spec
 
 
-def _complete(case: Case, sites: int, peak_kw: float) -> Case:
+def _complete(case: Case, ports: tuple[Port, ...], peak_kw: float) -> Case:
     settings, notes = case.scenario.plan, []
     half = max(peak_kw / 2, 1.0)
     digit = 10.0 ** (floor(log10(half)) - 1)
@@ -228,7 +263,7 @@ def _complete(case: Case, sites: int, peak_kw: float) -> Case:
     if assumed := assumed + settings.assumed("soc_limits", "round_trip_efficiency"):
         notes.append(f"Planned batteries: {', '.join(assumed)}.")
     if settings.buses is None and settings.allocation is None:
-        notes.append(f"Sites: the {sites} buses of the primary voltage level.")
+        notes.append(describe_sites(case, ports))
     plan: Plan = settings.model_copy(update={"kw": kw, "kwh": kwh})
     return replace(
         case,

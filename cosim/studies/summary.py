@@ -5,7 +5,8 @@ import pandas as pd
 
 from cosim.agents.recording import Recording
 from cosim.assessment.layout import layout_of
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.findings import Findings
+from cosim.assessment.limits.words import limit_warnings
 from cosim.assessment.metrics import cycles_per_year, metrics, ratios
 from cosim.runs.batteries import BatteryResult
 from cosim.runs.data import RunData
@@ -20,6 +21,7 @@ from cosim.storage.ageing import age
 from cosim.studies.business_case import BusinessCase
 from cosim.studies.caveats import caveats
 from cosim.studies.feeder_tables import feeder_tables
+from cosim_adapters.arrays import Bools
 
 _LIMITS = {"voltage_limits_pu", "loading_limit_pct", "import_limits_kw", "import_limits_kvar"}
 _INPUTS_SHOWN = 12
@@ -32,13 +34,13 @@ def summarise(
     search: Search,
     verification: Verification,
     business: BusinessCase | None = None,
+    set_aside: Bools | None = None,
 ) -> RunData:
     """The money and the limits are those of `business`, which by default is of these two recordings too."""
     case, business = recording.case, business or BusinessCase(recording, baseline)
     after, before = business.recording, business.baseline
-    violations = Limits.of(after.case).broken(
-        after.case, after.outcome.flow, before.outcome.flow, after.survey.worst_place
-    )
+    findings = Findings(after.case, after.judged, before.judged, set_aside)
+    violations, elements = findings.violations(), findings.elements()
     figures, old_figures, backup = describe_figures(recording), describe_figures(baseline), business.backup()
     installed = len(baseline.case.scenario.battery)
     batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
@@ -55,7 +57,9 @@ def summarise(
         assumptions=list(case.notes),
         steps=len(case.timeline),
         feasible=not violations and (backup is None or backup.holds),
+        meets_limits=not any(element.fails for element in elements) and (backup is None or backup.holds),
         violations=violations,
+        violated_elements=elements,
         batteries=batteries[installed:],
         installed=batteries[:installed],
         objective=business.objective(),
@@ -73,7 +77,12 @@ def summarise(
     )
     if sizing_day:
         result.sizing_day, tables["sizing_day"] = sizing_day
-    result.warnings = [*verification.doubts, *after.warnings(), *caveats(after.case, result, business.cash_flow)]
+    result.warnings = [
+        *verification.doubts,
+        *after.warnings(),
+        *limit_warnings(elements),
+        *caveats(after.case, result, business.cash_flow),
+    ]
     if shown := [series.name for series in case.inputs if series.name in case.series][:_INPUTS_SHOWN]:
         inputs = {f"series.{name}": case.series[name] for name in shown}
         tables["inputs"] = pd.DataFrame(inputs, index=case.timeline.times.rename("time"))

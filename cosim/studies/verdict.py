@@ -4,8 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from cosim.assessment.breaches import describe_breach
-from cosim.assessment.limits import Limits
+from cosim.agents.recording import Recording
+from cosim.assessment.limits.checks import FIGURES, LOADING, NEGLIGIBLE
+from cosim.assessment.limits.rules import Limits, allowed_excess, binding
+from cosim.assessment.limits.words import describe_breach, name_some, reading
 from cosim.planning.refinement import refine
 from cosim.planning.regulated import best_at
 from cosim.planning.siting import affordable_sites
@@ -14,27 +16,30 @@ from cosim.runs.money import amount
 from cosim.runs.results import StudyResult
 from cosim.search.problem import BatterySpec, Found
 from cosim.studies.study import Study
+from cosim_adapters.arrays import Floats, Ints
 
 _PROBE_STEPS = 20_000
 """Sites × steps at which a battery that does not pay is priced."""
 _WIDER = 100
 _CLOSE_PU = 0.002
+_AT_BOUND = 2e-5
+"""An excess: ten times the margin that the planner keeps."""
 
 
-def verdict(study: Study, result: StudyResult, found: Found) -> list[str]:
+def verdict(study: Study, result: StudyResult, found: Found, winner: Recording) -> list[str]:
     """The sentences that explain a plan's result."""
     sentences = []
     settings, batteries, violations = study.case.scenario.plan, result.batteries, result.violations
     if settings.allocation is not None:
-        return ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+        given = ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+        return [*given, *_only_no_worse(result)]
     if result.backup and not result.backup.holds:
         sentences.append(
             f"No batteries within the bounds keep the backup, which takes {result.backup.need_kw:,.0f} kW and "
             f"{result.backup.need_kwh:,.0f} kWh as delivered. Raise plan.kw, plan.kwh or plan.batteries."
         )
-    pairs = zip(study.limits, Limits.of(study.case), strict=True)
-    held = {(limit.figure, limit.side) for limit, stated in pairs if np.any(limit.bound != stated.bound)}
-    failed = [record for record in violations if (record.figure, record.side) not in held or record.worsened]
+    failing = {(element.figure, element.side) for element in result.violated_elements if element.fails}
+    failed = [record for record in violations if (record.figure, record.side) in failing]
     if result.typical_days and result.objective.saving < 0:
         sentences.append("Over the whole run this plan costs more than no battery.")
     if failed and result.typical_days and found.finalists and not found.finalists[0].score.violation:
@@ -44,11 +49,9 @@ def verdict(study: Study, result: StudyResult, found: Found) -> list[str]:
         )
     elif failed:
         sentences += _why_limits_fail(study, result, found, failed)
-    elif violations:
-        sentences.append(
-            "The feeder breaks its limits without any new battery, and the plan only avoids making the extremes worse. "
-            'To ask for the limits to be met, set limits = "meet" in [plan].'
-        )
+    sentences += _only_no_worse(result)
+    if batteries and not failed:
+        sentences += _held_back(study, winner)
     if study.case.may_curtail and (result.search.algorithm != "lp" or settings.controller):
         sentences.append(
             "This search took the PV's curtailment as it is without batteries, and so did not count what they save of "
@@ -68,7 +71,7 @@ def verdict(study: Study, result: StudyResult, found: Found) -> list[str]:
         sentences.append(
             f"{len(batteries)} of {settings.batteries} batteries are built: the search found no further one that pays."
         )
-    if batteries and not failed and study.case.network.controls.regulators and _at_voltage_limit(study, result):
+    if batteries and not failed and study.case.network.controls.regulators and _at_voltage_limit(study, winner):
         sentences.append(
             "The plan reaches a voltage limit, and counts on where the taps rest in this run. "
             "For a reserve, narrow feeder.voltage_limits_pu by half a regulator's band."
@@ -80,15 +83,59 @@ def verdict(study: Study, result: StudyResult, found: Found) -> list[str]:
     return sentences
 
 
-def _at_voltage_limit(study: Study, result: StudyResult) -> bool:
-    """Whether the plan comes close to one, where the feeder alone does not."""
-    for limit in (limit for limit in study.limits if limit.is_voltage):
-        after, before = (
-            np.max(limit.excess_of(np.array(figures[limit.figure]))) for figures in (result.metrics, result.baseline)
+def _only_no_worse(result: StudyResult) -> list[str]:
+    """What stays beyond its limit, although the plan does what was asked of it."""
+    remaining = [element for element in result.violated_elements if element.steps and not element.worsened]
+    sentences = []
+    if set_aside := [element for element in remaining if element.rule == "set aside"]:
+        sentences.append(
+            "Set aside and held no worse, since no battery within the bounds was found to cure them from a candidate "
+            f"site: {name_some(set_aside)}. Allow sites behind them with plan.buses or plan.levels_kv."
         )
-        if after > -_CLOSE_PU and abs(after - before) > _CLOSE_PU:
-            return True
-    return False
+    if any(element.rule == "no worse" and element.figure != "loading_max_pct" for element in remaining):
+        sentences.append(
+            "The feeder breaks its limits without any new battery, and the plan only avoids making any element worse. "
+            'To ask for the limits to be met, set limits = "meet" in [plan].'
+        )
+    return sentences
+
+
+def _pressed(study: Study, winner: Recording, within: float) -> tuple[Ints, Floats]:
+    """The checks that the plan pushes to within this excess of their firm bounds, closest first, and all bounds."""
+    after, before = winner.judged.strain, study.baseline.judged.strain
+    allowed = allowed_excess(after.checks.worst_of_element(before.worst))
+    room = np.where(after.worst > before.worst + min(within, NEGLIGIBLE / 2), allowed - after.worst, np.inf).min(axis=0)
+    pressed = np.flatnonzero(binding(study.case, after.checks) & (room < within))
+    return pressed[np.argsort(room[pressed], kind="stable")], allowed.max(axis=0)
+
+
+def _held_back(study: Study, winner: Recording) -> list[str]:
+    """The element that keeps the batteries from doing more."""
+    pressed, allowed = _pressed(study, winner, _AT_BOUND)
+    if not len(pressed):
+        return []
+    strain, check = winner.judged.strain, int(pressed[0])
+    name, value = strain.checks.name(check), reading(FIGURES[strain.checks.figure[check]], strain.value(check))
+    if allowed[check]:
+        return [f"The plan is held back by {name} at {value}, which may get no worse. To let it, use feeder.exempt."]
+    return [f"The plan takes {name} to its limit, at {value}."]
+
+
+def _at_voltage_limit(study: Study, winner: Recording) -> bool:
+    """Whether the plan comes close to one, where the feeder alone does not."""
+    after, before = winner.judged.strain, study.baseline.judged.strain
+    now, earlier = after.worst.max(axis=0), before.worst.max(axis=0)
+    is_voltage = after.checks.binds & (after.checks.figure != LOADING)
+    return bool((is_voltage & (np.abs(now) < _CLOSE_PU) & (np.abs(now - earlier) > _CLOSE_PU)).any())
+
+
+def _worst_failure(result: StudyResult, record: Violation) -> str:
+    """The worst element of a kind that is not as it was asked to be. Others may be worse, and set aside."""
+    element = next(
+        e for e in result.violated_elements if e.fails and (e.figure, e.side) == (record.figure, record.side)
+    )
+    changes = element.model_dump(include={"limit", "worst", "time", "year"}) | {"where": element.element}
+    return describe_breach(record.model_copy(update=changes))
 
 
 def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: list[Violation]) -> list[str]:
@@ -97,7 +144,7 @@ def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: li
     sentences = [
         f"{opening} the limits with at most {count} {'battery' if count == 1 else 'batteries'} of "
         f"{spec.kw[1]:,.6g} kW and {spec.kwh[1]:,.6g} kWh. This one comes closest. "
-        + " ".join(map(describe_breach, failed))
+        + " ".join(_worst_failure(result, record) for record in failed)
     ]
     if result.search.algorithm != "lp":
         return [*sentences, "A metaheuristic can miss a plan that meets them: try the default planner too."]
@@ -153,7 +200,10 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
 
 def _why_no_battery(study: Study, found: Found) -> str:
     """Price a small battery at some sites, to show how far it is from paying."""
-    problem, specs = replace(study.problem, limits=Limits(), curtails=False, reserve=None), [study.spec.at_least(0.05)]
+    problem, specs = (
+        replace(study.problem, limits=Limits.none(study.case), curtails=False, reserve=None),
+        [study.spec.at_least(0.05)],
+    )
     if not study.spec.kw[1] or not study.spec.kwh[1]:
         return "No battery is built, since plan.kw or plan.kwh allows none."
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]

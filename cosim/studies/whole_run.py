@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import Limits
+from cosim.assessment.limits.rules import Limits
 from cosim.assessment.objective import Objective
 from cosim.planning.regulated import best_anywhere, best_at
 from cosim.runs.batteries import Size
@@ -18,7 +18,7 @@ from cosim.search.problem import Finalist, Problem, Progress, ranked
 from cosim.search.screening import screening_engine
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.replay import dispatcher_for, replay, replay_installed
-from cosim.studies.study import Study
+from cosim.studies.study import Study, score_against
 
 
 def whole_case(study: Study, winner: Recording) -> Case:
@@ -84,7 +84,7 @@ def add_cost_of_clustering(
     progress("Sizing over the whole run, to compare", 0.0)
     case, installed = replace(baseline.case, scenario=study.whole.scenario), len(study.whole.scenario.battery)
     engine, _ = screening_engine(case, baseline.history, study.workers)
-    limits = Limits.of(case).no_worse_than(baseline.outcome.flow, case.scenario.plan.limits)
+    limits = Limits.for_plan(case, baseline.judged.strain, baseline.outcome.flow, study.means)
     planned = winner.outcome.plans.only(range(installed, len(winner.outcome.plans.cells)))
     problem = Problem(
         case,
@@ -100,7 +100,7 @@ def add_cost_of_clustering(
         resized = best_at(problem, specs, replace(planned, background=None), rounds=5)
     else:
         resized = next(iter(best_anywhere(problem, study.spec, progress, 1).finalists), None)
-    replayed = Finalist(problem.score(winner.outcome), planned)
+    replayed = Finalist(score_against(problem, winner, baseline), planned)
     best = ranked([replayed, resized or replayed, problem.judge(problem.idle())])[0]
     days.whole_run_objective, days.lost_saving = best.score.cost, replayed.score.cost - best.score.cost
     days.whole_run_keeps_limits = not best.score.violation

@@ -9,7 +9,7 @@ from pymoo.optimize import minimize as run_pymoo
 from pymoo.problems.functional import FunctionalProblem
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits import DIVERGED
+from cosim.assessment.limits.rules import UNSOLVED
 from cosim.planning.regulated import best_anywhere
 from cosim.scenario.batteries import Plan, tuned
 from cosim.scenario.controllers import AnyController
@@ -141,7 +141,7 @@ class ControlledSearch:
             try:
                 recording, soc = trial()
             except FlowError:
-                return [DIVERGED, 0.0, self._soc]
+                return [UNSOLVED, 0.0, self._soc]
             return [*study.score(recording), soc]
 
         violation, cost, self._soc = study.problem.workers.remember(lambda: (list(sites), genes, self._soc), measure)

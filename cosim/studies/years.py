@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.assessment.cash_flow import life_used, planned_years, upgrade_payments
-from cosim.assessment.limits import TOLERANCE, Limits, upgrade_limit
+from cosim.assessment.limits.checks import TOLERANCE
+from cosim.assessment.limits.rules import Limits, upgrade_limit
 from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reserve import Reserve
@@ -93,7 +94,7 @@ class _Years:
         assert limit is not None
         for year in range(self._project.years if self._case.scenario.loads.growth_per_year else 1):
             self._progress("Finding when the upgrade is due", year / self._project.years)
-            problem = self._problem([year], self._whole, 0)
+            problem = self._problem([year], self._whole, 0, limited=False)
             flow = problem.outcome(problem.idle(), Detail.LOADING).flow
             figures.append(float(flow.get(limit.figure)[flow.converged].max(initial=-np.inf)))
         broken = limit.excess_of(np.array(figures)) > TOLERANCE
@@ -110,17 +111,19 @@ class _Years:
         around = (self._due - 1, upgrade_year - 1, upgrade_year) if upgrade_year > self._due else (upgrade_year - 1,)
         return sorted({year for year in (0, count - 1, *around) if 0 <= year < count})
 
-    def _problem(self, years: Iterable[int], capacity: Floats, upgrade_year: int) -> Problem:
+    def _problem(self, years: Iterable[int], capacity: Floats, upgrade_year: int, limited: bool = True) -> Problem:
         study, case = self._study, over_years(self._case, years := sorted(years), capacity, upgrade_year)
         engine: Engine = OpenDSSEngine(case.model, case.demand)
         if study.problem.engine.name == BatchEngine.name:
             history = study.baseline.history.repeated(len(years))
             engine = BatchEngine(case.network, case.demand, history, study.workers or default_workers()).live()
         installed = study.problem.installed.at(np.tile(np.arange(study.problem.steps), len(years)))
-        problem = replace(study.problem, case=case, engine=engine, limits=Limits.of(case), installed=installed)
+        problem = replace(study.problem, case=case, engine=engine, limits=Limits.none(case), installed=installed)
         problem.reference, problem.reserve = None, Reserve.of(case)
-        problem.limits = problem.limits.no_worse_than(problem.without_batteries.flow, self._settings.limits, len(years))
-        return problem
+        if not limited:
+            return problem
+        limits = Limits.for_plan(case, problem.strain(problem.idle()), problem.without_batteries.flow, study.means)
+        return replace(problem, limits=limits)
 
     def _choose(self, upgrade_year: int, like: _Choice | None = None, years: Iterable[int] | None = None) -> _Choice:
         """The best plan at the sites of `like`, or else anywhere. Where cells fade, it is sized for its own wear."""

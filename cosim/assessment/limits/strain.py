@@ -1,0 +1,99 @@
+"""What a run does to each element, reduced as it goes so that steps × elements are never held as numbers."""
+
+from copy import copy
+
+import numpy as np
+
+from cosim.assessment.limits.checks import LOW, TOLERANCE, checks_of
+from cosim.scenario.case import Case
+from cosim_adapters.arrays import Bools, Floats, Ints
+from cosim_adapters.results import Detail, Engine, Injections
+
+_VALUES_AT_ONCE = 2_000_000
+
+
+def periods_of(case: Case) -> Ints:
+    """By step, the number of its planned year among the case's. Each has a baseline of its own."""
+    steps = len(case.timeline)
+    return np.arange(steps) * max(len(case.timeline.years), 1) // steps
+
+
+class Strain:
+    """By check, the worst that a run reaches, and when and by how much it is beyond its limit."""
+
+    def __init__(self, case: Case) -> None:
+        self.checks, self.periods = checks_of(case), periods_of(case)
+        self.worst = np.full((self.periods[-1] + 1, len(self.checks)), -np.inf)
+        """[period, check]: the highest excess, which is negative where the limit holds."""
+        self.worst_step = np.zeros(self.worst.shape, np.int64)
+        """Known only where the limit is broken."""
+        self.summed = np.zeros(len(self.checks))
+        """Of the excess over the steps."""
+        self._beyond = np.zeros((len(self.periods), -(-len(self.checks) // 8)), np.uint8)
+        """[step, check], eight checks to a byte."""
+
+    def add(self, first: int, gauges: Floats) -> None:
+        """Take the magnitudes [step, gauge] of consecutive steps. NaN is left out."""
+        periods = self.periods[first : first + len(gauges)]
+        for period in range(periods[0], periods[-1] + 1):
+            start, stop = np.searchsorted(periods, [period, period + 1]).tolist()
+            self._add_within(period, first + start, gauges[start:stop])
+
+    def _add_within(self, period: int, first: int, gauges: Floats) -> None:
+        checks = self.checks
+        lowest, highest = np.fmin.reduce(gauges)[checks.gauge], np.fmax.reduce(gauges)[checks.gauge]
+        worst = checks.excess(np.where(checks.figure == LOW, lowest, highest))
+        broken = np.flatnonzero(worst > TOLERANCE)
+        if len(broken):
+            beyond_limit = gauges[:, checks.gauge[broken]] - checks.limit[broken]
+            excess = np.fmax(beyond_limit * (checks.sign / checks.scale)[broken], 0.0)
+            is_record = worst[broken] > self.worst[period, broken]
+            self.worst_step[period, broken[is_record]] = first + excess.argmax(axis=0)[is_record]
+            self.summed[broken] += excess.sum(axis=0)
+            flags = np.zeros((len(gauges), len(checks)), bool)
+            flags[:, broken] = excess > TOLERANCE
+            self._beyond[first : first + len(gauges)] = np.packbits(flags, axis=1)
+        self.worst[period] = np.fmax(self.worst[period], worst)
+
+    @property
+    def broken(self) -> Bools:
+        """By check, whether its element is ever beyond the limit."""
+        return self.checks.worst_of_element(self.worst.max(axis=0)) > TOLERANCE
+
+    def value(self, check: int) -> float:
+        """A check's worst reading, in pu or in percent."""
+        checks = self.checks
+        return float(checks.limit[check] + checks.sign[check] * checks.scale[check] * self.worst[:, check].max())
+
+    def step(self, check: int) -> int:
+        """Of a broken check's worst reading."""
+        return int(self.worst_step[self.worst[:, check].argmax(), check])
+
+    def steps_beyond(self, checks: Ints) -> int:
+        """The number of steps in which any of these checks is beyond its limit."""
+        columns, column_of = np.unique(checks // 8, return_inverse=True)
+        masks = np.zeros(len(columns), np.uint8)
+        np.bitwise_or.at(masks, column_of, (128 >> checks % 8).astype(np.uint8))
+        return int((self._beyond[:, columns] & masks).any(axis=1).sum())
+
+    def copy(self) -> "Strain":
+        """One that further steps leave as it is."""
+        twin = copy(self)
+        twin.worst, twin.worst_step = self.worst.copy(), self.worst_step.copy()
+        twin.summed, twin._beyond = self.summed.copy(), self._beyond.copy()
+        return twin
+
+    def add_solved(self, engine: Engine, injections: Injections, steps: range) -> None:
+        """Solve some steps of one candidate, and take them. Those without a solution are left out."""
+        size = max(_VALUES_AT_ONCE // len(self.checks), 1)
+        for first in steps[::size]:
+            part = np.arange(first, min(first + size, steps.stop))
+            flow = engine.window(part).solve(injections.at(part), Detail.GAUGES)
+            self.add(first, np.where(flow.converged[0, :, None], np.abs(flow.get("gauges")[0]), np.nan))
+
+
+def strain_in(engine: Engine, case: Case, injections: Injections) -> Strain:
+    """The strain of one candidate over a whole case. Live controls would start anew in each stretch, so hold them."""
+    strain = Strain(case)
+    strain.add_solved(engine, injections, range(len(case.timeline)))
+    return strain
