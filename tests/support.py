@@ -124,5 +124,11 @@ def plain_opendss(master, *commands):
     return dss
 
 
+def village_voltages(dss):
+    """By node, from plain OpenDSS. Its base for the house's legs is 208 V / √3, and the customer's is 120 V."""
+    voltages = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
+    return {node: pu * (208 / 3**0.5 / 120 if node.startswith("house.") else 1) for node, pu in voltages.items()}
+
+
 def cli(*arguments):
     return CliRunner().invoke(app, [str(argument) for argument in arguments])

@@ -53,8 +53,8 @@ def _splice(problem: Problem, centre: Outcome, moved: Outcome) -> Floats:
     for first in range(0, len(costs), chunk):
         candidate, step = np.divmod(np.arange(first, min(first + chunk, len(costs))), steps)
         spliced, row = _copies(centre, len(step)), np.arange(len(step))
-        for name, values in spliced.flow.arrays().items():
-            values[row, step] = getattr(moved.flow, name)[candidate, step]
+        for name, values in moved.flow.arrays().items():
+            spliced.flow.get(name)[row, step] = values[candidate, step]
         spliced.plans.p_kw[row, :, step] = moved.plans.p_kw[candidate, :, step]
         spliced.plans.q_kvar[row, :, step] = moved.plans.q_kvar[candidate, :, step]
         costs[first : first + chunk] = _value(problem, spliced)

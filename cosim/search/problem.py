@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from math import ceil, log1p
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +50,8 @@ class Score(NamedTuple):
 
         Small violations go in steps of twice `NEGLIGIBLE`, and large ones in steps of a fixed share.
         """
-        return ceil(log1p(_SAME_VIOLATION * self.violation / (2 * NEGLIGIBLE)) / _SAME_VIOLATION), self.cost
+        level = np.log1p(_SAME_VIOLATION * self.violation / (2 * NEGLIGIBLE)) / _SAME_VIOLATION
+        return float(np.ceil(level)), self.cost
 
     def beats(self, other: "Score") -> bool:
         """By more than the power flow's rounding."""

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import cosim
-from support import TWO_BUS, VILLAGE, plain_opendss, scenario, two_bus_voltage, write
+from support import TWO_BUS, VILLAGE, plain_opendss, scenario, two_bus_voltage, village_voltages, write
 
 
 def two_bus(controller, steps=4, kw=500, **more):
@@ -89,8 +89,7 @@ def test_a_fleet_steps_a_tap_until_the_voltage_holds_and_sets_pv():
         feeder["path"], f"edit transformer.reg wdg=2 tap={1 + 0.00625 * tap}", "edit capacitor.bank states=[0]",
         "new generator.roof bus1=farm kv=12.47 kw=100 kvar=-40 vminpu=0.5", "solve",
     )  # fmt: skip
-    expected = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True))
-    assert voltages.to_dict() == pytest.approx(expected, abs=1e-6)
+    assert voltages.to_dict() == pytest.approx(village_voltages(dss), abs=1e-6)
     dss.Circuit.SetActiveElement("line.far")
     assert run.tables["line_flows"].iloc[1, :2].tolist() == pytest.approx(dss.CktElement.TotalPowers()[:2], abs=0.01)
     assert run["verification"]["doubts"] == []

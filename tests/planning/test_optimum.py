@@ -12,6 +12,8 @@ import cosim
 from oracle import best_battery
 from support import NO_LOSS, TWO_BUS, scenario, two_bus_voltage, write
 
+UNRATED = NO_LOSS.replace(" normamps=100", "")
+
 
 def one_bus(
     net_kw,
@@ -20,7 +22,7 @@ def one_bus(
     *,
     start="2026-01-30",
     minutes=60,
-    circuit=NO_LOSS,
+    circuit=UNRATED,
     zone=None,
     limits=None,
     volts=None,

@@ -192,11 +192,12 @@ def test_a_battery_adds_its_power_to_the_hosting_capacity_by_hand():
         profile(sun=[0, 1, 0, 0])
         + '[[battery]]\nbus = "b"\nkw = 400\nkwh = 4000\n[hosting_capacity]\nprofile = "sun"\n'
     )
-    printed = cli("simulate", scenario(tables, limits="voltage_limits_pu = [0.9, 1.02]"), "--out", "run").stdout
+    limits = "voltage_limits_pu = [0.9, 1.02]\nloading_limit_pct = 200"
+    printed = cli("simulate", scenario(tables, limits=limits), "--out", "run").stdout
     (row,) = json.loads(Path("run/result.json").read_text("utf-8"))["hosting_capacity"]
     assert two_bus_voltage(-2040) == pytest.approx(1.02)
     assert (row["baseline_kw"], row["kw"]) == pytest.approx((3040, 3440), rel=0.006)
-    assert "The highest voltage, 1 January 2026, 01:00" in printed
+    assert "The highest voltage at node b.1, 1 January 2026, 01:00" in " ".join(printed.split())
 
 
 def test_the_shortlist_loses_nothing_against_trying_every_site(public, monkeypatch):

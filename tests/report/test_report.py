@@ -15,7 +15,7 @@ import pytest
 import cosim
 from cosim.report.charts import thinned
 from cosim.runs.frames import write_csv
-from support import ROOT, TWO_BUS, VILLAGE, cli, plain_opendss, scenario, write
+from support import ROOT, TWO_BUS, VILLAGE, cli, plain_opendss, scenario, village_voltages, write
 
 MARKUP = "</script><img src=x onerror=console.error(1)><a href='http://localhost/'>x</a>"
 BATTERY = '[[battery]]\nname = "=1+1"\nbus = "{}"\nkw = 200\nkwh = 800\ncontroller = "time_of_use"\n'
@@ -106,7 +106,7 @@ def test_lines_and_nodes_against_plain_opendss():
         amps = max(dss.CktElement.CurrentsMagAng()[::2])
         assert line.loss_kwh == pytest.approx(dss.CktElement.Losses()[0] / 1000, abs=1e-4)
         assert line.loading_max_pct == pytest.approx(100 * amps / dss.CktElement.NormalAmps(), rel=1e-3)
-    theirs, nodes = dict(zip(dss.Circuit.AllNodeNames(), dss.Circuit.AllBusMagPu(), strict=True)), run.tables["nodes"]
+    theirs, nodes = village_voltages(dss), run.tables["nodes"]
     assert {f"{n.bus}.{n.node}": n.v_min_pu for n in nodes.itertuples()} == pytest.approx(theirs, abs=2e-6)
     assert set(nodes[nodes["bus"] == "house"]["phase"]) == {"b"}
 
