@@ -47,7 +47,7 @@ def test_runs_a_b_a_give_the_same_a():
     a = Injections.single([model.network.port("farm")], np.array([[100.0, -200, 0, 0]]))
     b = Injections.single([model.network.port("mill")], np.array([[0, 0, 2000.0, 4000]]))
     histories = [History() for _ in range(3)]
-    first, *_ = (engine.solve(run, EVERYTHING, h) for run, h in zip((a, b, a), histories, strict=True))
+    first, *_ = (engine.solve(run, EVERYTHING, history=h) for run, h in zip((a, b, a), histories, strict=True))
     p_kw = np.concatenate([a.p_kw, b.p_kw, a.p_kw])
     in_turn = engine.solve(Injections([*a.ports, *b.ports], np.array([[0], [1], [0]]), p_kw, 0 * p_kw), EVERYTHING)
     assert histories[0].positions == histories[2].positions != histories[1].positions
