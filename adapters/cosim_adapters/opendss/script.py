@@ -6,11 +6,12 @@ Windows would, gives every error a file and a line, and leaves out whatever is n
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
 
+from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import find_path, read_bytes, read_text
 from cosim_adapters.opendss.context import vocabulary
@@ -34,6 +35,11 @@ _MOST = {"npts": 20_000_000, **dict.fromkeys(("phases", "nphases", "nconds", "wi
 _LIBRARIES = ("generator", "pvsystem", "storage", "capcontrol")
 _LIBRARY_KEYS = (("usermodel", 1), ("shaftmodel", 2), ("dynadll", 2))
 """With the fewest letters that reach each."""
+_DROPPED_KEYS = ("debugtrace", "memorymapping")
+"""The first writes a file. A shape that is mapped into memory cannot be read back, and is the same when loaded."""
+_FILE_KEYS = ("csvfile", "sngfile", "dblfile", "pqcsvfile")
+_LEAST_LETTERS = 3
+"""Fewer are taken for the start of another property."""
 _REFUSED = {"makeposseq", "rephase", "obfuscate"}
 # Options that write files, start programs, or belong to the study and not to the circuit.
 _DROPPED_OPTIONS = {
@@ -42,6 +48,25 @@ _DROPPED_OPTIONS = {
     *("number", "stepsize", "h", "hour", "sec", "time", "harmonics", "registryupdate"),
     *("activeactor", "cpu", "parallel", "concatenatereports"),
 }
+
+
+def _plain_line_pattern() -> re.Pattern[str]:
+    """Matches an edit, in lower case, in which `_Reader._properties` would find nothing to refuse, drop or change.
+
+    Its properties all have names, none of which is guarded. No value holds "=", so none names a file.
+    """
+    keys = [*_LIBRARY_KEYS, *((key, _LEAST_LETTERS) for key in (*_DROPPED_KEYS, *_FILE_KEYS))]
+    guarded = [key[:letters] for key, least in keys for letters in range(least, len(key) + 1)] + ["action", *_MOST]
+    initials = "".join(sorted({name[0] for name in guarded}))
+    small_count = "|".join(rf"{name}=\d{{1,{len(str(most)) - 1}}}+" for name, most in _MOST.items())
+    name = rf"(?!(?=[{initials}])(?:{'|'.join(guarded)})=)[a-z0-9%]++"
+    word = r"[a-z0-9_.+\-][a-z0-9_.+\-:#$&]*+"
+    value = rf"""{word}|\[[^\]=]*+\]|\([^)=]*+\)|"[^"=]*+\""""
+    start = rf"(?P<verb>new|edit)[ \t]++(?P<kind>[a-z_]++)\.{word}|~"
+    return re.compile(rf"(?P<code>(?:{start})(?:[ \t]++(?:{name}=(?:{value})|{small_count}))*+)[ \t]*+(?:!.*|//.*)?")
+
+
+_PLAIN_LINE = _plain_line_pattern()
 
 
 class Command(NamedTuple):
@@ -73,8 +98,11 @@ class Script:
     files: dict[str, bytes]
     """The data files that the commands read, by their new names. With them, a script can travel."""
     notes: tuple[str, ...] = ()
+    inferred_kv: dict[str, float] = field(default_factory=dict)
+    """By bus, the voltage bases to earth that the commands leave out or get wrong. Compiling them finds these."""
 
 
+@collector_paused()
 def read_script(master: Path, text: str | None = None) -> Script:
     """Read a master file and all that it redirects to. With `text`, that stands for the file's own."""
     reader = _Reader(master.resolve().parent)
@@ -87,8 +115,10 @@ def read_script(master: Path, text: str | None = None) -> Script:
 
 def quoted(name: str) -> str:
     """A user's name as one word of a command, whatever it holds."""
-    opening, closing = next(((a, b) for a, b in _QUOTES.items() if b not in name), ("", ""))
-    return opening + name + closing
+    for opening, closing in _QUOTES.items():
+        if closing not in name:
+            return opening + name + closing
+    return name
 
 
 def _split(line: str) -> list[_Parameter]:
@@ -112,7 +142,7 @@ def _expand(word: str, names: list[str]) -> str | None:
 
 
 def _abbreviates(word: str, *names: str) -> bool:
-    return len(word) >= 3 and any(name.startswith(word) for name in names)
+    return len(word) >= _LEAST_LETTERS and any(name.startswith(word) for name in names)
 
 
 def _folded(text: str) -> str:
@@ -155,12 +185,18 @@ class _Reader:
             raise InputError(f"{path}: the feeder is over the limit of {MAX_FILES:,} redirects. Reduce them.")
         self._open_files.append(path)
         self.folder = path.parent
+        before, after = f"{path}, line ", "" if text is None else " of its translation"
         for number, line in _code_lines(read_text(path) if text is None else text):
             self._lines += 1
             if self._lines > MAX_LINES:
                 raise InputError(f"{path}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
-            if parameters := _split(line):
-                self._interpret(parameters, f"{path}, line {number}" + " of its translation" * (text is not None))
+            place = f"{before}{number}{after}"
+            if line.isascii() and (plain := _PLAIN_LINE.fullmatch(line.lower())):  # most are, and need no splitting
+                verb = plain["verb"] or "~"
+                self._class = plain["kind"] or self._class
+                self.commands.append(Command(verb + line[len(verb) : plain.end("code")], place))
+            elif parameters := _split(line):
+                self._interpret(parameters, place)
         self._open_files.pop()
 
     def _interpret(self, parameters: list[_Parameter], place: str) -> None:
@@ -272,10 +308,9 @@ class _Reader:
                 raise InputError(f"{place}: {name} would load a program library. Use a built-in model.")
             if name in _MOST and re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", value) and float(value) > _MOST[name]:
                 raise InputError(f"{place}: {name}={value} is over the limit of {_MOST[name]:,}. Correct it.")
-            # A shape that is mapped into memory cannot be read back, and is the same when loaded.
-            if _abbreviates(name, "debugtrace", "memorymapping") or (name == "action" and "save" in value):
+            if _abbreviates(name, *_DROPPED_KEYS) or (name == "action" and "save" in value):
                 continue
-            if _abbreviates(name, "csvfile", "sngfile", "dblfile", "pqcsvfile"):
+            if _abbreviates(name, *_FILE_KEYS):
                 kept.append(self._data_file(parameter, place))
             else:
                 kept.append(self._with_file(parameter, place))
