@@ -79,8 +79,14 @@ def assemble(elements: Sequence[Element], size: int) -> Any:
     """The sparse sum of the elements' admittances, with ground left out."""
     if not elements:
         return sparse.csr_array((size, size), dtype=np.complex128)
-    rows = np.concatenate([np.repeat(e.nodes, len(e.nodes)) for e in elements])
-    columns = np.concatenate([np.tile(e.nodes, len(e.nodes)) for e in elements])
+    nodes = np.concatenate([e.nodes for e in elements])
+    sizes = np.array([len(e.nodes) for e in elements])
+    # Each of `nodes` has a row of its element's matrix, whose columns are that element's nodes.
+    row_lengths = sizes.repeat(sizes)
+    first_nodes = (np.cumsum(sizes) - sizes).repeat(sizes)
+    first_values = np.cumsum(row_lengths) - row_lengths
+    rows = nodes.repeat(row_lengths)
+    columns = nodes[np.arange(len(rows)) + (first_nodes - first_values).repeat(row_lengths)]
     values = np.concatenate([e.yprim.ravel() for e in elements])
     keep = (rows != GROUND) & (columns != GROUND) & (values != 0)
     return sparse.csr_array((values[keep], (rows[keep], columns[keep])), shape=(size, size))
@@ -128,7 +134,7 @@ class Grid:
 
     @cached_property
     def node_names(self) -> list[str]:
-        return [f"{self.buses[b]}.{n}" for b, n in zip(self.node_bus, self.node_number, strict=True)]
+        return [f"{self.buses[b]}.{n}" for b, n in zip(self.node_bus.tolist(), self.node_number.tolist(), strict=True)]
 
     @cached_property
     def bus_nodes(self) -> list[dict[int, int]]:

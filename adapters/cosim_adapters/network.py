@@ -60,6 +60,14 @@ class Generator:
 
 
 @dataclass(frozen=True)
+class Capacitor:
+    """A shunt capacitor's connection and rated voltage. Its admittance is among the grid's elements."""
+
+    name: str
+    port: Port
+
+
+@dataclass(frozen=True)
 class Inverter:
     """It stands between a PV plant and the feeder. Curves are [pu, share] points, and may be empty."""
 
@@ -83,6 +91,7 @@ class Network:
     """Elements that these arrays do not describe, so that only OpenDSS can solve the feeder."""
     controls: FeederControls = field(default_factory=FeederControls)
     inverters: tuple[Inverter, ...] = ()
+    capacitors: tuple[Capacitor, ...] = ()
 
     @cached_property
     def load_kw(self) -> float:

@@ -17,6 +17,7 @@ from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 DSSException = opendssdirect.DSSException
 _TOO_MANY_CONTROL_ITERATIONS = 485
+_WHOLE_MATRIX = 2
 
 # opendssdirect never frees a context (32 MB each with a large feeder), so finished ones are used again.
 _idle: list[Any] = []
@@ -72,6 +73,11 @@ def tighten(dss: Any) -> None:
     dss.Solution.MaxIterations(MAX_ITERATIONS)
     dss.Solution.MaxControlIterations(MAX_CONTROL_ITERATIONS)
     dss.Solution.Convergence(TOLERANCE_PU)
+
+
+def build_matrix(dss: Any) -> None:
+    """Build the whole admittance matrix, and the arrays by node, among which are the voltage bases."""
+    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
 
 
 class Solved(NamedTuple):

@@ -52,7 +52,7 @@ def with_controls(dss: Any, network: Network, operated: Sequence[str] = ()) -> N
     """The network with its controls, and with those that it cannot describe among its `unsupported`.
 
     The `operated` elements get positions too, though no control moves them.
-    It moves taps and capacitors to measure them, so the circuit is of no further use.
+    It moves taps and capacitors to measure them, and puts them back.
     """
     acts = int(dss.Solution.ControlMode()) != _CONTROLS_OFF
     if not acts and not operated:
@@ -202,6 +202,7 @@ class _Reader:
             for index, alone in enumerate(np.eye(len(closed)).tolist()):
                 set_steps(self._dss, bank.name, alone)
                 self.steps.append(CapacitorStep(bank.name, bool(closed[index]), self._yprim_now(bank.name)))
+            set_steps(self._dss, bank.name, closed)
         indices = [index for index, step in enumerate(self.steps) if step.element == bank.name]
         return range(indices[0], indices[-1] + 1)
 

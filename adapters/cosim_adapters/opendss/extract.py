@@ -8,11 +8,13 @@ import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.grid import GROUND, Element, Grid, Winding
-from cosim_adapters.network import Generator, Load, Network, Port
+from cosim_adapters.network import Capacitor, Generator, Load, Network, Port
+from cosim_adapters.opendss.bulk import Batch, bus_values
 from cosim_adapters.opendss.ratings import StatedRatings, read_protection
 from cosim_adapters.supply import find_supply
 
-_LINEAR = ("line", "transformer", "autotrans", "capacitor", "reactor", "fault")
+_LINEAR = ("transformer", "autotrans", "capacitor", "reactor", "fault")
+"""Beside lines, which are so many that they are read in bulk."""
 _GENERATORS = ("generator", "pvsystem", "storage")
 # They change power with voltage, or inject a current that the admittance matrix does not show.
 _UNSUPPORTED = (
@@ -29,6 +31,9 @@ _INTERFACES = {
 }
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _FIXED, _EXEMPT = 1, 2
+_DELTA = 1
+_ZIP_MODEL = 8
+_LOAD_NUMBERS = ("kv", "kw", "kvar", "vminpu", "vmaxpu", "vlowpu", "cvrwatts", "cvrvars")
 
 
 def each(dss: Any, *kinds: str) -> Iterator[str]:
@@ -57,13 +62,11 @@ def _buses(dss: Any) -> tuple[str, ...]:
 
 
 def read_element(dss: Any, ratings: StatedRatings | None = None) -> Element:
-    """The active element. Without `ratings`, its own counts as a default one."""
+    """The active element, which is no line. Without `ratings`, its own counts as a default one."""
     element, nodes, buses = dss.CktElement, _nodes(dss), _buses(dss)
     name = element.Name().lower()
-    is_line = name.startswith("line.")
     shunt = name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1
     rated_amps = 0.0 if name.startswith("vsource.") else element.NormalAmps()
-    # This must come before the line's length, which makes its line code active.
     rating_stated = ratings is not None and not shunt and ratings.is_stated(name, rated_amps)
     return Element(
         name=name,
@@ -74,8 +77,6 @@ def read_element(dss: Any, ratings: StatedRatings | None = None) -> Element:
         shunt=shunt,
         rated_amps=rated_amps,
         closed=not any(element.IsOpen(terminal + 1, 0) for terminal in range(len(buses))),
-        switch=is_line and dss.Lines.IsSwitch(),
-        length_km=_length_km(dss) if is_line else None,
         rating_stated=rating_stated,
         windings=tuple(_windings(dss, nodes)) if name.startswith("transformer.") else (),
     )
@@ -91,34 +92,71 @@ def _windings(dss: Any, nodes: Ints) -> Iterator[Winding]:
             yield Winding(terminal[0], terminal[-1], 1000 * unit.kV() / sqrt(3))
 
 
-def _length_km(dss: Any) -> float | None:
+def _bus_names(batch: Batch, terminal: str) -> list[str]:
+    return [name.partition(".")[0] for name in batch.texts(terminal)]
+
+
+def _read_lines(dss: Any, ratings: StatedRatings) -> Iterator[Element]:
+    lines = Batch.enabled(dss, "line")
+    buses = list(zip(_bus_names(lines, "bus1"), _bus_names(lines, "bus2"), strict=True))
+    nodes = lines.nodes()
+    admittances = lines.admittances()
+    phases = lines.integers("phases")
+    rated_amps = lines.numbers("normamps")
+    is_open = (lines.is_open(1) | lines.is_open(2)).tolist()
+    is_switch = lines.integers("switch")
+    codes = lines.texts("linecode")
+    lengths_km = _lengths_km(dss, lines, codes)
+    is_stated = ratings.of_lines(lines, codes)
+    for index, name in enumerate(lines.names):
+        yield Element(
+            name=f"line.{name}",
+            buses=buses[index],
+            nodes=nodes[index],
+            yprim=admittances[index].reshape(len(nodes[index]), -1).T,
+            phases=phases[index],
+            rated_amps=rated_amps[index],
+            closed=not is_open[index],
+            switch=bool(is_switch[index]),
+            length_km=lengths_km[index],
+            rating_stated=is_stated[index],
+        )
+
+
+def _lengths_km(dss: Any, lines: Batch, codes: list[str]) -> list[float | None]:
     """A line without a unit of its own has that of its line code."""
-    unit = int(dss.Lines.Units())
-    if not unit and dss.Lines.LineCode():
-        dss.LineCodes.Name(dss.Lines.LineCode())
-        unit = int(dss.LineCodes.Units())
-    return dss.Lines.Length() * _KM_PER_UNIT[unit] if unit in _KM_PER_UNIT else None
+    known = Batch(dss, "linecode")
+    code_units = dict(zip(known.names, known.integers("units"), strict=True))
+    units = [unit or code_units.get(code, 0) for unit, code in zip(lines.integers("units"), codes, strict=True)]
+    return [
+        length * _KM_PER_UNIT[unit] if unit in _KM_PER_UNIT else None
+        for length, unit in zip(lines.numbers("length"), units, strict=True)
+    ]
 
 
 def _open_lines(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
-    for index in range(dss.Lines.Count()):
+    lines = Batch(dss, "line")
+    is_disabled = np.array(lines.integers("enabled")) == 0
+    for index in np.flatnonzero(is_disabled | lines.is_open(1) | lines.is_open(2)).tolist():
         dss.Lines.Idx(index + 1)
-        element = dss.CktElement
-        if not element.Enabled() or element.IsOpen(1, 0) or element.IsOpen(2, 0):
-            yield dss.Lines.Name().lower(), _buses(dss)
+        yield dss.Lines.Name().lower(), _buses(dss)
 
 
-def _coordinates(dss: Any, buses: tuple[str, ...]) -> Iterator[tuple[str, tuple[float, float]]]:
-    for index, bus in enumerate(buses):
-        dss.Circuit.SetActiveBusi(index)
-        if dss.Bus.Coorddefined():
-            yield bus, (dss.Bus.X(), dss.Bus.Y())
+def _coordinates(dss: Any, buses: tuple[str, ...]) -> dict[str, tuple[float, float]]:
+    columns = zip(buses, *(bus_values(dss, name) for name in ("CoordDefined", "X", "Y")), strict=True)
+    return {bus: (x, y) for bus, is_defined, x, y in columns if is_defined}
 
 
 def _node_buses(dss: Any) -> Iterator[tuple[int, str]]:
     for name in dss.Circuit.AllElementNames():
         dss.Circuit.SetActiveElement(name)
-        if dss.CktElement.Enabled() and name.lower().partition(".")[0] in (*_LINEAR, *_GENERATORS, "load", "vsource"):
+        if dss.CktElement.Enabled() and name.lower().partition(".")[0] in (
+            "line",
+            *_LINEAR,
+            *_GENERATORS,
+            "load",
+            "vsource",
+        ):
             buses = _buses(dss)
             for bus, nodes in zip(buses, _nodes(dss).reshape(len(buses), -1).tolist(), strict=True):
                 yield from ((node, bus) for node in nodes if node != GROUND)
@@ -140,11 +178,15 @@ def read_grid(dss: Any) -> Grid:
         buses=buses,
         node_bus=np.array([index[bus] for bus, _, _ in nodes]),
         node_number=np.array([int(number) for _, _, number in nodes]),
-        elements=(*(read_element(dss, ratings) for _ in each(dss, *_LINEAR)), *_load_groundings(dss)),
+        elements=(
+            *_read_lines(dss, ratings),
+            *(read_element(dss, ratings) for _ in each(dss, *_LINEAR)),
+            *_load_groundings(dss),
+        ),
         sources=tuple(read_element(dss, ratings) for _ in each(dss, "vsource")),
         source_amps=source_amps,
         open_lines=dict(_open_lines(dss)),
-        coordinates=dict(_coordinates(dss, buses)),
+        coordinates=_coordinates(dss, buses),
         protected=frozenset(
             (dss.Properties.Value("switchedobj") or dss.Properties.Value("monitoredobj")).lower()
             for _ in each(dss, "fuse", "recloser", "relay")
@@ -154,69 +196,65 @@ def read_grid(dss: Any) -> Grid:
 
 
 def _load_groundings(dss: Any) -> Iterator[Element]:
-    for name in each(dss, "load"):
+    loads = Batch.enabled(dss, "load")
+    for index in np.flatnonzero(np.array(loads.numbers("rneut")) >= 0).tolist():
+        loads.activate(index)
         neutral = _nodes(dss)[-1:]
-        if neutral[0] != GROUND and not dss.Loads.IsDelta() and dss.Loads.Rneut() >= 0:
+        if neutral[0] != GROUND and not dss.Loads.IsDelta():
             ohms = complex(dss.Loads.Rneut(), dss.Loads.Xneut()) or 1e-6
-            yield Element(name, _buses(dss), neutral, np.array([[1 / ohms]], np.complex128), 1, shunt=True)
-
-
-def read_bases(dss: Any, grid: Grid) -> tuple[Floats, list[str]]:
-    """Each node's base voltage, and the buses whose base was missing or far from their real voltage."""
-    given = np.empty(len(grid.buses))
-    for bus in range(len(grid.buses)):
-        dss.Circuit.SetActiveBusi(bus)
-        given[bus] = 1000 * dss.Bus.kVBase()
-    actual = np.zeros(len(grid.buses))
-    np.maximum.at(actual, grid.node_bus, np.abs(grid.no_load_volts))
-    levels = _nameplate_volts(dss)
-    nearest = levels[np.argmin(np.abs(np.log(np.maximum(actual, 1e-3)[:, None] / levels)), axis=1)]
-    # A bus far from every nameplate voltage is a neutral or is dead: its base is not at fault.
-    wrong = (np.abs(actual - given) > 0.3 * given) & (np.abs(actual - nearest) < 0.15 * nearest)
-    bases = np.where(wrong | (given <= 0), nearest, given)
-    return bases[grid.node_bus], [grid.buses[bus] for bus in np.flatnonzero(wrong)]
-
-
-def _nameplate_volts(dss: Any) -> Floats:
-    """Voltages to neutral of sources and windings. Three-phase ratings win over one-phase ones near them."""
-    ratings = [(dss.Vsources.Phases(), dss.Vsources.BasekV()) for _ in each(dss, "vsource")]
-    for _ in each(dss, "transformer"):
-        for winding in range(dss.Transformers.NumWindings()):
-            dss.Transformers.Wdg(winding + 1)
-            ratings.append((dss.CktElement.NumPhases(), dss.Transformers.kV()))
-    levels: list[float] = []
-    for phases, kv in sorted(dict.fromkeys(ratings), key=lambda rating: -rating[0]):
-        volts = 1000 * kv / (sqrt(3) if phases > 1 else 1)
-        if all(abs(volts / level - 1) > 0.03 for level in levels):
-            levels.append(volts)
-    return np.array(levels)
+            admittance = np.array([[1 / ohms]], np.complex128)
+            yield Element(f"load.{loads.names[index]}", _buses(dss), neutral, admittance, 1, shunt=True)
 
 
 def port_of(dss: Any, delta: bool, kv: float, nodes: list[int] | None = None) -> Port:
     """The port of the active element, whose rated voltage is `kv`."""
-    nodes, phases = nodes or _nodes(dss).tolist(), dss.CktElement.NumPhases()
+    return _port(_buses(dss)[0], nodes or _nodes(dss).tolist(), dss.CktElement.NumPhases(), delta=delta, kv=kv)
+
+
+def _port(bus: str, nodes: list[int], phases: int, *, delta: bool, kv: float) -> Port:
     pairs = tuple((nodes[i], nodes[(i + 1) % len(nodes)] if delta else nodes[-1]) for i in range(phases))
-    return Port(_buses(dss)[0], pairs, 1000 * kv / (sqrt(3) if phases in (2, 3) and not delta else 1))
+    return Port(bus, pairs, 1000 * kv / (sqrt(3) if phases in (2, 3) and not delta else 1))
 
 
-def _read_load(dss: Any, name: str) -> Load:
-    load = dss.Loads
-    status, model = int(load.Status()), int(load.Model())
-    return Load(
-        name=name,
-        port=port_of(dss, load.IsDelta(), load.kV()),
-        kw=load.kW(),
-        kvar=load.kvar(),
-        model=model,
-        band_pu=(load.Vminpu(), load.Vmaxpu()),
-        low_pu=float(dss.Properties.Value("vlowpu")),
-        exponents=(load.CVRwatts(), load.CVRvars()),
-        zipv=tuple(map(float, load.ZipV())) if model == 8 else Load.zipv,
-        fixed=status == _FIXED,
-        multiplier=1.0 if status in (_FIXED, _EXEMPT) else dss.Solution.LoadMult(),
-        exempt=status == _EXEMPT,
-        customers=load.NumCust(),
-    )
+def _read_loads(dss: Any, loads: Batch) -> Iterator[Load]:
+    buses = _bus_names(loads, "bus1")
+    nodes = loads.nodes()
+    counts = {key: loads.integers(key) for key in ("phases", "conn", "model", "status", "numcust")}
+    numbers = {key: loads.numbers(key) for key in _LOAD_NUMBERS}
+    zipv = loads.arrays("zipv") if _ZIP_MODEL in counts["model"] else []
+    multiplier = dss.Solution.LoadMult()
+    for index, name in enumerate(loads.names):
+        status = counts["status"][index]
+        model = counts["model"][index]
+        delta = counts["conn"][index] == _DELTA
+        yield Load(
+            name=f"load.{name}",
+            port=_port(
+                buses[index], nodes[index].tolist(), counts["phases"][index], delta=delta, kv=numbers["kv"][index]
+            ),
+            kw=numbers["kw"][index],
+            kvar=numbers["kvar"][index],
+            model=model,
+            band_pu=(numbers["vminpu"][index], numbers["vmaxpu"][index]),
+            low_pu=numbers["vlowpu"][index],
+            exponents=(numbers["cvrwatts"][index], numbers["cvrvars"][index]),
+            zipv=tuple(zipv[index].tolist()) if model == _ZIP_MODEL else Load.zipv,
+            fixed=status == _FIXED,
+            multiplier=1.0 if status in (_FIXED, _EXEMPT) else multiplier,
+            exempt=status == _EXEMPT,
+            customers=counts["numcust"][index],
+        )
+
+
+def _read_capacitors(dss: Any) -> Iterator[Capacitor]:
+    for name in each(dss, "capacitor"):
+        buses, value = _buses(dss), dss.Properties.Value
+        if len(set(buses)) > 1:  # in series, it is rated for the drop across it
+            continue
+        ends = _nodes(dss).reshape(len(buses), -1).tolist()
+        delta = value("conn").lower() in ("delta", "ll")
+        nodes = ends[0] if delta else [*ends[0], ends[-1][0]]
+        yield Capacitor(name, port_of(dss, delta, float(value("kv")), nodes))
 
 
 def _read_generator(dss: Any, name: str) -> Generator:
@@ -228,7 +266,8 @@ def _read_generator(dss: Any, name: str) -> Generator:
 
 def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
     """The compiled circuit's loads and generators, on its grid."""
-    loads = tuple(_read_load(dss, name) for name in each(dss, "load"))
+    batch = Batch.enabled(dss, "load")
+    loads = tuple(_read_loads(dss, batch))
     generators = tuple(_read_generator(dss, name) for name in each(dss, *_GENERATORS))
     unsupported = list(each(dss, *_UNSUPPORTED))
     unsupported += [
@@ -239,13 +278,16 @@ def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
         for name in each(dss, "vsource")
         if any(map(dss.Properties.Value, ("yearly", "daily", "duty")))
     ]
-    unsupported += [f"{name} (a CVR curve)" for name in each(dss, "load") if dss.Loads.CVRCurve()]
-    connected = np.append(grid.connected, True)
+    curves = zip(loads, batch.texts("cvrcurve"), strict=True)
+    unsupported += [f"{load.name} (a CVR curve)" for load, curve in curves if curve]
+    connected = grid.connected.tolist()
     for load in loads:
-        ends = np.array(load.port.pairs)
-        if not connected[ends].all() and grid.connected[ends[ends != GROUND]].any():
+        is_reached = {connected[node] for pair in load.port.pairs for node in pair if node != GROUND}
+        if is_reached == {True, False}:
             unsupported.append(f"{load.name} (floating neutral or open phase)")
-        elif load.model == 8 and load.zipv[6] > 0:
+        elif load.model == _ZIP_MODEL and load.zipv[6] > 0:
             unsupported.append(f"{load.name} (ZIPV cut-off voltage)")
     supply = find_supply(grid, base_volts, [pair for load in loads for pair in load.port.pairs])
-    return Network(grid, base_volts, supply, loads, generators, tuple(unsupported))
+    return Network(
+        grid, base_volts, supply, loads, generators, tuple(unsupported), capacitors=tuple(_read_capacitors(dss))
+    )

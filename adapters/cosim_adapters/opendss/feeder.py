@@ -18,6 +18,7 @@ from cosim_adapters.opendss.inverters import LiveInverters
 from cosim_adapters.opendss.model import NO_GROWTH, FeederModel, new_load, part_names, run_script
 from cosim_adapters.opendss.ratings import ammeter_reader
 from cosim_adapters.opendss.script import quoted
+from cosim_adapters.opendss.stand_ins import StepShapes
 from cosim_adapters.opendss.switches import PROTECTION, Move, Switches, SwitchStates, disabled
 from cosim_adapters.opendss.timing import STATIC, TIMED, set_clock
 from cosim_adapters.readings import Reading
@@ -45,7 +46,7 @@ class Feeder:
     def _compile(self) -> None:
         dss = self._dss
         dss.Text.Command("clear")
-        run_script(dss, self.model.script)
+        run_script(dss, self.model.replay.script)
         dss.YMatrix.SolutionInitialized(False)
         dss.Text.Command(f"new growthshape.{NO_GROWTH} npts=1 year=(1) mult=(1)")
         self.solved, self._controls = context.Solved(), Controls(dss, self.network.controls)
@@ -54,7 +55,6 @@ class Feeder:
         self._held_back: list[Move] = []
         for command in self.model.edits:
             dss.Text.Command(command)
-        self._shapes: list[tuple[int, Floats, Floats]] = []
         if self.demand.end_hours is not None:
             self._follow_demand()
         else:  # timed controls would never act within one solve
@@ -77,16 +77,14 @@ class Feeder:
         The circuit keeps its year and its load multiplier, by which its generators may be dispatched.
         """
         dss, demand, timing = self._dss, self.demand, self.model.timing
-
-        def new_shape(name: str, row: int, factor: float = 1.0) -> str:
-            dss.Text.Command(f"new loadshape.{name} npts=1 interval=1 mult=(1) qmult=(1)")
-            self._shapes.append((dss.LoadShape.Count(), demand.p[row] / factor, demand.q[row] / factor))
-            return name
-
         if not timing.load_multiplier:
             dss.Solution.LoadMult(1.0)
-        rows, factor = np.unique(demand.load_rows).tolist(), dss.Solution.LoadMult()
-        shapes, grows = {row: new_shape(f"cosim_{row}", row, factor) for row in rows}, dss.Solution.Year()
+        factor, grows = dss.Solution.LoadMult(), dss.Solution.Year()
+        shapes = {row: f"cosim_{row}" for row in np.unique(demand.load_rows).tolist()}
+        unit_shapes = {index: f"cosim_unit_{index}" for index, unit in enumerate(self.network.generators) if unit.shape}
+        rows = {name: (row, factor) for row, name in shapes.items()}
+        rows |= {name: (int(demand.generator_rows[index]), 1.0) for index, name in unit_shapes.items()}
+        self._shapes = StepShapes(dss, demand, rows)
         known, set_shape = set(dss.Loads.AllNames()), getattr(dss.Loads, timing.mode.capitalize())
         for load, row in zip(self.network.loads, demand.load_rows.tolist(), strict=True):
             name = load.name.removeprefix("load.")
@@ -96,12 +94,11 @@ class Feeder:
                 set_shape(shapes[row])
                 if grows:
                     dss.Loads.Growth(NO_GROWTH)
-        for index, unit in enumerate(self.network.generators):
-            if unit.shape:
-                name = new_shape(f"cosim_unit_{index}", demand.generator_rows[index])
-                dss.Text.Command(f"edit {quoted(unit.name)} {timing.mode}={name}")
-                dss.LoadShape.Name(name)
-                dss.LoadShape.UseActual(self.model.shapes[unit.shape].actual)
+        for index, name in unit_shapes.items():
+            unit = self.network.generators[index]
+            dss.Text.Command(f"edit {quoted(unit.name)} {timing.mode}={name}")
+            dss.LoadShape.Name(name)
+            dss.LoadShape.UseActual(self.model.shapes[unit.shape].actual)
         shaped = {load.name for load in self.network.loads} | {
             unit.name for unit in self.network.generators if unit.shape
         }
@@ -238,10 +235,7 @@ class Feeder:
         if step != self._step:
             self._positions_before, self._switched_before, self._held_back = self.positions, self._switched, []
         if step != self._step and self.demand.end_hours is not None:
-            for index, p, q in self._shapes:
-                dss.LoadShape.Idx(index)
-                dss.LoadShape.PMult(p[step : step + 1].copy())
-                dss.LoadShape.QMult(q[step : step + 1].copy())
+            self._shapes.set_step(step)
             set_clock(dss, self.demand.end_hours[step])
             if self.model.timing.dispatches:
                 self._renew_signals()

@@ -1,22 +1,26 @@
 """A feeder as a recipe that compiles to the same circuit every time."""
 
 from collections.abc import Iterable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from threading import get_ident
 from typing import Any
 
+from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError
 from cosim_adapters.grid import GROUND, Grid
 from cosim_adapters.network import Generator, Inverter, Load, Network
 from cosim_adapters.opendss import context, positive_sequence
+from cosim_adapters.opendss.bases import provisional_bases, read_bases, set_bases
 from cosim_adapters.opendss.control_settings import with_controls
-from cosim_adapters.opendss.extract import read_bases, read_grid, read_network
+from cosim_adapters.opendss.extract import as_complex, read_grid, read_network
 from cosim_adapters.opendss.load_factors import with_growth, with_power_factors
 from cosim_adapters.opendss.script import ALLOCATE, SOLVE, Command, Script, quoted
-from cosim_adapters.opendss.shapes import Shape, read_shape
+from cosim_adapters.opendss.shapes import Shape, read_shapes
+from cosim_adapters.opendss.stand_ins import Replay, read_peaks
 from cosim_adapters.opendss.switches import PROTECTION, disabled
 from cosim_adapters.opendss.timing import STATIC, TIMED, Timing, read_timing
+from cosim_adapters.readings import Reading
 
 MAX_NODES = 200_000
 NO_GROWTH = "cosim_none"
@@ -36,10 +40,14 @@ class FeederModel:
     shapes: dict[str, Shape]
     timing: Timing
     notes: tuple[str, ...]
+    snapshot: Reading
+    """The power flow at the feeder's own loads, with its controls live and without our edits."""
+    replay: Replay
     edits: tuple[str, ...] = ()
     """Our own commands, which run after the feeder's."""
 
     @classmethod
+    @collector_paused()
     def compile(cls, script: Script, operated: Sequence[str] = ()) -> "FeederModel":
         """Compile a script in OpenDSS, and read it. A controller may set the `operated` elements."""
         dss = context.borrow(owner := context.Lease())
@@ -56,26 +64,36 @@ class FeederModel:
             )
         grid, timing = read_grid(dss), read_timing(dss)
         try:
-            base_volts, rebased = read_bases(dss, grid)
+            bases = read_bases(dss, grid)
         except RuntimeError as error:
             raise InputError(
                 f"{script.path}: the admittance matrix is singular. Look for an element with no impedance."
             ) from error
-        network = with_controls(dss, read_network(dss, grid, base_volts), operated)
+        network = with_controls(dss, read_network(dss, grid, bases.node_volts), operated)
         if not len(network.phase_nodes):
             raise InputError(f"{script.path}: no bus is energised. Check the source's basekv and pu.")
         shaped = {device: given for (device, prefix), given in timing.shapes.items() if not prefix and _is_ours(device)}
-        shapes = {
-            name: read_shape(dss, name) for name in sorted({s for given in shaped.values() for s in given.values()})
-        }
+        shapes = read_shapes(dss, {name for given in shaped.values() for name in given.values()})
+        script = replace(script, inferred_kv=script.inferred_kv | bases.inferred_kv)
+        replay = Replay(script, read_peaks(dss))
+        snapshot = _solve_snapshot(dss, bases.inferred_kv)  # now, since what follows spoils the circuit
         in_kw = {device for device, given in shaped.items() if any(shapes[name].actual for name in given.values())}
         network = replace(network, loads=with_power_factors(dss, with_growth(dss, network.loads), in_kw))
         del owner
-        return cls(script, network, shapes, timing, (*script.notes, *notes, *_remarks(network, rebased)))._with_shapes()
+        return cls(
+            script=script,
+            network=network,
+            shapes=shapes,
+            timing=timing,
+            notes=(*script.notes, *notes, *_remarks(network, bases.rebased)),
+            snapshot=snapshot,
+            replay=replay,
+        )._with_shapes()
 
     def in_steps_of(self, hours: float) -> "FeederModel":
         """The same feeder, with the shapes and the control mode for steps of this length."""
-        return replace(self, timing=self.timing.in_steps_of(hours))._with_shapes()
+        model = replace(self, timing=self.timing.in_steps_of(hours))
+        return model if model.timing.mode == self.timing.mode else model._with_shapes()
 
     def _with_shapes(self) -> "FeederModel":
         chosen = {
@@ -101,13 +119,27 @@ class FeederModel:
     def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""
         known, edits = self.network.loads, list(self.edits)
+        if tuple(loads) == known and tuple(inverters) == self.network.inverters:
+            return self  # with all that its network has worked out
         for index, load in enumerate(loads):
             if index >= len(known):
                 edits += new_load(load, self.network.grid)
-            elif load != known[index]:
+            elif load is not known[index] and load != known[index]:
                 edits.append(f"edit {quoted(load.name)} {_behaviour(load, 1)}")
         network = replace(self.network, loads=tuple(loads), inverters=tuple(inverters))
         return replace(self, network=network, edits=tuple(edits))
+
+
+def _solve_snapshot(dss: Any, inferred_kv: dict[str, float]) -> Reading:
+    if inferred_kv:
+        set_bases(dss, inferred_kv)
+        context.build_matrix(dss)
+    dss.Solution.ControlMode(min(int(dss.Solution.ControlMode()), STATIC))  # timed controls would not act in one solve
+    dss.YMatrix.SolutionInitialized(False)
+    solved = context.solve(dss)
+    import_kva = -complex(*dss.Circuit.TotalPower().tolist())
+    loss_kva = complex(*dss.Circuit.Losses().tolist()) / 1000
+    return Reading(solved.failure is None, import_kva, loss_kva, as_complex(dss.Circuit.YNodeVArray()))
 
 
 def _is_ours(device: str) -> bool:
@@ -165,7 +197,8 @@ def run_script(dss: Any, script: Script) -> list[str]:
         dss.Text.Command("makebuslist")
         if dss.Circuit.NumNodes() > MAX_NODES:
             raise InputError(f"{script.path}: the feeder is over the limit of {MAX_NODES:,} nodes. Reduce it.")
-        dss.Solution.BuildYMatrix(2, True)
+        set_bases(dss, script.inferred_kv)
+        context.build_matrix(dss)
     except context.DSSException as error:
         raise InputError(f"{script.path}: OpenDSS cannot build the circuit: {_reason(error)}") from error
     mode = int(dss.Solution.ControlMode())
@@ -180,7 +213,7 @@ def run_script(dss: Any, script: Script) -> list[str]:
 def _solve_aside(dss: Any, *held: str) -> None:
     """A snapshot, which is no part of the run, and so must not blow a fuse."""
     context.tighten(dss)
-    with disabled(dss, *PROTECTION, *held) if dss.Basic.NumCircuits() else nullcontext():
+    with disabled(dss, *PROTECTION, *held), provisional_bases(dss):
         context.solve(dss)
 
 
@@ -190,7 +223,7 @@ def _run(dss: Any, command: Command) -> str | None:
         if command.text == SOLVE:
             _solve_aside(dss)
         elif command.text == ALLOCATE:
-            with disabled(dss, *PROTECTION):
+            with disabled(dss, *PROTECTION), provisional_bases(dss):
                 dss.Text.Command(command.text)
         else:
             dss.Text.Command(command.text)

@@ -1,6 +1,5 @@
 """Ratings and protective settings: which of them a feeder's files state, and the currents to set against them."""
 
-import re
 from collections.abc import Callable
 from functools import cache
 from typing import Any
@@ -10,12 +9,11 @@ from scipy import sparse
 
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.grid import Grid, Protection
+from cosim_adapters.opendss.bulk import Batch
 
 _DEFAULT_LINE_AMPS = 400.0
 _DEFAULT_EMERGENCY_AMPS = 600.0
 _DEFAULT_KVA = 1000.0
-_INHERITED = re.compile(r'"Ratings":\[[^]]*],"NormAmps":[^,]*,"EmergAmps"')
-"""A line code sets these three in one go, whether or not it states them."""
 _LARGEST_MULTIPLE = 4.0
 """A fuse's curve starts at 1.3 to 3 times its rating. One that starts higher is in amperes, for a rating of 1."""
 
@@ -40,11 +38,9 @@ class StatedRatings:
         return rated
 
     def is_stated(self, name: str, rated_amps: float) -> bool:
-        """For the active element, which has this name and this normal rating."""
+        """For the active element, which is no line, and has this name and this normal rating."""
         if rated_amps <= 0:
             return False
-        if name.startswith("line."):
-            return rated_amps != _DEFAULT_LINE_AMPS or self._line_states_the_default()
         if name.startswith("transformer.") and self._dss.Transformers.kVA() != _DEFAULT_KVA:
             return True
         settings = self._dss.Element.ToJSON()
@@ -55,16 +51,18 @@ class StatedRatings:
             return True
         return any(key in settings for key in ('"kVA"', '"NormHkVA"', '"NormAmps"'))
 
-    def _line_states_the_default(self) -> bool:
-        line = self._dss.Lines
-        if line.LineCode().lower() in self._rated_line_codes:
-            return True
-        settings = self._dss.Element.ToJSON()
-        if '"Geometry"' in settings or '"Spacing"' in settings:  # wires have no default rating
-            return True
-        if _INHERITED.search(settings):
-            return line.EmergAmps() != _DEFAULT_EMERGENCY_AMPS
-        return '"NormAmps"' in settings
+    def of_lines(self, lines: Batch, codes: list[str]) -> list[bool]:
+        """For each of these lines, which have these line codes."""
+        amps = np.array(lines.numbers("normamps"))
+        by_code = np.array([code in self._rated_line_codes for code in codes], bool)
+        turns = {key: np.array(lines.turns(key)) for key in ("geometry", "spacing", "ratings", "normamps", "emergamps")}
+        by_wires = (turns["geometry"] > 0) | (turns["spacing"] > 0)  # wires have no default rating
+        # A line code sets these three in one go, whether or not it states them.
+        is_inherited = (turns["ratings"] > 0) & (turns["normamps"] == turns["ratings"] + 1)
+        is_inherited &= turns["emergamps"] == turns["normamps"] + 1
+        has_emergency_rating = np.array(lines.numbers("emergamps")) != _DEFAULT_EMERGENCY_AMPS
+        by_itself = np.where(is_inherited, has_emergency_rating, turns["normamps"] > 0)
+        return ((amps > 0) & ((amps != _DEFAULT_LINE_AMPS) | by_code | by_wires | by_itself)).tolist()
 
 
 def read_protection(dss: Any, name: str) -> Protection:

@@ -1,19 +1,33 @@
 """The load shapes that a feeder's own files define, read as OpenDSS reads them."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
 
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError
+from cosim_adapters.opendss.bulk import Batch
 
 _SAME_HOUR = 1e-5
+_EDGE = 1
+"""The interpolation under which a point holds until the next one."""
 
 
-def _on_the_clock(hours: Any) -> tuple[Any, Any]:
-    """Whole hours and seconds, as OpenDSS keeps its time."""
-    return np.divmod(np.round(3600 * np.asarray(hours), 3), 3600)
+def _on_the_clock(hours: Floats) -> Floats:
+    """The times as OpenDSS keeps them: in whole hours, and seconds to the millisecond."""
+    whole, seconds = np.divmod(np.round(3600 * np.asarray(hours), 3), 3600)
+    return whole + seconds / 3600
+
+
+@lru_cache(maxsize=4)  # thousands of shapes, in a few layouts, are read at the same times
+def _points(times: bytes, interval_h: float, count: int, holds: bool) -> Ints:
+    """Which of `count` evenly spaced points stands for each time. `times` are the bytes of an array of hours."""
+    intervals = _on_the_clock(np.frombuffer(times)) / interval_h
+    point = np.floor(intervals) if holds else np.rint(intervals)
+    return (point.astype(np.int64) - 1) % count
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,11 +47,10 @@ class Shape:
 
     def at(self, values: Floats, hours: Floats) -> Floats:
         """`p` or `q` at some times: the nearest of evenly spaced points, or a straight line between others."""
-        whole, seconds = _on_the_clock(hours)
-        hours = whole + seconds / 3600
         if self.interval_h:
-            point = (np.floor if self.holds else np.rint)(hours / self.interval_h).astype(np.int64)
-            return values[(point - 1) % len(values)]
+            times = np.asarray(hours, np.float64).tobytes()
+            return values[_points(times, self.interval_h, len(values), self.holds)]
+        hours = _on_the_clock(hours)
         hours = np.where(hours > self.hours[-1], hours % (self.hours[-1] or 1.0), hours)
         if self.holds:
             return values[np.maximum(np.searchsorted(self.hours, hours + _SAME_HOUR) - 1, 0)]
@@ -57,16 +70,35 @@ class Shape:
         return self.at(self.p, hours) * (np.abs(nearest - wrapped) < _SAME_HOUR)
 
 
-def read_shape(dss: Any, name: str) -> Shape:
-    """Read a load shape of the compiled circuit."""
-    shape = dss.LoadShape
-    shape.Name(name)
-    p, q = np.array(shape.PMult(), dtype=float), np.array(shape.QMult(), dtype=float)
-    if shape.Npts() == 0 or not np.isfinite(p).all():
-        raise InputError(f"loadshape.{name} has no usable values. Check its mult property or its file.")
-    has_q, interval = len(q) == len(p) and (len(p) > 1 or q[0] != 0), shape.HrInterval()
-    hours = interval * np.arange(1.0, len(p) + 1) if interval > 0 else np.array(shape.TimeArray(), dtype=float)
-    if len(hours) != len(p):
-        raise InputError(f"loadshape.{name} has no interval, and no hour for each point. Give one or the other.")
-    holds = dss.Properties.Value("interpolation").lower() == "edge"
-    return Shape(hours, max(interval, 0.0), p, q if has_q else None, shape.UseActual(), holds)
+def read_shapes(dss: Any, names: Collection[str]) -> dict[str, Shape]:
+    """Read these load shapes of the compiled circuit."""
+    batch = Batch.named(dss, "loadshape", names)
+    active = batch.arrays("pmult")
+    reactive = batch.arrays("qmult")
+    own_hours = batch.arrays("hour")
+    intervals_h = batch.numbers("interval")
+    actual = batch.integers("useactual")
+    interpolations = batch.integers("interpolation")
+    even_hours = cache(_even_hours)  # thousands of shapes may share them
+    shapes = {}
+    for index, name in enumerate(batch.names):
+        p, q, interval_h = active[index], reactive[index], intervals_h[index]
+        if not len(p) or not np.isfinite(p).all():
+            raise InputError(f"loadshape.{name} has no usable values. Check its mult property or its file.")
+        hours = even_hours(interval_h, len(p)) if interval_h > 0 else own_hours[index]
+        if len(hours) != len(p):
+            raise InputError(f"loadshape.{name} has no interval, and no hour for each point. Give one or the other.")
+        has_q = len(q) == len(p) and (len(p) > 1 or q[0] != 0)
+        shapes[name] = Shape(
+            hours=hours,
+            interval_h=max(interval_h, 0.0),
+            p=p,
+            q=q if has_q else None,
+            actual=bool(actual[index]),
+            holds=interpolations[index] == _EDGE,
+        )
+    return dict(sorted(shapes.items()))
+
+
+def _even_hours(interval_h: float, points: int) -> Floats:
+    return interval_h * np.arange(1.0, points + 1)

@@ -4,12 +4,12 @@ OpenDSS looks at one kind of shape in each mode, and leaves most elements withou
 without one is given the next best that it has.
 """
 
-import json
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from cosim_adapters.controls import FeederControls
+from cosim_adapters.opendss.bulk import Batch
 from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import each
 from cosim_adapters.opendss.script import quoted
@@ -84,15 +84,25 @@ def read_timing(dss: Any) -> Timing:
 
 
 def _shapes(dss: Any) -> Iterator[tuple[tuple[str, str], dict[str, str]]]:
-    for name in each(dss, *_SHAPED):
-        for prefix in ("", "t") if name.startswith("pvsystem.") else ("",):
-            given = {mode: shape for mode in _MODES if (shape := dss.Properties.Value(prefix + mode).lower())}
-            # A load's or a source's first daily shape becomes its yearly one too, unasked, and stays that.
-            if {"daily", "yearly"} <= given.keys() and f"{prefix}yearly" not in _set_properties(dss):
-                del given["yearly"]
-            if given:
-                yield (name, prefix), given
+    for kind in _SHAPED:
+        elements = Batch.enabled(dss, kind)
+        prefixes = ("", "t") if kind == "pvsystem" else ("",)
+        given = {prefix: _given_shapes(elements, prefix) for prefix in prefixes}
+        for index, name in enumerate(elements.names):
+            for prefix in prefixes:
+                if given[prefix][index]:
+                    yield (f"{kind}.{name}", prefix), given[prefix][index]
 
 
-def _set_properties(dss: Any) -> set[str]:
-    return {name.lower() for name in json.loads(dss.Element.ToJSON())}
+def _given_shapes(elements: Batch, prefix: str) -> list[dict[str, str]]:
+    """For each element, the shapes that the files gave it, by mode."""
+    given: list[dict[str, str]] = [{} for _ in elements.names]
+    for mode in _MODES:
+        for shapes, shape in zip(given, elements.texts(prefix + mode), strict=True):
+            if shape:
+                shapes[mode] = shape
+    # A load's or a source's first daily shape becomes its yearly one too, unasked, and stays that.
+    for shapes, turn in zip(given, elements.turns(f"{prefix}yearly"), strict=True):
+        if "daily" in shapes and not turn:
+            shapes.pop("yearly", None)
+    return given
