@@ -6,14 +6,16 @@ from cosim.agents.control_room import ControlRoom
 from cosim.assessment.reliability import reliability_of
 from cosim.scenario.loading import load_case
 from cosim.scenario.source import Target
-from cosim.studies.checking import describe_feeder, feeder_warnings, misrated_load
-from cosim.studies.snapshot import solve_snapshot
+from cosim.studies.checking import describe_feeder, feeder_warnings
+from cosim.studies.model_faults import model_faults
+from cosim.studies.snapshot import snapshot_figures
 from cosim.studies.strategy import check_algorithm
 from cosim.studies.study import candidate_ports
+from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError
-from cosim_adapters.opendss.model import FeederModel
 
 
+@collector_paused()
 def check(target: Target) -> dict[str, Any]:
     """A summary of a scenario and its feeder, with warnings. InputError lists every problem, if there are any."""
     case = load_case(target)
@@ -37,16 +39,12 @@ def check(target: Target) -> dict[str, Any]:
             problems += error.problems
     if problems:
         raise InputError(*dict.fromkeys(problems))
-    model = FeederModel.compile(case.model.script)  # without the scenario's devices
-    flow = solve_snapshot(model, "opendss")
+    model = case.untouched or case.model  # without the scenario's devices
+    flow = snapshot_figures(model)
     return {
         "target": case.label,
         "feeder": describe_feeder(model.network, flow),
         "series": [summary.model_dump() for summary in case.inputs],
         "assumptions": list(case.notes),
-        "warnings": [
-            *case.changed_inputs,
-            *feeder_warnings(case, flow),
-            *misrated_load(model.network, flow["voltages_pu"]),
-        ],
+        "warnings": [*case.changed_inputs, *feeder_warnings(case, flow), *model_faults(case)],
     }

@@ -10,13 +10,15 @@ from cosim.scenario.calendar import shares
 from cosim.scenario.case import Case
 from cosim.scenario.costs import Custom, Energy, Peak, Replacement, ScheduledReplacement
 from cosim.scenario.years import Project
+from cosim.studies.model_faults import model_faults
 
 _USUAL_UNBALANCE_PCT = 2.0
 
 
 def caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> list[str]:
     """Each is a sentence that says what is amiss, and what to do."""
-    return [*_idle_settings(case), *_miscounted(case, result), *_unbalance(result), *_wear(case, result, cash_flow)]
+    of_the_study = [*_idle_settings(case), *_miscounted(case, result), *_unbalance(result)]
+    return [*model_faults(case), *of_the_study, *_wear(case, result, cash_flow)]
 
 
 def _idle_settings(case: Case) -> Iterator[str]:

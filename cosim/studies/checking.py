@@ -3,8 +3,6 @@
 from collections import Counter
 from typing import Any
 
-import numpy as np
-
 from cosim.scenario.case import Case
 from cosim_adapters.levels import levels_kv, primary_buses
 from cosim_adapters.network import Network
@@ -45,22 +43,3 @@ def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
     if stranded := [load.name for load in network.loads if load.port.bus not in network.bus_phases]:
         found.append(f"{len(stranded)} loads are on buses that are not energised, such as {stranded[0]}.")
     return found
-
-
-def misrated_load(network: Network, voltages_pu: dict[str, float]) -> list[str]:
-    """A warning on the first load whose rated voltage does not fit its bus.
-
-    Under no load, regulators and capacitors lift voltages too far to judge by, so only the angles are from that.
-    """
-    if not voltages_pu:
-        return []
-    solved = network.base_volts * [voltages_pu[name] for name in network.grid.node_names]
-    volts = np.append(solved * np.exp(1j * np.angle(network.grid.no_load_volts)), 0)
-    for load in network.loads:
-        across = abs(np.subtract(*volts[list(load.port.pairs[0])]))
-        if load.port.bus in network.bus_phases and not 0.75 < across / load.port.volts < 1.3:
-            return [
-                f"{load.name} is rated for {load.port.volts:.0f} V but gets {across:.0f} V. Check its kv: "
-                "for one phase to neutral, that is the voltage to neutral."
-            ]
-    return []

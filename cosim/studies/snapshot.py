@@ -53,6 +53,19 @@ def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
     }
 
 
+def snapshot_figures(model: FeederModel) -> dict[str, Any]:
+    """The main figures of `solve_snapshot` in OpenDSS, from the solve that came with compiling the feeder."""
+    network, snapshot = model.network, model.snapshot
+    if not snapshot.converged:
+        return {"converged": False, "import_kw": None, "loss_kw": None, "customers": dict.fromkeys(_EXTREMES)}
+    return {
+        "converged": True,
+        "import_kw": snapshot.import_kva.real,
+        "loss_kw": snapshot.loss_kva.real,
+        "customers": _extremes(network, np.abs(network.supply.phasors_pu(snapshot.volts))),
+    }
+
+
 def _extremes(network: Network, voltages_pu: Floats) -> dict[str, Any]:
     """The lowest and the highest of the phase nodes' voltages, with their nodes."""
     extremes: dict[str, Any] = {}

@@ -22,6 +22,8 @@ _log = logging.getLogger(__name__)
 
 VOLTAGE_TOLERANCE_PU, IMPORT_TOLERANCE = 2e-4, 1e-3
 _NODE_STEPS, _SAMPLED_STEPS = 60_000, (8, 48)
+_NO_POWER_KVA = 1e-3
+"""Far below any load, and above the rounding noise in a stiff source's power."""
 
 
 def verify(recording: Recording, workers: int | None) -> Verification:
@@ -52,7 +54,7 @@ def _against_batch(recording: Recording, workers: int | None) -> Verification:
     """Solve a replay again in the batch engine, at its taps and powers. Figures are None where it cannot."""
     case, outcome = recording.case, recording.outcome
     voltage = node = cost = None
-    if not case.network.unsupported:
+    if not case.network.unsupported and _carries_power(recording):
         engine = BatchEngine(case.network, case.demand, recording.history, workers or default_workers())
         error, worst = voltage_error(engine, case, recording.history)
         if np.isfinite(error):
@@ -63,6 +65,14 @@ def _against_batch(recording: Recording, workers: int | None) -> Verification:
             ours, theirs = (float(objective.value(compared)[0]) for compared in (replace(outcome, flow=flow), outcome))
             voltage, node, cost = error, worst, abs(ours - theirs) / max(abs(theirs), 1e-9)
     return Verification(max_voltage_error_pu=voltage, max_voltage_error_node=node, objective_relative_error=cost)
+
+
+def _carries_power(recording: Recording) -> bool:
+    """If nothing draws or feeds power, the cost is rounding noise, and two engines have nothing to agree on."""
+    network, outcome = recording.case.network, recording.outcome
+    has_devices = network.load_kw or network.generators or outcome.plans.injections.p_kw.any()
+    largest_kva = np.hypot(outcome.flow.import_kw, outcome.flow.import_kvar).max()
+    return bool(has_devices) and not largest_kva < _NO_POWER_KVA
 
 
 def feeder_alone(case: Case, timeline: Timeline) -> tuple[FeederModel, Demand]:
