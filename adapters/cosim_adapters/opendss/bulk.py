@@ -75,6 +75,13 @@ class Batch:
             dispose(text)
         return texts
 
+    def references(self, name: str) -> list[str]:
+        """A property that names another object, such as a line code or a shape. "" where it names none."""
+        index, read = self._index(name), self._lib.Obj_GetObject
+        targets = [read(handle, index) for handle in self._handles]
+        names = {target: self._name(target) if target else "" for target in set(targets)}
+        return [names[target] for target in targets]
+
     def turns(self, name: str) -> list[int]:
         """When a property was set, counted among each object's own settings. 0 if it never was."""
         index = self._index(name)

@@ -105,7 +105,7 @@ def _read_lines(dss: Any, ratings: StatedRatings) -> Iterator[Element]:
     rated_amps = lines.numbers("normamps")
     is_open = (lines.is_open(1) | lines.is_open(2)).tolist()
     is_switch = lines.integers("switch")
-    codes = lines.texts("linecode")
+    codes = lines.references("linecode")
     lengths_km = _lengths_km(dss, lines, codes)
     is_stated = ratings.of_lines(lines, codes)
     for index, name in enumerate(lines.names):
@@ -143,7 +143,10 @@ def _open_lines(dss: Any) -> Iterator[tuple[str, tuple[str, ...]]]:
 
 
 def _coordinates(dss: Any, buses: tuple[str, ...]) -> dict[str, tuple[float, float]]:
-    columns = zip(buses, *(bus_values(dss, name) for name in ("CoordDefined", "X", "Y")), strict=True)
+    defined = bus_values(dss, "CoordDefined")
+    if not any(defined):
+        return {}
+    columns = zip(buses, defined, bus_values(dss, "X"), bus_values(dss, "Y"), strict=True)
     return {bus: (x, y) for bus, is_defined, x, y in columns if is_defined}
 
 
@@ -278,7 +281,7 @@ def read_network(dss: Any, grid: Grid, base_volts: Floats) -> Network:
         for name in each(dss, "vsource")
         if any(map(dss.Properties.Value, ("yearly", "daily", "duty")))
     ]
-    curves = zip(loads, batch.texts("cvrcurve"), strict=True)
+    curves = zip(loads, batch.references("cvrcurve"), strict=True)
     unsupported += [f"{load.name} (a CVR curve)" for load, curve in curves if curve]
     connected = grid.connected.tolist()
     for load in loads:

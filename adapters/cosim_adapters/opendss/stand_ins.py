@@ -32,7 +32,7 @@ class Peak(NamedTuple):
 def read_peaks(dss: Any) -> dict[str, Peak]:
     """Those of all load shapes, less the loads' CVR curves, which OpenDSS reads at each step."""
     shapes = Batch(dss, "loadshape")
-    curves = set(Batch(dss, "load").texts("cvrcurve"))
+    curves = set(Batch(dss, "load").references("cvrcurve"))
     columns = zip(
         shapes.names, shapes.numbers("pmax"), shapes.numbers("qmax"), shapes.integers("useactual"), strict=True
     )

@@ -98,7 +98,7 @@ def _given_shapes(elements: Batch, prefix: str) -> list[dict[str, str]]:
     """For each element, the shapes that the files gave it, by mode."""
     given: list[dict[str, str]] = [{} for _ in elements.names]
     for mode in _MODES:
-        for shapes, shape in zip(given, elements.texts(prefix + mode), strict=True):
+        for shapes, shape in zip(given, elements.references(prefix + mode), strict=True):
             if shape:
                 shapes[mode] = shape
     # A load's or a source's first daily shape becomes its yearly one too, unasked, and stays that.
