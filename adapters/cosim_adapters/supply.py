@@ -11,6 +11,8 @@ from math import sqrt
 from typing import Self
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
 from cosim_adapters.descent import NOWHERE, Descent, descend
@@ -147,7 +149,8 @@ def _neutrals(
 ) -> tuple[Ints, Bools]:
     """By bus: its neutral wire or `GROUND`, and whether its loads return through earth alone.
 
-    The floating star point of a capacitor bank, or of a transformer's primary, is no neutral wire.
+    The floating star point of a capacitor bank, or of a transformer's primary, is no neutral wire. Nor is a spare
+    conductor that leads nowhere.
     """
     is_phase = np.zeros(grid.size + 1, bool)
     is_phase[phase_nodes] = True
@@ -158,16 +161,25 @@ def _neutrals(
     used = returns[is_quiet[returns]]
     neutral = np.full(len(grid.buses), GROUND)
     if is_quiet.any():
-        wires = [element.nodes for element in grid.elements if element.kind == "line"]
-        wires += [_fed_terminal(grid, descent, bus) for bus in np.unique(descent.head[descent.order]).tolist()]
-        wired = np.unique(np.concatenate(wires))
-        wired = wired[is_quiet[wired]]
+        stars = [_fed_terminal(grid, descent, bus) for bus in np.unique(descent.head[descent.order]).tolist()]
+        wired = np.flatnonzero(is_quiet & _wired_to(grid, np.concatenate([*stars, used, [GROUND]])))
         for candidates in (wired[np.argsort(-grid.node_number[wired], kind="stable")], used):  # the last one stands
             neutral[grid.node_bus[candidates]] = candidates
     to_earth = np.zeros(len(grid.buses), bool)
     to_earth[grid.node_bus[live[returns == GROUND]]] = True
     to_earth[grid.node_bus[used]] = False
     return neutral, to_earth
+
+
+def _wired_to(grid: Grid, nodes: Ints) -> Bools:
+    """By node, with earth last: whether the conductors of closed lines join it to one of these nodes."""
+    conductors = [
+        element.nodes.reshape(2, -1) for element in grid.elements if element.kind == "line" and element.closed
+    ]
+    starts, ends = np.hstack([np.zeros((2, 0), np.int64), *conductors]) % (grid.size + 1)
+    links = sparse.coo_array((np.ones(len(starts)), (starts, ends)), (grid.size + 1, grid.size + 1))
+    _, wire = connected_components(links, directed=False)
+    return np.isin(wire, wire[nodes])
 
 
 def _fed_terminal(grid: Grid, descent: Descent, head: int) -> Ints:

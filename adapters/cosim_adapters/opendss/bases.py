@@ -18,6 +18,9 @@ from cosim_adapters.opendss.bulk import Batch, bus_values
 from cosim_adapters.opendss.extract import each
 from cosim_adapters.opendss.script import quoted
 
+_HIGH_LEG_TOLERANCE = 0.1
+"""The two transformers of a high-leg service may be on different taps."""
+
 
 class Bases(NamedTuple):
     """A feeder's voltage bases, to earth."""
@@ -32,8 +35,7 @@ class Bases(NamedTuple):
 def read_bases(dss: Any, grid: Grid) -> Bases:
     """The files' bases, but the nearest nameplate voltage where one is missing or far from the real voltage."""
     given = 1000 * np.array(bus_values(dss, "kVBase"))
-    actual = np.zeros(len(grid.buses))
-    np.maximum.at(actual, grid.node_bus, np.abs(grid.no_load_volts))
+    actual = _bus_volts(grid)
     levels = _nameplate_volts(dss)
     nearest = levels[np.argmin(np.abs(np.log(np.maximum(actual, 1e-3)[:, None] / levels)), axis=1)]
     # A bus far from every nameplate voltage is a neutral or is dead: its base is not at fault.
@@ -44,6 +46,15 @@ def read_bases(dss: Any, grid: Grid) -> Bases:
         inferred_kv={grid.buses[bus]: float(nearest[bus]) / 1000 for bus in np.flatnonzero(inferred)},
         rebased=[grid.buses[bus] for bus in np.flatnonzero(wrong)],
     )
+
+
+def _bus_volts(grid: Grid) -> Floats:
+    """Each bus's highest voltage to earth under no load. On a high-leg service, that of the other two legs."""
+    volts, highest = np.abs(grid.no_load_volts), np.zeros(len(grid.buses))
+    np.maximum.at(highest, grid.node_bus, volts)
+    is_leg = np.isclose(sqrt(3) * volts, highest[grid.node_bus], rtol=_HIGH_LEG_TOLERANCE)
+    legs = np.bincount(grid.node_bus[is_leg], minlength=len(grid.buses))
+    return np.where(legs == 2, highest / sqrt(3), highest)
 
 
 def _nameplate_volts(dss: Any) -> Floats:
