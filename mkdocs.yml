@@ -25,6 +25,7 @@ plugins:
 nav:
   - Start: index.md
   - your-feeder.md
+  - limits.md
   - business-case.md
   - results.md
   - controllers.md
