@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cosim_adapters.arrays import Complexes, Floats
+from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.grid import GROUND, Grid
 from cosim_adapters.network import Network, Port
 
@@ -56,9 +56,35 @@ class Sensitivity:
                 largest = np.maximum(largest, size(changes).max(axis=1))
         return largest
 
+    def phasors(self, weights: Any, ports: slice = slice(None)) -> Complexes:
+        """[row, port]: the change in `weights` · V for a kW. That for a kvar is −j times as much."""
+        amps = self.amps[:, ports]
+        if weights.shape[0] < amps.shape[1]:
+            return self.of(weights.toarray())[:, ports]
+        return weights @ self._grid.lu.solve(amps.toarray())
+
     def mutual(self) -> Complexes:
         """[port, port]: of the first's voltage in pu, to the second's power."""
         return self.of(self._magnitudes.toarray())
+
+
+def gauge_weights(network: Network, gauges: Ints) -> Any:
+    """[gauge, node], sparse: from the nodes' volts to these gauges' phasors, in pu or in percent."""
+    supply, ammeters = network.supply, network.grid.ammeters
+    rows, nodes, weights = list[int](), list[int](), list[complex]()
+    for row, gauge in enumerate(gauges.tolist()):
+        if gauge < len(supply.nodes):
+            ends = [int(supply.nodes[gauge]), int(supply.references[gauge])]
+            weights += [1 / supply.nominal_volts[gauge], -1 / supply.nominal_volts[gauge]]
+        else:
+            ammeter = ammeters[gauge - len(supply.nodes)]
+            ends = ammeter.element.nodes.tolist()
+            weights += (ammeter.element.yprim[list(ammeter.conductors)].sum(axis=0) * 100 / ammeter.amps).tolist()
+        rows += [row] * len(ends)
+        nodes += ends
+    columns = np.array(nodes, np.int64) % (network.grid.size + 1)  # earth comes last
+    matrix = sparse.csr_array((np.array(weights, complex), (rows, columns)), (len(gauges), network.grid.size + 1))
+    return matrix[:, :GROUND]
 
 
 def distances(network: Network, ports: Sequence[Port]) -> Floats:

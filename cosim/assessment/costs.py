@@ -7,11 +7,13 @@ import numpy as np
 
 from cosim.assessment.custom import custom_term
 from cosim.assessment.demand_charges import demand_charges
+from cosim.assessment.quotes import Quotes
 from cosim.assessment.reliability import reliability_of
 from cosim.assessment.terms import BatteryTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, SwitchingTerm, Term
 from cosim.scenario import costs
 from cosim.scenario.case import Case
 from cosim.scenario.timeline import HOURS_PER_YEAR
+from cosim.scenario.years import Project
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
@@ -32,7 +34,10 @@ def _capital(cost: costs.Capital, case: Case) -> Term:
     """Zhang and Wang 2022, eq. 6; without discounting, Pompern et al. 2023, eq. 12."""
     factor = capital_recovery_factor(cost.discount_rate, cost.years) * cost.net_share
     prices = Prices(factor * cost.per_battery, factor * cost.per_kw, factor * cost.per_kwh)
-    return BatteryTerm(lambda cells: prices, investment_per_annual=1 / factor)
+    settings, quotes = case.scenario.plan, None
+    if (settings.site or settings.product) and cost is Project.of(case.scenario).capital:
+        quotes = Quotes.of(case, cost, factor)
+    return BatteryTerm(lambda cells: prices, investment_per_annual=1 / factor, quotes=quotes)
 
 
 @make_term.register

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -9,7 +10,18 @@ import numpy as np
 from cosim.assessment.costs import make_term
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import BatteryTerm, BlackBoxTerm, DayTerm, OutageTerm, PeakTerm, Prices, StepTerm, Term
+from cosim.assessment.quotes import Quotes
+from cosim.assessment.terms import (
+    BatteryTerm,
+    BlackBoxTerm,
+    DayTerm,
+    OutageTerm,
+    PeakTerm,
+    Prices,
+    StepTerm,
+    SwitchingTerm,
+    Term,
+)
 from cosim.scenario.case import Case
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
@@ -65,6 +77,19 @@ class Objective:
             total = Prices._make(old + weight * new for old, new in zip(total, term.prices(cells), strict=True))
         return total
 
+    @cached_property
+    def quotes(self) -> Quotes:
+        """The weighted surcharges for sites and products."""
+        for weight, term in self.of_form(BatteryTerm):
+            if term.quotes:
+                per_battery = {bus: weight * amount for bus, amount in term.quotes.per_battery.items()}
+                return Quotes(per_battery, {unit: weight * amount for unit, amount in term.quotes.per_unit.items()})
+        return Quotes(per_unit=dict.fromkeys(self._case.scenario.plan.product, 0.0))
+
+    def per_battery(self, cells: Cells, bus: str) -> float:
+        """The annual cost of having any battery at a bus."""
+        return self.prices(cells).per_battery + self.quotes.per_battery.get(bus, 0.0)
+
     def by_step(self, centre: FlowResult) -> Callable[[FlowResult], Floats]:
         """The terms on the feeder as a sum over independent steps: exact, or else right in slope at `centre`."""
         parts = [(weight, term.by_step) for weight, term in self.of_form(StepTerm)]
@@ -92,4 +117,10 @@ class Objective:
             OutageTerm: "was taken at each outage's mean load and mean damage per kWh",
             BlackBoxTerm: "is of unknown form, so it was sampled around each plan, one step or size at a time",
         }
-        return [f"{name} {how[type(term)]}" for name, (_, term) in self._terms.items() if type(term) in how]
+        sampled = [f"{name} {how[type(term)]}" for name, (_, term) in self._terms.items() if type(term) in how]
+        rewards = [
+            f"{name} is a reward that is not convex, so it was left out of the programme"
+            for name, (weight, term) in self._terms.items()
+            if weight < 0 and isinstance(term, PeakTerm | SwitchingTerm)
+        ]
+        return sampled + rewards

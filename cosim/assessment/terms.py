@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.outcome import Outcome
+from cosim.assessment.quotes import Quotes
 from cosim.assessment.reliability import ReliabilityModel
 from cosim.compiled import compiled
 from cosim.storage.battery import Cells
@@ -34,6 +35,7 @@ class BatteryTerm:
     """Whether it is a cost of having the battery, and so no part of the saving that pays the battery back."""
     investment_per_annual: float = 0.0
     """What is paid at the start, per unit of annual cost."""
+    quotes: Quotes | None = None
 
     def annual(self, outcome: Outcome) -> Floats:
         """The annual cost of each candidate."""
@@ -45,7 +47,7 @@ class BatteryTerm:
             total += (prices.per_battery * (kw > 0) + prices.per_kw * rating + prices.per_kwh * kwh).sum(axis=1)
             if np.any(prices.charge) or np.any(prices.discharge):
                 total += (p_kw * np.where(p_kw > 0, prices.discharge, -prices.charge)).sum(axis=(1, 2))
-        return total
+        return total + self.quotes.annual(plans) if self.quotes else total
 
 
 @dataclass(frozen=True)

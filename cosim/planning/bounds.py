@@ -1,73 +1,136 @@
-"""A lower bound on the cost of every plan: by trying all sets of sites, or by allowing a battery at every site."""
+"""A lower bound on the cost of every plan, or the reason why there is none.
 
+It comes from trying every set of sites, or else from allowing a battery at every site. That relaxation is solved
+outright on a short run, and bounded through its prices on a long one.
+"""
+
+import logging
 from dataclasses import replace
 from itertools import combinations
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
-from cosim.planning.refinement import refine
+from cosim.planning.effort import Effort, affordable_runs, powers_of, work_of
+from cosim.planning.price_bound import bound_by_prices
+from cosim.planning.qp.standard import SolverError
+from cosim.planning.sizing import Priced, refine, smallest_battery
 from cosim.planning.trials import Trials, at_sites
-from cosim.search.problem import BatterySpec, Finalist, Problem
+from cosim.search.problem import Problem
+from cosim.search.spec import BatterySpec
 
-# Each set of sites counts for its batteries × steps, and for this much overhead.
-_ENUMERATION_BUDGET, _OVERHEAD = 600_000, 400
-_RELAXATION_BUDGET = 8_000_000
-"""In steps × powers³."""
-_FLOW_BUDGET = {"batch": 5e8, "opendss": 2e6}
-"""In nodes × power flows."""
+_log = logging.getLogger(__name__)
+_PASSES = 5
+"""A bound may take the power flows of this many passes over the sites."""
+_CLOSE = 0.0005
+"""Within this share of the saving, a better bound is not worth trying all sets of sites."""
+_FINALISTS = 12
+_RELAXATION_ROUNDS = 4
+_MOST_PRICED_SITES = 300
+
+
+class Bound(NamedTuple):
+    """No plan that keeps the limits costs less, under the sampled model. It is infinite if none keeps them."""
+
+    cost: float | None
+    why_none: str | None = None
+
+    def is_close(self, problem: Problem, best: Priced) -> bool:
+        """Whether there is nothing more to prove."""
+        if self.cost is None:
+            return bool(problem.objective.approximations())
+        gap = best.score.cost - self.cost
+        return self.cost == np.inf or (
+            not best.score.violation and gap <= _CLOSE * abs(problem.idle_score.cost - self.cost)
+        )
 
 
 def can_enumerate(problem: Problem, spec: BatterySpec, batteries: int) -> bool:
-    """Whether all sets of two up to `batteries` sites can be tried."""
-    work = flows = 0
-    for count in range(2, min(batteries, len(problem.ports)) + 1):
-        sets, powers = comb(len(problem.ports), count), count * (1 + spec.reactive)
-        work += sets * (powers * problem.steps + _OVERHEAD)
-        flows += sets * (powers + 3) ** 2 * problem.steps * problem.case.network.grid.size
-    return work <= _ENUMERATION_BUDGET and flows <= _FLOW_BUDGET[problem.engine.name]
+    """Whether all sets of up to so many sites can be tried."""
+    work = runs = 0
+    for count in range(1, batteries + 1):
+        sets = comb(len(problem.ports), count)
+        work += sets * work_of(problem, spec, count) * (count if spec.units else 1)
+        runs += sets * (powers_of(spec, count) + 3) ** 2
+    return work <= Effort.of(problem).enumeration_work and runs <= _PASSES * affordable_runs(problem)
 
 
-def try_all_sets(problem: Problem, spec: BatterySpec, trials: Trials, best: Finalist, batteries: int) -> Finalist:
-    """The best plan at any set of two up to `batteries` sites, if it beats `best`."""
-    for count in range(2, min(batteries, len(problem.ports)) + 1):
+def try_all_sets(trials: Trials, best: Priced, batteries: int) -> Priced:
+    """The best plan at any set of up to so many sites, if it beats `best`."""
+    problem, spec = trials.problem, trials.spec
+    for count in range(1, batteries + 1):
         known = best.plan.only(np.argsort(best.plan.sites[0])[:count].tolist())
         like = known.beside(problem.idle([spec] * (count - len(known.cells)), [0] * (count - len(known.cells))))
-        sets = combinations(range(len(problem.ports)), count)
-        starts = [at_sites(like, sites) for sites in sets if sites not in trials.bounds]
-        best = trials.challenge(best, starts, 12, f"Trying all sets of {count} sites")
+        starts = [at_sites(like, sites) for sites in combinations(range(len(problem.ports)), count)]
+        best = trials.challenge(
+            best, list(filter(trials.is_new, starts)), _FINALISTS, f"Trying all sets of {count} sites"
+        )
     return best
 
 
-def lower_bound(problem: Problem, spec: BatterySpec, trials: Trials, batteries: int) -> float | None:
-    """A cost that no plan can beat.
-
-    For plans with at most `batteries` batteries, each at a site of its own. None where none is known.
-    """
-    counts = range(1, min(batteries, len(problem.ports)) + 1)
-    tried = [bound for sites, bound in trials.bounds.items() if len(sites) in counts]
-    if len(tried) == sum(comb(len(problem.ports), count) for count in counts):
-        bound = min(tried)
-    else:
-        bound = _storage_everywhere(problem, spec) if batteries > 1 else -np.inf
+def bound_the_optimum(trials: Trials, best: Priced, batteries: int) -> Bound:
+    """For plans with at most so many batteries, each at a site of its own."""
+    problem = trials.problem
+    if problem.objective.approximations():
+        return Bound(None, "a cost term could not go into the programme as it is")
+    tried = [bound for sites, bound in trials.bounds.items() if 0 < len(sites) <= batteries]
+    try:
+        if len(tried) == sum(comb(len(problem.ports), count) for count in range(1, batteries + 1)):
+            bound = Bound(min(tried))
+        else:
+            trials.progress("Bounding the optimum", 0.0)
+            bound = _storage_everywhere(problem, trials.spec, best, batteries)
+    except SolverError:
+        return Bound(None, "no solver could finish its programme")
+    _log.info("The bound: %s", bound)
+    if bound.cost is None:
+        return bound
+    if not bound.cost > -np.inf:
+        return Bound(
+            None, "no solver could finish a programme" if trials.failures else "some power flows had no solution"
+        )
     nothing = problem.idle_score
-    return None if bound == -np.inf else min(bound, np.inf if nothing.violation else nothing.cost)
+    cost = min(bound.cost, np.inf if nothing.violation else nothing.cost)
+    rounding = Effort.of(problem).settled_on(problem) * abs(nothing.cost - best.score.cost) + 1e-7 * abs(nothing.cost)
+    if not best.score.violation and cost > best.score.cost + rounding + 1e-6:
+        return Bound(None, "the plan itself costs less than the bound that the sampled model gave")
+    return Bound(cost if best.score.violation else min(cost, best.score.cost))
 
 
-def _storage_everywhere(problem: Problem, spec: BatterySpec) -> float:
-    """Any plan is among those with a battery of any size at every site, and pays for one site at least."""
-    sites, network = len(problem.ports), problem.case.network
-    powers = sites * (1 + spec.reactive)
-    too_many_flows = 2 * powers**2 * problem.steps * network.grid.size > _FLOW_BUDGET[problem.engine.name]
-    per_site = problem.objective.prices(spec.cells).per_battery
-    if problem.steps * powers**3 > _RELAXATION_BUDGET or too_many_flows or per_site < 0:
-        return -np.inf
-    costs = {
-        name: cost.model_copy(update={"per_battery": 0.0}) if cost.kind == "capital" else cost
-        for name, cost in problem.case.scenario.costs.items()
-    }
-    free_sites = problem.with_costs(costs)
+def _storage_everywhere(problem: Problem, spec: BatterySpec, best: Priced, batteries: int) -> Bound:
+    """Any plan is among those with a battery of any size at every site."""
+    effort, sites = Effort.of(problem), len(problem.ports)
+    powers, runs = powers_of(spec, sites), _PASSES * affordable_runs(problem)
+    if problem.steps * powers**3 <= effort.relaxation_work and 2 * powers**2 <= runs:
+        return Bound(_solved_outright(problem, spec))
+    if best.score.violation:
+        return Bound(None, "there are too many sets of sites to try them all")
+    if spec.reactive or spec.snapshot or (problem.curtails and problem.case.may_curtail):
+        return Bound(None, "the bound for so many sites and steps covers only batteries' active power")
+    if np.any(problem.objective.export_premium < 0) or _has_negative_prices(problem):
+        return Bound(None, "the bound for so many sites and steps needs a convex tariff")
+    if sites > _MOST_PRICED_SITES or effort.price_rounds * sites > runs:
+        return Bound(None, 'it would take too many power flows. Try effort = "thorough" in [plan], or fewer sites')
+    guide = best if best.plan.cells else smallest_battery(problem, spec, sites - 1)
+    return Bound(bound_by_prices(problem, spec, guide, batteries) if guide else -np.inf)
+
+
+def _has_negative_prices(problem: Problem) -> bool:
+    """Losses then earn money, which makes the cost concave."""
+    flow = problem.without_batteries.flow
+    cost_of = problem.objective.by_step(flow)
+    return bool((cost_of(replace(flow, import_kw=flow.import_kw + 1, loss_kw=flow.loss_kw + 1)) < cost_of(flow)).any())
+
+
+def _solved_outright(problem: Problem, spec: BatterySpec) -> float:
+    """With sites for nothing but the cheapest, and units that may be fractions."""
     hours = (min(spec.hours), max(spec.hours)) if spec.hours else ()
     kva = spec.kva and (0.0, spec.kva[1])
-    specs = [replace(spec, kw=(0.0, spec.kw[1]), kwh=(0.0, spec.kwh[1]), kva=kva, hours=hours, uniform=False)] * sites
-    return refine(free_sites, specs, free_sites.idle(specs, range(sites)), rounds=4, any_duration=True).bound + per_site
+    any_size = replace(spec, kw=(0.0, spec.kw[1]), kwh=(0.0, spec.kwh[1]), kva=kva, hours=hours, uniform=False)
+    specs = [any_size] * len(problem.ports)
+    site_costs = [problem.objective.per_battery(spec.cells, port.bus) for port in problem.ports]
+    if min(site_costs) < 0:
+        return -np.inf
+    bound = refine(problem, specs, problem.idle(specs, range(len(specs))), _RELAXATION_ROUNDS, relaxed=True).bound
+    return bound - sum(site_costs) + min(site_costs)

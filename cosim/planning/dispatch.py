@@ -8,15 +8,16 @@ import numpy as np
 from cosim.assessment.limits.reach import Means
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.limits.strain import Strain
-from cosim.planning.regulated import best_at
+from cosim.planning.planner import best_at
 from cosim.planning.without_foresight import schedule_as_measured
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import Forecaster
 from cosim.search.algorithms import make_algorithm
 from cosim.search.metaheuristic import search
-from cosim.search.problem import BatterySpec, Finalist, Problem, ranked
+from cosim.search.problem import Finalist, Problem, ranked
 from cosim.search.screening import screening_engine
+from cosim.search.spec import BatterySpec
 from cosim.storage.battery import BatteryModel
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints

@@ -1,95 +1,224 @@
-"""Change a plan's sites and keep its schedules. That takes no programme, so thousands go in one batch."""
+"""Improve a plan's sites where losses and other smooth costs decide.
 
+A move keeps the batteries' schedules, so judging it takes one run of power flows and no programme. It is judged at the
+plan's shadow prices, which allow for the resizing that it would need. Only the best moves are then sized.
+"""
+
+import logging
 from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.search.problem import Finalist, Problem, Score
+from cosim.planning.effort import Effort, affordable_runs, affordable_trials
+from cosim.planning.pricing import Estimates, estimate
+from cosim.planning.shortlist import neighbours, shortlist
+from cosim.planning.sizing import Priced, screen
+from cosim.planning.trials import Trials, at_sites
+from cosim.search.problem import Problem, ranked, sites_of
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Ints
 
+_log = logging.getLogger(__name__)
 _VALUES_AT_ONCE = 1_000_000
-_NODE_CASES = {"batch": 3e7, "opendss": 5e6}
-"""That a ranking may solve. Beyond it, a sample of the steps stands for the run."""
-_LEAST_STEPS = 12
-_SPREAD_DAYS = 6
+_FINALISTS = 6
+"""The winner, and the five runners-up that are shown."""
+_LEAST_SITES = 8
+_NEIGHBOURS = 12
+_PROBE_SHARE = 0.05
+"""Of the largest battery: one that works, and so can rank the sites, even if none pays."""
+_ALIKE = 1e-5
+"""A move that changes the cost by less than this share of the saving is to a site that acts alike."""
 
 
-def score_sites(problem: Problem, plan: Plans, sites: Ints) -> tuple[Floats, Floats]:
-    """The violation and the cost of `plan` at each row of `sites`."""
-    size = max(_VALUES_AT_ONCE // plan.p_kw.size, 1)
-    violations, costs = [], []
+class Moves:
+    """Opens, moves and closes batteries."""
+
+    def __init__(self, trials: Trials) -> None:
+        self._trials, self._problem, self._spec = trials, trials.problem, trials.spec
+        self._effort = Effort.of(self._problem)
+        self._first_trials = affordable_trials(self._problem, self._spec, 1, self._effort.first_battery_work)
+        ranked_sites = min(affordable_runs(self._problem), max(self._effort.shortlist, 4 * self._first_trials))
+        self._sites = shortlist(self._problem, max(ranked_sites, _LEAST_SITES))
+        """The promising ones, best first once they have been ranked."""
+
+    def first_battery(self, leader: Priced, runners_up: bool) -> Priced | None:
+        """The best plan with one battery, or `leader` if that has one and is better.
+
+        With `runners_up`, the next best sites are taken to their ends even if they cannot win.
+        """
+        problem, trials, stage = self._problem, self._trials, "Siting one battery"
+        trials.progress(f"{stage}: ranking {len(self._sites)} sites", 0.0)
+        start = self._rank_for_first()
+        order = self._sites[: max(self._first_trials, 2)]
+        first = trials.refine([at_sites(start, order[:1])], stage)
+        if first:  # where nothing is built, the model is closest around no battery
+            start = first.plan if first.plan.cells else problem.idle([self._spec], order[:1])
+        starts = [at_sites(start, [site]) for site in order[1:]]
+        shown = min(max(len(order) // _FINALISTS, 1), _FINALISTS - 1) if runners_up or first is None else 0
+        known = [found for found in (first, trials.refine(starts[:shown], stage)) if found]
+        known += [leader] if leader.plan.cells else []
+        if not known:
+            return None
+        return trials.challenge(ranked(known)[0], starts[shown:], _FINALISTS, stage)
+
+    def _rank_for_first(self) -> Plans:
+        """The schedule at one site ranks them all. If not all are to be tried, that at the best ranks them again."""
+        problem, specs = self._problem, [self._spec.at_least(_PROBE_SHARE)]
+        start = problem.idle(specs, [self._sites[len(self._sites) // 3]])
+        for _ in range(1 if len(self._sites) <= self._first_trials else 2):
+            if len(self._sites) == 1 or (probe := screen(problem, specs, start).best) is None:
+                break
+            order = _best_first(_estimate_at(problem, probe, probe.plan, np.array(self._sites)[:, None]))
+            self._sites = [self._sites[index] for index in order]
+            start = at_sites(probe.plan, self._sites[:1])
+        return start
+
+    def grow(self, best: Priced, batteries: int, exactly: bool) -> Priced:
+        """Open further batteries while they pay. With `exactly`, all are placed whether they pay or not."""
+        spec, current = self._spec, best
+        is_lumpy = spec.kw[0] or spec.uniform or spec.units or self._problem.objective.prices(spec.cells).per_battery
+        while current.plan.cells and len(current.plan.cells) < batteries:
+            count = len(current.plan.cells) + 1
+            if (opened := self._open(current)) is None or len(opened.plan.cells) < count:
+                break
+            current = self._shift(opened)
+            _log.info("With %d batteries: %s", count, current.score)
+            if exactly or current.score.beats(best.score):
+                best = current
+            elif not is_lumpy or count - len(best.plan.cells) > self._effort.patience * (count > 2):
+                break
+        return best
+
+    def improve(self, best: Priced, exactly: bool) -> Priced:
+        """Move and close batteries, while that helps."""
+        for _ in range(self._effort.passes * len(best.plan.cells)):
+            moved = self._move(self._shift(best))
+            if not exactly and len(moved.plan.cells) > 1:
+                moved = self._close(moved)
+            if exactly and len(moved.plan.cells) < len(best.plan.cells):
+                break
+            if not moved.score.beats(best.score) or not moved.plan.cells:
+                return ranked([best, moved])[0]
+            best = moved
+            _log.info("After moving: %s", best.score)
+        return best
+
+    def _affordable(self, batteries: int) -> int:
+        return max(affordable_trials(self._problem, self._spec, batteries, self._effort.move_work), 1)
+
+    def _targets(self, plan: Plans) -> list[list[int]]:
+        """For each battery, the free sites that it may move to."""
+        taken = plan.sites[0].tolist()
+        count = max(affordable_runs(self._problem) // len(taken), _LEAST_SITES)
+        if len(self._problem.ports) <= min(count, len(self._sites)):
+            return [[site for site in self._sites if site not in taken]] * len(taken)
+        far = self._sites[: max(count - _NEIGHBOURS, count // 2)]
+        nearby = neighbours(self._problem, taken, min(_NEIGHBOURS, count // 2))
+        return [[site for site in dict.fromkeys(near + far) if site not in taken] for near in nearby]
+
+    def _open(self, current: Priced) -> Priced | None:
+        """The best plan with one battery more."""
+        free = list(dict.fromkeys(site for sites in self._targets(current.plan) for site in sites))
+        if not free:
+            return None
+        grown, placed = _shared_with_one_more(current.plan), current.plan.sites[0].tolist()
+        sites = np.array([[*placed, site] for site in free])
+        order = _best_first(_estimate_at(self._problem, current, grown, sites))
+        stage, starts = f"Siting battery {len(placed) + 1}", [at_sites(grown, sites[index]) for index in order]
+        first = self._trials.refine(starts[:1], stage)
+        if first and len(first.plan.cells) > len(placed) and first.score.beats(current.score):
+            return first
+        # The best site for a share of the others' work may not be where a battery has work of its own.
+        best = self._trials.challenge(current, starts[1 : self._affordable(len(placed) + 1)], 2, stage)
+        return first if best is current else best
+
+    def _shift(self, current: Priced) -> Priced:
+        """Move each battery in turn to where its schedule costs least, and then size them all anew."""
+        if not current.plan.cells:
+            return current
+        sites, targets, least_gain = (
+            current.plan.sites[0].copy(),
+            self._targets(current.plan),
+            self._least_gain(current),
+        )
+        for battery in range(len(sites)):
+            options = [sites[battery], *(site for site in targets[battery] if site not in sites)]
+            tried = np.tile(sites, (len(options), 1))
+            tried[:, battery] = options
+            violation, cost = _estimate_at(self._problem, current, current.plan, tried)
+            if current.score.violation or not len(current.prices.steps):  # then no price stands for the limits
+                cost[violation > violation[0]] = np.inf
+            if cost.min() < cost[0] - least_gain:
+                sites[battery] = options[cost.argmin()]
+        moved = at_sites(current.plan, sites.tolist())
+        if not self._trials.is_new(moved) or sites_of(moved) == sites_of(current.plan):
+            return current
+        found = self._trials.refine([moved], "Resizing after a move")
+        is_better = found and len(found.plan.cells) == len(sites) and found.score.beats(current.score)
+        return found if found and is_better else current
+
+    def _move(self, current: Priced) -> Priced:
+        """Size the most promising moves of one battery."""
+        placed = current.plan.sites[0].tolist()
+        rows = [
+            [*placed[:battery], site, *placed[battery + 1 :]]
+            for battery, sites in enumerate(self._targets(current.plan))
+            for site in sites
+        ]
+        rows = [placed, *(row for row in rows if tuple(sorted(row)) not in self._trials.bounds)]
+        estimates = _estimate_at(self._problem, current, current.plan, np.array(rows))
+        order = _distinct(estimates, [0, *_best_first(estimates)], self._least_gain(current))[1:]
+        starts = [at_sites(current.plan, rows[index]) for index in order[: self._affordable(len(placed))]]
+        return self._trials.challenge(current, starts, _FINALISTS // 2, f"Moving one of {len(placed)} batteries")
+
+    def _close(self, current: Priced) -> Priced:
+        """Take out one of the smallest batteries, and let the others make up for it."""
+        plan, count = current.plan, len(current.plan.cells)
+        starts = [plan.only([k for k in range(count) if k != out]) for out in np.argsort(plan.kw[0], kind="stable")]
+        starts = list(filter(self._trials.is_new, starts[: min(self._affordable(count - 1), _FINALISTS)]))
+        return self._trials.challenge(current, starts, 2, f"Trying {count - 1} batteries")
+
+    def _least_gain(self, current: Priced) -> float:
+        return _ALIKE * abs(self._problem.idle_score.cost - current.score.cost)
+
+
+def best_site(problem: Problem, priced: Priced) -> int:
+    """Where the schedule of a plan's one battery costs least."""
+    count = max(min(affordable_runs(problem), Effort.of(problem).shortlist), _LEAST_SITES)
+    sites = np.array([priced.plan.sites[0, 0], *shortlist(problem, count)])
+    violation, cost = _estimate_at(problem, priced, priced.plan, sites[:, None])
+    return int(sites[np.where(violation > violation[0], np.inf, cost).argmin()])
+
+
+def _estimate_at(problem: Problem, priced: Priced, plan: Plans, sites: Ints) -> Estimates:
+    """Of `plan` at each row of `sites`, at the prices of `priced`."""
+    size, parts = max(_VALUES_AT_ONCE // plan.p_kw.size, 1), []
     for first in range(0, len(sites), size):
         moved = plan.take([0] * len(sites[first : first + size]))
         moved.sites[:] = sites[first : first + size]
-        violation, cost, _ = problem.evaluate(moved)
-        violations.append(violation)
-        costs.append(cost)
-    return np.concatenate(violations), np.concatenate(costs)
+        parts.append(estimate(problem, priced.prices, moved))
+    return Estimates(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def rank_sites(problem: Problem, plan: Plans, candidates: Sequence[int]) -> list[int]:
-    """The candidates, best first, as sites for the plan's last battery.
-
-    A site where this schedule breaks a limit may do well with another, so every second is picked by cost alone.
-    """
-    affordable = _NODE_CASES[problem.engine.name] / (len(candidates) * problem.case.network.grid.size)
-    sampled = problem
-    if problem.steps > max(affordable, 2 * _LEAST_STEPS):
-        steps, annual_hours = _telling_steps(problem, plan, max(int(affordable), _LEAST_STEPS))
-        sampled, plan = problem.at(steps, annual_hours), plan.at(steps)
-    sites = plan.sites.repeat(len(candidates), axis=0)
-    sites[:, -1] = candidates
-    violation, cost = score_sites(sampled, plan, sites)
-    problem.engine.power_flows += sampled.engine.power_flows * (sampled is not problem)
-    in_turn = np.column_stack([np.lexsort((cost, violation)), np.argsort(cost, kind="stable")]).ravel()
-    return [candidates[index] for index in dict.fromkeys(in_turn.tolist())]
+def _best_first(estimates: Estimates) -> list[int]:
+    """A site where this schedule breaks a limit may do well with another, so every second is picked by cost alone."""
+    violation, cost = estimates
+    in_turn = np.column_stack([np.argsort(cost, kind="stable"), np.lexsort((cost, violation))]).ravel()
+    return list(dict.fromkeys(in_turn.tolist()))
 
 
-def _telling_steps(problem: Problem, plan: Plans, count: int) -> tuple[Ints, Floats]:
-    """About `count` steps that show what the last battery's site is worth, and the hours that each stands for.
-
-    Most are drawn evenly through the energy that it moves. The others set a peak, or come nearest to a limit.
-    """
-    flow, timeline = problem.without_batteries.flow, problem.case.timeline
-    power = np.hypot(plan.p_kw[0, -1], plan.q_kvar[0, -1]) + 1e-9
-    order = np.argsort(plan.p_kw[0, -1], kind="stable")
-    moved = np.cumsum((power * timeline.annual_hours)[order])
-    drawn = order[np.searchsorted(moved, (np.arange(count) + 0.5) / count * moved[-1])]
-    hours = np.bincount(drawn, moved[-1] / count / power[drawn], problem.steps)
-    periods = [steps for charge in problem.objective.demand_charges for steps in charge.steps if len(steps)]
-    peaks = [steps[flow.import_kw[0, steps].argmax()] for steps in periods]
-    nearest = problem.limits.excess(flow)[:, 0].argmax(axis=1)
-    steps = np.unique([*drawn, *peaks, *nearest, order[0], order[-1]])
-    return steps, hours[steps]
+def _distinct(estimates: Estimates, order: Sequence[int], least_gain: float) -> list[int]:
+    """Of the moves that act alike, only the first."""
+    violation, cost = estimates
+    kept: list[int] = []
+    for index in order:
+        is_alike = np.abs(cost[kept] - cost[index]) <= least_gain
+        if not (is_alike & np.isclose(violation[kept], violation[index], rtol=1e-3, atol=1e-6)).any():
+            kept.append(index)
+    return kept
 
 
-def telling_days(problem: Problem) -> Ints:
-    """The steps of some evenly spread days, and of those with the highest import and the worst of each limit."""
-    flow, per_day = problem.without_batteries.flow, problem.case.timeline.steps_per_day
-    worst = [flow.import_kw.argmax(), *problem.limits.excess(flow)[:, 0].argmax(axis=1)]
-    days = np.append(worst, (np.arange(_SPREAD_DAYS) + 0.5) / _SPREAD_DAYS * problem.steps) // per_day
-    return np.flatnonzero(np.isin(np.arange(problem.steps) // per_day, days))
-
-
-def relocate(problem: Problem, start: Finalist, candidates: Sequence[int]) -> Finalist:
-    """Move one battery at a time to a free candidate, while that helps."""
-    best = start
-    while free := [site for site in candidates if site not in best.plan.sites[0]]:
-        count = len(best.plan.cells)
-        sites = best.plan.sites.repeat(count * len(free), axis=0)
-        sites[np.arange(len(sites)), np.arange(count).repeat(len(free))] = np.tile(free, count)
-        violation, cost = score_sites(problem, best.plan, sites)
-        first = int(np.lexsort((cost, violation))[0])
-        score = Score(float(violation[first]), float(cost[first]))
-        if not score.beats(best.score):
-            break
-        best = Finalist(score, best.plan.take([0]))
-        best.plan.sites[0] = sites[first]
-    return best
-
-
-def shared_with_one_more(plan: Plans) -> Plans:
+def _shared_with_one_more(plan: Plans) -> Plans:
     """The same totals, with a further battery that is the mean of the others. It still needs a site."""
     count = len(plan.cells)
     grown = plan.beside(plan.only([0]))

@@ -1,201 +1,169 @@
-"""The default planner: add batteries one at a time at the best site, and after each try moving the others."""
+"""Find the sites: choose them together where limits bind, move them where losses decide, and size over every step."""
+
+import logging
+from dataclasses import replace
 
 import numpy as np
 
-from cosim.planning.bounds import can_enumerate, lower_bound, try_all_sets
-from cosim.planning.moves import rank_sites, relocate, shared_with_one_more, telling_days
-from cosim.planning.refinement import screen
-from cosim.planning.shortlist import most_relieving, shortlist
-from cosim.planning.trials import Trials, at_sites
-from cosim.search.problem import BatterySpec, Finalist, Found, Problem, Progress, ranked, sites_of
-from cosim.storage.plans import Plans
+from cosim.assessment.limits.rules import Limits
+from cosim.planning.bounds import Bound, bound_the_optimum, can_enumerate, try_all_sets
+from cosim.planning.choosing import choose
+from cosim.planning.days import telling_days
+from cosim.planning.effort import Effort, affordable_runs, affordable_trials
+from cosim.planning.model.pools import pooled
+from cosim.planning.moves import Moves
+from cosim.planning.sizing import Priced, screen
+from cosim.planning.trials import Trials
+from cosim.search.problem import Found, Problem, Progress, ranked
+from cosim.search.spec import BatterySpec
+from cosim_adapters.sensitivity import distances
 
-# A pass over the sites may solve programmes of this many steps in all, and this many node-cases. Each programme counts
-# for some overhead, and for no more than an hourly year, so that a finer step does not cost sites.
-_FIRST_BUDGET, _FURTHER_BUDGET, _OVERHEAD, _YEAR = 650_000, 120_000, 400, 8784
-_FLOW_BUDGET = {"batch": 1e8, "opendss": 5e6}
-_FINALISTS = 6
-_SHORTLIST = 48
-_LARGE = 10_000_000
-"""Node-steps from which no site is sampled only to have a runner-up."""
-_MOST_PASSES = 3
-# Up to this many batteries, each site gets a programme of its own. Further ones are sited by `moves` alone.
-_FEW = 3
-# With a least size or a cost per site, one more battery may not pay though several more do.
-_PATIENCE = 4
-
-
-def affordable_sites(problem: Problem, runs: int) -> int:
-    """How many sites can each have this many runs of power flows."""
-    budget = _FLOW_BUDGET[problem.engine.name] * max(problem.steps / 1000, 1)
-    runs *= 2 if problem.case.network.controls.regulators else 1  # they take about twice the iterations
-    return int(budget / (runs * problem.steps * problem.case.network.grid.size))
+_log = logging.getLogger(__name__)
+_MOST_FINALISTS = 6
+_LEAST_DAYS, _RUNS_ON_THE_DAYS = 6, 100
+"""On a large feeder there are fewer days, so that a pass over the sites can afford this many runs."""
+_GUIDE_SHARE = 0.02
+"""Of the largest batteries: one that works, and so shows the days that matter, even if none pays."""
+_BINDING = 0.01
+"""Limits bind if their prices make up this share of the plan's pressure."""
 
 
-class Planner:
-    """Finds the sites.
+def find_sites(
+    problem: Problem, spec: BatterySpec, progress: Progress, batteries: int, exactly: bool, prove: bool
+) -> Found:
+    """The best plans with at most so many batteries. The problem's taps must not move in steps.
 
-    It samples the problem's engine, whose taps must not move in steps. See `regulated` for those that do.
+    With `exactly`, all the batteries are placed whether they pay or not. With `prove`, a lower bound is sought.
     """
-
-    def __init__(self, problem: Problem, spec: BatterySpec, progress: Progress) -> None:
-        self._problem, self._spec, self._progress = problem, spec, progress
-        self._trials = Trials(problem, spec, progress)
-        self._node_steps = problem.steps * problem.case.network.grid.size
-        self._is_cheap = self._node_steps < _LARGE / 10
-        self._promising = list(range(len(problem.ports)))
-        """The sites, best first by the last ranking."""
-
-    def run(self, batteries: int, exactly: bool = False, prove: bool = False) -> Found:
-        """The best plans with at most this many batteries.
-
-        With `exactly`, all the batteries are placed whether they pay or not. With `prove`, a lower bound is sought.
-        """
-        problem, trials = self._problem, self._trials
-        best = current = problem.judge(problem.idle())
-        prove &= not problem.objective.approximations()
-        enumerate_sets = prove and batteries > 1 and can_enumerate(problem, self._spec, batteries)
-        for number in range(1, min(batteries, len(problem.ports)) + 1):
-            stage = f"Siting battery {number}"
-            self._progress(stage, 0.0)
-            grown = self._extend(current.plan, stage) if number <= _FEW else self._share(current.plan, stage)
-            if grown is None or len(grown.plan.cells) < number:
-                break
-            current = grown if enumerate_sets else self._relocate(self._swap(grown) if number <= _FEW else grown)
-            if exactly or current.score.beats(best.score):
-                best = current
-            elif number - len(best.plan.cells) >= (_PATIENCE if best.plan.cells and number > _FEW - 1 else 1):
-                break
-        while len(best.plan.cells) > _FEW and not exactly and (fewer := self._drop(best)).score.beats(best.score):
-            best = fewer
-        if enumerate_sets:
-            try_all_sets(problem, self._spec, trials, best, batteries)
-        if prove and batteries > 1:
-            self._progress("Bounding the optimum", 0.0)
-        return Found(
-            [best] if exactly else _fewest_first(ranked(trials.found, distinct=True)),
-            len({site for sites in trials.bounds for site in sites}),
-            lower_bound=lower_bound(problem, self._spec, trials, batteries) if prove else None,
-            site_sets_tried=len(trials.bounds),
+    batteries, trials, method = min(batteries, len(problem.ports)), Trials(problem, spec, progress), []
+    if (days := _days_to_search(problem, spec, batteries)) is None:
+        best, sets_tried = _search(trials, batteries, exactly), set(trials.bounds)
+    else:
+        best, sets_tried, days = _search_on_days(trials, batteries, exactly, days)
+        method.append(
+            f"Sites were searched for on {days} of the run's {len(problem.case.timeline.days):,} days, "
+            "and the best were sized over every step."
         )
+    bound = Bound(None, None)
+    if prove:
+        bound = bound_the_optimum(trials, best, batteries)
+        if not bound.is_close(problem, best) and can_enumerate(problem, spec, batteries):
+            _log.info("Trying all sets of sites")
+            best = try_all_sets(trials, best, batteries)
+            bound = bound_the_optimum(trials, best, batteries)
+    sets_tried |= set(trials.bounds)
+    sites_tried = len({site for sites in sets_tried for site in sites})
+    if sites_tried < len(problem.ports):
+        method.append("The sites that were not sized were ruled out by their sensitivities, or by power flows alone.")
+    finalists = [best] if exactly else _fewest_first(ranked(trials.found, distinct=True))
+    return Found(
+        finalists=[priced.finalist for priced in finalists],
+        sites_tried=sites_tried,
+        lower_bound=bound.cost,
+        site_sets_tried=len(sets_tried),
+        no_bound_reason=bound.why_none,
+        method=tuple(method),
+        warnings=tuple(f"{len(trials.failures)} sets of sites were left untried. {why}" for why in trials.failures[:1]),
+        priced_plan=best.plan if best.plan.cells else None,
+        prices=best.prices if best.plan.cells else None,
+    )
 
-    def _sites_per_pass(self, count: int) -> int:
-        powers = count * (1 + self._spec.reactive)
-        work = powers**2 * min(self._problem.steps, _YEAR) + _OVERHEAD
-        work *= 4 if self._problem.objective.approximations() else 1  # without a bound, none is ruled out early
-        by_programmes = (_FIRST_BUDGET if count == 1 else _FURTHER_BUDGET) // work
-        least = _FINALISTS if count == 1 else 2
-        large = self._node_steps > _LARGE
-        runs = (powers + 2) ** 2 + 5 * large
-        return max(min(by_programmes, affordable_sites(self._problem, runs)), 1 if large else least)
 
-    def _extend(self, plan: Plans, stage: str) -> Finalist | None:
-        """The best plan with the batteries of `plan`, resized, and one more."""
-        placed, count = plan.sites[0].tolist(), len(plan.cells) + 1
-        keep = self._sites_per_pass(count)
-        start, order = self._rank(plan, keep, stage)
-        leader = self._trials.refine([at_sites(start, [*placed, order[0]])], stage)
-        if leader and len(leader.plan.cells) == count:
-            start = leader.plan
-        elif leader:  # nothing more is built there, and the model is closest around what is
-            start = plan.beside(self._problem.idle([self._spec], order[:1]))
-        starts = [at_sites(start, [*placed, site]) for site in order[1:keep]]
-        # The runners-up for the first battery are shown, and so are taken to their ends even if they cannot win.
-        shown = min(_FINALISTS - 1, max(keep // 6, 1 + 4 * self._is_cheap)) if count == 1 or leader is None else 0
-        known = [found for found in (leader, self._trials.refine(starts[:shown], stage)) if found]
-        if not known:
-            return None
-        finalists = _FINALISTS if count == 1 else _FINALISTS // 2
-        return self._trials.challenge(ranked(known)[0], starts[shown:], min(finalists, keep - 1), stage)
+def _sizes_every_site(problem: Problem, spec: BatterySpec) -> bool:
+    return affordable_trials(problem, spec, 1, Effort.of(problem).first_battery_work) >= len(problem.ports)
 
-    def _rank(self, plan: Plans, keep: int, stage: str) -> tuple[Plans, list[int]]:
-        """The plan with a working battery more, and the free sites, best first for that battery's schedule."""
-        problem = self._problem
-        free = [site for site in range(len(problem.ports)) if site not in plan.sites[0]]
-        pruned = len(free) > max(keep, _SHORTLIST)
-        if pruned:
-            self._progress(f"{stage}: ranking {len(free)} sites by sensitivity", 0.0)
-            free = shortlist(problem, free, max(keep, _SHORTLIST))
-        first = None if plan.cells else most_relieving(problem, free)
-        first = free[len(free) // (4 if pruned else 2)] if first is None else first
-        probe = plan.beside(problem.idle([self._spec], [first]))
-        if len(free) == 1:
-            return probe, free
-        self._progress(f"{stage}: ranking {len(free)} sites", 0.0)
-        start, order = self._order(probe, free, keep)
-        self._promising = [*plan.sites[0].tolist(), *order]
-        return start, order
 
-    def _order(self, probe: Plans, free: list[int], keep: int) -> tuple[Plans, list[int]]:
-        """The schedule at one site ranks them all.
-
-        If not all are to be tried, that at the best of these ranks the better ones again. On a large problem, some
-        days stand for the run, and the best sites are each sized on those.
-        """
-        problem, placed, start = self._problem, probe.sites[0, :-1].tolist(), probe
-        if self._node_steps > _LARGE and len(steps := telling_days(problem)) < problem.steps / 3:
-            problem = problem.at(steps, problem.case.timeline.annual_hours[steps] * problem.steps / len(steps))
-            probe = probe.at(steps)
-        order = rank_sites(problem, probe := self._probe(problem, probe), free)
-        if len(free) > keep:
-            probe, better = self._probe(problem, at_sites(probe, [*placed, order[0]])), max(4 * keep, 2 * _FINALISTS)
-            order = rank_sites(problem, probe, order[:better]) + order[better:]
-        if problem is self._problem:
-            return probe, order
-        specs = [self._spec] * len(probe.cells)
-        looks = {site: screen(problem, specs, at_sites(probe, [*placed, site])) for site in order[:_FINALISTS]}
-        self._problem.engine.power_flows += problem.engine.power_flows
-        return start, sorted(looks, key=lambda site: looks[site].expected.rank) + order[_FINALISTS:]
-
-    def _probe(self, problem: Problem, start: Plans) -> Plans:
-        """A plan whose last battery works, even if none pays at its site."""
-        specs = [self._spec] * (len(start.cells) - 1) + [self._spec.at_least(0.05)]
-        found = screen(problem, specs, start).best
-        return found.plan if found else start
-
-    def _swap(self, best: Finalist) -> Finalist:
-        """Take out each battery in turn, oldest first, and site it anew, until none moves."""
-        count, settled = len(best.plan.cells), 1
-        for _ in range(_MOST_PASSES * count if self._sites_per_pass(count) >= _FINALISTS else 0):
-            if settled >= len(best.plan.cells):
-                break
-            rest = best.plan.only(range(1, len(best.plan.cells)))
-            moved = self._extend(rest, f"Moving one of {count} batteries")
-            if moved and moved.score.beats(best.score) and sites_of(moved.plan) != sites_of(best.plan):
-                best, settled = moved, 1
-            else:
-                best, settled = Finalist(best.score, rest.beside(best.plan.only([0]))), settled + 1
+def _search(trials: Trials, batteries: int, exactly: bool) -> Priced:
+    """The best plan for the trials' problem."""
+    problem, moves, best = trials.problem, Moves(trials), Priced.nothing(trials.problem)
+    is_exhaustive = batteries == 1 and _sizes_every_site(problem, trials.spec)
+    has_chosen = bool(problem.limits.is_goal.any() and best.score.violation and not is_exhaustive)
+    if has_chosen:
+        best = choose(trials, batteries, best)
+    if batteries == 1 or not best.plan.cells:
+        first = moves.first_battery(best, runners_up=batteries == 1)
+        best = first if first and (exactly or first.score.beats(best.score)) else best
+        _log.info("With one battery: %s", best.score)
+    if is_exhaustive or not best.plan.cells:
         return best
-
-    def _relocate(self, best: Finalist) -> Finalist:
-        """Move batteries with their schedules and resize them, in turn."""
-        # On a long run, a lone battery's sites have been ranked by its schedule already.
-        for _ in range(_MOST_PASSES if self._is_cheap or len(best.plan.cells) > 1 else 0):
-            candidates = self._promising[: affordable_sites(self._problem, len(best.plan.cells))]
-            moved = relocate(self._problem, best, candidates)
-            if moved is best:
-                break
-            self._trials.found.append(moved)
-            best = ranked([moved, self._trials.refine([moved.plan], "Resizing after a move") or moved])[0]
-        return best
-
-    def _drop(self, best: Finalist) -> Finalist:
-        """Take out one of the smallest batteries, and let the others make up for it."""
-        count = len(best.plan.cells)
-        starts = [best.plan.only([k for k in range(count) if k != out]) for out in np.argsort(best.plan.kw[0])[:_FEW]]
-        fewer = self._trials.refine(starts, f"Trying {count - 1} batteries")
-        return self._relocate(fewer) if fewer else best
-
-    def _share(self, plan: Plans, stage: str) -> Finalist | None:
-        free = [site for site in self._promising if site not in plan.sites[0]]
-        if not free:
-            return None
-        grown = shared_with_one_more(plan)
-        grown.sites[0, -1] = rank_sites(self._problem, grown, free)[0]
-        return self._trials.refine([grown], stage)
+    best = _settle(moves, best, batteries, exactly)
+    if batteries > 1 and not has_chosen and _limits_bind(best):
+        chosen = choose(trials, batteries, best)
+        best = best if chosen is best else _settle(moves, chosen, batteries, exactly)
+    return best
 
 
-def _fewest_first(finalists: list[Finalist]) -> list[Finalist]:
+def _settle(moves: Moves, best: Priced, batteries: int, exactly: bool) -> Priced:
+    """Moving may make room for a further battery, so the two take turns."""
+    best = moves.grow(best, batteries, exactly)
+    while (moved := moves.improve(best, exactly)) is not best:
+        if (best := moves.grow(moved, batteries, exactly)) is moved:
+            break
+    return best
+
+
+def _limits_bind(best: Priced) -> bool:
+    pressure = best.prices.pressure
+    return bool(pressure[np.unique(best.prices.steps)].sum() > _BINDING * pressure.sum())
+
+
+def _days_to_search(problem: Problem, spec: BatterySpec, batteries: int) -> int | None:
+    """How many days are to stand for the run. None if it is searched as a whole."""
+    effort, timeline = Effort.of(problem), problem.case.timeline
+    if batteries == 1 and _sizes_every_site(problem, spec):
+        return None
+    affordable = affordable_runs(problem) / _RUNS_ON_THE_DAYS * min(problem.steps, 1000) / timeline.steps_per_day
+    days = min(effort.telling_days, affordable)
+    if problem.limits.is_goal.any() and batteries > 1:
+        days = min(days, effort.choice_steps / timeline.steps_per_day)
+    days = max(int(days), _LEAST_DAYS)
+    return days if len(timeline.days) > days + 1 and not problem.case.scenario.typical_days else None
+
+
+def _search_on_days(
+    trials: Trials, batteries: int, exactly: bool, count: int
+) -> tuple[Priced, set[tuple[int, ...]], int]:
+    """Search on some days, and size the best over every step. Days on which those bind go into the next search.
+
+    Returns the best plan, the sets of sites that were tried, and the number of days in the end.
+    """
+    problem, spec, effort = trials.problem, trials.spec, Effort.of(trials.problem)
+    best, sets_tried = Priced.nothing(problem), set[tuple[int, ...]]()
+    trials.progress("Finding the days that matter", 0.0)
+    guides = [_guide(problem, spec, batteries)]
+    for _ in range(effort.day_rounds):
+        days = telling_days(problem, guides, count)
+        _log.info("Searching on %d days", len(days.problem.case.timeline.days))
+        on_days = Trials(days.problem, replace(spec, own_starts=True), trials.progress)
+        leader = _search(on_days, batteries, exactly)
+        problem.count(None, days.problem.evaluations, days.problem.engine.power_flows)
+        sets_tried |= set(on_days.bounds)
+        trials.failures += on_days.failures
+        leaders = [leader] if exactly else _fewest_first(ranked(on_days.found, distinct=True))
+        starts = [days.spread(each.plan, guides[-1].plan) for each in leaders[:_MOST_FINALISTS] if each.plan.cells]
+        if not starts or not trials.is_new(starts[0]):
+            break
+        finalists = max(affordable_trials(problem, spec, len(starts[0].cells), effort.finalist_work), 1)
+        found = trials.refine(list(filter(trials.is_new, starts))[:finalists], "Sizing over every step")
+        if found is None:
+            break
+        _log.info("Over every step: %s", found.score)
+        best = found if (exactly and not best.plan.cells) or found.score.beats(best.score) else best
+        if days.covers(found) or not found.plan.cells:
+            break
+        guides.append(found)
+    return best, sets_tried, len(days.problem.case.timeline.days)
+
+
+def _guide(problem: Problem, spec: BatterySpec, batteries: int) -> Priced:
+    """All the batteries as one, next to the source and under no limit."""
+    unlimited = replace(problem, limits=Limits.none(problem.case), curtails=False)
+    as_one = replace(pooled(spec, batteries), units=(), reactive=False, kva=None).at_least(_GUIDE_SHARE / batteries)
+    site = int(distances(problem.case.network, problem.ports).argmin())
+    return screen(unlimited, [as_one], unlimited.idle([as_one], [site])).best or Priced.nothing(unlimited)
+
+
+def _fewest_first(plans: list[Priced]) -> list[Priced]:
     """The same order, but a further battery must gain more than rounding to come first."""
-    equals = [finalist for finalist in finalists if not finalists[0].score.beats(finalist.score)]
-    return sorted(equals, key=lambda finalist: len(finalist.plan.cells)) + finalists[len(equals) :]
+    equals = [priced for priced in plans if not plans[0].score.beats(priced.score)]
+    return sorted(equals, key=lambda priced: len(priced.plan.cells)) + plans[len(equals) :]

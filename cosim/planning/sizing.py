@@ -1,186 +1,234 @@
-"""The best sizes and schedules under one sampled model of the feeder."""
+"""Batteries at given sites: sample the feeder, optimise, and repeat until the power flow bears the model out."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from itertools import islice, product
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.assessment.limits.checks import NEGLIGIBLE, TOLERANCE
-from cosim.planning.battery import read_battery
-from cosim.planning.formulation import Formulation, Model, Modes
-from cosim.planning.modes import choose_modes
-from cosim.planning.programme import Solution
-from cosim.planning.rows import Rows
+from cosim.assessment.outcome import Outcome
+from cosim.planning.drafting import Draft, Drafted, optimise, with_modes
+from cosim.planning.effort import Effort, work_of
+from cosim.planning.model.formulation import Model
+from cosim.planning.model.response import Axes, sample
+from cosim.planning.model.rows import RowFinder
+from cosim.planning.qp.standard import Status
+from cosim.planning.units import optimise_units
+from cosim.search.problem import Finalist, Problem, Score, ranked
+from cosim.search.shadow_prices import ShadowPrices
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Bools, Floats
+from cosim_adapters.arrays import Floats
 
-_ACCURACY = 2e-9
-"""Of a programme's optimum, as a share of its stake."""
-_CAPACITY_FACTORS = (1.0, 1.0, 1.15, 0.87, 1.0)
-"""Modes are chosen in turn for these multiples of the best capacity so far, to get out of a local optimum."""
-_CLOSE = 0.002
-"""Or until the plan is within this share of the relaxation's saving."""
-_MOST_REPAIRS = 3
-_EXACT = 1e-8
-"""An excess that is only the solver's rounding."""
-_LEAST_WEIGHT = 1e-3
-"""Of a goal's row that others stand for in the summed excess."""
-_HARM_WEIGHT = 100.0
-"""Breaking a limit that held counts this many times as much as missing all the goals by as much."""
+_MOST_COMBINATIONS = 8
+_SAME_SHORTFALL = 0.001
+"""The share to which model and power flow must agree on a summed excess."""
+_SHRINK = 0.45
+_VOLTAGE_MARGIN, _OTHER_MARGIN = 2e-6, 2e-7
+"""As an excess: a little more than the batch engine and OpenDSS can differ."""
+_SMALL = 0.002
+"""Of the largest battery."""
+_FAR_BEYOND = 2.0
+"""A plan with this many times the power that was thought likely is sampled anew, on its own scale."""
 
 
-class Draft(NamedTuple):
-    """A plan that real batteries can follow, with what the model expects of it."""
+class Priced(NamedTuple):
+    """A plan with its true score, and the prices of its programme."""
 
+    score: Score
     plan: Plans
-    cost: float
-    violation: float
+    prices: ShadowPrices
+
+    @classmethod
+    def nothing(cls, problem: Problem) -> "Priced":
+        """No new battery."""
+        return cls(problem.idle_score, problem.idle(), ShadowPrices.none(problem.steps))
+
+    @property
+    def finalist(self) -> Finalist:
+        return Finalist(self.score, self.plan)
+
+
+class Refined(NamedTuple):
+    """The best plan at some sites, and a bound on what is possible there."""
+
+    best: Priced | None
+    """None if the batteries' own limits conflict, or if the bound ruled the sites out."""
     bound: float
-    """On the cost of any plan at these sites that keeps the limits. Infinite if none does."""
-    wasting: Bools
-    """[battery, step]: where the programme charged and discharged at once, which the plan cannot."""
-    peak_prices: Floats
-    resolution: float
-    """A difference in cost below this is rounding."""
+    """On the cost of any plan at these sites that keeps the limits. It is −inf where none is known."""
+    expected: Score
+    """What further rounds may reach, by which to rank the sites."""
+    finished: bool
+    failure: str | None = None
+    """Why a solver gave no answer."""
+
+    def data(self) -> list[Any]:
+        best = self.best and [self.best.finalist.data(), list(self.best.prices)]
+        return [best, self.bound, list(self.expected), self.finished, self.failure]
+
+    @classmethod
+    def of(cls, problem: Problem, spec: BatterySpec, data: Any) -> "Refined":
+        best, bound, expected, *rest = data
+        priced = best and Priced(*problem.finalist_of(spec, best[0]), ShadowPrices(*best[1]))
+        return cls(priced, bound, Score(*expected), *rest)
 
 
-def optimise(model: Model, modes: Modes | None = None, cutoff: float = np.inf) -> Draft | float | None:
-    """The cheapest plan that keeps the limits, or else the cheapest of those that come closest.
-
-    If no plan costs less than `cutoff`, only a bound above it. None if the batteries cannot keep their own limits.
-    """
-    open_modes = Modes(np.zeros((len(model.specs), model.problem.steps), np.int64))
-    needed = model.rows.only(~model.rows.spare)
-    first_modes = modes or Modes(open_modes.directions - model.must_charge)
-    formulation, solution = _cheapest(model, first_modes, needed, 0.0, cutoff)
-    modes = modes or open_modes
-    if solution is not None and solution.bound > cutoff:
-        return solution.bound
-    if solution is not None:
-        return _draft(model, formulation, solution, 0.0)
-    closest = Formulation(model, modes)
-    if (nearest := _least_excess(model, closest)) is None:
-        return None
-    least = model.rows.at(closest.powers(nearest))
-    formulation, solution = _cheapest(model, modes, model.rows, _allowed(model, least), np.inf)
-    if solution is None:
-        return _draft(model, closest, nearest, _violation(model, least))._replace(cost=np.nan, bound=-np.inf)
-    draft = _draft(model, formulation, solution, _violation(model, model.rows.at(formulation.powers(solution))))
-    # If the limits seem to hold after all, and with their margins, then only by wasting energy.
-    holds = (least + model.margins[model.rows.limits] <= _EXACT).all()
-    return draft._replace(bound=np.inf) if holds and model.must_charge.any() else draft
+def first_margins(problem: Problem) -> Floats:
+    """For each limit, the excess by which a programme stays inside it."""
+    return np.array([_VOLTAGE_MARGIN if limit.is_voltage else _OTHER_MARGIN for limit in problem.limits])
 
 
-def _cheapest(
-    model: Model, modes: Modes, rows: Rows, allowed: Floats | float, cutoff: float
-) -> tuple[Formulation, Solution | None]:
-    formulation = Formulation(model, modes)
-    formulation.add_limits(rows, allowed)
-    formulation.add_costs()
-    return formulation, formulation.programme.solve(formulation.stake, _ACCURACY * formulation.stake, cutoff)
+class _Refinement:
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec], start: Plans) -> None:
+        self._problem, self._specs, self._effort = problem, specs, Effort.of(problem)
+        self._centre, self._outcome = start, problem.outcome(start)
+        if not self._outcome.flow.converged.all():
+            self._centre = problem.idle(specs, start.sites[0].tolist())
+            self._outcome = problem.outcome(self._centre)
+        self._axes = Axes(problem, specs, self._centre.kw.max(initial=0.0))
+        self._exact = not problem.objective.approximations()
+        self._peak_prices = np.zeros(problem.steps)
+        self._settled = self._effort.settled_on(problem)
+        self._settled *= 5 if problem.case.network.controls else 1  # real taps will differ by more
+        self._margins = first_margins(problem)
+        self._radius = np.inf
+        self._idle_cost = problem.idle_score.cost
 
+    def run(self, rounds: int, cutoff: float, relaxed: bool) -> Refined:
+        """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
+        problem, met = self._problem, list[Priced]()
+        bound, expected, finished = -np.inf, Score(np.inf, np.inf), False
+        # Most sites that have a cutoff to beat are ruled out by few rows.
+        finder = RowFinder(problem, self._axes, thorough=cutoff == np.inf)
+        for number in range(rounds):
+            model = self._model(number, finder)
+            unconfined = self._exact and bool(np.isinf(model.response.trusted).all())
+            drafted, model = self._optimise(model, cutoff if unconfined else np.inf, branch=not relaxed and not met)
+            if drafted.status is Status.CANNOT_BEAT_CUTOFF:
+                return Refined(None, drafted.bound, Score(0.0, drafted.bound), True)
+            if (draft := drafted.draft) is None:
+                bound = drafted.bound if unconfined else bound
+                break
+            outcome = problem.outcome(draft.plan)
+            if not outcome.flow.converged.all():
+                self._radius = min(self._radius, 1.0) * _SHRINK
+                continue
+            score = problem.score(outcome)
+            convex = self._agrees(draft, score) or not (draft.wasting.any() or model.concave_steps.any())
+            if unconfined:  # the model may be as wrong about the bound as it is about this plan
+                error = abs(draft.cost - score.cost) if convex and np.isfinite(draft.cost) else 0.0
+                # Only the first round branches on whole units, and so has the better bound.
+                bound = max(drafted.bound - error, bound if self._has_units and bound < np.inf else -np.inf)
+            if not convex and not relaxed:
+                draft = with_modes(model, draft)
+                score = problem.score(outcome := problem.outcome(draft.plan))
+            expected = Score(draft.violation, draft.cost if self._exact and np.isfinite(draft.cost) else score.cost)
+            stalled = bool(met) and self._agrees(draft._replace(cost=met[-1].score.cost), score)
+            met.append(Priced(score, draft.plan, draft.prices))
+            if draft.plan.kw.max(initial=0.0) > _FAR_BEYOND * self._axes.reach.max():
+                self._axes = Axes(problem, self._specs, draft.plan.kw.max())
+                finder = RowFinder(problem, self._axes, thorough=True)
+            if finished := stalled or (self._exact and self._agrees(draft, score)):
+                break
+            self._move_to(draft, outcome, score, number)
+        return Refined(ranked(met)[0] if met else None, bound, expected, finished)
 
-def _is_soft(model: Model) -> Bools:
-    """The rows of goals, at the steps in which the feeder misses those without the plan."""
-    problem, rows = model.problem, model.rows
-    missed = problem.limits.excess(problem.without_batteries.flow)[:, 0] > TOLERANCE
-    return problem.limits.is_goal[rows.limits] & missed[rows.limits, rows.steps]
+    @property
+    def _has_units(self) -> bool:
+        return any(spec.units for spec in self._specs)
 
+    def _optimise(self, model: Model, cutoff: float, branch: bool) -> tuple[Drafted, Model]:
+        """Unless it may `branch`, it keeps the centre's units if they do."""
+        if not self._has_units:
+            return optimise(model, cutoff=cutoff), model
+        nodes = self._effort.unit_work // work_of(self._problem, self._specs[0], len(self._specs))
+        return optimise_units(model, cutoff, max(int(nodes), 2 * len(self._specs)) if branch else 0, self._effort.gap)
 
-def _least_excess(model: Model, formulation: Formulation) -> Solution | None:
-    """Keep all that holds without the plan, and then make the summed excess over the goals as small as can be."""
-    programme, soft = formulation.programme, _is_soft(model)
-    scales = np.abs(model.rows.slope) @ model.response.axes.reach + np.abs(model.rows.offset) + NEGLIGIBLE
-    weights = np.maximum(model.rows.weight[soft], _LEAST_WEIGHT)
-    excesses = programme.variables(model.rows.steps[soft], scales[soft], scales[soft])
-    programme.at_most(0, excesses)
-    programme.pay(weights, excesses)
-    formulation.add_limits(model.rows.only(soft), excesses)
-    # Only a battery that may not rest, or that must keep a reserve, can need this.
-    harm_scale = scales[~soft].max(initial=NEGLIGIBLE)
-    harm = programme.variables(model.problem.steps, harm_scale, harm_scale)
-    programme.at_most(0, harm)
-    programme.pay(_HARM_WEIGHT * (weights.sum() + 1), harm)
-    formulation.add_limits(model.rows.only(~soft), harm)
-    stake = float(weights @ scales[soft]) + _HARM_WEIGHT * (weights.sum() + 1) * harm_scale
-    return programme.solve(stake, _EXACT / 10)
-
-
-def _allowed(model: Model, least: Floats) -> Floats:
-    """The excess that each row may have, from the `least` that it can.
-
-    Where that is noticeable, a little more is allowed, so that no large battery is bought for a gain that no one
-    could measure.
-    """
-    least = least + model.margins[model.rows.limits]
-    leeway = np.where((least > NEGLIGIBLE) & _is_soft(model), NEGLIGIBLE / 2, TOLERANCE / 4)
-    return np.where(least > _EXACT, least + leeway, _EXACT)
-
-
-def _violation(model: Model, excess: Floats) -> float:
-    """What the plan's true violation should be, from the `excess` of its rows."""
-    limits, rows, soft = model.problem.limits, model.rows, _is_soft(model)
-    harm = excess[~soft].max(initial=0.0)
-    shortfall = 0.0
-    if excess[soft].max(initial=0.0) > TOLERANCE:
-        # The rows are only a sample of the goals, so they give the change from the centre, where the sum is known.
-        flow = model.response.outcome.flow
-        change = rows.weight @ (np.maximum(excess, 0) - np.maximum(rows.at(model.response.powers), 0))
-        shortfall = max(float(limits.shortfall(flow, limits.excess(flow))[0] + change), excess[soft].max() / 3)
-    return float(limits.ranked(harm * (harm > TOLERANCE), shortfall))
-
-
-def _draft(model: Model, formulation: Formulation, solution: Solution, violation: float) -> Draft:
-    axes, plan = model.response.axes, model.response.centre.take([0])
-    wasting = np.zeros(plan.p_kw[0].shape, bool)
-    for k, (spec, battery) in enumerate(zip(model.specs, formulation.batteries, strict=True)):
-        solved = read_battery(solution, spec, battery, axes.reach_of(k))
-        for name in ("kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh"):
-            getattr(plan, name)[0, k] = getattr(solved, name)
-        wasting[k] = solved.wasted_kw > 1e-6 * axes.reach_of(k)[1]
-    if formulation.curtailed_kw:
-        totals = np.minimum([solution(kw) for kw in formulation.curtailed_kw], axes.curtailment.available_kw)
-        totals[totals < 1e-7 * axes.most[axes.of_batteries :, None]] = 0
-        plan = replace(plan, curtailed_kw=axes.curtailment.by_inverter(totals[None]))
-    tokens = formulation.tokens(solution)
-    return Draft(
-        plan,
-        solution.objective - tokens,
-        violation,
-        np.inf if violation else solution.bound - tokens,
-        wasting,
-        formulation.peak_prices(solution),
-        100 * _ACCURACY * formulation.stake,
-    )
-
-
-def with_modes(model: Model, relaxed: Draft) -> Draft:
-    """A plan that neither wastes energy nor counts on a price that it does not get.
-
-    Dynamic programming picks each doubtful step's mode for the sizes so far, and the programme then resizes.
-    """
-    doubtful, best = relaxed.wasting.copy(), None
-    for factor in _CAPACITY_FACTORS:
-        last = (best or relaxed).plan
-        draft = _at_modes(
-            model,
-            choose_modes(model, replace(last, kwh=factor * last.kwh, start_kwh=factor * last.start_kwh)),
-            doubtful,
+    def _model(self, number: int, finder: RowFinder) -> Model:
+        spacing = (
+            max((0.15 if self._exact else 0.4) * _SHRINK**number, 0.005 if self._exact else 0.001)
+            / max(self._axes.batteries, 1) ** 0.5
         )
-        if draft and (not best or (draft.violation, draft.cost + draft.resolution) < (best.violation, best.cost)):
-            best = draft
-        if best and best.cost - relaxed.cost <= _CLOSE * abs(model.idle_cost - relaxed.cost):
-            break
-    return (best or relaxed)._replace(bound=relaxed.bound)
+        response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
+        response = response.within(self._radius * self._axes.reach)
+        rows = finder.around(response)
+        return Model(self._problem, self._specs, response, rows, self._margins, spacing, self._peak_prices)
+
+    def _agrees(self, draft: Draft, score: Score) -> bool:
+        close = abs(score.cost - draft.cost) <= self._settled * abs(self._idle_cost - score.cost) + draft.resolution
+        leeway = NEGLIGIBLE / 4 + _SAME_SHORTFALL * draft.violation if draft.violation else 0.0
+        return close and score.violation <= draft.violation + leeway
+
+    def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:
+        if outcome.flow.converged.all():
+            self._centre, self._outcome = draft.plan, outcome
+        # With one power to a step, the peak's row fixes it. Several share it by the curvature of their losses.
+        self._peak_prices = draft.peak_prices * (len(self._axes) > 1)
+        # A smooth model settles by itself in a few rounds. One with kinks, as at the ends of a tap's range, needs a
+        # trust region that closes.
+        kinked = not self._exact or self._problem.case.network.controls.regulators
+        if number >= (0 if kinked else 3):
+            self._radius = min(self._radius, 1.0 if self._exact else 2.0) * _SHRINK
+        if number >= 4 and not draft.violation and score.violation > TOLERANCE:
+            worst = self._problem.limits.excess(outcome.flow).max(axis=(1, 2))
+            self._margins = np.clip(worst, self._margins, NEGLIGIBLE)
 
 
-def _at_modes(model: Model, modes: Modes, doubtful: Bools) -> Draft | None:
-    """Hold the directions of the `doubtful` steps, to which it adds those that then waste energy."""
-    for repair in range(_MOST_REPAIRS + 1):
-        draft = optimise(model, modes._replace(directions=modes.directions * (doubtful | (repair == _MOST_REPAIRS))))
-        if not isinstance(draft, Draft):
-            return None
-        if not (draft.wasting & ~doubtful).any():
-            break
-        doubtful |= draft.wasting
-    return draft if isinstance(draft, Draft) else None
+def screen(problem: Problem, specs: Sequence[BatterySpec], start: Plans, cutoff: float = np.inf) -> Refined:
+    """A first look at the sites of `start`, which ends early if they cannot beat `cutoff`.
+
+    Its plan may not quite keep the limits, and its duration may lie between those on offer.
+    """
+    specs = _within_caps(specs, start)
+    found = _Refinement(problem, specs, start).run(2 if problem.objective.approximations() else 1, cutoff, True)
+    is_open = any(len(spec.hours) > 1 or spec.units for spec in specs)
+    return found._replace(finished=False) if found.best and is_open else found
+
+
+def smallest_battery(problem: Problem, spec: BatterySpec, site: int) -> Priced | None:
+    """A small battery that is built whether it pays or not. Its prices are those of the feeder without any."""
+    specs = [replace(spec, units=(), kw=(0.0, spec.kw[1]), kwh=(0.0, spec.kwh[1])).at_least(_SMALL)]
+    return screen(problem, specs, problem.idle(specs, [site])).best
+
+
+def _within_caps(specs: Sequence[BatterySpec], plan: Plans) -> list[BatterySpec]:
+    """Batteries of a uniform size all keep the lowest cap."""
+    buses = [plan.ports[site].bus for site in plan.sites[0]]
+    if not specs or not specs[0].uniform:
+        return [spec.at(bus) for spec, bus in zip(specs, buses, strict=True)]
+    common = specs[0]
+    for bus in buses:
+        common = replace(common.at(bus), caps=specs[0].caps)
+    return [common] * len(specs)
+
+
+def refine(
+    problem: Problem, specs: Sequence[BatterySpec], start: Plans, rounds: int | None = None, relaxed: bool = False
+) -> Refined:
+    """The best plan at the sites of `start`. If `relaxed`, only its bound is of use."""
+    specs, rounds = _within_caps(specs, start), rounds or Effort.of(problem).rounds
+    found = _Refinement(problem, specs, start).run(rounds, np.inf, relaxed)._replace(finished=True)
+    if found.best is None or relaxed or all(len(spec.hours) < 2 for spec in specs):
+        return found
+    plan = found.best.plan
+    choices = [_nearest_hours(*sized) for sized in zip(specs, plan.kw[0], plan.kwh[0], strict=True)]
+    if not any(len(choice) > 1 for choice in choices):
+        return found
+    combinations = zip(*choices, strict=True) if specs[0].uniform else islice(product(*choices), _MOST_COMBINATIONS)
+    tries = [_Refinement(problem, combination, plan).run(rounds, np.inf, False) for combination in combinations]
+    best = next(iter(ranked([attempt.best for attempt in tries if attempt.best])), None)
+    # The cost is convex in one battery's duration, so no duration beyond the two around the optimum does better.
+    bound = max(found.bound, min(attempt.bound for attempt in tries)) if len(specs) == 1 else found.bound
+    return Refined(best, bound, best.score if best else found.expected, True)
+
+
+def _nearest_hours(spec: BatterySpec, kw: float, kwh: float) -> list[BatterySpec]:
+    """The battery with the duration on offer that it has, or else with each of the two around it, nearest first."""
+    if not spec.hours or not kw:
+        return [replace(spec, hours=spec.hours[-1:])]
+    nearest = sorted(spec.hours, key=lambda hours: abs(hours - kwh / kw))
+    beyond = [hours for hours in nearest if (hours > kwh / kw) != (nearest[0] > kwh / kw)]
+    between = int(abs(nearest[0] * kw - kwh) > 1e-6 * kwh)
+    return [replace(spec, hours=(hours,)) for hours in (nearest[0], *beyond[:between])]

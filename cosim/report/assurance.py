@@ -45,6 +45,7 @@ def assurance(result: StudyResult) -> Iterator[str]:
             f"The search ({search.algorithm}) took {search.seconds:.1f} s and {search.power_flows:,} power "
             f"flows, and {_what_was_tried(search)}."
         )
+    yield from search.method
 
 
 def _typical_days(result: StudyResult, days: TypicalDaysResult) -> Iterator[str]:

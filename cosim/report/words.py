@@ -203,7 +203,8 @@ def _optimality(result: StudyResult) -> Iterator[str]:
     if search.limits_out_of_reach or not search.sites:
         return
     if search.lower_bound is None:
-        yield "No bound on the best possible plan is known, so a better one may exist."
+        reason = f" That is because {search.no_bound_reason}." if search.no_bound_reason else ""
+        yield f"No bound on the best possible plan is known, so a better one may exist.{reason}"
     elif not result.batteries and not search.gap:
         yield "No plan within the bounds saves anything, under the sampled model of the feeder."
     else:

@@ -45,6 +45,10 @@ class BatteryResult(NamedSize):
     """The nodes that it connects to."""
     kva: float | None = None
     """Its inverter's rating."""
+    product: str | None = None
+    """Of `plan.product`, if it is whole units of one."""
+    units: int | None = None
+    """How many."""
     soc_initial: float | None
     """Its state of charge at the start."""
     soc_final: float

@@ -50,8 +50,12 @@ class Search(Record):
     """For which the default planner optimised sizes and schedules."""
     approximations: list[str] = []
     """Cost terms that the default planner could not take as they are."""
+    method: list[str] = []
+    """Where the problem's size changed the method."""
     lower_bound: float | None = None
     """No plan's objective is below it, under the sampled model. Null where none is known."""
+    no_bound_reason: str | None = None
+    """Why the default planner gives none."""
     gap: float | None = None
     """The objective's distance from that bound, as a share of the best possible saving."""
     limits_out_of_reach: bool = False

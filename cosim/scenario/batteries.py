@@ -1,9 +1,10 @@
 """The `[[battery]]` and `[plan]` tables."""
 
 from collections.abc import Mapping
+from math import ceil, inf
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, Strict, ValidationError, model_validator
+from pydantic import BeforeValidator, Field, Strict, ValidationError, model_validator
 
 from cosim.scenario.controllers import AnyController, Chain, Optimal, Own
 from cosim.scenario.fields import (
@@ -23,6 +24,8 @@ from cosim.scenario.fields import (
     Switch,
     Window,
 )
+
+_ROUNDING = 1e-9
 
 
 class Ageing(Section):
@@ -135,6 +138,42 @@ class Backup(Section):
         return self
 
 
+class Product(Section):
+    """A battery that is bought in whole units. Give one table, or a list from which each site takes one."""
+
+    name: Annotated[str, Field(min_length=1)] | None = None
+    """For the result. The default is its size."""
+    kw: Positive
+    """Of one unit."""
+    kwh: Positive
+    """Of one unit."""
+    price: NonNegative | None = None
+    """Of one unit, in place of `per_kw` and `per_kwh` in `[costs.capital]`."""
+
+    @property
+    def label(self) -> str:
+        return self.name or f"{self.kw:g} kW / {self.kwh:g} kWh"
+
+
+class Site(Section):
+    """What sets one candidate site apart from the others."""
+
+    bus: Bus
+    """The site."""
+    exclude: Switch = False
+    """Whether no battery may stand there."""
+    max_kw: Positive | None = None
+    """The largest rating there, and the largest inverter."""
+    max_kwh: Positive | None = None
+    """The largest capacity there."""
+    per_battery: NonNegative | None = None
+    """The cost of connecting there, in place of `per_battery` in `[costs.capital]`."""
+
+
+def _one_or_several(value: Any) -> Any:
+    return [value] if isinstance(value, Mapping | Section) else value
+
+
 class Plan(Technology):
     """The batteries to find."""
 
@@ -152,6 +191,10 @@ class Plan(Technology):
     """Instead of `buses`: every bus of these voltage levels, as `cosim check` lists them."""
     three_phase_sites: Switch = False
     """Whether only buses with three phases are candidates."""
+    site: Annotated[list[Site], BeforeValidator(_one_or_several)] = []
+    product: Annotated[list[Product], BeforeValidator(_one_or_several), Field(max_length=20)] = []
+    effort: Literal["quick", "normal", "thorough"] = "normal"
+    """How hard the default planner searches. "quick" has a fifth of the budgets, and "thorough" five times them."""
     limits: Literal["meet", "no_worse"] | None = None
     """Where the feeder already breaks a limit: "meet" it, or make it "no_worse". The default is to meet the
     limits that the scenario gives, and to make no other element worse."""
@@ -227,4 +270,16 @@ class Plan(Technology):
             and not any(self.kw[0] * hours <= self.kwh[1] and self.kwh[0] <= self.kw[1] * hours for hours in self.hours)
         ):
             raise ValueError("none of hours fits both kw and kwh. Widen one of them")
+        return self
+
+    @model_validator(mode="after")
+    def _products_fit(self) -> Self:
+        for key in ("hours", "kva", "first_step_kw"):
+            if self.product and getattr(self, key):
+                raise ValueError(f"product sets each unit's size, so {key} cannot. Leave one out")
+        (least_kw, most_kw), (least_kwh, most_kwh) = self.kw or (0.0, inf), self.kwh or (0.0, inf)
+        for product in self.product:
+            units = max(ceil(max(least_kw / product.kw, least_kwh / product.kwh) - _ROUNDING), 1)
+            if units > min(most_kw / product.kw, most_kwh / product.kwh) + _ROUNDING:
+                raise ValueError(f"no whole number of {product.label} lies within kw and kwh. Widen them")
         return self

@@ -27,6 +27,7 @@ from cosim.scenario.profiles import Profiles
 from cosim.scenario.records import recorded_parts
 from cosim.scenario.schema import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.series_uses import MAX_MULTIPLIER, mentions, misfit
+from cosim.scenario.sites import site_settings
 from cosim.scenario.source import Source, Target, path_entries, read_source, walk
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
@@ -170,6 +171,10 @@ def _checked_case(source: Source) -> Case:
     for kv in scenario.plan.levels_kv or ():
         with problems.collect(f"plan.levels_kv = {kv:g}"):
             match_level(model.network, kv)
+    with problems.collect("plan.site"):
+        site_settings(scenario, model.network)
+    own_prices = [product.price for product in scenario.plan.product] + [s.per_battery for s in scenario.plan.site]
+    has_own_prices = any(price is not None for price in own_prices)
     if scenario.upgrade and scenario.upgrade.element:
         with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
             model = model.monitoring(scenario.upgrade.element)
@@ -180,6 +185,8 @@ def _checked_case(source: Source) -> Case:
         if backup and not loads_among(model.network, backup.loads, backup.buses) and not backup.kw:
             raise InputError("these buses have no load. Give loads by name, or buses that have some.")
     scenario, notes = complete(scenario, timeline, model, source.bare)
+    if has_own_prices and not any(cost.kind == "capital" for cost in scenario.costs.values()):
+        problems.add("plan: the price of a product or a site is part of [costs.capital]. Add that table.")
     devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev]
     for device in filter(None, [*devices, scenario.hosting_capacity]):
         if isinstance(device.profile, str) and device.profile not in series:

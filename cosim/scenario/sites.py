@@ -2,8 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from math import ceil, inf
 
+from cosim.scenario.batteries import Plan, Site
 from cosim.scenario.case import Case
+from cosim.scenario.schema import Scenario
 from cosim_adapters.descent import series_ohms
 from cosim_adapters.errors import InputError
 from cosim_adapters.grid import Element
@@ -21,20 +24,47 @@ _SWITCH_OHMS = 0.05
 def candidate_ports(case: Case, strained: Collection[str] = ()) -> tuple[Port, ...]:
     """Buses that only a switch or a stub sets apart count once, unless that is among the `strained` elements."""
     settings, network, ports = case.scenario.plan, case.network, []
-    for bus in settings.allocation or settings.buses or _distinct(network, _default_buses(case), strained):
+    special = site_settings(case.scenario, network)
+    for bus in settings.allocation or settings.buses or _distinct(network, _default_buses(case), strained, special):
         try:
             port = network.port(bus, settings.phases)
         except InputError:
             continue  # a default candidate without the phases asked for; named buses have been checked
+        if settings.allocation is None and port.bus in special and not _admits_battery(special[port.bus], settings):
+            continue
         if settings.three_phase_sites and settings.allocation is None and len(network.port(bus).pairs) < 3:
             continue
         ports += [replace(port, pairs=(pair,)) for pair in port.pairs] if settings.single_phase else [port]
     if not ports:
         raise InputError(
             f"{case.label}: no bus can take a battery. Name some in plan.buses, or change plan.phases, "
-            "plan.levels_kv or plan.three_phase_sites."
+            "plan.levels_kv, plan.three_phase_sites or plan.site."
         )
     return tuple(ports if settings.allocation else dict.fromkeys(ports))
+
+
+def site_settings(scenario: Scenario, network: Network) -> dict[str, Site]:
+    """`[[plan.site]]`, by the feeder's own name of each bus."""
+    settings: dict[str, Site] = {}
+    for site in scenario.plan.site:
+        bus = network.grid.buses[network.grid.bus_index(site.bus)]
+        if bus in settings:
+            raise InputError(f"bus '{site.bus}' is there twice. Put its keys into one table.")
+        settings[bus] = site
+    return settings
+
+
+def _admits_battery(site: Site, settings: Plan) -> bool:
+    """Whether the smallest battery that the plan allows may stand there."""
+    most_kw, most_kwh = site.max_kw or inf, site.max_kwh or inf
+    least_kw, least_kwh = (bounds[0] if bounds else 0.0 for bounds in (settings.kw, settings.kwh))
+    least_kwh = max(least_kwh, least_kw * min(settings.hours or [0.0]))
+    least_kw = max(least_kw, least_kwh / max(settings.hours or [inf]), settings.kva[0] if settings.kva else 0.0)
+    smallest = [(least_kw, least_kwh)]
+    if settings.product:
+        counts = [max(ceil(max(least_kw / unit.kw, least_kwh / unit.kwh)), 1) for unit in settings.product]
+        smallest = [(count * unit.kw, count * unit.kwh) for count, unit in zip(counts, settings.product, strict=True)]
+    return not site.exclude and any(kw <= most_kw and kwh <= most_kwh for kw, kwh in smallest)
 
 
 def describe_sites(case: Case, ports: Collection[Port]) -> str:
@@ -45,7 +75,7 @@ def describe_sites(case: Case, ports: Collection[Port]) -> str:
     which = f"at {levels} kV" if settings.levels_kv else f"of the primary voltage level, {levels} kV"
     candidates = _default_buses(case)
     merged = " Buses that only a switch or a stub sets apart count once."
-    is_merged = len(_distinct(network, candidates, ())) < len(candidates)
+    is_merged = len(_distinct(network, candidates, (), ())) < len(candidates)
     return f"Sites: the {len(buses):,}{' three-phase' * settings.three_phase_sites} buses {which}.{merged * is_merged}"
 
 
@@ -55,13 +85,15 @@ def _default_buses(case: Case) -> list[str]:
     return buses_at(case.network, [level for kv in levels_kv for level in match_level(case.network, kv)])
 
 
-def _distinct(network: Network, buses: list[str], strained: Collection[str]) -> list[str]:
-    """Of each group that is all but one bus, the one nearest to the source."""
+def _distinct(network: Network, buses: list[str], strained: Collection[str], special: Collection[str]) -> list[str]:
+    """Of each group that is all but one bus, the one nearest to the source. A `special` bus is in no group."""
     descent, names = network.supply.descent, network.grid.buses
     km_from_site, repeated = dict.fromkeys(buses, 0.0), set()
     for index in descent.order.tolist():
         bus, above, element = names[index], names[descent.parent[index]], descent.via[index]
         if element is None or bus not in km_from_site or above not in km_from_site or element.name in strained:
+            continue
+        if bus in special or above in special:
             continue
         km = km_from_site[above] + _stub_km(element)
         if km <= _STUB_KM and len(network.bus_phases[bus]) == len(network.bus_phases[above]):

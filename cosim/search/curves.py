@@ -3,7 +3,7 @@
 import numpy as np
 
 from cosim.scenario.timeline import Timeline
-from cosim.search.problem import BatterySpec
+from cosim.search.spec import BatterySpec
 from cosim_adapters.arrays import Floats
 
 _TINY = 1e-12

@@ -10,7 +10,8 @@ import numpy as np
 
 from cosim.scenario.batteries import Plan
 from cosim.search.curves import Curves
-from cosim.search.problem import BatterySpec, Finalist, Problem
+from cosim.search.problem import Finalist, Problem
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -83,6 +84,8 @@ class Encoding:
             kw = np.clip(kw, np.maximum(spec.kw[0], spec.kwh[0] / hours), np.minimum(spec.kw[1], spec.kwh[1] / hours))
             kwh = kw * hours
         kw, kwh = np.clip(kw, *spec.kw) * built, np.clip(kwh, *spec.kwh) * built
+        if spec.units or spec.caps:
+            kw, kwh = spec.nearest_built(kw, kwh, np.array([port.bus for port in problem.ports])[sites])
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
         plans = Plans(
             problem.ports, (cells,) * self._slots, sites, kw, kwh, kw.copy(), p_kw, np.zeros_like(p_kw), start_kwh

@@ -12,7 +12,8 @@ from pymoo.util.ref_dirs import get_reference_directions
 from cosim.assessment.aims import Aims
 from cosim.scenario.batteries import Plan
 from cosim.search.encoding import Encoding
-from cosim.search.problem import BatterySpec, Problem, Progress
+from cosim.search.problem import Problem, Progress
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 

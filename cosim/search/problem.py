@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -18,10 +18,11 @@ from cosim.assessment.terms import BlackBoxTerm
 from cosim.flow.batch import BatchEngine, ControlMode, Reference
 from cosim.runs.journal import digest
 from cosim.scenario.case import Case
+from cosim.search.shadow_prices import ShadowPrices
+from cosim.search.spec import BatterySpec
 from cosim.search.workers import Task, Workers
-from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.network import Port
 from cosim_adapters.results import Detail, Engine
 
@@ -84,49 +85,23 @@ def sites_of(plan: Plans) -> tuple[int, ...]:
     return tuple(sorted(plan.sites[0].tolist()))
 
 
-def ranked(finalists: Sequence[Finalist], distinct: bool = False) -> list[Finalist]:
+class _Scored(Protocol):
+    @property
+    def score(self) -> Score: ...
+
+    @property
+    def plan(self) -> Plans: ...
+
+
+Scored = TypeVar("Scored", bound=_Scored)
+
+
+def ranked(finalists: Sequence[Scored], distinct: bool = False) -> list[Scored]:
     """Best first. With `distinct`, only the best at each set of sites."""
-    best: dict[object, Finalist] = {}
+    best: dict[object, Scored] = {}
     for index, finalist in enumerate(sorted(finalists, key=lambda finalist: finalist.score.rank)):
         best.setdefault(sites_of(finalist.plan) if distinct else index, finalist)
     return list(best.values())
-
-
-@dataclass(frozen=True)
-class BatterySpec:
-    """The bounds on one battery's size, and what else is open about it."""
-
-    cells: Cells
-    kw: tuple[float, float]
-    kwh: tuple[float, float]
-    soc_start: float | None = None
-    """At the start of each period. None leaves it to the search."""
-    soc_end: float | None = None
-    """None for the same as at the start."""
-    hours: tuple[float, ...] = ()
-    """The durations on offer, if not all are."""
-    uniform: bool = False
-    """Whether it has the size of the other batteries."""
-    snapshot: bool = False
-    """Whether it injects its rating throughout, and never recharges."""
-    reactive: bool = False
-    """Whether its reactive power is to be found too."""
-    kva: tuple[float, float] | None = None
-    """None for an inverter whose kVA are the kW."""
-    fades: bool = False
-    """Whether its window shrinks with the capacity of each planned year."""
-
-    @property
-    def most_kva(self) -> float:
-        return (self.kva or self.kw)[1]
-
-    def fixed(self, kw: float, kwh: float) -> "BatterySpec":
-        return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False)
-
-    def at_least(self, share: float) -> "BatterySpec":
-        """The specification with sizes of at least this share of the largest."""
-        kw, kwh = ((max(low, share * high), high) for low, high in (self.kw, self.kwh))
-        return replace(self, kw=(min(kw[0], self.most_kva), kw[1]), kwh=kwh)
 
 
 @dataclass(eq=False)
@@ -140,8 +115,6 @@ class Problem:
     """The candidate sites."""
     installed: Plans
     """Batteries that are there in any case, with their dispatch held."""
-    power_caps_kw: Floats | None = None
-    """By step, on each battery."""
     workers: Workers = field(default_factory=Workers)
     threads: int = 1
     """That may share the engine's windows."""
@@ -164,12 +137,10 @@ class Problem:
     def _key(self) -> str:
         """What can differ between the problems of one run."""
         bounds = self.limits.bounds
-        return digest(
-            self.case.scenario.costs, self.case.timeline.years, bounds, self.power_caps_kw, self._live_engine is None
-        )
+        return digest(self.case.scenario.costs, self.case.timeline.years, bounds, self.live_engine is None)
 
     @property
-    def _live_engine(self) -> BatchEngine | None:
+    def live_engine(self) -> BatchEngine | None:
         live = isinstance(self.engine, BatchEngine) and self.engine.mode is ControlMode.LIVE
         return self.engine if live else None  # type: ignore[return-value]
 
@@ -184,7 +155,7 @@ class Problem:
 
         See `BatchEngine.smooth` for `band_edges`. With no live controls and no changes, it is this problem itself.
         """
-        if (live := self._live_engine) is None and not changes:
+        if (live := self.live_engine) is None and not changes:
             yield self
             return
         engine = live.smooth(self._reference(live), band_edges) if live else self.engine.window(np.arange(self.steps))
@@ -192,16 +163,7 @@ class Problem:
         if not self.objective.detail & Detail.TAPS and not np.any(band_edges):
             smooth.without_batteries = self.without_batteries
         yield smooth
-        self._count(None, smooth.evaluations, engine.power_flows)
-
-    @contextmanager
-    def held(self, plan: Plans) -> Iterator["Problem"]:
-        """The problem with its live controls held where `plan` takes them. Its work counts as this one's."""
-        live = self._live_engine
-        assert live is not None
-        held = replace(self, engine=live.held_at(live.reference(plan.beside(self.installed).injections)), evaluations=0)
-        yield held
-        self._count(None, held.evaluations, held.engine.power_flows)
+        self.count(None, smooth.evaluations, engine.power_flows)
 
     def each(self, task: Task, items: Sequence[Any]) -> Iterator[Any]:
         """Run a task on many items. `task(self, item)` for each item: from the journal, on a worker or here.
@@ -214,9 +176,10 @@ class Problem:
         )
         run = partial(_counted_apart if threads > 1 else _counted, task)
         for counted in self.workers.map(run, self, items, (self._key, task.__name__), threads):
-            yield self._count(*counted)
+            yield self.count(*counted)
 
-    def _count(self, result: Any, evaluations: int, power_flows: int) -> Any:
+    def count(self, result: Any, evaluations: int, power_flows: int) -> Any:
+        """Count work that was done elsewhere as this problem's, and pass its result on."""
         self.evaluations += evaluations
         self.engine.power_flows += power_flows
         return result
@@ -225,10 +188,10 @@ class Problem:
         """The same feeder and limits, under other cost terms."""
         return replace(self, case=replace(self.case, scenario=self.case.scenario.model_copy(update={"costs": costs})))
 
-    def at(self, steps: Ints, annual_hours: Floats) -> "Problem":
-        """Some of the steps, each standing for these hours of a year. Each leads straight to the next."""
+    def at(self, steps: Ints, annual_hours: Floats, periods: tuple[slice, ...]) -> "Problem":
+        """Some of the steps, each standing for these hours of a year, in these stretches."""
         case = self.case.at(steps, {name: values[steps] for name, values in self.case.series.items()})
-        case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours))
+        case = replace(case, timeline=replace(case.timeline, annual_hours=annual_hours, periods=periods))
         limits = self.limits.at(steps)
         engine, installed, reserve = self.engine.window(steps), self.installed.at(steps), self.reserve
         return Problem(
@@ -268,15 +231,23 @@ class Problem:
         for first in range(0, len(plans), chunk):
             yield self.outcome(plans if chunk >= len(plans) else plans.take(slice(first, first + chunk)), more, gauged)
 
+    def gauges(self, plans: Plans, steps: Ints) -> Complexes:
+        """[candidate, step, gauge] at some steps, of plans that include the installed batteries."""
+        engine = self.engine.window(steps)
+        phasors = engine.solve(plans.at(steps).injections, Detail.GAUGES).get("gauges")
+        self.engine.power_flows += engine.power_flows
+        return np.asarray(phasors, np.complex128)
+
     def evaluate(self, plans: Plans) -> Evaluated:
         """Each candidate's violation and cost, and its constraints for a metaheuristic."""
         compute = partial(_counted, Problem._evaluate, self, plans)
-        return Evaluated(*self._count(*self.workers.remember(lambda: (self._key, plans.arrays()), compute)))
+        return Evaluated(*self.count(*self.workers.remember(lambda: (self._key, plans.arrays()), compute)))
 
     def _evaluate(self, plans: Plans) -> list[Floats]:
-        return [np.concatenate(parts) for parts in zip(*map(self._assess, self.outcomes(plans)), strict=True)]
+        return [np.concatenate(parts) for parts in zip(*map(self.assess, self.outcomes(plans)), strict=True)]
 
-    def _assess(self, outcome: Outcome) -> Evaluated:
+    def assess(self, outcome: Outcome) -> Evaluated:
+        """The scores of an outcome's candidates."""
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), 1e30)
             violation, constraints = self.limits.judge(outcome.flow)
@@ -287,7 +258,7 @@ class Problem:
 
     def score(self, outcome: Outcome) -> Score:
         """The score of an outcome's first candidate."""
-        return self._assess(outcome).score(0)
+        return self.assess(outcome).score(0)
 
     def score_run(self, outcome: Outcome, violation: float) -> Score:
         """The score of a replay, from its `violation` of the feeder's limits."""
@@ -300,7 +271,7 @@ class Problem:
 
     def strain(self, plan: Plans) -> Strain:
         """What one plan does to each element."""
-        injections, live = plan.beside(self.installed).injections, self._live_engine
+        injections, live = plan.beside(self.installed).injections, self.live_engine
         if live is None:
             return strain_in(self.engine, self.case, injections)
         reference = live.reference(injections) if plan.cells or plan.curtailed_kw is not None else self._reference(live)
@@ -313,7 +284,7 @@ class Problem:
     @cached_property
     def without_batteries(self) -> Outcome:
         """The feeder with only its installed batteries. It counts as no work, since each worker finds it anew."""
-        plans, live = self.idle().beside(self.installed), self._live_engine
+        plans, live = self.idle().beside(self.installed), self.live_engine
         engine = live.held_at(self._reference(live)) if live else self.engine.window(np.arange(self.steps))
         return Outcome(self.case, plans, engine.solve(plans.injections, self.detail, self.limits.gauging))
 
@@ -346,6 +317,14 @@ class Found:
     """No plan that keeps the limits costs less, under the sampled model. It is infinite if none keeps them."""
     site_sets_tried: int | None = None
     """For which the default planner optimised sizes and schedules."""
+    no_bound_reason: str | None = None
+    method: tuple[str, ...] = ()
+    """Where the problem's size changed the method."""
+    warnings: tuple[str, ...] = ()
+    priced_plan: Plans | None = None
+    """The default planner's best plan with smooth taps, if it has batteries."""
+    prices: ShadowPrices | None = None
+    """At that plan."""
 
     def data(self) -> list[Any]:
         """As plain data for the journal. `of` reads it back."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.reach import curtailable
 from cosim.assessment.limits.rules import Limits
-from cosim.planning.regulated import best_at
+from cosim.planning.planner import best_at
 from cosim.scenario.case import Case
 from cosim.search.problem import Problem
 from cosim.search.screening import screening_engine

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.outcome import Outcome
-from cosim.planning.regulated import tighten
+from cosim.planning.regulators import with_margins
 from cosim.runs.search import RunnerUp
 from cosim.search.problem import Finalist, Found, Progress
 from cosim.storage.plans import Plans
@@ -19,7 +19,6 @@ _log = logging.getLogger(__name__)
 _REPLAYED = 3
 _MOST_COMPARED = 9
 """The winner, the other replays, and the five runners-up that are shown."""
-_MOST_RETRIES = 4
 _SAME_COST = 5e-3
 """Of the saving: a further finalist is replayed only if it promises to gain more than this."""
 
@@ -50,7 +49,7 @@ class FinalistReplays:
                 break
         if misjudged:
             stage, specs = "Verifying with tighter limits", [study.spec] * len(misjudged[0].plan.cells)
-            tighten(problem, specs, *misjudged, lambda plan: self._replay(plan.built(), stage), _MOST_RETRIES)
+            with_margins(problem, specs, *misjudged, lambda plan: self._replay(plan.built(), stage))
         return min([study.baseline.without_change(study.case), *self._replays], key=lambda run: study.score(run).rank)
 
     def _replay(self, plan: Plans, stage: str) -> Outcome | None:

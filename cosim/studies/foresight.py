@@ -7,7 +7,7 @@ from cosim.assessment.cash_flow import appraise, cash_flow, upgrade_year
 from cosim.assessment.limits.checks import NEGLIGIBLE
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.outcome import Outcome
-from cosim.planning.regulated import best_at
+from cosim.planning.planner import best_at
 from cosim.planning.without_foresight import repeats_daily, schedule_as_measured
 from cosim.runs.economics import Economics, WithoutForesight
 from cosim.scenario.controllers import Schedule

@@ -10,10 +10,11 @@ from cosim.agents.recording import Recording
 from cosim.assessment.limits.checks import checks_of
 from cosim.assessment.limits.rules import Limit, Limits
 from cosim.assessment.outcome import Outcome
-from cosim.planning.regulated import best_at
+from cosim.planning.planner import best_at
 from cosim.runs.feeder import HostingResult
-from cosim.search.problem import BatterySpec, Problem, Progress
+from cosim.search.problem import Problem, Progress
 from cosim.search.screening import screening_engine
+from cosim.search.spec import BatterySpec
 from cosim_adapters.arrays import Floats
 from cosim_adapters.network import Port
 from cosim_adapters.results import Detail, Injections

@@ -25,6 +25,7 @@ from cosim.studies.foresight import without_foresight
 from cosim.studies.hosting import hosting_capacity
 from cosim.studies.optimality import prove
 from cosim.studies.replay import replay
+from cosim.studies.site_table import site_table, worth_of_sites
 from cosim.studies.strategy import check_algorithm, run_search
 from cosim.studies.study import Study
 from cosim.studies.summary import summarise
@@ -116,6 +117,7 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
         sites_tried=found.sites_tried,
         all_sites_tried=found.sites_tried == len(problem.ports) and each_site_sized,
         site_sets_tried=found.site_sets_tried,
+        method=list(found.method),
         approximations=problem.objective.approximations() if algorithm == "lp" and not controlled else [],
     )
     _log.info(
@@ -168,8 +170,14 @@ def _conclude(
         economics.without_foresight = without_foresight(
             study, business.recording, business.baseline, economics, business.upgrade_due, progress
         )
-        economics.break_even_per_kwh = break_even_per_kwh(study, result, best.found)
-    result.warnings += study.warnings
+        progress("Pricing each site", 0.0)
+        worth = worth_of_sites(study, result, best.found)
+        economics.break_even_per_kwh = break_even_per_kwh(study, result, worth)
+        if study.case.scenario.plan.allocation is None:
+            run.tables["sites"] = site_table(study, result, worth)
+        if worth and not worth.is_sampled:
+            result.search.method.append("Each site's worth is from the feeder's linear response.")
+    result.warnings += [*study.warnings, *best.found.warnings]
     result.verdict = verdict(study, result, best.found, best.winner) if explain else []
     if best.found.history:
         run.tables["convergence"] = convergence(best.found.history)

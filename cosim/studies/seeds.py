@@ -1,9 +1,10 @@
 """The default planner's answers that a Pareto front starts from."""
 
 from cosim.assessment.aims import Aims
-from cosim.planning.regulated import best_anywhere, best_at
+from cosim.planning.planner import best_anywhere, best_at
 from cosim.scenario.batteries import Plan
-from cosim.search.problem import BatterySpec, Problem, Progress, silent
+from cosim.search.problem import Problem, Progress, silent
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 
 # An aim is priced at these multiples of what makes it as large as the cheapest plan's saving.

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from cosim.planning.refinement import refine
-from cosim.planning.regulated import best_anywhere, best_at
+from cosim.planning.planner import best_anywhere, best_at
+from cosim.planning.sizing import refine
 from cosim.scenario.batteries import Plan
 from cosim.search.algorithms import make_algorithm
 from cosim.search.encoding import Encoding
 from cosim.search.metaheuristic import search
-from cosim.search.problem import BatterySpec, Finalist, Found, Problem, Progress, ranked, silent
+from cosim.search.problem import Finalist, Found, Problem, Progress, ranked, silent
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 from cosim_adapters.errors import InputError
 
@@ -90,7 +91,8 @@ class _Stage:
 def best_schedule(problem: Problem, specs: Sequence[BatterySpec], start: Plans) -> Finalist | None:
     """The best schedule for a metaheuristic's sites and sizes, with smooth taps. It is then scored with live ones."""
     with problem.smoothed() as smooth:
-        return refine(smooth, specs, start, rounds=3).best
+        found = refine(smooth, specs, start, rounds=3).best
+    return found.finalist if found else None
 
 
 def _search_at(problem: Problem, item: tuple[BatterySpec, Plan, int, int, int]) -> list[Any]:

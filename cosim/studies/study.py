@@ -1,7 +1,7 @@
 """Set a planning problem up: run the baseline, settle what `[plan]` leaves open, and pick the engine."""
 
 from dataclasses import replace
-from math import ceil, floor, log10
+from math import ceil, floor, inf, isqrt, log10
 
 import numpy as np
 
@@ -13,14 +13,16 @@ from cosim.assessment.limits.strain import Strain
 from cosim.assessment.reliability import reliability_of
 from cosim.assessment.reserve import Reserve
 from cosim.flow.batch import default_workers
+from cosim.planning.effort import MOST_WORK
 from cosim.scenario.batteries import Battery, Plan, Technology
 from cosim.scenario.case import Case
 from cosim.scenario.controllers import AnyController, Schedule
 from cosim.scenario.schema import TypicalDays
-from cosim.scenario.sites import candidate_ports, describe_sites
+from cosim.scenario.sites import candidate_ports, describe_sites, site_settings
 from cosim.scenario.typical_days import cluster_days
 from cosim.scenario.years import Project
-from cosim.search.problem import BatterySpec, Problem, Progress, Score, silent
+from cosim.search.problem import Problem, Progress, Score, silent
+from cosim.search.spec import BatterySpec, Cap
 from cosim.search.workers import SharedOpenDSS, Workers
 from cosim.storage.battery import Cells
 from cosim.storage.plans import Plans
@@ -205,6 +207,8 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
             f"{case.label}: this search takes at most {most:,} steps, and the run has {steps:,}. "
             "Take longer steps, or a few [typical_days]."
         )
+    if settings.algorithm == "lp" or settings.allocation:
+        _check_work(case, steps)
     slots = len(candidate_ports(case)) if settings.siting == "every_bus" else settings.batteries
     if many_plans and settings.population * slots * steps > MAX_POPULATION_VALUES:
         raise InputError(
@@ -212,6 +216,20 @@ def _within_reach(case: Case, many_plans: bool) -> Case:
             "Lower plan.population."
         )
     return case
+
+
+def _check_work(case: Case, steps: int) -> None:
+    """Refuse a programme that would take hours or gigabytes."""
+    settings = case.scenario.plan
+    batteries = len(settings.allocation or ()) or min(settings.batteries, len(candidate_ports(case)))
+    per_battery = 2 if settings.reactive or settings.kva else 1
+    if batteries > (most := isqrt(MOST_WORK // steps) // per_battery):
+        key = "allocation" if settings.allocation else "batteries"
+        raise InputError(
+            f"{case.label}: plan.{key}: over {steps:,} steps, the default planner takes at most {most} batteries"
+            f"{' with reactive power' if per_battery > 1 else ''}, and this is {batteries}. Its limit is "
+            f"{MOST_WORK:,} for steps × batteries². Take fewer batteries, longer steps, or a few [typical_days]."
+        )
 
 
 def _strained(case: Case, strain: Strain) -> set[str]:
@@ -239,8 +257,21 @@ def _spec(case: Case) -> BatterySpec:
     start = cells.soc_max if snapshot and settings.soc_initial is None else settings.soc_initial
     uniform, reactive = settings.sizing == "uniform", settings.reactive or bool(settings.kva)
     spec = BatterySpec(
-        cells, kw, kwh, start, None, hours, uniform, snapshot, reactive, settings.kva, bool(case.timeline.years)
+        cells,
+        kw,
+        kwh,
+        soc_start=start,
+        hours=hours,
+        uniform=uniform,
+        snapshot=snapshot,
+        reactive=reactive,
+        kva=settings.kva,
+        fades=bool(case.timeline.years),
     )
+    if settings.allocation is None:
+        sites = site_settings(case.scenario, case.network).items()
+        caps = [Cap(bus, site.max_kw or inf, site.max_kwh or inf) for bus, site in sites if site.max_kw or site.max_kwh]
+        spec = replace(spec, caps=tuple(caps)).of_products(tuple(settings.product))
     if snapshot and (case.scenario.typical_days or len(case.timeline) > 1):
         raise InputError(f'{case.label}: plan.dispatch = "snapshot" is for one step. Set steps = 1 in [time].')
     if not snapshot and len(case.timeline) == 1 and not (case.scenario.reliability or settings.kva or settings.backup):
@@ -255,8 +286,10 @@ def _complete(case: Case, ports: tuple[Port, ...], peak_kw: float) -> Case:
     settings, notes = case.scenario.plan, []
     half = max(peak_kw / 2, 1.0)
     digit = 10.0 ** (floor(log10(half)) - 1)
-    kw = settings.kw or (0.0, round(ceil(half / digit) * digit, 6))
-    kwh = settings.kwh or (0.0, max(settings.hours or [6]) * kw[1])
+    least_kwh = settings.kwh[0] if settings.kwh else 0.0
+    smallest_kw = [unit.kw * max(ceil(least_kwh / unit.kwh), 1) for unit in settings.product]
+    kw = settings.kw or (0.0, max([round(ceil(half / digit) * digit, 6), *smallest_kw]))
+    kwh = settings.kwh or (0.0, max(settings.hours or [6, *(unit.kwh / unit.kw for unit in settings.product)]) * kw[1])
     assumed = [
         f"{key} = [{low:g}, {high:g}]" for key, (low, high) in (("kw", kw), ("kwh", kwh)) if not getattr(settings, key)
     ]

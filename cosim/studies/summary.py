@@ -8,6 +8,7 @@ from cosim.assessment.layout import layout_of
 from cosim.assessment.limits.findings import Findings
 from cosim.assessment.limits.words import limit_warnings
 from cosim.assessment.metrics import cycles_per_year, metrics, ratios
+from cosim.assessment.objective import Objective
 from cosim.runs.batteries import BatteryResult
 from cosim.runs.data import RunData
 from cosim.runs.feeder import OutageResult, Verification
@@ -93,6 +94,7 @@ def _describe(recording: Recording, k: int, battery: Battery) -> BatteryResult:
     case, soc = recording.case, recording.batteries["soc"][k]
     cycles = float(cycles_per_year(recording.outcome)[0, k])
     lives = [cost.cycle_life for cost in case.scenario.costs.values() if isinstance(cost, Replacement)]
+    product, units = Objective(case).quotes.product_of(battery.kw, battery.kwh) or (None, None)
     return BatteryResult(
         name=str(battery.name),
         bus=recording.ports[k].bus,
@@ -100,6 +102,8 @@ def _describe(recording: Recording, k: int, battery: Battery) -> BatteryResult:
         kw=battery.kw,
         kwh=battery.kwh,
         kva=battery.kva or battery.kw,
+        product=product.label if product else None,
+        units=units,
         soc_initial=battery.soc_initial,
         soc_final=soc[-1],
         controller=[

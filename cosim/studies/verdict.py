@@ -8,13 +8,14 @@ from cosim.agents.recording import Recording
 from cosim.assessment.limits.checks import FIGURES, LOADING, NEGLIGIBLE
 from cosim.assessment.limits.rules import Limits, allowed_excess, binding
 from cosim.assessment.limits.words import describe_breach, name_some, reading
-from cosim.planning.refinement import refine
-from cosim.planning.regulated import best_at
-from cosim.planning.siting import affordable_sites
+from cosim.planning.effort import affordable_runs
+from cosim.planning.planner import best_at
+from cosim.planning.sizing import refine
 from cosim.runs.feeder import Violation
 from cosim.runs.money import amount
 from cosim.runs.results import StudyResult
-from cosim.search.problem import BatterySpec, Found
+from cosim.search.problem import Found
+from cosim.search.spec import BatterySpec
 from cosim.studies.study import Study
 from cosim_adapters.arrays import Floats, Ints
 
@@ -209,7 +210,7 @@ def _why_no_battery(study: Study, found: Found) -> str:
     sites = [int(site) for finalist in found.finalists for site in finalist.plan.sites[0]][:2]
     count = int(np.clip(_PROBE_STEPS // problem.steps, 1, 8))
     sites += range(len(problem.ports) - 1, -1, -len(problem.ports) // count)
-    sites = list(dict.fromkeys(sites))[: max(affordable_sites(problem, 8), 1)]
+    sites = list(dict.fromkeys(sites))[: max(affordable_runs(problem) // 8, 1)]
     probes = [best_at(problem, specs, problem.idle(specs, [site]), 2) for site in sites]
     best = min(filter(None, probes), key=lambda probe: probe.score.rank, default=None)
     if best is None:

@@ -8,7 +8,7 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.objective import Objective
-from cosim.planning.regulated import best_anywhere, best_at
+from cosim.planning.planner import best_anywhere, best_at
 from cosim.runs.batteries import Size
 from cosim.runs.economics import ObjectiveResult
 from cosim.runs.search import TypicalDaysResult

@@ -10,7 +10,7 @@ from pymoo.problems.functional import FunctionalProblem
 
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.rules import UNSOLVED
-from cosim.planning.regulated import best_anywhere
+from cosim.planning.planner import best_anywhere
 from cosim.scenario.batteries import Plan, tuned
 from cosim.scenario.controllers import AnyController
 from cosim.search.algorithms import make_algorithm
@@ -116,6 +116,7 @@ class ControlledSearch:
     def _try(self, sites: Sequence[int], genes: Floats) -> Score:
         study, spec, settings = self._study, self._study.spec, self._settings
         plan = study.problem.idle([spec] * len(sites), sites)
+        buses = [plan.ports[site].bus for site in sites]
         sizes, tuning = np.split(genes, [self._size_genes(len(sites))])
         sizes = sizes.reshape(-1, 1 if spec.uniform else len(sites))
         if settings.allocation:
@@ -128,7 +129,12 @@ class ControlledSearch:
                 hours = np.array(spec.hours)[pick(second, len(spec.hours))]
                 plan.kw[0] = np.clip(plan.kw[0], spec.kwh[0] / hours, spec.kwh[1] / hours)
                 plan.kwh[0] = plan.kw[0] * hours
-        plan.kva[0] = np.maximum(np.interp(sizes[-1], (0, 1), spec.kva), plan.kw[0]) if spec.kva else plan.kw[0]
+            if spec.units or spec.caps:
+                plan.kw[0], plan.kwh[0] = spec.nearest_built(plan.kw[0], plan.kwh[0], np.array(buses))
+        plan.kva[0] = plan.kw[0]
+        if spec.kva:
+            kva = np.minimum(np.interp(sizes[-1], (0, 1), spec.kva), [spec.at(bus).most_kva for bus in buses])
+            plan.kva[0] = np.maximum(kva, plan.kw[0])
         values = {
             key: float(np.interp(gene, (0, 1), span))
             for (key, span), gene in zip(settings.tune.items(), tuning, strict=True)

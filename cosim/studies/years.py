@@ -14,11 +14,12 @@ from cosim.assessment.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reserve import Reserve
 from cosim.flow.batch import BatchEngine, default_workers
-from cosim.planning.regulated import best_at
+from cosim.planning.planner import best_at
 from cosim.runs.economics import Deferral
 from cosim.scenario.case import Case
 from cosim.scenario.years import Project, over_years
-from cosim.search.problem import BatterySpec, Finalist, Problem, Progress, Score, ranked, silent
+from cosim.search.problem import Finalist, Problem, Progress, Score, ranked, silent
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 from cosim.studies.strategy import run_search
 from cosim.studies.study import MAX_PLANNED_STEPS, Study
@@ -145,12 +146,14 @@ class _Years:
         return _Choice(found.score._replace(cost=cost), upgrade_year, problem, found.plan, assumed)
 
     def _solve(self, problem: Problem, sites: list[int]) -> Finalist:
+        """At these sites if they keep the limits. A longer deferral may need more of them, or others."""
+        found = []
         if sites and self._settings.allocation is None:
             specs = [self._spec] * len(sites)
             found = [best for best in [best_at(problem, specs, problem.idle(specs, sites))] if best]
-        else:
+        if not found or found[0].score.violation:
             settings = self._settings.model_copy(update={"algorithm": "lp", "first_step_kw": None})
-            found = run_search(problem, self._spec, settings, 0, silent).finalists[:1]
+            found += run_search(problem, self._spec, settings, 0, silent).finalists[:1]
         nothing = [] if self._settings.allocation else [Finalist(problem.idle_score, problem.idle())]
         best = ranked([*nothing, *found])[0]
         return best._replace(plan=best.plan.built())

@@ -155,7 +155,7 @@ def test_exempt_elements_have_no_limit():
 def test_a_level_has_limits_and_a_nominal_voltage_of_its_own():
     feeder = (TOWN + SHOP).replace("[10 0.4]", "[10 0.433]").replace("kv=0.4 ", "kv=0.433 ")
     level = "level = [{ kv = 0.433, nominal_kv = 0.4, voltage_limits_pu = [0.94, 1.1], loading_limit_pct = 200 }]"
-    run = cosim.simulate(study(feeder, level))
+    run = cosim.simulate(study(feeder, level), out="run")
     assert run["metrics"]["v_max_pu"] == pytest.approx(433 / 400 * (1 - 0.001), abs=2e-4)
     assert (run["feasible"], elements(run)) == (True, {})
     assert cosim.simulate(run.folder / "scenario.toml", out="again")["metrics"] == run["metrics"]

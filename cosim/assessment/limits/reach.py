@@ -11,9 +11,8 @@ from cosim.assessment.limits.checks import LOADING, Checks
 from cosim.assessment.limits.strain import Strain
 from cosim.scenario.case import Case
 from cosim_adapters.arrays import Bools, Floats, Ints
-from cosim_adapters.grid import GROUND
 from cosim_adapters.network import Network, Port
-from cosim_adapters.sensitivity import Sensitivity
+from cosim_adapters.sensitivity import Sensitivity, gauge_weights
 
 _UNDER_LOAD = 1.4
 """The response is that around no load. At 0.85 pu it is 1 / 0.85² times as large."""
@@ -91,12 +90,8 @@ def _relief_per_kva(strain: Strain, chosen: Ints, kind: Means) -> Floats:
     gauges[is_current] = [_voltage_gauge(network, ammeter.element.nodes) for ammeter in ammeters]
     relief = sensitivity.largest(_voltage_rows(network, gauges), kind.reactive)
     if ammeters:
-        rows = sparse.lil_array((len(ammeters), network.grid.size + 1), dtype=np.complex128)
-        for row, ammeter in enumerate(ammeters):
-            percent = ammeter.element.yprim[list(ammeter.conductors)].sum(axis=0) * 100 / ammeter.amps
-            rows[row, ammeter.element.nodes] = percent
         loading_pct = np.array([strain.value(check) for check in chosen[is_current].tolist()])
-        carried_pct = sensitivity.largest(sparse.csr_array(rows)[:, :GROUND], any_angle=True)
+        carried_pct = sensitivity.largest(gauge_weights(network, checks.gauge[chosen[is_current]]), any_angle=True)
         relief[is_current] = carried_pct + loading_pct * relief[is_current]
     return relief / checks.scale[chosen]
 
@@ -111,10 +106,5 @@ def _voltage_gauge(network: Network, nodes: Ints) -> int:
 
 def _voltage_rows(network: Network, gauges: Ints) -> Any:
     """[gauge, node]: the real part of this times a change in the nodes' volts is the change in its pu."""
-    supply = network.supply
-    phasors = supply.phasors_pu(network.grid.no_load_volts)[gauges]
-    along = np.exp(-1j * np.angle(phasors)) / supply.nominal_volts[gauges]
-    rows, references = np.arange(len(gauges)), supply.references[gauges]
-    unearthed = references != GROUND
-    entries = np.append(rows, rows[unearthed]), np.append(supply.nodes[gauges], references[unearthed])
-    return sparse.csr_array((np.append(along, -along[unearthed]), entries), (len(gauges), network.grid.size))
+    phasors = network.supply.phasors_pu(network.grid.no_load_volts)[gauges]
+    return sparse.diags_array(np.exp(-1j * np.angle(phasors))) @ gauge_weights(network, gauges)

@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from cosim.assessment.terms import OutageTerm
-from cosim.planning.battery import BatteryVariables
-from cosim.planning.programme import Affine, Programme
-from cosim.search.problem import BatterySpec, Problem
+from cosim.planning.model.battery import BatteryVariables
+from cosim.planning.model.response import Axes
+from cosim.planning.qp.expressions import Affine
+from cosim.planning.qp.programme import Programme
+from cosim.search.problem import Problem
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats
 
 _NEARLY = 1 - 1e-5
 """The method needs room within each constraint."""
@@ -35,10 +37,11 @@ def add_reserve(
 
 
 def add_backup(
-    programme: Programme, problem: Problem, centre: Plans, batteries: Sequence[BatteryVariables], reach_kw: Floats
+    programme: Programme, problem: Problem, centre: Plans, batteries: Sequence[BatteryVariables], axes: Axes
 ) -> float:
     """Credit the energy that the batteries would supply. Returns the most that this can be worth."""
     steps, together, stake = np.arange(problem.steps), centre.beside(problem.installed), 0.0
+    reach_kw = axes.reach
     for weight, term in problem.objective.of_form(OutageTerm):
         gives: dict[tuple[int, float], Affine] = {}
         for island in term.model.islands(together):
@@ -48,14 +51,15 @@ def add_backup(
                     supply += np.minimum(together.deliverable_kwh[0, k], island.hours * together.kw[0, k])
                     continue
                 if (k, island.hours) not in gives:
-                    give = gives[k, island.hours] = programme.variables(steps, island.hours * reach_kw[k])
+                    span = -island.hours * reach_kw[k], island.hours * axes.most[k]
+                    give = gives[k, island.hours] = programme.variables(steps, span, island.hours * reach_kw[k])
                     programme.at_most(give, island.hours * batteries[k].kw)
                     programme.at_most(give, centre.cells[k].discharge_efficiency * batteries[k].start_kwh)
                     programme.at_most(-island.hours * reach_kw[k], give)
                 supply += gives[k, island.hours]
             worth = weight * island.per_year * (term.per_kwh + term.model.damage(island.hours) / island.hours)
             most = island.hours * float(reach_kw.sum())
-            served = programme.variables(steps, most)
+            served = programme.variables(steps, (-most, island.load_kwh), most)
             programme.at_most(served, island.load_kwh)
             programme.at_most(served, supply)
             programme.at_most(-most, served)

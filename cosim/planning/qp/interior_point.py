@@ -4,7 +4,10 @@
 
 With the variables in the order of their steps, the normal matrix R'R + G'DG is a narrow band, plus one long row
 for each rating and billing peak. Cholesky's method fills nothing outside that envelope (Jennings 1966), so an
-iteration takes time in proportion to the steps.
+iteration takes time in proportion to the steps. With slacks s, multipliers z, the dual residual r_d and the primal
+residual r_p, each Newton step changes the products s z by c, and solves
+
+    (R'R + G' (z / s) G) dx = −r_d − G' (c + z r_p) / s,    ds = −r_p − G dx,    dz = (c − z ds) / s
 
 All the compiled code is in this one file, because Numba renews its cache only when this file changes.
 """
@@ -14,33 +17,41 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.compiled import compiled
+from cosim.planning.qp.standard import Answer, Rows, Standard, Status
 from cosim_adapters.arrays import Floats, Ints
 
 _MOST_ITERATIONS = 250
-_PATIENCE = 40
+_PATIENCE, _PATIENCE_AT_THE_END = 40, 3
+"""Iterations without progress. Close to the optimum, only rounding holds it up."""
+_NEARLY = 1000.0
+"""An error of this many tolerances is accepted where rounding allows no better."""
+_ROUNDING = 1e-9
+"""Of a row's scale."""
 _ONE = np.uint64(1)
 
 
-class Rows(NamedTuple):
-    """Affine functions of the variables: a sparse matrix by rows, with rising columns, plus a constant."""
-
-    starts: Any
-    columns: Any
-    values: Floats
-    constants: Floats
-
-
-class Iterate(NamedTuple):
-    """A point of the iteration, with its multipliers."""
+class _Iterate(NamedTuple):
+    """The best point of the iteration."""
 
     x: Floats
     multipliers: Floats
     objective: float
     bound: float
-    """No feasible point within the variables' scales has a lower objective."""
-    infeasibility: float
-    """By how much a row may be broken, as a share of its scale."""
-    iterations: int
+    """The highest of any iteration. It is infinite if the rows conflict."""
+    error: float
+    """In the conditions for an optimum, in tolerances."""
+
+
+def solve_by_interior_point(programme: Standard, tolerance: float, cutoff: float) -> Answer:
+    """Iterate until the objective is within `tolerance` of the optimum, or the bound is above `cutoff`."""
+    best = _minimise(programme, tolerance, cutoff, _MOST_ITERATIONS)
+    if best.bound == np.inf:
+        status = Status.INFEASIBLE
+    elif best.bound > cutoff:
+        status = Status.CANNOT_BEAT_CUTOFF
+    else:
+        status = Status.OPTIMAL if best.error <= _NEARLY else Status.STALLED
+    return Answer(status, best.x, best.multipliers, best.objective, best.bound)
 
 
 @compiled
@@ -223,38 +234,42 @@ def _advance(limits: Rows, factor: _Envelope, at: _Point, dual: Floats, primal: 
     for row in range(count):
         products[row] = -slack[row] * multiplier[row]
         mean -= products[row] / count
-    along, across = _newton(limits, factor, at, dual, primal, products, change)
-    along, across = min(along, 1.0), min(across, 1.0)
+    primal_step, dual_step = _newton(limits, factor, at, dual, primal, products, change)
+    primal_step, dual_step = min(primal_step, 1.0), min(dual_step, 1.0)
     for row in range(count):
-        predicted += (slack[row] + along * change.slack[row]) * (multiplier[row] + across * change.multiplier[row])
+        predicted += (slack[row] + primal_step * change.slack[row]) * (
+            multiplier[row] + dual_step * change.multiplier[row]
+        )
     target = mean * min(predicted / count / mean, 1.0) ** 3
     # The predictor's second-order error is a poor guide where it could go only a little of its way.
-    reached = min(along, across)
-    for trust in (1.0, along * across):
+    reached = min(primal_step, dual_step)
+    for trust in (1.0, primal_step * dual_step):
         for row in range(count):
             error = change.slack[row] * change.multiplier[row]
             products[row] = target - slack[row] * multiplier[row] - trust * error
-        along, across = _newton(limits, factor, at, dual, primal, products, trial)
-        if min(along, across) > 0.1 * reached:
+        primal_step, dual_step = _newton(limits, factor, at, dual, primal, products, trial)
+        if min(primal_step, dual_step) > 0.1 * reached:
             break
     change, trial = trial, change
     for _ in range(2):
-        if min(along, across) > 0.7:
+        if min(primal_step, dual_step) > 0.7:
             break
-        further, wider = min(1.5 * along + 0.2, 1.0), min(1.5 * across + 0.2, 1.0)
+        primal_aim, dual_aim = min(1.5 * primal_step + 0.2, 1.0), min(1.5 * dual_step + 0.2, 1.0)
         for row in range(count):
-            product = (slack[row] + further * change.slack[row]) * (multiplier[row] + wider * change.multiplier[row])
+            product = (slack[row] + primal_aim * change.slack[row]) * (
+                multiplier[row] + dual_aim * change.multiplier[row]
+            )
             products[row] += max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
-        further, wider = _newton(limits, factor, at, dual, primal, products, trial)
-        if min(further, 1.0) + min(wider, 1.0) < 1.01 * (min(along, 1.0) + min(across, 1.0)):
+        primal_aim, dual_aim = _newton(limits, factor, at, dual, primal, products, trial)
+        if min(primal_aim, 1.0) + min(dual_aim, 1.0) < 1.01 * (min(primal_step, 1.0) + min(dual_step, 1.0)):
             break
-        change, trial, along, across = trial, change, further, wider
-    along, across = min(0.95 * along, 1.0), min(0.95 * across, 1.0)
+        change, trial, primal_step, dual_step = trial, change, primal_aim, dual_aim
+    primal_step, dual_step = min(0.95 * primal_step, 1.0), min(0.95 * dual_step, 1.0)
     for column in range(len(x)):
-        x[column] += along * change.x[column]
+        x[column] += primal_step * change.x[column]
     for row in range(count):
-        slack[row] += along * change.slack[row]
-        multiplier[row] += across * change.multiplier[row]
+        slack[row] += primal_step * change.slack[row]
+        multiplier[row] += dual_step * change.multiplier[row]
 
 
 @compiled
@@ -276,20 +291,17 @@ def _start(cost: Floats, limits: Rows, guess: Floats, scale: Floats, stake: floa
 
 
 @compiled
-def minimise(
-    cost: Floats,
-    squares: Rows,
-    limits: Rows,
-    guess: Floats,
-    scale: Floats,
-    stake: float,
-    tolerance: float,
-    cutoff: float,
-) -> Iterate:
-    """Iterate until the objective is within `tolerance` of the bound, or the bound is above `cutoff`.
+def _least_over_range(programme: Standard, x: Floats, slope: Floats) -> float:
+    """The least of slope·(y − x), for any y in the variables' range."""
+    least = 0.0
+    for column in range(len(x)):
+        least += slope[column] * ((programme.low[column] if slope[column] > 0 else programme.high[column]) - x[column])
+    return least
 
-    `scale` is how far each variable may lie from `guess`, and `stake` about how far the objective can vary.
-    """
+
+@compiled
+def _minimise(programme: Standard, tolerance: float, cutoff: float, most_iterations: int) -> _Iterate:
+    cost, squares, limits, _, _, guess, scale, stake = programme
     size, count = len(cost), len(limits.constants)
     matrix = _envelope(size, limits, squares)
     residuals, ones = np.empty(len(squares.constants)), np.ones(len(squares.constants))
@@ -297,42 +309,53 @@ def minimise(
     curvature = matrix.values.copy()
     at, row_scale = _start(cost, limits, guess, scale, stake)
     work = (_point(size, count), _point(size, count), np.empty(count))
-    dual, primal, weights = np.empty(size), np.empty(count), np.empty(count)
-    best = Iterate(at.x.copy(), at.multiplier.copy(), np.inf, -np.inf, np.inf, 0)
-    bound, least_error = -np.inf, np.inf
-    for iteration in range(_MOST_ITERATIONS):
-        objective = 0.0
+    dual, pull, primal, weights = np.empty(size), np.empty(size), np.empty(count), np.empty(count)
+    best = _Iterate(at.x.copy(), at.multiplier.copy(), np.inf, -np.inf, np.inf)
+    bound, best_iteration = -np.inf, 0
+    for iteration in range(most_iterations):
+        objective = worth = 0.0
         _multiply(squares, at.x, residuals)
         for row in range(len(residuals)):
             residuals[row] += squares.constants[row]
             objective += residuals[row] ** 2 / 2
         for column in range(size):
-            dual[column] = cost[column]
+            dual[column], pull[column] = cost[column], 0.0
             objective += cost[column] * at.x[column]
+            worth += abs(cost[column] * at.x[column])
         _add_transposed(squares, residuals, dual)
-        _add_transposed(limits, at.multiplier, dual)
+        _add_transposed(limits, at.multiplier, pull)
         _multiply(limits, at.x, primal)
-        lagrangian, infeasibility, unpaid = objective, 0.0, 0.0
+        priced_rows = priced_scales = infeasibility = error = 0.0
         for row in range(count):
             value = primal[row] + limits.constants[row]
-            lagrangian += at.multiplier[row] * value
+            priced_rows += at.multiplier[row] * value
+            priced_scales += at.multiplier[row] * row_scale[row]
             if value > 0:
-                infeasibility, unpaid = max(infeasibility, value / row_scale[row]), unpaid + at.multiplier[row] * value
+                infeasibility = max(infeasibility, value / row_scale[row])
+            else:
+                error -= at.multiplier[row] * value
             primal[row], weights[row] = value + at.slack[row], at.multiplier[row] / at.slack[row]
-        # The Lagrangian is convex, so its tangent bounds it from below, and it bounds the optimum.
         for column in range(size):
-            lagrangian -= abs(dual[column]) * (scale[column] + abs(at.x[column] - guess[column]))
-        bound = max(bound, lagrangian)
-        error = max(objective + unpaid - bound, 1e7 * tolerance * infeasibility)
-        if error < least_error or bound > cutoff:
-            best = Iterate(at.x.copy(), at.multiplier.copy(), objective, bound, infeasibility, iteration)
-            least_error = error
-        patience = _PATIENCE if least_error > 100 * tolerance else 3  # close to the end, only rounding holds it up
-        if not error > tolerance or bound > cutoff or iteration > best.iterations + patience:
+            dual[column] += pull[column]
+            error += abs(dual[column]) * (scale[column] + abs(at.x[column] - guess[column]))
+        # Farkas: a sum of the rows that is above 0 all over the range proves that they conflict.
+        if (
+            infeasibility > _ROUNDING
+            and priced_rows + _least_over_range(programme, at.x, pull) > _ROUNDING * priced_scales
+        ):
+            return _Iterate(best.x, best.multipliers, np.inf, np.inf, np.inf)
+        # The Lagrangian is convex, so its tangent bounds it from below, and it bounds the optimum.
+        bound = max(bound, objective + priced_rows + _least_over_range(programme, at.x, dual))
+        # An optimum that lies far beyond the scale has larger rounding errors too.
+        error = max(error / (tolerance * max(worth / stake, 1.0)), infeasibility / (10 * _ROUNDING))
+        if error < best.error or bound > cutoff:
+            best, best_iteration = _Iterate(at.x.copy(), at.multiplier.copy(), objective, bound, error), iteration
+        patience = _PATIENCE if best.error > _NEARLY / 10 else _PATIENCE_AT_THE_END
+        if not error > 1 or bound > cutoff or iteration > best_iteration + patience:
             break
         for entry in range(len(curvature)):
             matrix.values[entry] = curvature[entry]
         _add_products(matrix, limits, weights)
         _factorise(matrix)
         _advance(limits, matrix, at, dual, primal, work)
-    return Iterate(best.x, best.multipliers, best.objective, bound, best.infeasibility, iteration)
+    return _Iterate(best.x, best.multipliers, best.objective, bound, best.error)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
-from cosim.planning import custom_terms
-from cosim.planning.curtailment import CurtailmentGroups
-from cosim.search.problem import BatterySpec, Problem
+from cosim.planning.model import custom_terms
+from cosim.planning.model.curtailment import CurtailmentGroups
+from cosim.search.problem import Problem
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -24,7 +25,8 @@ _MOST_RETREATS = 4
 class Axes:
     """The powers that are open at each step."""
 
-    def __init__(self, problem: Problem, specs: Sequence[BatterySpec]) -> None:
+    def __init__(self, problem: Problem, specs: Sequence[BatterySpec], known_kw: float = 0.0) -> None:
+        """`known_kw` is a power that a good plan is known to have."""
         self._reactive = [k for k, spec in enumerate(specs) if spec.reactive]
         self.batteries = len(specs)
         self.curtailment = CurtailmentGroups(problem.case, problem.curtails)
@@ -35,12 +37,20 @@ class Axes:
         """The largest power along each axis."""
         least = [spec.kw[0] for spec in specs] + [(specs[k].kva or specs[k].kw)[0] for k in self._reactive]
         least += self.most[len(least) :].tolist()
-        feeder_kw = max(np.abs(problem.without_batteries.flow.import_kw).max(), problem.case.network.load_kw, 1.0)
+        feeder_kw = max(
+            np.abs(problem.without_batteries.flow.import_kw).max(), problem.case.network.load_kw, known_kw, 1.0
+        )
         self.reach = np.minimum(self.most, np.maximum(least, feeder_kw))
         """The largest that is likely, since a scenario's bounds may be far beyond its feeder."""
 
     def __len__(self) -> int:
         return len(self.most)
+
+    @property
+    def joint_directions(self) -> list[Floats]:
+        """All batteries' active power together, and all their power."""
+        counts = {count for count in (self.batteries, self.of_batteries) if count > 1}
+        return [(np.arange(len(self)) < count).astype(float) for count in sorted(counts)]
 
     def reach_of(self, battery: int) -> tuple[float, float]:
         """A battery's largest likely power, in kW and in kVA."""
@@ -91,18 +101,21 @@ class Response:
         return replace(self, trusted=np.minimum(self.trusted, radius))
 
 
-def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacing: float) -> Response:
+def sample(
+    problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacing: float, curved: bool = True
+) -> Response:
     """Fit parabolas to power flows at `spacing` times the axes' reach around the centre, whose `outcome` is known.
 
-    A step whose power flows fail is sampled more closely, and trusted only that far.
+    A step whose power flows fail is sampled more closely, and trusted only that far. Unless they are `curved`,
+    only the slopes are sampled.
     """
-    powers, smooth_cost = axes.powers(centre), _smooth_cost(problem, outcome)
-    spec, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
-    directions = np.vstack([spec, -spec, spec[first] + spec[second]])
+    powers, cost_of = axes.powers(centre), smooth_cost(problem, outcome)
+    up, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
+    directions = np.vstack([up, -up, up[first] + up[second]]) if curved else up
 
     def figures(part: Outcome) -> Floats:
         taps = () if part.flow.centred_taps is None else part.flow.centred_taps.transpose(2, 0, 1)
-        return np.stack([smooth_cost(part), part.flow.import_kw, *taps])
+        return np.stack([cost_of(part), part.flow.import_kw, *taps])
 
     at_centre = figures(outcome)[:, 0]
     lengths = np.tile(spacing * axes.reach, (problem.steps, 1))
@@ -125,7 +138,8 @@ def sample(problem: Problem, axes: Axes, centre: Plans, outcome: Outcome, spacin
     return Response(centre, outcome, axes, powers, cost, imported, [tap.slope for tap in taps], trusted)
 
 
-def _smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:
+def smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:
+    """The feeder's cost by [candidate, step], without its demand charges and the kink between import and export."""
     by_step, premium = problem.objective.by_step(centre.flow), problem.objective.export_premium
 
     def cost(outcome: Outcome) -> Floats:
@@ -138,6 +152,8 @@ def _smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Float
 def _fit(value: Floats, changes: Floats, lengths: Floats) -> Parabola:
     """Finite differences, from [direction, step] changes: up each axis, down each, and up each pair."""
     count = lengths.shape[1]
+    if len(changes) == count:
+        return Parabola(value, changes.T / lengths, np.zeros((len(value), count, count)))
     up, down, pairs = changes[:count].T, changes[count : 2 * count].T, changes[2 * count :].T
     first, second = np.triu_indices(count, 1)
     curvature = np.zeros((len(value), count, count))

@@ -7,7 +7,7 @@ step's cost. Dynamic programming finds it on a grid. Only its modes are kept, an
 import numpy as np
 
 from cosim.compiled import compiled
-from cosim.planning.formulation import Model, Modes
+from cosim.planning.model.formulation import Model, Modes
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Bools, Floats
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import BlackBoxTerm
-from cosim.planning.programme import Affine, Programme
+from cosim.planning.qp.expressions import Affine
+from cosim.planning.qp.programme import Programme
 from cosim.search.problem import Problem
 from cosim_adapters.arrays import Floats
 

@@ -13,9 +13,10 @@ import numpy as np
 
 from cosim.assessment.limits.checks import NEGLIGIBLE
 from cosim.assessment.limits.rules import Limits
-from cosim.planning.response import Axes, Response
-from cosim.planning.row_choice import CURRENT, IMPORT, VOLTAGE, Bounded, Linearised, choose_rows, excess_of
+from cosim.planning.model.response import Axes, Response
+from cosim.planning.model.row_choice import CURRENT, IMPORT, VOLTAGE, Bounded, Linearised, choose_rows, excess_of
 from cosim.search.problem import Problem
+from cosim.search.shadow_prices import ShadowPrices
 from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail
@@ -78,7 +79,7 @@ class RowFinder:
         self._due = np.full(problem.steps, thorough)
         self._probes = thorough and bool(problem.case.network.controls.regulators)
         self._bounded = bounded_gauges(problem.limits, problem.case.network) if problem.limits else None
-        directions = np.vstack([np.eye(len(axes)), *_joint_directions(axes)]) * axes.most
+        directions = np.vstack([np.eye(len(axes)), *axes.joint_directions]) * axes.most
         self._rays = np.vstack([directions, -directions])
 
     def around(self, response: Response) -> Rows:
@@ -149,13 +150,6 @@ class RowFinder:
         )
 
 
-def _joint_directions(axes: Axes) -> list[Floats]:
-    """All batteries' active power together, and all their power."""
-    places = np.arange(len(axes))
-    counts = {count for count in (axes.batteries, axes.of_batteries) if count > 1}
-    return [(places < count).astype(float) for count in sorted(counts)]
-
-
 def bounded_gauges(limits: Limits, network: Network) -> Bounded:
     """All that the limits bound, in one table."""
     periods, parts = int(limits.periods.max()) + 1, []
@@ -181,6 +175,26 @@ def bounded_gauges(limits: Limits, network: Network) -> Bounded:
             )
         )
     return Bounded._make(np.ascontiguousarray(np.concatenate(column, axis=-1)) for column in zip(*parts, strict=True))
+
+
+def prices_of_rows(problem: Problem, rows: Rows, multipliers: Floats) -> ShadowPrices:
+    """The rows' multipliers, as prices on the readings that they bound."""
+    prices, limits = ShadowPrices.none(problem.steps), problem.limits
+    if not len(rows):
+        return prices
+    bounded = bounded_gauges(limits, problem.case.network)
+    gauges, is_import = bounded.gauge[rows.entries], bounded.kind[rows.entries] == IMPORT
+    per_reading = multipliers * bounded.per_unit[rows.entries]
+    shifts = np.array([np.broadcast_to(limit.bound, problem.steps) for limit in limits])
+    bounds = bounded.bounds[limits.periods[rows.steps], rows.entries] + shifts[rows.limits, rows.steps]
+    for number, by_step in enumerate((prices.import_kw, prices.import_kvar)):
+        np.add.at(by_step, rows.steps, per_reading * (is_import & (gauges == number)))
+    return prices._replace(
+        steps=rows.steps[~is_import],
+        gauges=gauges[~is_import],
+        per_reading=per_reading[~is_import],
+        constant=-float(per_reading @ bounds),
+    )
 
 
 def _still_telling(old: Rows, excess_now: Floats, new: Rows, powers: Floats) -> Rows:

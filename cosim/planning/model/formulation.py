@@ -1,7 +1,7 @@
 """The programme that picks kW, kWh and schedules together, over a sampled response. See docs/models.md."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,14 +9,19 @@ import numpy as np
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.terms import BatteryTerm
-from cosim.planning.backup import add_backup, add_reserve
-from cosim.planning.battery import BatteryVariables, add_battery, add_ratings, likely_kwh
-from cosim.planning.custom_terms import add_size_cost
-from cosim.planning.programme import Affine, Programme, Solution, weighted_sum
-from cosim.planning.response import Response
-from cosim.planning.rows import Rows
-from cosim.planning.switching import add_switching
-from cosim.search.problem import BatterySpec, Problem
+from cosim.planning.model.backup import add_backup, add_reserve
+from cosim.planning.model.battery import BatteryVariables, Ratings, add_battery, add_ratings, likely_kwh
+from cosim.planning.model.custom_terms import add_size_cost
+from cosim.planning.model.pools import Pool, add_number_built
+from cosim.planning.model.response import Response
+from cosim.planning.model.rows import Rows, prices_of_rows
+from cosim.planning.model.switching import add_switching
+from cosim.planning.qp.expressions import Affine, weighted_sum
+from cosim.planning.qp.mixed_integer import Branching
+from cosim.planning.qp.programme import Programme, Solution
+from cosim.search.problem import Problem
+from cosim.search.shadow_prices import ShadowPrices
+from cosim.search.spec import BatterySpec
 from cosim_adapters.arrays import Bools, Floats, Ints
 
 _TOKEN = 1e-6
@@ -30,6 +35,14 @@ class Modes(NamedTuple):
     """[battery, step]: −1 to charge, 1 to discharge, and 0 to leave it open."""
     exporting: Bools | None = None
     """By step, which price counts where export earns more than import costs. None leaves it open."""
+
+
+class Choice(NamedTuple):
+    """The programme is to choose among sites. It has a battery for each pool."""
+
+    pools: Sequence[Pool]
+    batteries: int
+    branching: Branching
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,10 +59,19 @@ class Model:
     """Of the samples, as a share of each axis's reach."""
     peak_prices: Floats
     """By step, what a kW of import added to the demand charges in the last programme."""
+    choice: Choice | None = None
+    """Without one, every battery is built."""
 
     @property
     def idle_cost(self) -> float:
         return self.problem.idle_score.cost
+
+    @property
+    def per_battery(self) -> Floats:
+        """The annual cost of each battery's site."""
+        buses = (self.response.centre.ports[site].bus for site in self.response.centre.sites[0])
+        objective = self.problem.objective
+        return np.array([objective.per_battery(spec.cells, bus) for spec, bus in zip(self.specs, buses, strict=True)])
 
     @property
     def premium(self) -> Floats:
@@ -88,8 +110,18 @@ class Formulation:
         """About how far the objective can vary."""
         self._model, self._modes, self._steps = model, modes, np.arange(model.problem.steps)
         self._peak_rows: list[tuple[Ints, slice]] = []
+        self._export_rows: tuple[Ints, slice] = self._steps[:0], slice(0)
+        self._limit_rows: list[tuple[Rows, slice]] = []
         self._tokens: list[Affine] = []
+        self.overstated = 0.0
+        """The most by which the programme can overstate a cost, because it takes what is concave as straight."""
+        self.ratings = self._add_ratings()
         self.batteries = self._add_batteries()
+        self.built = [Affine.of(1.0)] * len(self.batteries)
+        if choice := model.choice:
+            self.built = add_number_built(
+                self.programme, len(self._steps), choice.pools, self.ratings, choice.batteries
+            )
         self._powers = [battery.p_kw for battery in self.batteries]
         self._powers += [
             battery.q_kvar for battery, spec in zip(self.batteries, model.specs, strict=True) if spec.reactive
@@ -101,36 +133,36 @@ class Formulation:
         self._add_trust_region()
         add_reserve(self.programme, model.problem, model.specs, self.batteries)
 
-    def _add_batteries(self) -> list[BatteryVariables]:
-        model, batteries = self._model, []
-        timeline = model.problem.case.timeline
+    def _add_ratings(self) -> list[Ratings]:
+        model, ratings = self._model, list[Ratings]()
         for k, spec in enumerate(model.specs):
+            if k and spec.uniform:
+                ratings.append(ratings[0])
+                continue
             reach = model.response.axes.reach_of(k)
-            if not k or not spec.uniform:
-                ratings = add_ratings(self.programme, spec, len(timeline), *reach)
-            batteries.append(add_battery(self.programme, timeline, spec, ratings, reach, self._modes.directions[k]))
-        return batteries
+            ratings.append(add_ratings(self.programme, spec, len(self._steps), reach, whole=model.choice is not None))
+        return ratings
+
+    def _add_batteries(self) -> list[BatteryVariables]:
+        axes, timeline = self._model.response.axes, self._model.problem.case.timeline
+        return [
+            add_battery(self.programme, timeline, spec, self.ratings[k], axes.reach_of(k), self._modes.directions[k])
+            for k, spec in enumerate(self._model.specs)
+        ]
 
     def _add_curtailment(self, available_kw: Floats) -> Affine:
-        shining = available_kw > 1e-6 * available_kw.max()
-        curtailed = self.programme.variables(self._steps, available_kw.max() or 1.0, available_kw / 4) * shining
+        shining, scale = available_kw > 1e-6 * available_kw.max(), available_kw.max() or 1.0
+        curtailed = self.programme.variables(self._steps, (0.0, available_kw), scale, available_kw / 4) * shining
         self.programme.at_most(0, curtailed)
         self.programme.at_most(curtailed, available_kw)
         return curtailed
 
     def _add_trust_region(self) -> None:
-        response, caps = self._model.response, self._model.problem.power_caps_kw
+        response = self._model.response
         for axis, power in enumerate(self._powers):
             if len(steps := np.flatnonzero(np.isfinite(radius := response.trusted[:, axis]))):
                 self.programme.at_most((response.powers[:, axis] - radius)[steps], power[steps])
                 self.programme.at_most(power[steps], (response.powers[:, axis] + radius)[steps])
-            if (
-                caps is not None
-                and axis < response.axes.of_batteries
-                and len(steps := np.flatnonzero(np.isfinite(caps)))
-            ):
-                self.programme.at_most(-caps[steps], power[steps])
-                self.programme.at_most(power[steps], caps[steps])
 
     def add_limits(self, rows: Rows, allowed: Affine | Floats | float = 0.0) -> None:
         """Each row holds, but for the excess that it is `allowed`."""
@@ -138,7 +170,7 @@ class Formulation:
         # A step that already keeps the limit need not reach the margin, which it may be unable to.
         now = rows.at(self._model.response.powers)
         margin = np.minimum(self._model.margins[rows.limits], np.where(now <= TOLERANCE, -now, np.inf))
-        self.programme.at_most(excess, allowed, margin)
+        self._limit_rows.append((rows, self.programme.at_most(excess, allowed, margin)))
 
     def powers(self, solution: Solution) -> Floats:
         """[step, axis] of a solution."""
@@ -154,7 +186,7 @@ class Formulation:
         self._add_battery_costs()
         self.stake += add_switching(self.programme, model.problem, model.response, self._changes)
         self.stake += add_backup(
-            self.programme, model.problem, model.response.centre, self.batteries, model.response.axes.reach
+            self.programme, model.problem, model.response.centre, self.batteries, model.response.axes
         )
         self.stake = self.stake or 1.0
         self._add_tokens()
@@ -168,11 +200,15 @@ class Formulation:
         curvature = response.cost.curvature + price[:, None, None] * response.imported.curvature
         reach = response.axes.reach
         self.stake += float((np.abs(response.cost.slope) @ reach).sum() + (np.abs(curvature) @ reach @ reach).sum() / 2)
+        if model.choice:  # HiGHS takes no squares beside whole numbers
+            return
         if len(changes) == 1:
             values, vectors = curvature[:, 0], np.ones(curvature.shape)
         else:
             values, vectors = np.linalg.eigh(curvature)
         roots = vectors * np.sqrt(np.maximum(values, 0))[:, None]  # what is concave is taken as straight
+        furthest = (np.abs(vectors) * (response.axes.most + np.abs(response.powers))[:, :, None]).sum(axis=1)
+        self.overstated = float((np.maximum(-values, 0) * furthest**2).sum() / 2)
         for direction in range(len(changes)):
             self.programme.pay_squares(weighted_sum(roots[:, :, direction], changes))
 
@@ -186,9 +222,10 @@ class Formulation:
         either, concave = np.abs(idle) < model.swing_kw, model.concave_steps
         self.programme.pay(-premium * (~either & (idle < 0)), self._import_kw)
         if len(steps := np.flatnonzero(either & (premium > 0))):
-            export = self.programme.variables(steps, reach, np.maximum(-idle[steps], 0) + reach / 4)
+            span = 0.0, (model.swing_kw - idle)[steps]
+            export = self.programme.variables(steps, span, reach, np.maximum(-idle[steps], 0) + reach / 4)
             self.programme.at_most(0, export)
-            self.programme.at_most(-self._import_kw[steps], export)
+            self._export_rows = steps, self.programme.at_most(-self._import_kw[steps], export)
             self.programme.pay(premium[steps], export)
         if self._modes.exporting is not None:
             self.programme.pay(-premium * (concave & self._modes.exporting), self._import_kw)
@@ -210,6 +247,7 @@ class Formulation:
         if (charge.per_kw < 0).any():  # a reward for a high peak is not convex, and is left to the true cost
             return
         ratcheted = (charge.ratchet > 0).sum(axis=1) > 1
+        span = 0.0, max(float((idle + swing).max()), float(charge.reached_kw.max()))
         peaks: dict[int, Affine] = {}
         for period in np.flatnonzero(charge.per_kw @ charge.ratchet).tolist():
             steps, reached = charge.steps[period], charge.reached_kw[period]
@@ -217,13 +255,17 @@ class Formulation:
             steps = steps[(idle + swing)[steps] > floor]
             peaks[period] = Affine.of(floor)
             if len(steps):
-                peaks[period] = programme.variables(steps[-1] + 0.5, reach, max(idle[steps].max(), reached) + reach / 4)
+                peaks[period] = programme.variables(
+                    steps[-1] + 0.5, span, reach, max(idle[steps].max(), reached) + reach / 4
+                )
                 programme.at_most(reached, peaks[period])
                 self._peak_rows.append((steps, programme.at_most(self._import_kw[steps], peaks[period])))
         for period in np.flatnonzero(charge.per_kw).tolist():
             billed = peaks[period]
             if ratcheted[period]:
-                billed = programme.variables(len(idle), reach, max(idle.max(), charge.reached_kw.max()) + reach / 2)
+                billed = programme.variables(
+                    len(idle), span, reach, max(idle.max(), charge.reached_kw.max()) + reach / 2
+                )
                 for other in np.flatnonzero(charge.ratchet[period]).tolist():
                     programme.at_most(charge.ratchet[period, other] * peaks[other], billed)
             programme.pay(charge.per_kw[period], billed)
@@ -235,7 +277,9 @@ class Formulation:
             programme.pay(weight, term.annual(problem.without_batteries))
         for k, (spec, battery) in enumerate(zip(model.specs, self.batteries, strict=True)):
             prices, (reach, reach_kva) = problem.objective.prices(spec.cells), model.response.axes.reach_of(k)
-            programme.pay(prices.per_battery, 1.0)
+            programme.pay(model.per_battery[k], self.built[k])
+            for units, count in zip(spec.units, self.ratings[k].units, strict=True):
+                programme.pay(problem.objective.quotes.per_unit[units.product], count)
             sizes = [("kw", prices.per_kw, reach), ("kwh", prices.per_kwh, likely_kwh(spec, reach))]
             if problem.case.scenario.plan.kva:
                 sizes = [("kw", 0.0, reach), sizes[1], ("kva", prices.per_kw, reach_kva)]
@@ -272,3 +316,25 @@ class Formulation:
         for steps, rows in self._peak_rows:
             prices[steps] += solution.multipliers[rows]
         return prices
+
+    def shadow_prices(self, solution: Solution) -> ShadowPrices:
+        """The multipliers of the peaks, the export and the limits."""
+        model, reach = self._model, self._model.response.axes.reach
+        peak_prices, export_prices = self.peak_prices(solution), model.premium * (solution(self._import_kw) < 0)
+        export_prices[self._export_rows[0]] = solution.multipliers[self._export_rows[1]]
+        rows = Rows.joined([rows for rows, _ in self._limit_rows])
+        multipliers = np.concatenate([solution.multipliers[place] for _, place in self._limit_rows])
+        pressure = multipliers * (np.abs(rows.slope) @ reach)
+        binding = pressure > _TOKEN * self.stake
+        prices = prices_of_rows(model.problem, rows.only(binding), multipliers[binding])
+        by_limits = np.bincount(rows.steps[binding], pressure[binding], len(self._steps))
+        return prices._replace(
+            import_kw=prices.import_kw + peak_prices - export_prices, pressure=by_limits + peak_prices * reach.sum()
+        )
+
+    def solve(self, stake: float, tolerance: float, cutoff: float = np.inf, reference: float = 0.0) -> Solution:
+        """See `Programme.solve`. A choice of sites stops within a share of its distance from `reference`."""
+        if choice := self._model.choice:
+            return self.programme.solve_whole(stake, choice.branching._replace(reference=reference))
+        solution = self.programme.solve(stake, tolerance, cutoff)
+        return replace(solution, bound=solution.bound - self.overstated)

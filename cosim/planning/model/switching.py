@@ -3,8 +3,9 @@
 import numpy as np
 
 from cosim.assessment.terms import SwitchingTerm, least_moves
-from cosim.planning.programme import Affine, Programme, weighted_sum
-from cosim.planning.response import Response
+from cosim.planning.model.response import Response
+from cosim.planning.qp.expressions import Affine, weighted_sum
+from cosim.planning.qp.programme import Programme
 from cosim.search.problem import Problem
 
 _NOTICEABLE_STEPS = 0.05
@@ -23,7 +24,9 @@ def add_switching(programme: Programme, problem: Problem, response: Response, ch
                 continue
             centre, scale = flow.centred_taps[0, :, index], swing + term.slack[index]
             centred = weighted_sum(slope, changes) + centre
-            tap, moved = programme.variables(steps, scale, centre), programme.variables(steps[1:], scale, scale)
+            furthest = 2 * float((np.abs(slope) @ response.axes.most).max()) + term.slack[index]
+            tap = programme.variables(steps, (centre - furthest, centre + furthest), scale, centre)
+            moved = programme.variables(steps[1:], (0.0, np.abs(np.diff(centre)) + 2 * furthest), scale, scale)
             for sign in (1.0, -1.0):
                 programme.at_most(sign * (tap - centred), term.slack[index])
                 programme.at_most(sign * (tap[1:] - tap[:-1]), moved)

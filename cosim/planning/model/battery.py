@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cosim.planning.programme import Affine, Programme, Solution, where
+from cosim.planning.qp.expressions import Affine, where
+from cosim.planning.qp.programme import Programme, Solution
 from cosim.scenario.timeline import Timeline
-from cosim.search.problem import BatterySpec
+from cosim.search.spec import BatterySpec
 from cosim.storage.plans import NO_CELLS
 from cosim_adapters.arrays import Floats, Ints
 
@@ -23,6 +24,8 @@ class Ratings(NamedTuple):
     kw: Affine
     kwh: Affine
     kva: Affine
+    units: list[Affine]
+    """Of each product."""
 
 
 class BatteryVariables(NamedTuple):
@@ -45,34 +48,45 @@ def likely_kwh(spec: BatterySpec, reach_kw: float) -> float:
     return max(min(spec.kwh[1], 24 * reach_kw), spec.kwh[0])
 
 
-def add_ratings(programme: Programme, spec: BatterySpec, steps: int, reach_kw: float, reach_kva: float) -> Ratings:
-    """Add a battery's ratings, within their bounds."""
+def add_ratings(
+    programme: Programme, spec: BatterySpec, steps: int, reach: tuple[float, float], whole: bool = False
+) -> Ratings:
+    """Add a battery's ratings, within their bounds. Its units may be fractions, unless they are to be `whole`."""
+    reach_kw, reach_kva = reach
+    # Bounds that leave one size would leave the solver no room.
+    room_kw = 1e-6 * reach_kw
 
-    def between(low: float, high: float, scale: float) -> Affine:
+    def between(low: float, high: float, scale: float, whole: bool = False) -> Affine:
         if high - low <= 1e-9 * high:
             return Affine.of(high)
-        rating = programme.variables(steps, scale, (low + min(high, low + scale)) / 2)
+        rating = programme.variables(steps, (low, high), scale, (low + min(high, low + scale)) / 2, whole)
         programme.at_most(low, rating)
         programme.at_most(rating, high)
         return rating
 
-    def with_inverter(kw: Affine, kwh: Affine) -> Ratings:
-        if spec.kva is None:
-            return Ratings(kw, kwh, kw)
-        programme.at_most(kw, kva := between(*spec.kva, reach_kva))
-        return Ratings(kw, kwh, kva)
-
-    if len(set(spec.hours)) == 1:
+    units = [between(least, most, max(reach_kw / product.kw, 1.0), whole) for product, least, most in spec.units]
+    if units:
+        kw = kwh = Affine.of(0.0)
+        for (product, _, _), count in zip(spec.units, units, strict=True):
+            kw, kwh = kw + product.kw * count, kwh + product.kwh * count
+        for rating, (low, high) in ((kw, spec.kw), (kwh, spec.kwh)):
+            programme.at_most(low, rating + room_kw)
+            programme.at_most(rating, high + room_kw)
+    elif len(set(spec.hours)) == 1:
         hours = spec.hours[0]
         kw = between(max(spec.kw[0], spec.kwh[0] / hours), min(spec.kw[1], spec.kwh[1] / hours), reach_kw)
-        programme.at_most(spec.kw[0], kw + 1e-6 * reach_kw)
-        programme.at_most(spec.kwh[0], hours * (kw + 1e-6 * reach_kw))
-        return with_inverter(kw, hours * kw)
-    kw, kwh = between(*spec.kw, reach_kw), between(*spec.kwh, likely_kwh(spec, reach_kw))
-    if spec.hours:  # a duration between those on offer is settled later
-        programme.at_most(min(spec.hours) * kw, kwh)
-        programme.at_most(kwh, max(spec.hours) * kw)
-    return with_inverter(kw, kwh)
+        kwh = hours * kw
+        programme.at_most(spec.kw[0], kw + room_kw)
+        programme.at_most(spec.kwh[0], hours * (kw + room_kw))
+    else:
+        kw, kwh = between(*spec.kw, reach_kw), between(*spec.kwh, likely_kwh(spec, reach_kw))
+        if spec.hours:  # a duration between those on offer is settled later
+            programme.at_most(min(spec.hours) * kw, kwh)
+            programme.at_most(kwh, max(spec.hours) * kw)
+    if spec.kva is None:
+        return Ratings(kw, kwh, kw, units)
+    programme.at_most(kw, kva := between(*spec.kva, reach_kva))
+    return Ratings(kw, kwh, kva, units)
 
 
 def add_battery(
@@ -87,9 +101,13 @@ def add_battery(
 
     It may only charge where `directions` is −1, and only discharge where it is 1. At 0 it may do both at once.
     """
-    cells, (kw, kwh, kva), (reach_kw, reach_kva), steps = spec.cells, ratings, reach, np.arange(len(timeline))
+    cells, steps = spec.cells, np.arange(len(timeline))
+    kw, kwh, kva, _ = ratings
+    reach_kw, reach_kva = reach
     leak = (1 - cells.retention) * cells.soc_min * kwh if cells.retention < 1 else Affine.of(0.0)
     nothing = Affine.of(np.zeros(len(steps)))
+    if spec.units and not any(units.most for units in spec.units):
+        return BatteryVariables(kw, kwh, kva, *[nothing] * 6)
     if spec.snapshot:
         start = ((spec.soc_start or 0.0) - cells.soc_min) * kwh
         end = cells.retention * start - leak - cells.drawn_per_kw * kw
@@ -97,7 +115,7 @@ def add_battery(
     else:
         start, end = _stored_energy(programme, timeline, spec, kwh, likely_kwh(spec, reach_kw))
         spent = cells.retention * start - leak - end
-        free_charge = programme.variables(steps, reach_kw, reach_kw / 8) * (directions == 0)
+        free_charge = programme.variables(steps, (0.0, spec.kw[1]), reach_kw, reach_kw / 8) * (directions == 0)
         charging = directions < 0
         charge = where(charging, spent * (-1 / cells.stored_per_kw), free_charge)
         discharge = where(charging, nothing, (spent + cells.stored_per_kw * free_charge) * (1 / cells.drawn_per_kw))
@@ -111,31 +129,39 @@ def add_battery(
     programme.at_most(0.0 if spec.soc_end is None else _lowest_reachable(spec, len(steps)), end)
     reactive = nothing
     if spec.reactive:
-        reactive = _add_reactive_power(programme, steps, charge + discharge, kva, reach_kva)
+        reactive = _add_reactive_power(programme, steps, charge + discharge, kva, (reach_kva, spec.most_kva))
     return BatteryVariables(kw, kwh, kva, charge, discharge, power, reactive, start, end)
 
 
 def _stored_energy(
     programme: Programme, timeline: Timeline, spec: BatterySpec, kwh: Affine, scale: float
 ) -> tuple[Affine, Affine]:
-    """The stored energy.
-
-    At the start and at the end of each step. All periods start alike, so typical days can follow in any order.
-    """
+    """The stored energy at the start and at the end of each step."""
     steps, soc_min = np.arange(len(timeline)), spec.cells.soc_min
     guess = spec.cells.window * (spec.kwh[0] + scale) / 4
-    first = (
-        programme.variables(len(steps), scale, guess) if spec.soc_start is None else (spec.soc_start - soc_min) * kwh
-    )
+    span = 0.0 if spec.soc_end is None else -soc_min * spec.kwh[1], (1 - soc_min) * spec.kwh[1]
+    if spec.soc_start is not None:
+        first = (spec.soc_start - soc_min) * kwh
+    elif spec.own_starts:
+        stops = np.array([period.stop for period in timeline.periods])
+        first = programme.variables(stops - 0.5, span, scale, guess)[np.searchsorted(stops, steps, side="right")]
+    else:
+        first = programme.variables(len(steps), span, scale, guess)
     last = first if spec.soc_end is None else (spec.soc_end - soc_min) * kwh
     opens = np.isin(steps, [period.start for period in timeline.periods])
-    end = where(np.roll(opens, -1), last, programme.variables(steps, scale, guess))
+    end = where(np.roll(opens, -1), last, programme.variables(steps, span, scale, guess))
     return where(opens, first, end[steps - 1]), end
 
 
-def _add_reactive_power(programme: Programme, steps: Ints, active: Affine, kva: Affine, reach_kw: float) -> Affine:
-    """Within the kVA circle, for which a polygon inside it stands."""
-    reactive, size = programme.variables(steps, reach_kw), programme.variables(steps, reach_kw, reach_kw / 8)
+def _add_reactive_power(
+    programme: Programme, steps: Ints, active: Affine, kva: Affine, sizes_kva: tuple[float, float]
+) -> Affine:
+    """Within the kVA circle, for which a polygon inside it stands. `sizes_kva` are the likely and the largest."""
+    likely, most = sizes_kva
+    reactive = programme.variables(steps, (-most, most), likely)
+    size = programme.variables(
+        steps, (0.0, 1.01 * most), likely, likely / 8
+    )  # without its margin, the polygon is wider
     programme.at_most(reactive, size)
     programme.at_most(-reactive, size)
     half = np.pi / 4 / _SIDES_PER_QUADRANT

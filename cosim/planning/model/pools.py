@@ -1,0 +1,74 @@
+"""Whether to build at each site, as whole numbers in the programme.
+
+Sites that act alike are pooled: the programme has one battery for them, which stands for as many as are built there.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+from cosim.planning.model.battery import Ratings
+from cosim.planning.qp.expressions import Affine
+from cosim.planning.qp.programme import Programme
+from cosim.search.spec import BatterySpec
+
+
+class Pool(NamedTuple):
+    """Sites that act alike. The first stands for them."""
+
+    sites: list[int]
+    spec: BatterySpec
+    """Of each battery there."""
+
+
+def pooled(spec: BatterySpec, count: int) -> BatterySpec:
+    """One battery that stands for up to `count` of these."""
+    return replace(
+        spec,
+        kw=(0.0, count * spec.kw[1]),
+        kwh=(0.0, count * spec.kwh[1]),
+        kva=spec.kva and (0.0, count * spec.kva[1]),
+        units=tuple(units._replace(most=count * units.most) for units in spec.units),
+        uniform=False,
+        caps=(),
+    )
+
+
+def add_number_built(
+    programme: Programme, steps: int, pools: Sequence[Pool], ratings: Sequence[Ratings], batteries: int
+) -> list[Affine]:
+    """For each pool, the batteries that are built there.
+
+    least × built ≤ rating ≤ most × built,   Σ built ≤ batteries
+    """
+    numbers = []
+    for (sites, spec), rating in zip(pools, ratings, strict=True):
+        built = programme.variables(steps, (0, len(sites)), 1.0, whole=True)
+        for size, (least, most) in zip(rating[:3], _bounds(spec), strict=True):
+            programme.at_most(least * built, size)
+            programme.at_most(size, most * built)
+        of_product = [programme.variables(steps, (0, len(sites)), 1.0, whole=True) for _ in spec.units]
+        for units, count, sites_with_it in zip(spec.units, rating.units, of_product, strict=True):
+            programme.at_most(count, units.most * sites_with_it)
+        programme.at_most(sum(of_product, Affine.of(0.0)), built)
+        numbers.append(built)
+    programme.at_most(sum(numbers, Affine.of(0.0)), batteries)
+    if pools[0].spec.uniform:
+        _add_uniform_size(programme, steps, pools, ratings, numbers)
+    return numbers
+
+
+def _bounds(spec: BatterySpec) -> list[tuple[float, float]]:
+    return [spec.kw, spec.kwh, spec.kva or spec.kw]
+
+
+def _add_uniform_size(
+    programme: Programme, steps: int, pools: Sequence[Pool], ratings: Sequence[Ratings], numbers: Sequence[Affine]
+) -> None:
+    """common − most × (1 − built) ≤ rating ≤ common, for pools of one site each."""
+    for which in range(3):
+        most = max(_bounds(pool.spec)[which][1] for pool in pools)
+        common = programme.variables(steps, (0.0, most), most)
+        for rating, built in zip(ratings, numbers, strict=True):
+            programme.at_most(rating[:3][which], common)
+            programme.at_most(common - most * (1 - built), rating[:3][which])

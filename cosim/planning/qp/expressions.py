@@ -1,0 +1,82 @@
+"""Arrays of affine expressions in a programme's variables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from cosim_adapters.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Affine:
+    """A vector of expressions, each a constant plus some terms. A vector of one broadcasts, as a number does."""
+
+    variables: Ints
+    """[expression, term]."""
+    coefficients: Floats
+    """[expression, term]."""
+    constant: Floats
+
+    __array_ufunc__ = None  # so that an array times an expression comes to __rmul__
+
+    @classmethod
+    def of(cls, value: Any) -> "Affine":
+        """A number or an array as an expression without terms."""
+        if isinstance(value, Affine):
+            return value
+        constant = np.atleast_1d(np.asarray(value, dtype=float))
+        return cls(np.empty((len(constant), 0), np.int64), np.empty((len(constant), 0)), constant)
+
+    def __len__(self) -> int:
+        return len(self.constant)
+
+    def __getitem__(self, index: Any) -> "Affine":
+        return Affine(self.variables[index], self.coefficients[index], self.constant[index])
+
+    def __add__(self, other: Any) -> "Affine":
+        other = Affine.of(other)
+        constant, split = self.constant + other.constant, self.variables.shape[1]
+        shape = (len(constant), split + other.variables.shape[1])
+        variables, coefficients = np.empty(shape, np.int64), np.empty(shape)
+        variables[:, :split], variables[:, split:] = self.variables, other.variables
+        coefficients[:, :split], coefficients[:, split:] = self.coefficients, other.coefficients
+        return Affine(variables, coefficients, constant)
+
+    def __mul__(self, factor: Any) -> "Affine":
+        coefficients = self.coefficients * np.asarray(factor)[..., None]
+        variables = self.variables if len(coefficients) == len(self) else self.variables.repeat(len(coefficients), 0)
+        return Affine(variables, coefficients, self.constant * factor)
+
+    def __neg__(self) -> "Affine":
+        return self * -1.0
+
+    def __sub__(self, other: Any) -> "Affine":
+        return self + -other
+
+    def __rsub__(self, other: Any) -> "Affine":
+        return -self + other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def where(condition: Bools, chosen: Affine, other: Affine) -> Affine:
+    """`chosen` where `condition` holds, and `other` elsewhere."""
+    if not condition.any() and len(other) == len(condition):
+        return other
+    shape = (len(condition), max(chosen.variables.shape[1], other.variables.shape[1]))
+    variables, coefficients = np.zeros(shape, np.int64), np.zeros(shape)
+    for part, rows in ((chosen, condition[:, None]), (other, ~condition[:, None])):
+        np.copyto(variables[:, : part.variables.shape[1]], part.variables, where=rows)
+        np.copyto(coefficients[:, : part.variables.shape[1]], part.coefficients, where=rows)
+    return Affine(variables, coefficients, np.where(condition, chosen.constant, other.constant))
+
+
+def weighted_sum(weights: Floats, expressions: list[Affine]) -> Affine:
+    """Σ weights[:, k] × expressions[k], in one go."""
+    parts = [expression * weight for expression, weight in zip(expressions, weights.T, strict=True)]
+    return Affine(
+        np.hstack([part.variables for part in parts]),
+        np.hstack([part.coefficients for part in parts]),
+        np.sum([part.constant for part in parts], axis=0),
+    )
