@@ -26,6 +26,8 @@ _LEAST_SITES = 8
 _NEIGHBOURS = 12
 _PROBE_SHARE = 0.05
 """Of the largest battery: one that works, and so can rank the sites, even if none pays."""
+_SETTLED = 1e-4
+"""A pass that gains less than this share of the saving is the last."""
 _ALIKE = 1e-5
 """A move that changes the cost by less than this share of the saving is to a site that acts alike."""
 
@@ -40,6 +42,10 @@ class Moves:
         ranked_sites = min(affordable_runs(self._problem), max(self._effort.shortlist, 4 * self._first_trials))
         self._sites = shortlist(self._problem, max(ranked_sites, _LEAST_SITES))
         """The promising ones, best first once they have been ranked."""
+        self._estimates: tuple[Priced | None, dict[tuple[int, ...], tuple[float, float]]] = None, {}
+        """Of one plan at other sites."""
+        self._last_flow = self._problem.engine.power_flows
+        self._last_flow += self._effort.passes * affordable_runs(self._problem) * self._problem.steps
 
     def first_battery(self, leader: Priced, runners_up: bool) -> Priced | None:
         """The best plan with one battery, or `leader` if that has one and is better.
@@ -97,10 +103,16 @@ class Moves:
                 moved = self._close(moved)
             if exactly and len(moved.plan.cells) < len(best.plan.cells):
                 break
-            if not moved.score.beats(best.score) or not moved.plan.cells:
-                return ranked([best, moved])[0]
+            if not moved.score.beats(best.score):
+                break
+            is_settled = not moved.score.beats(
+                best.score._replace(cost=best.score.cost - _SETTLED * self._saving(best))
+            )
             best = moved
             _log.info("After moving: %s", best.score)
+            is_spent = self._problem.engine.power_flows > self._last_flow and not best.score.violation
+            if is_settled or is_spent or not best.plan.cells:
+                break
         return best
 
     def _affordable(self, batteries: int) -> int:
@@ -145,7 +157,7 @@ class Moves:
             options = [sites[battery], *(site for site in targets[battery] if site not in sites)]
             tried = np.tile(sites, (len(options), 1))
             tried[:, battery] = options
-            violation, cost = _estimate_at(self._problem, current, current.plan, tried)
+            violation, cost = self._estimate(current, tried)
             if current.score.violation or not len(current.prices.steps):  # then no price stands for the limits
                 cost[violation > violation[0]] = np.inf
             if cost.min() < cost[0] - least_gain:
@@ -166,7 +178,7 @@ class Moves:
             for site in sites
         ]
         rows = [placed, *(row for row in rows if tuple(sorted(row)) not in self._trials.bounds)]
-        estimates = _estimate_at(self._problem, current, current.plan, np.array(rows))
+        estimates = self._estimate(current, np.array(rows))
         order = _distinct(estimates, [0, *_best_first(estimates)], self._least_gain(current))[1:]
         starts = [at_sites(current.plan, rows[index]) for index in order[: self._affordable(len(placed))]]
         return self._trials.challenge(current, starts, _FINALISTS // 2, f"Moving one of {len(placed)} batteries")
@@ -178,8 +190,26 @@ class Moves:
         starts = list(filter(self._trials.is_new, starts[: min(self._affordable(count - 1), _FINALISTS)]))
         return self._trials.challenge(current, starts, 2, f"Trying {count - 1} batteries")
 
+    def _estimate(self, current: Priced, sites: Ints) -> Estimates:
+        """Of a plan at each row of `sites`."""
+        if self._estimates[0] is not current:
+            self._estimates = current, {}
+        known, rows = self._estimates[1], list(map(tuple, sites.tolist()))
+        if new := [row for row in rows if row not in known]:
+            known.update(
+                zip(
+                    new,
+                    zip(*_estimate_at(self._problem, current, current.plan, np.array(new)), strict=True),
+                    strict=True,
+                )
+            )
+        return Estimates(*np.array([known[row] for row in rows]).T)
+
+    def _saving(self, current: Priced) -> float:
+        return abs(self._problem.idle_score.cost - current.score.cost)
+
     def _least_gain(self, current: Priced) -> float:
-        return _ALIKE * abs(self._problem.idle_score.cost - current.score.cost)
+        return _ALIKE * self._saving(current)
 
 
 def best_site(problem: Problem, priced: Priced) -> int:

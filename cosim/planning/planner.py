@@ -1,9 +1,9 @@
 """The default planner's two entries. Each plans with smooth taps, and ends with live ones."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import replace
 
+from cosim.assessment.limits.rules import UNSOLVED
 from cosim.planning.effort import affordable_runs
 from cosim.planning.regulators import with_live_controls
 from cosim.planning.siting import find_sites
@@ -12,7 +12,6 @@ from cosim.search.problem import Finalist, Found, Problem, Progress, Score, rank
 from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 
-_log = logging.getLogger(__name__)
 _SETTLED_FINALISTS = 3
 _RUNS_PER_LIVE_RUN = 10
 """Live controls take about this many times as long as smooth taps."""
@@ -35,19 +34,29 @@ def best_anywhere(
         found = find_sites(smooth, spec, progress, batteries, exactly, prove and smooth is problem)
     if smooth is problem:
         return found
+    progress("Trying the best plans with live controls", 0.0)
     candidates = found.finalists[: max(affordable_runs(problem) // _RUNS_PER_LIVE_RUN, 1)]
-    hopes = []
-    for number, finalist in enumerate(candidates):
-        progress("Trying the best plans with live controls", number / len(candidates))
-        live = problem.judge(finalist.plan)
-        hopes.append((Score(finalist.score.violation, live.score.cost), finalist, live))  # margins only add to that
+    hopes = [
+        (Score(finalist.score.violation, live.score.cost), finalist, live)  # margins only add to that
+        for finalist, live in zip(candidates, _judged(problem, [plan for _, plan in candidates]), strict=True)
+    ]
     finalists: list[Finalist] = []
     for number, (hope, finalist, live) in enumerate(sorted(hopes, key=lambda entry: entry[0].rank)):
         if number < _SETTLED_FINALISTS and all(hope.beats(other.score) for other in finalists):
             progress("Planning for live controls", number / _SETTLED_FINALISTS)
             live = with_live_controls(problem, [spec] * len(finalist.plan.cells), finalist)
-            _log.info("With live controls: %s", live.score)
         elif not finalists or live.score.beats(ranked(finalists)[0].score):
             continue  # without its margin, it may hold only by the luck of the taps
         finalists.append(live._replace(plan=live.plan.built()))
-    return replace(found, finalists=ranked(finalists, distinct=True))
+    solved = [finalist for finalist in finalists if finalist.score.violation < UNSOLVED]
+    return replace(found, finalists=ranked(solved, distinct=True))
+
+
+def _judged(problem: Problem, plans: list[Plans]) -> list[Finalist]:
+    """Plans with as many batteries go into one batch."""
+    judged: dict[int, Finalist] = {}
+    for count in sorted({len(plan.cells) for plan in plans}):
+        alike = [index for index, plan in enumerate(plans) if len(plan.cells) == count]
+        scores = problem.evaluate(Plans.stacked([plans[index] for index in alike]))
+        judged |= {index: Finalist(scores.score(place), plans[index]) for place, index in enumerate(alike)}
+    return [judged[index] for index in range(len(plans))]

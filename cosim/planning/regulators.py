@@ -7,7 +7,9 @@ time that mends what is still broken.
 
 import logging
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.planning.effort import Effort
 from cosim.planning.forward_pass import mend
@@ -18,17 +20,32 @@ from cosim.search.spec import BatterySpec
 from cosim.storage.plans import Plans
 
 _log = logging.getLogger(__name__)
+_HELPED = 0.1
+"""Margins have helped if they leave this share of the steps at fault."""
+
+
+class Tried(NamedTuple):
+    """A plan with live controls."""
+
+    live: Finalist
+    broken_steps: int
+    """In which it breaks a limit that is within its reach, perhaps only with the loads a little off."""
 
 
 def with_live_controls(problem: Problem, specs: Sequence[BatterySpec], found: Finalist) -> Finalist:
     """From a plan that was `found` with smooth taps, the best that holds with live ones."""
-    met = with_margins(problem, specs, found, problem.outcome(found.plan), problem.outcome)
-    best = ranked(met)[0]
-    if not best.score.violation or not _can_act(problem, specs):
-        return best
-    mended = mend(problem, specs, best)
-    _log.info("After the forward pass: %s", mended.score)
-    return ranked([best, mended])[0]
+    tries = with_margins(problem, specs, found, problem.outcome(found.plan), problem.outcome)
+    soundest = min(tries, key=lambda tried: (tried.live.score.violation > 0, tried.broken_steps, tried.live.score.rank))
+    if not soundest.live.score.violation or not _can_act(problem, specs):
+        return soundest.live
+    # Margins that leave much of the trouble are not worth their cost.
+    has_helped = soundest.broken_steps <= _HELPED * tries[0].broken_steps
+    met = [tried.live for tried in tries]
+    for start in [soundest] if soundest is tries[0] else [soundest, tries[0]][:: 1 if has_helped else -1]:
+        met.append(mend(problem, specs, start.live) if start.broken_steps else start.live)
+        if met[-1].score.rank[0] <= found.score.rank[0]:
+            break
+    return ranked(met)[0]
 
 
 def with_margins(
@@ -37,31 +54,27 @@ def with_margins(
     found: Finalist,
     outcome: Outcome,
     run: Callable[[Plans], Outcome | None],
-) -> list[Finalist]:
+) -> list[Tried]:
     """Plan again with more margin, until `run` keeps the limits as well as `found` promised. Returns the plans met.
 
     `outcome` is what `run` made of the plan that was found.
     """
-    plan, met = found.plan, [Finalist(problem.score(outcome), found.plan)]
     if not problem.limits or not _can_act(problem, specs):
-        return met
-    margins = Margins(problem, specs, found)
-    for number in range(Effort.of(problem).margin_rounds):
-        if not outcome.flow.converged.all() or (number and not margins.broken(outcome.flow).any()):
-            break
-        if not margins.learn(plan, outcome.flow):
-            break
+        return [Tried(Finalist(problem.score(outcome), found.plan), 0)]
+    margins, plan, tries, is_in_reach = Margins(problem, specs, found), found.plan, list[Tried](), True
+    while True:
+        breaches = margins.breaches(plan, outcome.flow)
+        tries.append(Tried(Finalist(problem.score(outcome), plan), int((breaches > TOLERANCE).any(axis=0).sum())))
+        _log.info("With live controls: %s, and %d steps at fault", tries[-1].live.score, tries[-1].broken_steps)
+        is_over = len(tries) > Effort.of(problem).margin_rounds or not is_in_reach
+        if is_over or not tries[-1].broken_steps or not outcome.flow.converged.all():
+            return tries
+        margins.learn(plan, breaches)
         with margins.problem(plan) as cautious:
             again = refine(cautious, specs, plan).best
         if again is None or (rerun := run(again.plan)) is None:
-            break
-        plan, outcome = again.plan, rerun
-        met.append(Finalist(problem.score(outcome), plan))
-        _log.info("With margin: %s with smooth taps, and %s in the run", again.score, met[-1].score)
-        if again.score.rank[0] > found.score.rank[0]:  # more margin is out of reach too
-            return met
-    with_margin = [finalist for finalist in met[1:] if not finalist.score.violation]
-    return with_margin or met
+            return tries
+        plan, outcome, is_in_reach = again.plan, rerun, again.score.rank[0] <= found.score.rank[0]
 
 
 def _can_act(problem: Problem, specs: Sequence[BatterySpec]) -> bool:

@@ -86,19 +86,10 @@ def _search(trials: Trials, batteries: int, exactly: bool) -> Priced:
         _log.info("With one battery: %s", best.score)
     if is_exhaustive or not best.plan.cells:
         return best
-    best = _settle(moves, best, batteries, exactly)
+    best = moves.improve(moves.grow(best, batteries, exactly), exactly)
     if batteries > 1 and not has_chosen and _limits_bind(best):
         chosen = choose(trials, batteries, best)
-        best = best if chosen is best else _settle(moves, chosen, batteries, exactly)
-    return best
-
-
-def _settle(moves: Moves, best: Priced, batteries: int, exactly: bool) -> Priced:
-    """Moving may make room for a further battery, so the two take turns."""
-    best = moves.grow(best, batteries, exactly)
-    while (moved := moves.improve(best, exactly)) is not best:
-        if (best := moves.grow(moved, batteries, exactly)) is moved:
-            break
+        best = best if chosen is best else moves.improve(moves.grow(chosen, batteries, exactly), exactly)
     return best
 
 

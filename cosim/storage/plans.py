@@ -43,6 +43,13 @@ class Plans:
         sizes, series = np.zeros((3, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
         return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), *(*sizes, *series))
 
+    @classmethod
+    def stacked(cls, plans: Sequence[Self]) -> Self:
+        """The candidates of several, which have the same ports and batteries."""
+        names = plans[0].arrays()
+        arrays: dict[str, Any] = {name: np.concatenate([getattr(plan, name) for plan in plans]) for name in names}
+        return replace(plans[0], **arrays)
+
     def __len__(self) -> int:
         return len(self.sites)
 
