@@ -100,6 +100,8 @@ def main() -> None:
             "`ieee33`, monthly demand charge": ("ieee33", 60, 1, "yes"),
             "`ieee33`, 15-minute steps": ("ieee33", 15, 1, ""),
             "`ieee33`, three batteries": ("ieee33", 60, 3, ""),
+            "`ieee33`, three batteries, monthly demand charge": ("ieee33", 60, 3, "yes"),
+            "`ieee33`, ten batteries": ("ieee33", 60, 10, ""),
         }
         commands = {name: [sys.executable, __file__, folder, *map(str, job)] for name, job in jobs.items()}
         ours = {name: map(float, subprocess.check_output(command).split()) for name, command in commands.items()}

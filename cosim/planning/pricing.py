@@ -8,7 +8,6 @@ import numpy as np
 
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.terms import PeakTerm
-from cosim.planning.model.response import smooth_cost
 from cosim.search.problem import Problem
 from cosim.search.shadow_prices import ShadowPrices
 from cosim.search.spec import BatterySpec
@@ -62,10 +61,11 @@ def _at_shadow_prices(problem: Problem, prices: ShadowPrices, outcome: Outcome) 
 
 def priced_steps(problem: Problem, prices: ShadowPrices, plans: Plans) -> Floats:
     """[candidate, step]: the feeder's cost, with shadow prices for its peaks and limits. NaN where a flow failed."""
-    cost_of, parts = smooth_cost(problem, problem.without_batteries), []
+    cost_of, parts = problem.objective.by_step(problem.without_batteries.flow), []
     for outcome in problem.outcomes(plans, gauged=False):
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-            cost = cost_of(outcome) + _at_shadow_prices(problem, prices, outcome)
+            export = problem.objective.export_premium * np.maximum(-outcome.flow.import_kw, 0)
+            cost = cost_of(outcome.flow) - export + _at_shadow_prices(problem, prices, outcome)
         parts.append(np.where(outcome.flow.converged, cost, np.nan))
     return np.vstack(parts)
 

@@ -42,8 +42,9 @@ def with_live_controls(problem: Problem, specs: Sequence[BatterySpec], found: Fi
     has_helped = soundest.broken_steps <= _HELPED * tries[0].broken_steps
     met = [tried.live for tried in tries]
     for start in [soundest] if soundest is tries[0] else [soundest, tries[0]][:: 1 if has_helped else -1]:
-        met.append(mend(problem, specs, start.live) if start.broken_steps else start.live)
-        if met[-1].score.rank[0] <= found.score.rank[0]:
+        if start.broken_steps or _within_a_band(problem, start.live.plan):
+            met.append(mend(problem, specs, start.live))
+        if ranked(met)[0].score.rank[0] <= found.score.rank[0]:
             break
     return ranked(met)[0]
 
@@ -75,6 +76,14 @@ def with_margins(
         if again is None or (rerun := run(again.plan)) is None:
             return tries
         plan, outcome, is_in_reach = again.plan, rerun, again.score.rank[0] <= found.score.rank[0]
+
+
+def _within_a_band(problem: Problem, plan: Plans) -> bool:
+    """Whether a plan misses a voltage by so little that a tap's step may cure it, which smooth taps do not show."""
+    regulators, is_voltage = problem.case.network.controls.regulators, [limit.is_voltage for limit in problem.limits]
+    band_pu = max((each.forward.band * abs(each.ratio_per_volt) for each in regulators), default=0.0)
+    worst = problem.limits.excess(problem.outcome(plan).flow).max(axis=(1, 2))[is_voltage]
+    return bool(((worst > TOLERANCE) & (worst < band_pu)).any())
 
 
 def _can_act(problem: Problem, specs: Sequence[BatterySpec]) -> bool:

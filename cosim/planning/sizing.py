@@ -117,8 +117,8 @@ class _Refinement:
                 continue
             score = problem.score(outcome)
             convex = self._agrees(draft, score) or not (draft.wasting.any() or model.concave_steps.any())
-            if unconfined:  # the model may be as wrong about the bound as it is about this plan
-                error = abs(draft.cost - score.cost) if convex and np.isfinite(draft.cost) else 0.0
+            if unconfined:  # where the model overstates this plan's cost, it may overstate the bound as much
+                error = max(draft.cost - score.cost, 0.0) if convex and np.isfinite(draft.cost) else 0.0
                 # Only the first round branches on whole units, and so has the better bound.
                 bound = max(drafted.bound - error, bound if self._has_units and bound < np.inf else -np.inf)
             if not convex and not relaxed:

@@ -8,6 +8,7 @@ from cosim.runs.feeder import OPENED, Violation
 from cosim.runs.money import amount, money, number
 from cosim.runs.results import StudyResult
 
+_LOOSE_GAP = 0.25
 _TERMS = {
     "capital": "Investment, spread over its life",
     "replacement": "New cells, as they wear",
@@ -210,10 +211,10 @@ def _optimality(result: StudyResult) -> Iterator[str]:
     else:
         most = result.objective.baseline - search.lower_bound
         claim = f"{'saves more' if most >= 0 else 'adds less'} than {over_the_run(result, abs(most))}"
-        yield (
-            f"No plan within the same limits {claim}, under the sampled model of the feeder. "
-            f"This one is within {max(search.gap or 0, 1e-4):.2%} of that."
-        )
+        distance = f"This one is within {max(search.gap or 0, 1e-4):.2%} of that."
+        if (search.gap or 0) > _LOOSE_GAP:
+            distance = "That bound is loose, since it does not count whole batteries, and says little of this plan."
+        yield f"No plan within the same limits {claim}, under the sampled model of the feeder. {distance}"
 
 
 def risks(result: StudyResult) -> Iterator[str]:

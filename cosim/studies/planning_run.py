@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits.reach import has_site_behind
 from cosim.runs.data import RunData
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
@@ -24,6 +23,7 @@ from cosim.studies.finalists import FinalistReplays
 from cosim.studies.foresight import without_foresight
 from cosim.studies.hosting import hosting_capacity
 from cosim.studies.optimality import prove
+from cosim.studies.out_of_reach import out_of_reach
 from cosim.studies.replay import replay
 from cosim.studies.site_table import site_table, worth_of_sites
 from cosim.studies.strategy import check_algorithm, run_search
@@ -83,15 +83,11 @@ def _plan_over_years(first: Study, pool: Workers, progress: Progress) -> RunData
 
 
 def _attempt_within_reach(study: Study, progress: Progress) -> Attempt:
-    """A violation with no site behind it is not worth a larger battery if even that leaves it. It is set aside."""
+    """Search, set aside the violations that turn out to be beyond any battery, and search again."""
     scenario = study.case.scenario
     best = attempt(study, scenario.plan.algorithm, scenario.seed, progress)
     for _ in range(_MOST_SETTINGS_ASIDE):
-        strain, missed = best.winner.judged.strain, np.zeros(len(best.winner.judged.strain.checks), bool)
-        for goal in (limit for limit in study.limits if limit.is_goal and limit.watch):
-            missed[goal.checks] = strain.broken[goal.checks]
-        if missed.any():
-            missed &= ~has_site_behind(strain.checks, [port for kind in study.means for port in kind.ports])
+        missed = out_of_reach(study, best.winner)
         if not missed.any():
             break
         study.set_aside(missed)
@@ -177,6 +173,8 @@ def _conclude(
             run.tables["sites"] = site_table(study, result, worth)
         if worth and not worth.is_sampled:
             result.search.method.append("Each site's worth is from the feeder's linear response.")
+        if worth and result.search.approximations:
+            result.search.method.append("Each site's worth leaves out outages and cost terms of your own.")
     result.warnings += [*study.warnings, *best.found.warnings]
     result.verdict = verdict(study, result, best.found, best.winner) if explain else []
     if best.found.history:

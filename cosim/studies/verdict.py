@@ -91,7 +91,8 @@ def _only_no_worse(result: StudyResult) -> list[str]:
     if set_aside := [element for element in remaining if element.rule == "set aside"]:
         sentences.append(
             "Set aside and held no worse, since no battery within the bounds was found to cure them from a candidate "
-            f"site: {name_some(set_aside)}. Allow sites behind them with plan.buses or plan.levels_kv."
+            f"site: {name_some(set_aside)}. A battery needs a site behind them (see plan.buses and plan.levels_kv), "
+            "and hours in which it can recharge there."
         )
     if any(element.rule == "no worse" and element.figure != "loading_max_pct" for element in remaining):
         sentences.append(

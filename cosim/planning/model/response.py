@@ -109,7 +109,7 @@ def sample(
     A step whose power flows fail is sampled more closely, and trusted only that far. Unless they are `curved`,
     only the slopes are sampled.
     """
-    powers, cost_of = axes.powers(centre), smooth_cost(problem, outcome)
+    powers, cost_of = axes.powers(centre), _smooth_cost(problem, outcome)
     up, (first, second) = np.eye(len(axes)), np.triu_indices(len(axes), 1)
     directions = np.vstack([up, -up, up[first] + up[second]]) if curved else up
 
@@ -138,7 +138,7 @@ def sample(
     return Response(centre, outcome, axes, powers, cost, imported, [tap.slope for tap in taps], trusted)
 
 
-def smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:
+def _smooth_cost(problem: Problem, centre: Outcome) -> Callable[[Outcome], Floats]:
     """The feeder's cost by [candidate, step], without its demand charges and the kink between import and export."""
     by_step, premium = problem.objective.by_step(centre.flow), problem.objective.export_premium
 
