@@ -14,7 +14,7 @@ from cosim_adapters.arrays import Bools, Complexes, Ints
 from cosim_adapters.errors import InputError, suggest
 
 GROUND = -1
-_ALWAYS_RATED = ("line", "transformer")
+_ALWAYS_RATED = ("line", "transformer", "autotrans")
 """Other series elements have a loading only if the files state their rating."""
 
 
@@ -24,6 +24,22 @@ class Winding(NamedTuple):
     start: int
     end: int
     volts: float
+
+
+class RatedPhase(NamedTuple):
+    """One phase of a further winding: the conductors whose currents add up to its own, and what it may carry."""
+
+    conductors: tuple[int, ...]
+    multiple: float
+    """Of the element's `rated_amps`."""
+
+
+class OtherRating(NamedTuple):
+    """An emergency or a seasonal rating that stands in for an element's normal one, or is below it."""
+
+    element: str
+    amps: float
+    is_used: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +53,7 @@ class Element:
     phases: int
     shunt: bool = False
     rated_amps: float = 0.0
+    """For each phase of its first terminal."""
     closed: bool = True
     switch: bool = False
     length_km: float | None = None
@@ -44,6 +61,8 @@ class Element:
     """False if `rated_amps` is only OpenDSS's default."""
     windings: tuple[Winding, ...] = ()
     """Of a transformer, one for each of `buses`."""
+    further_phases: tuple[RatedPhase, ...] = ()
+    """Of a transformer's other windings, where those can reach their ratings before the first does."""
 
     @property
     def kind(self) -> str:
@@ -61,6 +80,8 @@ class Protection(NamedTuple):
     phase_amps: float
     ground_amps: float
     """For the sum of the phases' currents."""
+    other_type: str = ""
+    """Of a relay that does not act on overcurrent, such as "reversepower". It has no ammeter."""
 
 
 class Ammeter(NamedTuple):
@@ -73,6 +94,15 @@ class Ammeter(NamedTuple):
     amps: float
     is_stated: bool
     """Whether the feeder's files state the rating."""
+
+
+def ammeters_of(element: Element) -> list[Ammeter]:
+    """Those of a rated element. Its loading is the highest of their readings."""
+    first_terminal = [RatedPhase((phase,), 1.0) for phase in range(element.phases)]
+    return [
+        Ammeter(element.name, element, phase.conductors, phase.multiple * element.rated_amps, element.rating_stated)
+        for phase in (*first_terminal, *element.further_phases)
+    ]
 
 
 def assemble(elements: Sequence[Element], size: int) -> Any:
@@ -124,6 +154,7 @@ class Grid:
     protection: tuple[Protection, ...] = ()
     monitored: str = ""
     """A rated element whose own loading is among the results."""
+    other_ratings: tuple[OtherRating, ...] = ()
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "lu"}  # SciPy's cannot be pickled
@@ -169,17 +200,13 @@ class Grid:
 
     @cached_property
     def rated_starts(self) -> Ints:
-        """Where the phases of each of `rated` start among `ammeters`, and where the last one's end."""
-        return np.cumsum([0, *(element.phases for element in self.rated)])
+        """Where those of each of `rated` start among `ammeters`, and where the last one's end."""
+        return np.cumsum([0, *(element.phases + len(element.further_phases) for element in self.rated)])
 
     @cached_property
     def ammeters(self) -> list[Ammeter]:
-        """One for each phase of `rated`, and then those of the protective devices."""
-        ammeters = [
-            Ammeter(element.name, element, (phase,), element.rated_amps, element.rating_stated)
-            for element in self.rated
-            for phase in range(element.phases)
-        ]
+        """Those of each of `rated`, and then those of the protective devices."""
+        ammeters = [ammeter for element in self.rated for ammeter in ammeters_of(element)]
         series = {element.name: element for element in self.elements if not element.shunt}
         for device in self.protection:
             if device.element not in series:

@@ -101,6 +101,9 @@ class Line:
     def amps(self) -> float:
         return self._grid.once(self, self._grid.feeder.branch_flow, self.element)[1]
 
+    def loading_pct(self) -> float:
+        return self._grid.once(self, self._grid.feeder.branch_flow, self.element)[2]
+
 
 def _each(name: str, unit: str, value: Callable[[Any, int], float]) -> dict[str, Callable[[Any], float]]:
     def output(phase: int) -> Callable[[Any], float]:
@@ -136,11 +139,7 @@ MODELS = {
     ),
     "Line": Model(
         params=["name"],
-        outputs={
-            **_powers(""),
-            "I[kA]": lambda line: line.amps() / 1000,
-            "loading[%]": lambda line: 100 * line.amps() / (line.element.rated_amps or np.inf),
-        },
+        outputs={**_powers(""), "I[kA]": lambda line: line.amps() / 1000, "loading[%]": Line.loading_pct},
     ),
 }
 OWN_WORLD_MODELS = MODELS | {

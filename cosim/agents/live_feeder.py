@@ -119,8 +119,8 @@ class LiveFeeder:
             return Snapshot(np.zeros(0), failed=True)
         circuit, reading, lines = self.circuit, self.reading(), {}
         for name, branch in self._lines.items():
-            kva, amps = circuit.branch_flow(branch)
-            lines[name] = _flow(kva, 100 * amps / (branch.rated_amps or np.inf))
+            kva, _, loading_pct = circuit.branch_flow(branch)
+            lines[name] = _flow(kva, loading_pct)
         return Snapshot(
             self._volts_pu(),
             _flow(circuit.import_kva(), nan),

@@ -87,12 +87,20 @@ class OnePhase:
         _require(np.abs(yprim[np.ix_(turned, turned)] - yprim).max() <= 1e-10 * np.abs(yprim).max())
         first = np.flatnonzero(self._turn[nodes] == 1)
         spread = (self._bus[nodes, None] == self._bus[nodes[first]]) * self._turn[nodes, None]
+        kept = live[first].tolist()
+        further_phases = tuple(
+            phase._replace(conductors=(kept.index(phase.conductors[0]),))
+            for phase in element.further_phases
+            if phase.conductors[0] in kept
+        )
+        _require(3 * len(further_phases) == len(element.further_phases))
         return replace(
             element,
             nodes=self._bus[nodes[first]],
             yprim=3 * yprim[first] @ spread,
             phases=1,
             rated_amps=3 * element.rated_amps,
+            further_phases=further_phases,
         )
 
     def port(self, port: Port) -> Port:

@@ -84,8 +84,8 @@ def build_system(network: Network, compensation: Compensation, probes: Sequence[
     currents = [_summed([compensation.current(a.element, c) for c in a.conductors]) for a in grid.ammeters]
     percent = [100 / ammeter.amps for ammeter in grid.ammeters]
     labels = []
-    for element in grid.rated:
-        labels += [MORE_PHASES] * (element.phases - 1) + [LINE if element.kind == "line" else TRANSFORMER]
+    for element, count in zip(grid.rated, np.diff(grid.rated_starts).tolist(), strict=True):
+        labels += [MORE_PHASES] * (count - 1) + [LINE if element.kind == "line" else TRANSFORMER]
     return System(
         lower=_rows(sparse.tril(lu.L, -1)),
         upper=_rows(sparse.diags_array(inverse_diagonal) @ sparse.triu(lu.U, 1)),

@@ -10,7 +10,9 @@ from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.grid import GROUND, Element, Grid, Winding
 from cosim_adapters.network import Capacitor, Generator, Load, Network, Port
 from cosim_adapters.opendss.bulk import Batch, bus_values
+from cosim_adapters.opendss.other_ratings import with_other_ratings
 from cosim_adapters.opendss.ratings import StatedRatings, read_protection
+from cosim_adapters.opendss.windings import with_winding_ratings
 from cosim_adapters.supply import find_supply
 
 _LINEAR = ("transformer", "autotrans", "capacitor", "reactor", "fault")
@@ -177,15 +179,14 @@ def read_grid(dss: Any) -> Grid:
     dss.YMatrix.GetSourceInjCurrents()
     source_amps = as_complex(dss.YMatrix.getI())[1:].copy()
     ratings = StatedRatings(dss)
+    elements = [*_read_lines(dss, ratings), *(read_element(dss, ratings) for _ in each(dss, *_LINEAR))]
+    elements, other_ratings = with_other_ratings(dss, with_winding_ratings(dss, elements))
     return Grid(
         buses=buses,
         node_bus=np.array([index[bus] for bus, _, _ in nodes]),
         node_number=np.array([int(number) for _, _, number in nodes]),
-        elements=(
-            *_read_lines(dss, ratings),
-            *(read_element(dss, ratings) for _ in each(dss, *_LINEAR)),
-            *_load_groundings(dss),
-        ),
+        elements=(*elements, *_load_groundings(dss)),
+        other_ratings=other_ratings,
         sources=tuple(read_element(dss, ratings) for _ in each(dss, "vsource")),
         source_amps=source_amps,
         open_lines=dict(_open_lines(dss)),

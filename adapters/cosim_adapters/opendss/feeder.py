@@ -8,7 +8,7 @@ import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.controls import Commands, Positions
-from cosim_adapters.grid import GROUND, Element
+from cosim_adapters.grid import GROUND, Element, ammeters_of
 from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
 from cosim_adapters.network import Load, Port
 from cosim_adapters.opendss import context
@@ -16,7 +16,7 @@ from cosim_adapters.opendss.controls import Controls
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.inverters import LiveInverters
 from cosim_adapters.opendss.model import NO_GROWTH, FeederModel, new_load, part_names, run_script
-from cosim_adapters.opendss.ratings import ammeter_reader
+from cosim_adapters.opendss.ratings import ammeter_reader, reported_conductors
 from cosim_adapters.opendss.script import quoted
 from cosim_adapters.opendss.stand_ins import StepShapes
 from cosim_adapters.opendss.switches import PROTECTION, Move, Switches, SwitchStates, disabled
@@ -272,7 +272,7 @@ class Feeder:
         """The figures of the last solve."""
         circuit, percent = self._dss.Circuit, None
         if loading:
-            self._ammeters = self._ammeters or ammeter_reader(self._dss, self.network.grid)
+            self._ammeters = self._ammeters or ammeter_reader(self._dss, self.network.grid.ammeters)
             percent = self._ammeters()
         imported, losses = -complex(*circuit.TotalPower().tolist()), complex(*circuit.Losses().tolist()) / 1000
         converged, lost_kw = self.solved.failure is None, self._inverters.lost_kw if self._inverters else None
@@ -303,8 +303,11 @@ class Feeder:
         """The import in all, and on phases a, b and c."""
         return -sum((self.branch_flow(source)[0] for source in self.network.grid.sources), np.zeros(4, np.complex128))
 
-    def branch_flow(self, branch: Element) -> tuple[Complexes, float]:
-        """The kVA into a branch's first terminal, in all and on phases a, b and c, and its largest phase current."""
+    def branch_flow(self, branch: Element) -> tuple[Complexes, float, float]:
+        """The kVA into a branch's first terminal, its largest phase current there, and its loading in percent.
+
+        The kVA are in all, and on phases a, b and c.
+        """
         self._dss.Circuit.SetActiveElement(branch.name)
         nodes = branch.nodes[: len(branch.nodes) // len(branch.buses)]
         powers, kva = as_complex(self._dss.CktElement.Powers())[: len(nodes)], np.zeros(4, np.complex128)
@@ -312,24 +315,31 @@ class Feeder:
             kva[0] += power
             if node != GROUND and (phase := self.network.grid.node_number[node]) <= 3:
                 kva[phase] += power
-        return kva, float(np.abs(as_complex(self._dss.CktElement.Currents())[: branch.phases]).max())
+        amps = as_complex(self._dss.CktElement.Currents()).tolist()
+        loading_pct = 0.0
+        for ammeter in ammeters_of(branch) if branch.rated_amps > 0 else ():
+            current = sum(amps[conductor] for conductor in reported_conductors(ammeter))
+            loading_pct = max(loading_pct, 100 * abs(current) / ammeter.amps)
+        return kva, max(map(abs, amps[: branch.phases])), loading_pct
 
     def branch_meter(self, branches: Sequence[Element]) -> Callable[[], Floats]:
-        """A function that reads [branch, (kW, kvar, loading in %)] at their first terminals, all in two calls."""
+        """A function that reads [branch, (kW, kvar, loading in %)] in two calls. Powers are at the first terminal."""
         elements = self._dss.PDElements
         place = {name.lower(): index for index, name in enumerate(elements.AllNames())}
         chosen = np.array([place[branch.name] for branch in branches], dtype=np.int64)
         conductors = np.asarray(elements.AllNumConductors())
         sizes = conductors * elements.AllNumTerminals()
         first = (np.cumsum(sizes) - sizes)[chosen]
-        edges, rated = (
-            np.column_stack([first, first + conductors[chosen]]).ravel(),
-            [b.rated_amps > 0 for b in branches],
-        )
+        edges = np.column_stack([first, first + conductors[chosen]]).ravel()
+        ammeters = [ammeters_of(branch) if branch.rated_amps > 0 else [] for branch in branches]
+        branch_of_ammeter = np.repeat(np.arange(len(branches)), [len(own) for own in ammeters])
+        read_ammeters = ammeter_reader(self._dss, [ammeter for own in ammeters for ammeter in own])
 
         def read() -> Floats:
             kva = np.add.reduceat(as_complex(elements.AllPowers()), edges)[::2]
-            return np.column_stack([kva.real, kva.imag, np.where(rated, elements.AllPctNorm(False)[chosen], np.nan)])
+            loading_pct = np.full(len(branches), np.nan)
+            np.fmax.at(loading_pct, branch_of_ammeter, np.abs(read_ammeters()))
+            return np.column_stack([kva.real, kva.imag, loading_pct])
 
         return read
 
