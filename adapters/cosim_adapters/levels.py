@@ -14,6 +14,8 @@ _LOW_VOLTAGE_KV = 1.0
 """As in IEC 60038."""
 _SUBTRANSMISSION_KV = 40.0
 """Above the 35 kV class, which is the highest that distributes."""
+_TRUNK_KV = 30.0
+"""Below the 33 kV class, lines that lead to a step-down transformer are a feeder's trunk, whatever they serve."""
 _SERVED_SHARE = 0.1
 """A level that serves less of the load than this only carries it, perhaps past a station's own supply."""
 
@@ -40,10 +42,10 @@ def buses_at(network: Network, levels: Iterable[float]) -> list[str]:
 
 
 def primary_buses(network: Network) -> list[str]:
-    """The buses of the first level, on the way down from the source, that distributes the load.
+    """The buses of the levels that distribute the load, less those of windings that feed nothing.
 
-    That is the first below subtransmission with buses of its own which serves loads itself, or through transformers
-    to low voltage. A level that only leads to a substation is passed over.
+    Such a level serves loads itself, or through transformers to low voltage. They are all those of medium voltage that
+    do so, with the trunks that lead to them, or else the first that does. Subtransmission is passed over.
     """
     sources = {source.buses[0] for source in network.grid.sources}
     level_of = network.bus_level_kv
@@ -62,8 +64,42 @@ def primary_buses(network: Network) -> list[str]:
     medium = [level for level in on_the_way if _LOW_VOLTAGE_KV < level <= _SUBTRANSMISSION_KV]
     high = [level for level in on_the_way if level > _SUBTRANSMISSION_KV]
     low = [level for level in on_the_way if level <= _LOW_VOLTAGE_KV]
-    candidates = [level for level in (*medium, *high) if distributes(level)] or low or on_the_way
-    return buses_at(network, alike(candidates[0]))
+    chosen = [level for level in medium if distributes(level)]
+    if chosen:
+        chosen += _trunk_levels(network, chosen)
+    else:
+        chosen = ([level for level in high if distributes(level)] or low or on_the_way)[:1]
+    at_levels = buses_at(network, [other for level in chosen for other in alike(level)])
+    in_use = _buses_in_use(network)
+    return [bus for bus in at_levels if bus in in_use] or at_levels
+
+
+def _trunk_levels(network: Network, levels: list[float]) -> set[float]:
+    """The medium-voltage levels below `_TRUNK_KV` that have lines on the way to these levels."""
+    grid, descent, level_of = network.grid, network.supply.descent, network.bus_level_kv
+    on_the_way = _with_those_above(network, buses_at(network, levels))
+    fed_by_line = {
+        level_of.get(bus, 0.0)
+        for bus, via in zip(grid.buses, descent.via, strict=True)
+        if bus in on_the_way and via is not None and via.kind == "line" and not via.switch
+    }
+    return {level for level in fed_by_line if _LOW_VOLTAGE_KV < level < _TRUNK_KV}
+
+
+def _buses_in_use(network: Network) -> set[str]:
+    """Those with a line, a load or a generator at or beyond them. An unloaded tertiary has none."""
+    line_ends = [bus for element in network.grid.elements if element.kind == "line" for bus in element.buses]
+    return _with_those_above(network, [*line_ends, *(port.bus for port in network.device_ports)])
+
+
+def _with_those_above(network: Network, buses: Iterable[str]) -> set[str]:
+    """These buses, and all on their ways from the source."""
+    names, descent, found = network.grid.buses, network.supply.descent, set(buses)
+    upwards = descent.order[::-1]
+    for bus, parent in zip(upwards.tolist(), descent.parent[upwards].tolist(), strict=True):
+        if parent != NOWHERE and names[bus] in found:
+            found.add(names[parent])
+    return found
 
 
 def _served_kw(network: Network) -> dict[float, float]:
