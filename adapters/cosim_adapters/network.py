@@ -105,14 +105,32 @@ class Network:
 
     @property
     def phase_nodes(self) -> Ints:
-        """Energised phase nodes, bus by bus: no neutrals and no dead buses."""
+        """Energised phase nodes, bus by bus: no neutrals and no dead buses.
+
+        There is one for each voltage gauge, so a bus of a corner-grounded delta has one of its nodes twice.
+        """
         return self.supply.nodes
+
+    @cached_property
+    def distinct_phase_nodes(self) -> Ints:
+        """`phase_nodes`, each once."""
+        return self.phase_nodes[self.supply.own_places]
+
+    @cached_property
+    def gauges_per_bus(self) -> Ints:
+        """How many of `phase_nodes` each of `bus_phases` has."""
+        return np.unique(self.grid.node_bus[self.phase_nodes], return_counts=True)[1]
+
+    def voltage_name(self, gauge: int) -> str:
+        """Such as "675.1", for a place in `phase_nodes`."""
+        return f"{self.grid.buses[self.grid.node_bus[self.phase_nodes[gauge]]]}.{self.supply.numbers[gauge]}"
 
     @cached_property
     def bus_phases(self) -> dict[str, list[int]]:
         """The phase nodes of each energised bus. Per-bus results follow this order."""
         phases: dict[str, list[int]] = {}
-        for node, bus in zip(self.phase_nodes.tolist(), self.grid.node_bus[self.phase_nodes].tolist(), strict=True):
+        nodes = self.distinct_phase_nodes
+        for node, bus in zip(nodes.tolist(), self.grid.node_bus[nodes].tolist(), strict=True):
             phases.setdefault(self.grid.buses[bus], []).append(node)
         return phases
 
@@ -158,7 +176,7 @@ class Network:
         first = supply.position[nodes[0]]
         neutral = int(supply.neutrals[first])
         volts = float(supply.service_volts[first])
-        if not supply.between_phases[first]:
+        if supply.corner_grounded[first] or not supply.between_phases[first]:
             return Port(name, tuple((node, neutral) for node in nodes), volts)
         if len(nodes) == 2:
             return Port(name, ((nodes[0], nodes[1]),), volts)

@@ -136,8 +136,9 @@ class _Live(NamedTuple):
 @lru_cache(4)
 def _live(network: Network, dead: frozenset[str]) -> _Live:
     is_live = np.array([bus not in dead for bus in network.bus_phases])
-    counts = np.array([len(nodes) for nodes in network.bus_phases.values()])
-    triples = network.three_phase_nodes[is_live[counts == 3]]
+    has_three_phases = np.array([len(nodes) == 3 for nodes in network.bus_phases.values()])
+    counts = network.gauges_per_bus
+    triples = network.three_phase_nodes[is_live[has_three_phases]]
     return _Live(is_live.repeat(counts), is_live, counts[is_live], triples)
 
 

@@ -1,11 +1,12 @@
 """The voltage that a customer gets at each phase node: between which two nodes it is, and what is nominal there.
 
 It is to the neutral wire where there is one, between phases on an ungrounded or a high-leg service, and else to earth.
+A corner-grounded delta has three voltages between phases and only two live nodes, so one of those is listed twice.
 All of that is told from the feeder under no load, so that it does not depend on how the files name things.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from math import sqrt
 from typing import Self
@@ -22,6 +23,8 @@ _LIVE_PU = 0.5
 """A node with less than this to earth is a neutral, or is dead."""
 _HIGH_LEG = 1.4
 """A high leg has √3 times the others' voltage to neutral. No tap or capacitor comes near this ratio."""
+_CORNER = 0.15
+"""At a grounded corner, the three voltages are equal to within this share. Two phases of a wye are 73 % off."""
 _EARTH_RETURN = 25.0
 """A zone is grounded if the way back through earth has less than this many times the impedance of that through
 another phase, or if it would carry `_GROUNDED_VA` on one phase."""
@@ -55,13 +58,23 @@ class Supply:
     grounded: Bools
     level_kv: Floats
     """Its voltage level as the files have it, between phases."""
+    corner_grounded: Bools
+    """Whether it is on a delta that has one phase at earth. That phase then takes the place of the neutral."""
+    numbers: Ints
+    """The node's number. Where a node is listed a second time, it stands for the grounded phase, and has its number."""
 
     @cached_property
     def position(self) -> Ints:
         """For each phase node by its index in the grid, its place in these arrays."""
         position = np.full(self.nodes.max(initial=0) + 1, -1)
-        position[self.nodes] = np.arange(len(self.nodes))
+        nodes, first_places = np.unique(self.nodes, return_index=True)
+        position[nodes] = first_places
         return position
+
+    @cached_property
+    def own_places(self) -> Ints:
+        """The places in these arrays, less those that stand for a grounded phase."""
+        return np.sort(self.position[self.position >= 0])
 
     @cached_property
     def _unearthed(self) -> Ints:
@@ -77,12 +90,18 @@ class Supply:
     def by_node_pu(self, volts: Complexes, base_volts: Floats) -> Floats:
         """The magnitude at every node: the customer's at a phase node, and that to earth at any other."""
         magnitudes = np.abs(volts) / base_volts
-        magnitudes[self.nodes] = np.abs(self.phasors_pu(volts))
+        magnitudes[self.nodes[self.own_places]] = np.abs(self.phasors_pu(volts))[self.own_places]
         return magnitudes
 
     def to_earth(self, base_volts: Floats) -> Self:
         """The same, with every voltage to earth and on OpenDSS's base."""
-        return replace(self, references=np.full_like(self.nodes, GROUND), nominal_volts=base_volts[self.nodes])
+        own = self.taken(self.own_places)
+        return replace(own, references=np.full_like(own.nodes, GROUND), nominal_volts=base_volts[own.nodes])
+
+    def taken(self, places: Ints) -> Self:
+        """The same, with only these places of its arrays."""
+        arrays = [field.name for field in fields(self) if field.name != "descent"]
+        return replace(self, **{name: getattr(self, name)[places] for name in arrays})
 
     def rebased(self, factors: Floats) -> Self:
         """The same, with the nominal voltages times these factors."""
@@ -109,12 +128,19 @@ def find_supply(grid: Grid, base_volts: Floats, load_pairs: Sequence[tuple[int, 
     between_phases &= partners != nodes
     references = np.where(between_phases, partners, returns)
 
+    is_pair = np.bincount(buses)[buses] == 2
+    to_partner = np.abs(volts[nodes] - volts[partners])
+    is_equilateral = is_pair & (np.abs(to_partner - to_neutral) < _CORNER * to_neutral) & ~between_phases
+    at_corner = (buses == zones) & _per_group(np.minimum, is_equilateral, buses).astype(bool)
+    corner_grounded = _per_group(np.maximum, at_corner, zones).astype(bool) & ~between_phases
+    between_phases |= corner_grounded
+
     given = base_volts[nodes] * np.where(between_phases, sqrt(3), 1.0)
     nominal = _nominal_volts(grid, descent, zones, np.abs(volts[nodes] - volts[references]), given)
-    opposed = np.abs(volts[nodes] - volts[partners]) > 1.9 * to_neutral  # phases are 1.73 times it apart, and legs 2
+    opposed = to_partner > 1.9 * to_neutral  # phases are 1.73 times it apart, and legs 2
     centre_tapped = _per_group(np.maximum, opposed & (grounded | (neutrals != GROUND)), zones)
     level_kv = nominal * np.where(between_phases, 1.0, np.where(centre_tapped, 2.0, sqrt(3))) / 1000
-    return Supply(
+    supply = Supply(
         descent=descent,
         nodes=nodes,
         references=references,
@@ -124,6 +150,31 @@ def find_supply(grid: Grid, base_volts: Floats, load_pairs: Sequence[tuple[int, 
         between_phases=between_phases,
         grounded=grounded,
         level_kv=level_kv.round(6),
+        corner_grounded=corner_grounded,
+        numbers=grid.node_number[nodes],
+    )
+    return _with_third_sides(supply, np.flatnonzero(corner_grounded & is_pair)[::2])
+
+
+def _with_third_sides(supply: Supply, pairs: Ints) -> Supply:
+    """Measure all three sides of a corner-grounded delta. `pairs` are the first places of its buses' two live nodes.
+
+    As on any delta, number 1 stands for 1–2, 2 for 2–3, and 3 for 3–1.
+    """
+    if not len(pairs):
+        return supply
+    references = supply.references.copy()
+    repeated, grounded_numbers = [], []
+    for first in pairs.tolist():
+        numbers = supply.numbers[first : first + 2].tolist()
+        leading, following = (first + 1, first) if numbers == [1, 3] else (first, first + 1)
+        references[leading] = supply.nodes[following]
+        repeated.append(leading)
+        grounded_numbers.append(min({1, 2, 3} - set(numbers)))
+    return replace(
+        supply.taken(np.insert(np.arange(len(supply.nodes)), pairs + 2, repeated)),
+        references=np.insert(references, pairs + 2, supply.references[repeated]),
+        numbers=np.insert(supply.numbers, pairs + 2, grounded_numbers),
     )
 
 

@@ -147,14 +147,15 @@ class LiveFeeder:
         def voltages(port: Port, more_kva: complex) -> Floats:
             self.twin.restore(state)
             self.twin.solve(step, Orders({**orders.powers_kva, port: orders.powers_kva.get(port, 0j) + more_kva}, held))
-            return self.twin._volts_pu()[network.phase_nodes]
+            return self.twin._volts_pu()[network.distinct_phase_nodes]
 
         slopes = np.zeros((2, len(network.phase_nodes), len(batteries)))
         for column, battery in enumerate(batteries):
             port, kva = network.port(battery.bus, battery.phases), _PERTURBATION * (battery.kva or battery.kw)
             for table, direction in zip(slopes, (1, 1j), strict=True):
                 table[:, column] = (voltages(port, kva * direction) - voltages(port, -kva * direction)) / (2 * kva)
-        nodes, names = [network.grid.node_names[node] for node in network.phase_nodes], [b.name for b in batteries]
+        nodes = [network.grid.node_names[node] for node in network.distinct_phase_nodes]
+        names = [b.name for b in batteries]
         return VoltageSensitivity._make(pd.DataFrame(table, nodes, names) for table in slopes)
 
 

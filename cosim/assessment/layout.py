@@ -38,7 +38,8 @@ class Layout:
                     served_by[bus] = served_by[parent]
                 elif element.phases == 1 and len(element.buses) == 3:
                     served_by[bus] = int(grid.node_number[element.nodes[0]])
-        numbers = [served_by.get(grid.buses[grid.node_bus[n]], grid.node_number[n]) for n in network.phase_nodes]
+        own_numbers = zip(grid.node_bus[network.phase_nodes].tolist(), network.supply.numbers.tolist(), strict=True)
+        numbers = [served_by.get(grid.buses[bus], number) for bus, number in own_numbers]
         self.phase = (np.array(numbers) - 1) % 3
         """0, 1 or 2 for each of `Network.phase_nodes`."""
         known = {bus: grid.coordinates[bus] for bus in self.parent if bus in grid.coordinates}

@@ -59,7 +59,7 @@ def watched_of(network: Network) -> Watched:
     """Where the customers' voltages are."""
     supply = network.supply
     bases = network.base_volts[np.column_stack([supply.nodes, supply.references])]
-    starts = np.cumsum([0, *(len(nodes) for nodes in network.bus_phases.values())])
+    starts = np.cumsum([0, *network.gauges_per_bus])
     scales = bases / supply.nominal_volts[:, None]
     return Watched(supply.nodes, supply.references, scales, starts, network.three_phase_nodes)
 

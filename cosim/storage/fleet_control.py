@@ -84,8 +84,8 @@ class FleetObservation(Mapping[str, Observation]):
     def voltages_pu(self) -> pd.Series:
         """The voltage of every phase node, by names such as "675.1". NaN where an outage has cut it off."""
         network = self._observer.case.network
-        names = [network.grid.node_names[node] for node in network.phase_nodes]
-        return pd.Series(self._snapshot.volts_pu[network.phase_nodes], names)
+        names = [network.grid.node_names[node] for node in network.distinct_phase_nodes]
+        return pd.Series(self._snapshot.volts_pu[network.distinct_phase_nodes], names)
 
     @property
     def v_min_pu(self) -> float:

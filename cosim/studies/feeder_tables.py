@@ -18,7 +18,7 @@ def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.Dat
     buses = [(bus, parent, *layout.position[bus], layout.distance[bus]) for bus, parent in layout.parent.items()]
     nodes: dict[str, ArrayLike] = {
         "bus": [grid.buses[bus] for bus in grid.node_bus[network.phase_nodes]],
-        "node": grid.node_number[network.phase_nodes],
+        "node": network.supply.numbers,
         "phase": ["abc"[phase] for phase in layout.phase],
     }
     by_line: dict[str, ArrayLike] = {

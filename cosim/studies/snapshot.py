@@ -71,5 +71,5 @@ def _extremes(network: Network, voltages_pu: Floats) -> dict[str, Any]:
     extremes: dict[str, Any] = {}
     for end, place in (("min", voltages_pu.argmin()), ("max", voltages_pu.argmax())):
         extremes[f"v_{end}_pu"] = float(voltages_pu[place])
-        extremes[f"v_{end}_node"] = network.grid.node_names[network.phase_nodes[place]]
+        extremes[f"v_{end}_node"] = network.voltage_name(int(place))
     return extremes

@@ -28,7 +28,8 @@ SCALES = (1.0, 1.0, 1000.0)
 class Checks:
     """A check is one side of one gauge's range. The lower voltages come first, then the upper ones, then the currents.
 
-    An element is one side of a node, or a line, transformer or protective device with all its phases.
+    An element is one side of a node, or a line, transformer or protective device with all its phases
+    and windings.
     """
 
     network: Network
@@ -80,7 +81,7 @@ class Checks:
         """Such as "node 675.1" or "Transformer.t1"."""
         network, gauge = self.network, int(self.gauge[check])
         if gauge < len(network.phase_nodes):
-            return f"node {network.grid.node_names[network.phase_nodes[gauge]]}"
+            return f"node {network.voltage_name(gauge)}"
         return network.grid.ammeters[gauge - len(network.phase_nodes)].name.capitalize()
 
 
