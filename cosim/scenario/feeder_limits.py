@@ -62,11 +62,18 @@ def with_supply(model: FeederModel, settings: FeederSettings) -> FeederModel:
     if settings.voltages_to == "earth":
         supply = supply.to_earth(network.base_volts)
     factors = np.ones(len(supply.nodes))
+    table_of_node = np.zeros(len(supply.nodes), int)
     for number, level in enumerate(settings.level, 1):
         try:
             at_level = np.isin(supply.level_kv, match_level(network, level.kv))
         except InputError as error:
             raise InputError(f"level[{number}].kv = {level.kv:g}: {error}") from error
+        if earlier := table_of_node[at_level].max():
+            raise InputError(
+                f"level[{number}].kv = {level.kv:g}: level[{earlier}] is for the same voltage level. "
+                "Put their keys into one [[feeder.level]] table."
+            )
+        table_of_node[at_level] = number
         if level.nominal_kv is None:
             continue
         factors[at_level] = level.nominal_kv / supply.level_kv[at_level]

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 from cosim.scenario.case import Case
+from cosim.studies.own_voltages import nodes_beyond_limits
 from cosim_adapters.levels import levels_kv, primary_buses
 from cosim_adapters.network import Network
 
@@ -29,11 +30,11 @@ def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
 
 def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
     """Sentences on what looks wrong in a feeder or its scenario."""
-    network, (low, high), found = case.network, case.scenario.feeder.voltage_limits_pu, []
+    network, found = case.network, []
     if not flow["converged"]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
-    elif flow["customers"]["v_min_pu"] < low or flow["customers"]["v_max_pu"] > high + 1e-6:
-        found.append(f"At its own loads the feeder is already outside the limits of {low:g} to {high:g} pu.")
+    else:
+        found += nodes_beyond_limits(case)
     if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
         found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")
     if network.unsupported:

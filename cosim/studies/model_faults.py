@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosim.scenario.case import Case
+from cosim.studies.own_voltages import loads_beyond_limits
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.grid import GROUND, Element, Grid
 from cosim_adapters.network import Capacitor, Generator, Load, Network
@@ -17,12 +18,18 @@ _FITTING_CAPACITOR_PU = (0.68, 1.3)
 """A capacitor is often rated up to 15 % above its bus on purpose."""
 _CUT_OFF_PU = 0.01
 """A device with less than this to earth at both ends is not energised, which says nothing of its rating."""
+_RELAYS_NAMED = 5
 
 
 def model_faults(case: Case) -> list[str]:
     """A sentence on each kind of fault in the feeder itself, which names the first element that has it."""
     model = case.untouched or case.model
-    found = list(misrated_devices(model.network, model.snapshot.volts)) if model.snapshot.converged else []
+    found: list[str] = []
+    if model.snapshot.converged:
+        found += misrated_devices(model.network, model.snapshot.volts)
+        found += loads_beyond_limits(case)
+    found += _other_ratings(model.network.grid)
+    found += _other_relays(model.network.grid)
     if bypassed := bypassed_regulators(model.network):
         found.append(
             f"{bypassed[0]} is a regulator, but closed lines or switches join its two sides"
@@ -43,6 +50,29 @@ def _others(count: int, noun: str) -> str:
     if not count:
         return ""
     return f" (and 1 more {noun} likewise)" if count == 1 else f" (and {count:,} more {noun}s likewise)"
+
+
+def _other_ratings(grid: Grid) -> Iterator[str]:
+    if used := [rating for rating in grid.other_ratings if rating.is_used]:
+        yield (
+            f"{used[0].element} has no normal rating, so it is held to its lowest emergency or seasonal one, "
+            f"{used[0].amps:,.4g} A{_others(len(used) - 1, 'element')}. State normamps, or a transformer's kva."
+        )
+    if unused := [rating for rating in grid.other_ratings if not rating.is_used]:
+        yield (
+            f"{unused[0].element} has an emergency or seasonal rating of {unused[0].amps:,.4g} A, which is not kept"
+            f"{_others(len(unused) - 1, 'element')}. To keep it, state it as normamps, or a transformer's normhkva."
+        )
+
+
+def _other_relays(grid: Grid) -> Iterator[str]:
+    if relays := [f"{device.name} (type {device.other_type})" for device in grid.protection if device.other_type]:
+        more = f" and {len(relays) - _RELAYS_NAMED:,} more" if len(relays) > _RELAYS_NAMED else ""
+        yield (
+            f"The search models only overcurrent relays, and not {', '.join(relays[:_RELAYS_NAMED])}{more}. "
+            "A plan that opens such a relay in OpenDSS is rejected, and a smaller one may be missed. "
+            "Bound plan.kw so that it stays closed."
+        )
 
 
 def misrated_devices(network: Network, solved_volts: Complexes) -> Iterator[str]:

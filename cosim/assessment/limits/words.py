@@ -44,9 +44,13 @@ def reading(figure: str, value: float) -> str:
 
 def name_some(elements: Sequence[ViolatedElement]) -> str:
     """The first few with their worst readings, and how many more there are."""
-    named = [f"{element.element} ({reading(element.figure, element.worst)})" for element in elements[:_NAMED]]
-    if len(elements) > _NAMED:
-        named.append(f"{len(elements) - _NAMED:,} more")
+    return _some([f"{element.element} ({reading(element.figure, element.worst)})" for element in elements])
+
+
+def _some(names: Sequence[str]) -> str:
+    named = list(names[:_NAMED])
+    if len(names) > _NAMED:
+        named.append(f"{len(names) - _NAMED:,} more")
     return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
 
 
@@ -60,7 +64,12 @@ def limit_warnings(elements: Sequence[ViolatedElement]) -> Iterator[str]:
         )
     overloads = [element for element in beyond if element.figure == "loading_max_pct" and not element.worsened]
     if held := [element for element in overloads if element.rule == "no worse"]:
-        yield f"Overloaded without any new battery, and no worse for it: {name_some(held)}."
+        yield f"Overloaded without any new battery, and the worst loading is no higher with one: {name_some(held)}."
+    tolerated = [element for element in beyond if element.rule in ("no worse", "set aside") and not element.worsened]
+    if longer := [element for element in tolerated if element.steps > element.baseline_steps]:
+        longer.sort(key=lambda element: element.baseline_steps - element.steps)
+        named = [f"{element.element} ({element.steps:,}, up from {element.baseline_steps:,})" for element in longer]
+        yield f"Beyond a limit in more steps with the batteries, since only the worst value is held: {_some(named)}."
     if exempt := [element for element in beyond if element.rule == "exempt"]:
         yield f"Beyond a limit, but in feeder.exempt: {name_some(exempt)}."
 
