@@ -11,6 +11,7 @@ import tempfile
 from pathlib import Path
 from time import perf_counter, sleep
 
+import numpy as np
 import opendssdirect
 import psutil
 from common import print_table, public_circuit
@@ -18,7 +19,13 @@ from common import print_table, public_circuit
 from cosim.scenario.synthetic import year
 
 # The file, and whether it has yearly shapes of its own.
-FEEDERS = {"ckt5": ("ckt5/Master_ckt5.dss", True), "8500": ("8500-Node/Master-unbal.dss", False)}
+FEEDERS = {
+    "ckt5": ("ckt5/Master_ckt5.dss", True),
+    "laterals": ("ckt5/Master_ckt5.dss", True),
+    "8500": ("8500-Node/Master-unbal.dss", False),
+}
+LATERALS, OVERLOAD = 4, 1.08
+FIVE_BATTERIES = "loading_limit_pct = 100\n[plan]\nbatteries = 5\nkw = [0, 500]\n[costs.capital]\nper_battery = 20000\n"
 STEPS = next((int(word) for word in sys.argv[1:] if word not in FEEDERS), 8760)
 
 
@@ -33,11 +40,34 @@ def plain_year(master: Path, has_shapes: bool) -> float:
     return perf_counter() - started
 
 
-def whole_plan(master: Path, has_shapes: bool, folder: Path) -> tuple[float, float, dict]:
+def with_overloaded_laterals(master: Path, folder: Path) -> Path:
+    """The feeder with ample ratings, but for the largest laterals of one phase, which the year's peak overloads."""
+    dss = opendssdirect.dss
+    dss(f'clear\nredirect "{master}"')
+    total = 0
+    for _ in dss.Loads:
+        kw = dss.Loads.kW()
+        dss.LoadShape.Name(dss.Loads.Yearly())
+        total = total + kw * np.array(dss.LoadShape.PMult())
+    dss(f"set mode=yearly number=1 hour={np.argmax(total[:STEPS])}\nsolve")
+    amps = {}
+    for _ in dss.Lines:
+        name, phases, current = dss.Lines.Name(), dss.Lines.Phases(), dss.CktElement.CurrentsMagAng()[0]
+        dss.Circuit.SetActiveBus(dss.Lines.Bus1())
+        if phases == 1 and dss.Bus.NumNodes() == 3 and dss.Bus.kVBase() > 1:
+            amps[name] = current
+    lines = [f'redirect "{master}"', "batchedit line..* normamps=5000", "batchedit transformer..* normhkva=500000"]
+    for name in sorted(amps, key=amps.get)[-LATERALS:]:
+        lines.append(f"edit line.{name} normamps={amps[name] / OVERLOAD}")
+    (folder / "laterals.dss").write_text("\n".join(lines))
+    return folder / "laterals.dss"
+
+
+def whole_plan(master: Path, has_shapes: bool, folder: Path, more: str) -> tuple[float, float, dict]:
     """The seconds, the highest memory of all its processes together in MB, and the result."""
     loads = "" if has_shapes else '[loads]\nprofile = "builtin:year-load"'
     (folder / "year.toml").write_text(
-        f"[feeder]\npath = '{master}'\n[time]\nstart = 2026-01-01\nsteps = {STEPS}\n{loads}"
+        f"[feeder]\npath = '{master}'\n{more}[time]\nstart = 2026-01-01\nsteps = {STEPS}\n{loads}"
     )
     command = [Path(sys.executable).with_name("cosim"), "plan", folder / "year.toml", "--out", folder / "run"]
     started, memory, process = perf_counter(), 0, psutil.Popen(command, stdout=subprocess.DEVNULL)
@@ -50,16 +80,30 @@ def whole_plan(master: Path, has_shapes: bool, folder: Path) -> tuple[float, flo
 
 def row(name: str, master: Path, has_shapes: bool) -> list[object]:
     with tempfile.TemporaryDirectory() as folder:
-        ours, memory, result = whole_plan(master, has_shapes, Path(folder))
+        feeder, more = master, ""
+        if name == "laterals":
+            feeder, more = with_overloaded_laterals(master, Path(folder)), FIVE_BATTERIES
+        ours, memory, result = whole_plan(feeder, has_shapes, Path(folder), more)
     theirs, objective, search = plain_year(master, has_shapes), result["objective"], result["search"]
     times = [f"{theirs:.0f}", f"{ours:.0f}", f"{ours / theirs:.2f}", f"{search['seconds']:.0f}"]
     saving = f"{objective['baseline'] - objective['value']:,.0f}"
-    return [name, *times, f"{memory:,.0f}", f"{search['sites_tried']} of {search['sites']:,}", saving]
+    built = f"{len(result['batteries'])}{'' if result['meets_limits'] else ', beyond the limits'}"
+    return [name, *times, f"{memory:,.0f}", f"{search['sites_tried']} of {search['sites']:,}", saving, built]
 
 
 def main() -> None:
     opendssdirect.Basic.AllowChangeDir(False)
-    header = ["Feeder", "OpenDSS (s)", "cosim (s)", "Ratio", "Search (s)", "Memory (MB)", "Sites sized", "Saving"]
+    header = [
+        "Feeder",
+        "OpenDSS (s)",
+        "cosim (s)",
+        "Ratio",
+        "Search (s)",
+        "Memory (MB)",
+        "Sites sized",
+        "Saving",
+        "Built",
+    ]
     chosen = (
         (name, public_circuit(FEEDERS[name][0]), FEEDERS[name][1])
         for name in [word for word in sys.argv if word in FEEDERS] or FEEDERS

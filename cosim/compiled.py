@@ -8,7 +8,7 @@ import numba
 F = TypeVar("F", bound=Callable[..., object])
 
 
-def _cached(function: F, **options: bool) -> F:
+def _cached(function: F, **options: object) -> F:
     try:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
     except RuntimeError:
@@ -26,6 +26,11 @@ def inner_loop(function: F) -> F:
     Numba may else count one for each array of a tuple at each call, which can take ten times as long as the arithmetic.
     """
     return _cached(function, _nrt=False)
+
+
+def vectorised(function: F) -> F:
+    """An `inner_loop` whose sums may be taken in any order, which lets the processor add several terms at once."""
+    return _cached(function, _nrt=False, fastmath={"reassoc", "contract"})
 
 
 def inlined(function: F) -> F:

@@ -53,7 +53,9 @@ def best_battery(
     return model.getObjectiveValue(), model.val(kw), model.val(kwh)
 
 
-def best_batteries(net_kw, buy, rows, *, sites, batteries, most_kw, per_site=0.0, per_kw_year=0.0, products=(), least_kw=0.0):
+def best_batteries(
+    net_kw, buy, rows, *, sites, batteries, most_kw, per_site=0.0, per_kw_year=0.0, products=(), least_kw=0.0
+):
     """The least annual cost of up to so many batteries on a feeder without losses, with their powers [site, step].
 
     Each of `rows` is (step, factors, bound), for factors · powers ≤ bound. `most_kw` and `per_site` may be by site,
@@ -70,13 +72,21 @@ def best_batteries(net_kw, buy, rows, *, sites, batteries, most_kw, per_site=0.0
         kw, kwh = (model.addVariable(obj=0 if products else ANNUITY * price) for price in (200, 250))
         model.addConstrs([kw <= most * built[-1], kw >= least_kw * built[-1], kwh <= 6 * np.max(most_kw) * built[-1]])
         if products:
-            units, taken = [model.addIntegral(obj=ANNUITY * price) for *_, price in products], [model.addBinary() for _ in products]
+            units, taken = (
+                [model.addIntegral(obj=ANNUITY * price) for *_, price in products],
+                [model.addBinary() for _ in products],
+            )
             model.addConstrs([model.qsum(taken) <= 1, *(n <= 100 * flag for n, flag in zip(units, taken, strict=True))])
             for size, column in ((kw, 0), (kwh, 1)):
-                model.addConstr(size == model.qsum(n * product[column] for n, product in zip(units, products, strict=True)))
+                model.addConstr(
+                    size == model.qsum(n * product[column] for n, product in zip(units, products, strict=True))
+                )
         stored, powers = [model.addVariable() for _ in range(steps)], [*powers, []]
         for t in range(steps):
-            charge, discharge = model.addVariable(obj=year * (wear * eta + buy[t])), model.addVariable(obj=year * (wear / eta - buy[t]))
+            charge, discharge = (
+                model.addVariable(obj=year * (wear * eta + buy[t])),
+                model.addVariable(obj=year * (wear / eta - buy[t])),
+            )
             model.addConstr(stored[t] == stored[t - 1] + eta * charge - discharge / eta)
             model.addConstrs([stored[t] <= 0.8 * kwh, charge + discharge <= kw])
             powers[-1].append(discharge - charge)
@@ -84,8 +94,12 @@ def best_batteries(net_kw, buy, rows, *, sites, batteries, most_kw, per_site=0.0
     peak = model.addVariable(obj=per_kw_year)
     model.addConstrs([net_kw[t] - model.qsum(power[t] for power in powers) <= peak for t in range(steps)])
     for t, factors, bound in rows:
-        model.addConstr(model.qsum(float(factor) * power[t] for factor, power in zip(factors, powers, strict=True)) <= bound)
+        model.addConstr(
+            model.qsum(float(factor) * power[t] for factor, power in zip(factors, powers, strict=True)) <= bound
+        )
     model.run()
     if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None
-    return model.getObjectiveValue() + year * net_kw @ buy, np.array([[model.val(p) for p in power] for power in powers])
+    return model.getObjectiveValue() + year * net_kw @ buy, np.array(
+        [[model.val(p) for p in power] for power in powers]
+    )

@@ -40,7 +40,9 @@ def _below(parents):
 def _tables(lines, load_kw, buy, feeder, plan, per_site, per_kw_year):
     write("tree.dss", "\n".join([SOURCE, *lines, END]))
     series = {f"n{bus}": kw / 1000 for bus, kw in enumerate(load_kw)} | {"price": buy}
-    write("tree.csv", pd.DataFrame(series, pd.date_range("2026", periods=len(buy), freq="h")).to_csv(index_label="time"))
+    write(
+        "tree.csv", pd.DataFrame(series, pd.date_range("2026", periods=len(buy), freq="h")).to_csv(index_label="time")
+    )
     return {
         "feeder": {"path": "tree.dss", **feeder},
         "profiles": {"file": "tree.csv"},
@@ -110,7 +112,11 @@ def sagging(seed, buses=10):
     """
     rng = np.random.default_rng(seed)
     parents = [0, *(int(rng.integers(max(bus - 4, 0), bus)) for bus in range(1, buses))]
-    below, ohms, load_kw = _below(parents), rng.uniform(0.5, 3, buses) * [0.2, *[1] * (buses - 1)], _loads(rng, buses, 24)
+    below, ohms, load_kw = (
+        _below(parents),
+        rng.uniform(0.5, 3, buses) * [0.2, *[1] * (buses - 1)],
+        _loads(rng, buses, 24),
+    )
     shared = below.T @ np.diag(ohms) @ below / (1000 * KV**2)
 
     def voltages(net_kw):
@@ -138,4 +144,6 @@ def sagging(seed, buses=10):
             f"New Load.n{bus} bus1=n{bus} kv={KV} kw=1000 pf=1 vminpu=0.5",
         ]
     plan = {"batteries": batteries, "kw": [0, 800], "kwh": [0, 4800]}
-    return Tree(_tables(lines, load_kw, buy, {"voltage_limits_pu": [lowest, 1.2]}, plan, per_site, 0.0), best and best[0])
+    return Tree(
+        _tables(lines, load_kw, buy, {"voltage_limits_pu": [lowest, 1.2]}, plan, per_site, 0.0), best and best[0]
+    )

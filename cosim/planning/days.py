@@ -19,6 +19,8 @@ from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
 _PRESSURE_KEPT = 0.97
+_FORETOLD = 0.8
+"""The share of the saving that must come true, or of the limits' pressure that must fall on the days."""
 _AS_BAD = 0.9
 """A day stands for an element's worst if it has this share of its highest and of its summed excess."""
 _SAMPLED_SHARE = 1 / 3
@@ -37,10 +39,15 @@ class Days:
     steps: Ints
     """Its steps, in the whole run."""
 
-    def covers(self, priced: Priced) -> bool:
-        """Whether a plan for the whole run binds hardly anywhere else."""
-        pressure = priced.prices.pressure
-        return not priced.score.violation and pressure[self.steps].sum() >= (2 * _PRESSURE_KEPT - 1) * pressure.sum()
+    def foretold(self, on_days: Priced, whole: Priced) -> bool:
+        """Whether the best plan on these days holds what it promised when it is sized over the whole run."""
+        if whole.score.violation:
+            return False
+        if self.whole.limits.is_goal.any():
+            pressure = whole.prices.pressure[np.unique(whole.prices.steps)]
+            return pressure[np.isin(np.unique(whole.prices.steps), self.steps)].sum() >= _FORETOLD * pressure.sum()
+        promised = self.problem.idle_score.cost - on_days.score.cost
+        return self.whole.idle_score.cost - whole.score.cost >= _FORETOLD * promised
 
     def spread(self, plan: Plans, guide: Plans) -> Plans:
         """A plan for these days as a start for the whole run. On other days, it has its share of the guide's work."""

@@ -46,6 +46,10 @@ class Effort:
     """With a least size or a cost per site, so many further batteries are tried although the last did not pay."""
     telling_days: int = 24
     """That stand for a long run in the search. A monthly demand charge takes twelve or more."""
+    least_gain_on_days: float = 0.0003
+    """The share of the saving that a move or a further battery must gain there. The days are no surer than that."""
+    least_gain_on_run: float = 0.001
+    """Likewise for a last move over the whole run, which takes sizing over every step once more."""
     day_rounds: int = 3
     """Of searching on some days, sizing over all, and adding the days that then bind."""
     choice_steps: int = 340
@@ -95,6 +99,8 @@ _EFFORTS = {
         shortlist=160,
         passes=6,
         telling_days=48,
+        least_gain_on_days=0.0001,
+        least_gain_on_run=0.0001,
         day_rounds=5,
         choice_steps=750,
         choice_size=12_000,

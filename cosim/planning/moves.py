@@ -35,7 +35,9 @@ _ALIKE = 1e-5
 class Moves:
     """Opens, moves and closes batteries."""
 
-    def __init__(self, trials: Trials) -> None:
+    def __init__(self, trials: Trials, least_gain: float) -> None:
+        """A change must gain more than `least_gain` of the saving."""
+        self._least_share = least_gain
         self._trials, self._problem, self._spec = trials, trials.problem, trials.spec
         self._effort = Effort.of(self._problem)
         self._first_trials = affordable_trials(self._problem, self._spec, 1, self._effort.first_battery_work)
@@ -87,27 +89,28 @@ class Moves:
             count = len(current.plan.cells) + 1
             if (opened := self._open(current)) is None or len(opened.plan.cells) < count:
                 break
-            current = self._shift(opened)
+            current = self.shift(opened)
             _log.info("With %d batteries: %s", count, current.score)
-            if exactly or current.score.beats(best.score):
+            if exactly or self._gains(current, best, self._least_share):
                 best = current
-            elif not is_lumpy or count - len(best.plan.cells) > self._effort.patience * (count > 2):
+                continue
+            has_gained = current.score.beats(best.score)
+            is_patient = count - len(best.plan.cells) <= self._effort.patience and (count > 2 or has_gained)
+            if not is_patient or not (is_lumpy or has_gained):
                 break
         return best
 
     def improve(self, best: Priced, exactly: bool) -> Priced:
         """Move and close batteries, while that helps."""
         for _ in range(self._effort.passes * len(best.plan.cells)):
-            moved = self._move(self._shift(best))
+            moved = self._move(self.shift(best))
             if not exactly and len(moved.plan.cells) > 1:
                 moved = self._close(moved)
             if exactly and len(moved.plan.cells) < len(best.plan.cells):
                 break
             if not moved.score.beats(best.score):
                 break
-            is_settled = not moved.score.beats(
-                best.score._replace(cost=best.score.cost - _SETTLED * self._saving(best))
-            )
+            is_settled = not self._gains(moved, best, max(_SETTLED, self._least_share))
             best = moved
             _log.info("After moving: %s", best.score)
             is_spent = self._problem.engine.power_flows > self._last_flow and not best.score.violation
@@ -144,7 +147,7 @@ class Moves:
         best = self._trials.challenge(current, starts[1 : self._affordable(len(placed) + 1)], 2, stage)
         return first if best is current else best
 
-    def _shift(self, current: Priced) -> Priced:
+    def shift(self, current: Priced) -> Priced:
         """Move each battery in turn to where its schedule costs least, and then size them all anew."""
         if not current.plan.cells:
             return current
@@ -205,11 +208,14 @@ class Moves:
             )
         return Estimates(*np.array([known[row] for row in rows]).T)
 
+    def _gains(self, new: Priced, old: Priced, share: float) -> bool:
+        return new.score.beats(old.score._replace(cost=old.score.cost - share * self._saving(old)))
+
     def _saving(self, current: Priced) -> float:
         return abs(self._problem.idle_score.cost - current.score.cost)
 
     def _least_gain(self, current: Priced) -> float:
-        return _ALIKE * self._saving(current)
+        return max(_ALIKE, self._least_share) * self._saving(current)
 
 
 def best_site(problem: Problem, priced: Priced) -> int:

@@ -14,7 +14,7 @@ from cosim.planning.model.pools import pooled
 from cosim.planning.moves import Moves
 from cosim.planning.sizing import Priced, screen
 from cosim.planning.trials import Trials
-from cosim.search.problem import Found, Problem, Progress, ranked
+from cosim.search.problem import Found, Problem, Progress, ranked, sites_of
 from cosim.search.spec import BatterySpec
 from cosim_adapters.sensitivity import distances
 
@@ -22,6 +22,8 @@ _log = logging.getLogger(__name__)
 _MOST_FINALISTS = 6
 _LEAST_DAYS, _RUNS_ON_THE_DAYS = 6, 100
 """On a large feeder there are fewer days, so that a pass over the sites can afford this many runs."""
+_LEAST_TARGETS = 24
+"""For each battery, the sites that must be affordable for a last move over the whole run."""
 _GUIDE_SHARE = 0.02
 """Of the largest batteries: one that works, and so shows the days that matter, even if none pays."""
 _BINDING = 0.01
@@ -73,9 +75,9 @@ def _sizes_every_site(problem: Problem, spec: BatterySpec) -> bool:
     return affordable_trials(problem, spec, 1, Effort.of(problem).first_battery_work) >= len(problem.ports)
 
 
-def _search(trials: Trials, batteries: int, exactly: bool) -> Priced:
-    """The best plan for the trials' problem."""
-    problem, moves, best = trials.problem, Moves(trials), Priced.nothing(trials.problem)
+def _search(trials: Trials, batteries: int, exactly: bool, least_gain: float = 0.0) -> Priced:
+    """The best plan for the trials' problem. A further battery must gain more than `least_gain` of the saving."""
+    problem, moves, best = trials.problem, Moves(trials, least_gain), Priced.nothing(trials.problem)
     is_exhaustive = batteries == 1 and _sizes_every_site(problem, trials.spec)
     has_chosen = bool(problem.limits.is_goal.any() and best.score.violation and not is_exhaustive)
     if has_chosen:
@@ -126,11 +128,18 @@ def _search_on_days(
         days = telling_days(problem, guides, count)
         _log.info("Searching on %d days", len(days.problem.case.timeline.days))
         on_days = Trials(days.problem, replace(spec, own_starts=True), trials.progress)
-        leader = _search(on_days, batteries, exactly)
+        leader = _search(on_days, batteries, exactly, effort.least_gain_on_days)
         problem.count(None, days.problem.evaluations, days.problem.engine.power_flows)
         sets_tried |= set(on_days.bounds)
         trials.failures += on_days.failures
-        leaders = [leader] if exactly else _fewest_first(ranked(on_days.found, distinct=True))
+        others = [
+            each for each in ranked(on_days.found, distinct=True) if len(each.plan.cells) <= len(leader.plan.cells)
+        ]
+        leaders = (
+            [leader]
+            if exactly
+            else [leader, *(each for each in others if sites_of(each.plan) != sites_of(leader.plan))]
+        )
         starts = [days.spread(each.plan, guides[-1].plan) for each in leaders[:_MOST_FINALISTS] if each.plan.cells]
         if not starts or not trials.is_new(starts[0]):
             break
@@ -140,9 +149,11 @@ def _search_on_days(
             break
         _log.info("Over every step: %s", found.score)
         best = found if (exactly and not best.plan.cells) or found.score.beats(best.score) else best
-        if days.covers(found) or not found.plan.cells:
+        if not found.plan.cells or days.foretold(leader, found):
             break
         guides.append(found)
+    if best.plan.cells and affordable_runs(problem) >= _LEAST_TARGETS * len(best.plan.cells):
+        best = Moves(trials, effort.least_gain_on_run).shift(best)
     return best, sets_tried, len(days.problem.case.timeline.days)
 
 

@@ -6,7 +6,6 @@ from contextlib import closing
 from dataclasses import dataclass, replace
 from time import perf_counter
 
-import numpy as np
 import pandas as pd
 
 from cosim.agents.recording import Recording

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.compiled import compiled
+from cosim.compiled import compiled, vectorised
 from cosim.planning.qp.standard import Answer, Rows, Standard, Status
 from cosim_adapters.arrays import Floats, Ints
 
@@ -27,6 +27,10 @@ _NEARLY = 1000.0
 """An error of this many tolerances is accepted where rounding allows no better."""
 _ROUNDING = 1e-9
 """Of a row's scale."""
+_FIRST_GAP = 3.0
+"""In stakes. Ten times as much takes a tenth more iterations."""
+_TINY = 1e-100
+"""Less is taken as 0, since subnormal numbers are slow."""
 _ONE = np.uint64(1)
 
 
@@ -110,6 +114,7 @@ class _Envelope(NamedTuple):
     first: Any
     origin: Any
     values: Floats
+    inverse_pivots: Floats
 
 
 @compiled
@@ -130,7 +135,7 @@ def _envelope(size: int, limits: Rows, squares: Rows) -> _Envelope:
     for row in range(size):
         origin[row] = count - int(np.int64(first[row]))
         count += row - int(np.int64(first[row])) + 1
-    return _Envelope(first, origin, np.zeros(count))
+    return _Envelope(first, origin, np.zeros(count), np.zeros(size))
 
 
 @compiled
@@ -145,42 +150,47 @@ def _add_products(matrix: _Envelope, rows: Rows, weights: Floats) -> None:
                 entries[origin + columns[other]] += weighted * values[other]
 
 
-@compiled
+@vectorised
+def _dot(first: Floats, first_start: Any, second: Floats, second_start: Any, count: Any) -> float:
+    total = 0.0
+    for k in range(count):
+        total += first[first_start + k] * second[second_start + k]
+    return total
+
+
+@vectorised
 def _factorise(matrix: _Envelope) -> None:
-    """Overwrite the matrix with L of L D L', and its diagonal with the inverse of D."""
-    first, origin, values = matrix
+    """Overwrite the matrix with L of L D L'."""
+    first, origin, values, inverse = matrix
     for i in range(np.uint64(len(first))):
         row = origin[i]
         for j in range(first[i] + _ONE, i):
-            total, other = values[row + j], origin[j]
-            for k in range(max(first[i], first[j]), j):
-                total -= values[row + k] * values[other + k]
-            values[row + j] = total if abs(total) > 1e-100 else 0.0  # subnormal numbers are slow
+            start = max(first[i], first[j])
+            total = values[row + j] - _dot(values, row + start, values, origin[j] + start, j - start)
+            values[row + j] = total if abs(total) > _TINY else 0.0
         pivot = diagonal = values[row + i]
         for j in range(first[i], i):
-            scaled = values[row + j] * values[origin[j] + j]
+            scaled = values[row + j] * inverse[j]
             pivot -= scaled * values[row + j]
             values[row + j] = scaled
         # A pivot that is lost in rounding freezes its variable for this iteration (Wright 1999).
-        values[row + i] = 1.0 / pivot if pivot > 1e-15 * diagonal else 0.0
+        inverse[i] = 1.0 / pivot if pivot > 1e-15 * diagonal else 0.0
 
 
-@compiled
+@vectorised
 def _substitute(factor: _Envelope, vector: Floats) -> None:
-    first, origin, values = factor
+    first, origin, values, inverse = factor
     size = len(first)
     for i in range(np.uint64(size)):
-        total = vector[i]
-        for j in range(first[i], i):
-            total -= values[origin[i] + j] * vector[j]
-        vector[i] = total if abs(total) > 1e-100 else 0.0
+        total = vector[i] - _dot(values, origin[i] + first[i], vector, first[i], i - first[i])
+        vector[i] = total if abs(total) > _TINY else 0.0
     for i in range(np.uint64(size)):
-        vector[i] *= values[origin[i] + i]
+        vector[i] *= inverse[i]
     for back in range(size):
         row = np.uint64(size - 1 - back)
-        known = vector[row]
+        known, start = vector[row], origin[row]
         for j in range(first[row], row):
-            vector[j] -= values[origin[row] + j] * known
+            vector[j] -= values[start + j] * known
 
 
 class _Point(NamedTuple):
@@ -286,7 +296,7 @@ def _start(cost: Floats, limits: Rows, guess: Floats, scale: Floats, stake: floa
         if row_scale[row] == 0:
             row_scale[row] = 1.0
         at.slack[row] = max(abs(at.slack[row] + limits.constants[row]), 0.1 * row_scale[row])
-        at.multiplier[row] = 30 * stake / count / at.slack[row]
+        at.multiplier[row] = _FIRST_GAP * stake / count / at.slack[row]
     return at, row_scale
 
 
