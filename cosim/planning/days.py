@@ -19,8 +19,8 @@ from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
 _PRESSURE_KEPT = 0.97
-_FORETOLD = 0.8
-"""The share of the saving that must come true, or of the limits' pressure that must fall on the days."""
+_DISAPPOINTING = 0.15
+"""The share by which the whole run may fall short of the days' saving, before other days are tried."""
 _AS_BAD = 0.9
 """A day stands for an element's worst if it has this share of its highest and of its summed excess."""
 _SAMPLED_SHARE = 1 / 3
@@ -41,13 +41,9 @@ class Days:
 
     def foretold(self, on_days: Priced, whole: Priced) -> bool:
         """Whether the best plan on these days holds what it promised when it is sized over the whole run."""
-        if whole.score.violation:
-            return False
-        if self.whole.limits.is_goal.any():
-            pressure = whole.prices.pressure[np.unique(whole.prices.steps)]
-            return pressure[np.isin(np.unique(whole.prices.steps), self.steps)].sum() >= _FORETOLD * pressure.sum()
         promised = self.problem.idle_score.cost - on_days.score.cost
-        return self.whole.idle_score.cost - whole.score.cost >= _FORETOLD * promised
+        saving = self.whole.idle_score.cost - whole.score.cost
+        return not whole.score.violation and saving >= promised - _DISAPPOINTING * abs(promised)
 
     def spread(self, plan: Plans, guide: Plans) -> Plans:
         """A plan for these days as a start for the whole run. On other days, it has its share of the guide's work."""

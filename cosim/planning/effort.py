@@ -16,6 +16,7 @@ _YEAR = 8784
 """A programme counts for no more than an hourly year, so that a finer step does not cost sites."""
 _LONG_RUN = 1000
 """In steps."""
+_DEAR_NODE_STEPS = 500_000
 _OPENDSS_SLOWER = 20
 """Than the batch engine."""
 
@@ -120,6 +121,11 @@ def powers_of(spec: BatterySpec, batteries: int) -> int:
 def work_of(problem: Problem, spec: BatterySpec, batteries: int) -> int:
     """Of one programme."""
     return powers_of(spec, batteries) ** 2 * min(problem.steps, _YEAR) + _OVERHEAD
+
+
+def is_dear(problem: Problem) -> bool:
+    """Whether a run of power flows takes a noticeable time."""
+    return problem.steps * problem.case.network.grid.size > _DEAR_NODE_STEPS
 
 
 def affordable_runs(problem: Problem) -> int:

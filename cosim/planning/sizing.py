@@ -10,9 +10,9 @@ import numpy as np
 from cosim.assessment.limits.checks import NEGLIGIBLE, TOLERANCE
 from cosim.assessment.outcome import Outcome
 from cosim.planning.drafting import Draft, Drafted, optimise, with_modes
-from cosim.planning.effort import Effort, work_of
+from cosim.planning.effort import Effort, is_dear, work_of
 from cosim.planning.model.formulation import Model
-from cosim.planning.model.response import Axes, sample
+from cosim.planning.model.response import Axes, Response, recentred, sample
 from cosim.planning.model.rows import RowFinder
 from cosim.planning.qp.standard import Status
 from cosim.planning.units import optimise_units
@@ -28,6 +28,8 @@ _SAME_SHORTFALL = 0.001
 _SHRINK = 0.45
 _VOLTAGE_MARGIN, _OTHER_MARGIN = 2e-6, 2e-7
 """As an excess: a little more than the batch engine and OpenDSS can differ."""
+_JUMPING_LOAD_MODELS, _MARGIN_WITH_JUMPS = (3, 4, 6, 7), 1e-5
+"""These jump at the edge of their voltage band, so the engines may find solutions that differ in a load or two."""
 _SMALL = 0.002
 """Of the largest battery."""
 _FAR_BEYOND = 2.0
@@ -77,7 +79,10 @@ class Refined(NamedTuple):
 
 def first_margins(problem: Problem) -> Floats:
     """For each limit, the excess by which a programme stays inside it."""
-    return np.array([_VOLTAGE_MARGIN if limit.is_voltage else _OTHER_MARGIN for limit in problem.limits])
+    other = _OTHER_MARGIN
+    if any(load.model in _JUMPING_LOAD_MODELS for load in problem.case.network.loads):
+        other = _MARGIN_WITH_JUMPS
+    return np.array([_VOLTAGE_MARGIN if limit.is_voltage else other for limit in problem.limits])
 
 
 class _Refinement:
@@ -94,6 +99,9 @@ class _Refinement:
         self._settled *= 5 if problem.case.network.controls else 1  # real taps will differ by more
         self._margins = first_margins(problem)
         self._radius = np.inf
+        self._samples: Response | None = None
+        self._borne_out: Response | None = None
+        """Samples that foretold a cost well, on a problem where new ones are dear."""
         self._idle_cost = problem.idle_score.cost
 
     def run(self, rounds: int, cutoff: float, relaxed: bool) -> Refined:
@@ -151,9 +159,13 @@ class _Refinement:
             max((0.15 if self._exact else 0.4) * _SHRINK**number, 0.005 if self._exact else 0.001)
             / max(self._axes.batteries, 1) ** 0.5
         )
-        response = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
-        response = response.within(self._radius * self._axes.reach)
-        rows = finder.around(response)
+        if self._borne_out is None:
+            self._samples = sample(self._problem, self._axes, self._centre, self._outcome, spacing)
+            rows = finder.around(self._samples)
+        else:
+            self._samples = recentred(self._problem, self._borne_out, self._centre, self._outcome)
+            rows = finder.amended(self._samples)
+        response = self._samples.within(self._radius * self._axes.reach)
         return Model(self._problem, self._specs, response, rows, self._margins, spacing, self._peak_prices)
 
     def _agrees(self, draft: Draft, score: Score) -> bool:
@@ -164,6 +176,9 @@ class _Refinement:
     def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:
         if outcome.flow.converged.all():
             self._centre, self._outcome = draft.plan, outcome
+        error = abs(score.cost - draft.cost) / (abs(self._idle_cost - score.cost) + draft.resolution)
+        may_stand = self._exact and is_dear(self._problem) and self._samples and self._samples.axes is self._axes
+        self._borne_out = self._samples if may_stand and error < self._effort.doubt else None
         # With one power to a step, the peak's row fixes it. Several share it by the curvature of their losses.
         self._peak_prices = draft.peak_prices * (len(self._axes) > 1)
         # A smooth model settles by itself in a few rounds. One with kinks, as at the ends of a tap's range, needs a

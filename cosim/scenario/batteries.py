@@ -186,7 +186,7 @@ class Plan(Technology):
     kva: Range[NonNegative] | None = None
     """Bounds on each inverter, which is then sized apart from the cells, and dispatches reactive power."""
     buses: Annotated[list[Bus], Field(min_length=1)] | None = None
-    """Candidate sites. The default is every bus of the primary voltage level."""
+    """Candidate sites. The default is every bus of the primary: the levels that distribute the load."""
     levels_kv: Annotated[list[Positive], Field(min_length=1)] | None = None
     """Instead of `buses`: every bus of these voltage levels, as `cosim check` lists them."""
     three_phase_sites: Switch = False

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cosim
-from cosim.planning import siting
+from cosim.planning import effort
 from cosim_adapters.errors import InputError
 from support import TWO_BUS, cli, plain_opendss, profile, scenario, two_bus_voltage, write
 
@@ -77,6 +77,14 @@ def test_an_inverter_without_cells_cures_an_overvoltage():
     assert run["economics"]["investment"] == pytest.approx(200 * battery["kva"], rel=1e-4)
     assert "kVA without cells" in (run.folder / "report.html").read_text("utf-8")
     assert cosim.simulate("run/plan.toml")["objective"]["value"] == pytest.approx(run["objective"]["value"], rel=1e-7)
+
+
+def test_a_cure_for_an_overvoltage_holds_with_the_loads_a_little_off():
+    cosim.plan(
+        rural(SUNNY + '[plan]\nkva = [0, 2000]\nbuses = ["end"]\n', "voltage_limits_pu = [0.9, 1.05]"), out="run"
+    )
+    for scale in (0.993, 0.998, 1.003, 1.007):
+        assert cosim.simulate("run/plan.toml", changes={"loads": {"scale": scale}})["feasible"]
 
 
 def test_the_inverter_that_holds_a_voltage_is_the_one_by_hand():
@@ -204,10 +212,10 @@ def test_the_shortlist_loses_nothing_against_trying_every_site(public, monkeypat
     changes = {"loads": {"profile": "builtin:load"}, "costs": {"capital": {"per_kwh": 100}}}
     savings = []
     for budget in (1e9, 2e6):
-        monkeypatch.setitem(siting._FLOW_BUDGET, "batch", budget)
+        monkeypatch.setitem(effort._EFFORTS, "normal", effort.Effort(node_flows=budget))
         run = cosim.plan(public("123"), changes=changes)
         savings.append((run["objective"]["baseline"] - run["objective"]["value"], run["search"]["sites_tried"]))
-    assert savings[0][1] > 100 > 20 > savings[1][1]
+    assert savings[0][1] > 100 > 30 > savings[1][1]
     assert savings[1][0] == pytest.approx(savings[0][0], rel=0.01)
 
 

@@ -77,6 +77,10 @@ class Parabola(NamedTuple):
     slope: Floats
     curvature: Floats
 
+    def moved(self, change: Floats, value: Floats) -> "Parabola":
+        """The same curve around another point, at which its true `value` is known."""
+        return Parabola(value, self.slope + (self.curvature @ change[:, :, None])[:, :, 0], self.curvature)
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -99,6 +103,14 @@ class Response:
 
     def within(self, radius: Floats) -> "Response":
         return replace(self, trusted=np.minimum(self.trusted, radius))
+
+
+def recentred(problem: Problem, old: Response, centre: Plans, outcome: Outcome) -> Response:
+    """The old samples around a new centre, which takes no further power flows."""
+    powers = old.axes.powers(centre)
+    cost = old.cost.moved(powers - old.powers, _smooth_cost(problem, outcome)(outcome)[0])
+    imported = old.imported.moved(powers - old.powers, outcome.flow.import_kw[0])
+    return replace(old, centre=centre, outcome=outcome, powers=powers, cost=cost, imported=imported)
 
 
 def sample(

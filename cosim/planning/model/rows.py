@@ -97,6 +97,17 @@ class RowFinder:
         self._due[self._rows.steps] = True
         return self._rows
 
+    def amended(self, response: Response) -> Rows:
+        """Like `around`, but only the steps at which the centre reaches a limit get new rows."""
+        if self._bounded is None:
+            return self._rows
+        self._due = self._problem.limits.excess(response.outcome.flow).max(axis=(0, 1)) > -NEGLIGIBLE
+        is_due = self._due[self._rows.steps]
+        others, self._rows = self._rows.only(~is_due), self._rows.only(is_due)
+        self._rows = Rows.joined([self.around(response), others])
+        self._due[others.steps] = True
+        return self._rows
+
     def _at_full_power(self, response: Response) -> Rows:
         """A regulator hides a limit until its taps run out, so each battery is tried at full power."""
         problem, axes, found = self._problem, self._axes, [Rows.none(len(self._axes))]
