@@ -13,6 +13,8 @@ import opendssdirect
 from common import fastest, print_table, public_circuit
 from power_grid_model import PowerGridModel, initialize_array
 
+from cosim.assessment.limits.checks import checks_of
+from cosim.assessment.limits.rules import Limits
 from cosim.flow.batch import BatchEngine
 from cosim.scenario.case import Case
 from cosim.scenario.loading import load_case
@@ -22,7 +24,7 @@ from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.nameplates import read_nameplates
 from cosim_adapters.reference.engine import Circuit
 from cosim_adapters.reference.power_grid_model_tool import build_input
-from cosim_adapters.results import TOLERANCE_PU, Injections
+from cosim_adapters.results import TOLERANCE_PU, Detail, Injections
 
 HEADER = ["Feeder", "Nodes", "Peer", "Peer (µs)", "Batch (µs)", "Ratio", "Lowest voltages differ by (pu)"]
 
@@ -108,6 +110,15 @@ def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_mo
     return rows
 
 
+def cost_of_limits(name: str, case: Case, bus: str, candidates: int) -> list[object]:
+    """With a bound on each node and each rated element, against the feeder's worst voltages and loading alone."""
+    job, _ = batch(case, bus, candidates)
+    limited = load_case(case.model.script.path if name != case.label else name, {"feeder": {"loading_limit_pct": 100}})
+    gauging = Limits.stated(limited, checks_of(limited)).gauging
+    seconds = fastest({"worst": partial(job, Detail.LOADING), "each": partial(job, Detail.NONE, gauging), "none": job})
+    return [name, f"{seconds['each'] / seconds['worst']:.2f}", f"{seconds['each'] / seconds['none']:.2f}"]
+
+
 def copies(folder: Path, count: int) -> Case:
     """So many equal, unbalanced laterals of 100 buses on one source."""
     lines = ["new circuit.comb bus1=s basekv=12.47 r1=0 x1=1e-4 r0=0 x0=1e-4"]
@@ -140,6 +151,7 @@ def scaling(folder: Path) -> list[list[object]]:
 def main() -> None:
     opendssdirect.Basic.AllowChangeDir(False)
     rows = against_peers("ieee33-unbalanced", load_case("ieee33-unbalanced"), "18", 2000, True)
+    limits = [cost_of_limits("ieee33-unbalanced", load_case("ieee33-unbalanced"), "18", 2000)]
     with tempfile.TemporaryDirectory() as folder:
         for name, relative, bus, candidates in (
             ("IEEE 123-bus", "123Bus/IEEE123Master.dss", "76", 400),
@@ -148,7 +160,9 @@ def main() -> None:
             if master := public_circuit(relative):
                 (path := Path(folder, "held.dss")).write_text(f'redirect "{master}"\nset controlmode=off\n')
                 rows += against_peers(name, load_case(path), bus, candidates, False)
+                limits.append(cost_of_limits(name, load_case(path), bus, candidates))
         print_table(HEADER, rows)
+        print_table(["A limit for each element", "Time, to the worst figures'", "To voltages alone"], limits)
         print_table(["Scaling", "Ratio"], scaling(Path(folder)))
 
 

@@ -5,7 +5,7 @@ as the feeder's totals.
 """
 
 from dataclasses import fields, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from math import sqrt
 
 import numpy as np
@@ -16,6 +16,7 @@ from cosim_adapters.grid import GROUND, Element
 from cosim_adapters.history import History
 from cosim_adapters.network import Network, Port
 from cosim_adapters.results import FlowResult
+from cosim_adapters.sensitivity import gauge_weights
 from cosim_adapters.supply import Supply
 
 _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
@@ -69,8 +70,16 @@ class OnePhase:
         self.network = Network(one, network.base_volts[first], _phase_a_supply(network.supply), loads, generators)
         self._gauge = np.arange(len(first) + len(one.ammeters)).repeat(3)
         """For each of the feeder's gauges, the one that stands for it. All come in threes."""
+        self._whole = network
         self._watch = lru_cache(32)(self._one_phase_watch)
         self.history = replace(history, voltages_pu={step: volts[first] for step, volts in history.voltages_pu.items()})
+
+    @cached_property
+    def _gauge_turn(self) -> Complexes:
+        """For each of the feeder's gauges, its angle to the one that stands for it. Any balanced voltages show it."""
+        volts = np.exp(1j * np.arange(self.network.grid.size))
+        whole = gauge_weights(self._whole, np.arange(len(self._gauge))) @ self.spread(volts)
+        return np.exp(1j * (np.angle(whole) - np.angle(gauge_weights(self.network, self._gauge) @ volts)))
 
     def spread(self, phase_a: Complexes) -> Complexes:
         """From [..., bus] to [..., node]."""
@@ -122,9 +131,9 @@ class OnePhase:
         return Watch(gauges, watch.sign, watch.sign * tightest.T, np.bincount(merged, watch.weights).astype(float))
 
     def result(self, flow: FlowResult) -> FlowResult:
-        """A result on one phase as one on all three. Of its gauges, only the magnitudes and their changes count."""
+        """A result on one phase as one on all three."""
         if flow.node_voltage_pu is not None:
             flow = replace(flow, node_voltage_pu=self.spread(flow.node_voltage_pu))
         if flow.gauges is not None:
-            flow = replace(flow, gauges=flow.gauges.repeat(3, axis=-1))
+            flow = replace(flow, gauges=flow.gauges.repeat(3, axis=-1) * self._gauge_turn)
         return flow

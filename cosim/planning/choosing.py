@@ -47,7 +47,7 @@ def choose(trials: Trials, batteries: int, best: Priced) -> Priced:
         if (draft := optimise(_model(problem, pools, batteries, last.plan)).draft) is None:
             break
         start = _apart(draft, pools)
-        _log.info("Chose %d of %d kinds of site, for about %.0f", len(start.cells), len(pools), draft.cost)
+        _log.info("Chose %d sites among %d kinds, for about %.0f", len(start.cells), len(pools), draft.cost)
         if not start.cells or not trials.is_new(start) or (found := trials.refine([start], "Sizing")) is None:
             break
         _log.info("Sized: %s", found.score)

@@ -38,6 +38,8 @@ def site(battery: Size) -> str:
     size, phase = f"{number(battery.kw)} kW / {number(battery.kwh)} kWh", ""
     if isinstance(battery, BatteryResult):
         phase = f" (phase {'abc'[battery.phases[0] - 1]})" if battery.phases in ([1], [2], [3]) else ""
+        if battery.units:
+            size += f" ({battery.units} × {battery.product})"
         if not battery.has_cells:
             size = f"an inverter of {number(battery.inverter_kva)} kVA without cells"
         elif number(battery.inverter_kva) != number(battery.kw):

@@ -171,6 +171,8 @@ class Site(Section):
 
 
 def _one_or_several(value: Any) -> Any:
+    if not isinstance(value, Mapping | Section | list | tuple):
+        raise ValueError("give a table, or a list of tables")
     return [value] if isinstance(value, Mapping | Section) else value
 
 

@@ -84,10 +84,16 @@ class BatterySpec:
         return capped.of_products(tuple(units.product for units in self.units))
 
     def nearest_built(self, kw: Floats, kwh: Floats, buses: np.ndarray) -> tuple[Floats, Floats]:
-        """The nearest sizes that are within the caps of their buses, and whole units. A size of 0 stays."""
+        """The nearest sizes that are within the caps of their buses, and whole units. A size of 0 stays.
+
+        The arrays are [..., battery]. Batteries at one bus share its cap equally.
+        """
         most_kw, most_kwh = np.full(kw.shape, self.kw[1]), np.full(kw.shape, self.kwh[1])
         for cap in self.caps:
-            most_kw[buses == cap.bus], most_kwh[buses == cap.bus] = min(cap.kw, self.kw[1]), min(cap.kwh, self.kwh[1])
+            there = (buses == cap.bus) & (kw > 0)
+            sharing = np.maximum(there.sum(axis=-1, keepdims=True), 1)
+            most_kw = np.where(there, np.minimum(cap.kw / sharing, most_kw), most_kw)
+            most_kwh = np.where(there, np.minimum(cap.kwh / sharing, most_kwh), most_kwh)
         if self.uniform:
             most_kw, most_kwh = most_kw.min(axis=-1, keepdims=True), most_kwh.min(axis=-1, keepdims=True)
         share = 1 / np.maximum(np.maximum(kw / most_kw, kwh / most_kwh), 1.0)

@@ -24,17 +24,23 @@ def out_of_reach(study: Study, closest: Recording) -> Bools:
 
 
 def _overloaded_on_average(study: Study, checks: Checks, among: Bools) -> Bools:
-    """A battery that ends as it began moves an element's load in time, and cannot lower its mean."""
+    """A battery that ends as it began moves an element's load in time, and adds its own losses to the mean."""
     problem, spec = study.problem, study.spec
     currents, overloaded = np.flatnonzero(among & (checks.figure == LOADING)), np.zeros(len(checks))
     if spec.reactive or spec.snapshot or study.case.may_curtail or not len(currents):
         return overloaded > 0
+    # Where power flows back to the source, losses lower the load.
+    lost_share = 1 / (spec.cells.charge_efficiency * spec.cells.discharge_efficiency) - 1
+    if any(load.kw < 0 for load in study.case.network.loads) or study.case.network.generators:
+        lost_share = -lost_share
     size = max(_VALUES_AT_ONCE // len(checks), 1)
     with problem.smoothed() as smooth:
         for period in study.case.timeline.periods:
             steps, total = np.arange(period.start, period.stop), np.zeros(len(currents), complex)
+            excess = np.zeros(len(currents))
             for first in range(0, len(steps), size):
                 phasors = smooth.gauges(smooth.without_batteries.plans, steps[first : first + size])[0]
                 total += phasors[:, checks.gauge[currents]].sum(axis=0)
-            overloaded[currents] += np.abs(total) / len(steps) > checks.limit[currents]
+                excess += np.maximum(np.abs(phasors[:, checks.gauge[currents]]) - checks.limit[currents], 0).sum(axis=0)
+            overloaded[currents] += (np.abs(total) + lost_share * excess) / len(steps) > checks.limit[currents]
     return checks.worst_of_element(overloaded) > 0

@@ -33,6 +33,10 @@ def verdict(study: Study, result: StudyResult, found: Found, winner: Recording) 
     settings, batteries, violations = study.case.scenario.plan, result.batteries, result.violations
     if settings.allocation is not None:
         given = ["These batteries were given in plan.allocation, and not searched for."] * bool(batteries)
+        if batteries and (settings.site or settings.product):
+            given.append(
+                "They are taken as given: plan.site and plan.product only price them, and do not restrict them."
+            )
         return [*given, *_only_no_worse(result)]
     if result.backup and not result.backup.holds:
         sentences.append(
@@ -91,12 +95,13 @@ def _only_no_worse(result: StudyResult) -> list[str]:
     if set_aside := [element for element in remaining if element.rule == "set aside"]:
         sentences.append(
             "Set aside and held no worse, since no battery within the bounds was found to cure them from a candidate "
-            f"site: {name_some(set_aside)}. A battery needs a site behind them (see plan.buses and plan.levels_kv), "
-            "and hours in which it can recharge there."
+            f"site: {name_some(set_aside)}. A battery needs a site behind them (see plan.buses, plan.levels_kv and "
+            "plan.site), and hours in which it can recharge there."
         )
     if any(element.rule == "no worse" and element.figure != "loading_max_pct" for element in remaining):
         sentences.append(
-            "The feeder breaks its limits without any new battery, and the plan only avoids making any element worse. "
+            "The feeder breaks its limits without any new battery, and the plan only avoids making any element's worst "
+            "value worse. "
             'To ask for the limits to be met, set limits = "meet" in [plan].'
         )
     return sentences
@@ -169,13 +174,16 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
         "Raise the upper bound of plan.kw": replace(spec, kw=kw),
         "Raise the upper bounds of plan.kw and plan.kwh": replace(spec, kw=kw, kwh=kwh),
     }
+    if spec.caps:
+        remedies = {"Raise max_kw or max_kwh in plan.site": replace(spec, caps=())} | remedies
+        remedies["Raise plan.kw and plan.kwh, and the caps in plan.site"] = replace(spec, kw=kw, kwh=kwh, caps=())
     if spec.kva:
         kva = (spec.kva[0], max(4 * spec.kva[1], 2 * feeder_kw))
         remedies = {"Raise the upper bound of plan.kva": replace(spec, kva=kva)} | remedies
         remedies["Raise the upper bounds of plan.kva, plan.kw and plan.kwh"] = replace(spec, kw=kw, kwh=kwh, kva=kva)
     if spec.hours:
         remedies["Remove plan.hours, and raise plan.kw and plan.kwh"] = replace(spec, kw=kw, kwh=kwh, hours=())
-    if voltage and not spec.reactive:
+    if voltage and not spec.reactive and not spec.units:
         remedies[f"Allow reactive power, with kva = [0, {kw[1]:.0f}] in [plan]"] = replace(
             spec, reactive=True, kva=(0.0, kw[1])
         )
@@ -183,7 +191,7 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
         remedies = {"Widen the limits, or narrow the regulators' bands. If taps moved without steps": spec} | remedies
     buses = [problem.ports[site].bus for site in sites]
     for advice, wider in remedies.items():
-        specs = [wider] * len(sites)
+        specs = [wider.of_products(tuple(units.product for units in spec.units))] * len(sites)
         with problem.smoothed() as smooth:
             best = refine(smooth, specs, problem.idle(specs, sites)).best
         if best and not best.score.violation:
@@ -193,10 +201,15 @@ def _what_would_meet_them(study: Study, found: Found, voltage: bool) -> str:
                 for kw, kwh, kva, bus in sizes
                 if kw
             )
-            return f"{advice}{',' if wider is spec else ':'} {plan} would meet them (by the screening)."
+            sentence = f"{advice}{',' if wider is spec else ':'} {plan} would meet them (by the screening)."
+            if study.case.network.controls.regulators and wider is not spec:
+                sentence += " That is with smooth taps. Live ones need a margin on top, so allow up to twice as much."
+            return sentence
+    more_batteries = "Raise plan.batteries, allow" if len(sites) >= study.case.scenario.plan.batteries else "Allow"
     return (
-        f"No larger battery at bus {' and '.join(buses)} meets them either: it must recharge what it gives, and it "
-        "reaches only its own part of the feeder. Raise plan.batteries, allow other plan.buses, or widen the limits."
+        f"No larger battery at bus {' and '.join(dict.fromkeys(buses))} meets them either: it must recharge what it "
+        f"gives, and it reaches only its own part of the feeder. "
+        f"{more_batteries} other plan.buses, or widen the limits."
     )
 
 

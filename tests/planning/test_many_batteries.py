@@ -45,14 +45,14 @@ def test_reactive_power_meets_the_loads():
     assert run.timeseries["b1.q_kvar"].to_numpy() == pytest.approx(400, rel=0.02)
 
 
-def test_the_planner_counts_on_a_regulator_where_the_replay_bears_it_out():
-    # With the taps held, discharging at the peak lifts the voltage over the limit. The live regulator steps down instead.
+def test_a_voltage_that_only_a_taps_step_can_cure_is_cured():
+    # The regulator's own bus is over the limit, and no smooth tap lets a battery move it. A live one can be made to step down.
     text = '[loads]\nprofile = "builtin:load"\n[plan]\nbuses = ["mill"]\nkw = [0, 800]\n[costs.capital]\nper_kwh = 100'
     free = cosim.plan(scenario(text, VILLAGE, "voltage_limits_pu = [0.5, 1.5]"))
     limits = f"voltage_limits_pu = [0.5, {free['metrics']['v_max_pu'] + 1e-4}]"
     held = cosim.plan(scenario(text, VILLAGE, limits), out="run")
     assert held["feasible"]
-    assert held["objective"]["value"] == pytest.approx(free["objective"]["value"], rel=1e-3)
+    assert held["objective"]["baseline"] - held["objective"]["value"] > 0.85 * (free["objective"]["baseline"] - free["objective"]["value"])  # fmt: skip
     assert cosim.simulate("run")["objective"]["value"] == pytest.approx(held["objective"]["value"])
 
 

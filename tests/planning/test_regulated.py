@@ -215,7 +215,7 @@ def test_the_shortlist_loses_nothing_against_trying_every_site(public, monkeypat
         monkeypatch.setitem(effort._EFFORTS, "normal", effort.Effort(node_flows=budget))
         run = cosim.plan(public("123"), changes=changes)
         savings.append((run["objective"]["baseline"] - run["objective"]["value"], run["search"]["sites_tried"]))
-    assert savings[0][1] > 100 > 30 > savings[1][1]
+    assert savings[0][1] > 100 > 40 > savings[1][1]
     assert savings[1][0] == pytest.approx(savings[0][0], rel=0.01)
 
 

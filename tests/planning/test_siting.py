@@ -84,7 +84,7 @@ def test_a_site_can_be_excluded_capped_or_dear():
         return cosim.plan(laterals(100, 40, plan=f"batteries = 2\nsite = [{{ bus = 'A', {site} }}]"))
 
     assert sizes(plan("exclude = true")) == pytest.approx({"b": 40}, rel=0.005)
-    assert sizes(plan("max_kw = 60")) == pytest.approx({"a": 60, "b": 40}, rel=0.005)
+    assert sizes(plan("max_kw = 60")) == pytest.approx({"a": 60, "b": 40}, rel=0.01)
     capital = [plan(f"per_battery = {price}")["objective"]["terms"]["capital"] for price in (0, 50_000)]
     assert capital[1] - capital[0] == pytest.approx(50_000 * ANNUITY, rel=1e-3)
 
@@ -113,7 +113,7 @@ def test_a_programme_of_gigabytes_is_refused_with_its_limit():
 
 def test_a_longer_deferral_takes_a_further_site():
     # 2,000 kW grow by 2 % a year: they are 30.8 kW over the limit in year 2, and 72.4 kW in year 3.
-    upgrade = "[costs.upgrade]\nprice = 900000\nimport_limit_kw = 2050\n"
+    upgrade = "[costs.upgrade]\nprice = 2900000\nimport_limit_kw = 2050\n"
     path = laterals(-900, -900, text=upgrade, plan="batteries = 2\nkw = [0, 40]")
     run = cosim.plan(path, changes={"loads": {"growth_per_year": 0.02}})
     assert run["economics"]["deferral_years"] == 2

@@ -40,11 +40,11 @@ MV_LV = SOURCE.format(66) + "New Line.hv bus1=grid bus2=sub\n" + MV_LV + street(
         (SOURCE.format(11) + transformer("grid", "lv", "11 0.4") + street("lv", "h", 0.4, 2), ["lv", "h1", "h2"]),
         (
             SOURCE.format(33) + street("grid", "a", 33, 1) + transformer("a1", "b", "33 11") + street("b", "c", 11, 4),
-            ["a1"],
+            ["a1", "b", "c1", "c2", "c3", "c4"],
         ),
     ],
 )
-def test_the_primary_level_is_the_first_that_distributes(feeder, expected):
+def test_the_default_sites_are_on_the_levels_that_distribute(feeder, expected):
     assert sorted(sites(feeder)) == sorted(expected)
 
 
