@@ -159,7 +159,9 @@ def main() -> None:
         ):
             if master := public_circuit(relative):
                 (path := Path(folder, "held.dss")).write_text(f'redirect "{master}"\nset controlmode=off\n')
-                rows += against_peers(name, load_case(path, {"feeder": {"voltages_to": "earth"}}), bus, candidates, False)
+                rows += against_peers(
+                    name, load_case(path, {"feeder": {"voltages_to": "earth"}}), bus, candidates, False
+                )
                 limits.append(cost_of_limits(name, load_case(path), bus, candidates))
         print_table(HEADER, rows)
         print_table(["A limit for each element", "Time, to the worst figures'", "To voltages alone"], limits)

@@ -12,13 +12,14 @@ from math import ceil
 import numpy as np
 
 from cosim.planning.drafting import Draft, optimise
-from cosim.planning.effort import Effort, affordable_runs, powers_of
+from cosim.planning.effort import Effort, affordable_runs, is_dear, powers_of
 from cosim.planning.merging import gauges_to_cure, merged_sites
 from cosim.planning.model.formulation import Choice, Model
 from cosim.planning.model.pools import Pool, pooled
 from cosim.planning.model.response import Axes, sample
 from cosim.planning.model.rows import RowFinder, Rows
 from cosim.planning.qp.mixed_integer import Branching
+from cosim.planning.qp.standard import SolverError
 from cosim.planning.sizing import Priced, first_margins
 from cosim.planning.trials import Trials
 from cosim.search.problem import Problem, ranked
@@ -27,13 +28,17 @@ from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Ints
 
 _log = logging.getLogger(__name__)
+_FINALISTS = 3
 _SPACING = 0.01
 """Of each power's reach, for its slope."""
 _MOST_REACHES, _MOST_HOURS = 2.0, 200.0
 """Far larger bounds would let HiGHS's rounding of a whole number build a battery for nothing."""
+_GOAL_ROWS, _LEAST_VOLTAGE_ROWS, _LEAST_CURRENT_ROWS = 1500, 4, 30
 _ROUNDING = 1e-6
 _CONFIRMED = 0.005
 """A choice stands if sizing bears its cost out to within this share of the saving."""
+_CONFIRMED_IF_DEAR = 0.1
+"""On a large feeder. The choice leaves out the curvature of losses, and the moves that follow make up for that."""
 
 
 def choose(trials: Trials, batteries: int, best: Priced) -> Priced:
@@ -44,7 +49,14 @@ def choose(trials: Trials, batteries: int, best: Priced) -> Priced:
         is_voltage = priced < len(problem.case.network.phase_nodes)
         gauges = [*gauges_to_cure(problem), np.unique(priced[is_voltage]), np.unique(priced[~is_voltage])]
         pools = _pools(problem, trials.spec, batteries, gauges, last.plan)
-        if (draft := optimise(_model(problem, pools, batteries, last.plan)).draft) is None:
+        if batteries == 1:
+            return _best_of_each_kind(trials, pools, best)
+        try:
+            draft = optimise(_model(problem, pools, batteries, last.plan)).draft
+        except SolverError as error:
+            trials.failures.append(str(error))
+            break
+        if draft is None:
             break
         start = _apart(draft, pools)
         _log.info("Chose %d sites among %d kinds, for about %.0f", len(start.cells), len(pools), draft.cost)
@@ -52,11 +64,18 @@ def choose(trials: Trials, batteries: int, best: Priced) -> Priced:
             break
         _log.info("Sized: %s", found.score)
         best, last = ranked([best, found])[0], found
-        is_confirmed = abs(found.score.cost - draft.cost) <= _CONFIRMED * abs(problem.idle_score.cost - draft.cost)
+        share = _CONFIRMED_IF_DEAR if is_dear(problem) else _CONFIRMED
+        is_confirmed = abs(found.score.cost - draft.cost) <= share * abs(problem.idle_score.cost - draft.cost)
         if is_confirmed and not found.score.violation:
             break
         priced = np.append(priced, found.prices.gauges)
     return best
+
+
+def _best_of_each_kind(trials: Trials, pools: list[Pool], best: Priced) -> Priced:
+    """For one battery, sizing it at each kind of site is quicker than a mixed-integer programme."""
+    starts = [trials.problem.idle([trials.spec], pool.sites[:1]) for pool in pools]
+    return trials.challenge(best, starts, _FINALISTS, "Trying each kind of site")
 
 
 def _pools(problem: Problem, spec: BatterySpec, batteries: int, gauges: list[Ints], last: Plans) -> list[Pool]:
@@ -78,6 +97,12 @@ def _pools(problem: Problem, spec: BatterySpec, batteries: int, gauges: list[Int
     return [Pool(group[:batteries], likely.at(problem.ports[group[0]].bus)) for group in groups]
 
 
+def _goal_rows(problem: Problem) -> int:
+    """At each step. A current's row has only the sites behind it, but a voltage's has them all and slows HiGHS down."""
+    has_voltages = any(limit.is_goal and limit.is_voltage for limit in problem.limits)
+    return max(_GOAL_ROWS // problem.steps, _LEAST_VOLTAGE_ROWS if has_voltages else _LEAST_CURRENT_ROWS)
+
+
 def _model(problem: Problem, pools: list[Pool], batteries: int, last: Plans) -> Model:
     """Linear around the `last` plan, whose sites lead the first pools. Rows are taken without a battery too."""
     effort, specs = Effort.of(problem), [pooled(pool.spec, len(pool.sites)) for pool in pools]
@@ -87,7 +112,7 @@ def _model(problem: Problem, pools: list[Pool], batteries: int, last: Plans) -> 
         centres.append(last.beside(nothing.only(range(len(last.cells), len(pools)))))
     for centre in centres:
         response = sample(problem, axes, centre, problem.outcome(centre), _SPACING, curved=False)
-        rows.append(RowFinder(problem, axes, thorough=True).around(response))
+        rows.append(RowFinder(problem, axes, thorough=True, sample=_goal_rows(problem)).around(response))
     if len(rows) > 1:  # only the goals' own rows are worth keeping
         rows[0] = rows[0].only((rows[0].touching > 0) & ~rows[0].spare)
     return Model(
@@ -98,7 +123,7 @@ def _model(problem: Problem, pools: list[Pool], batteries: int, last: Plans) -> 
         margins=first_margins(problem),
         spacing=_SPACING,
         peak_prices=np.zeros(problem.steps),
-        choice=Choice(pools, batteries, Branching(effort.choice_nodes, effort.gap)),
+        choice=Choice(pools, batteries, Branching(effort.choice_nodes, effort.gap, effort.choice_seconds)),
     )
 
 

@@ -1,4 +1,4 @@
-"""The default planner's budgets and tolerances. They count work and never time, so that any machine gives one answer.
+"""The default planner's budgets and tolerances. They count work, so that any machine gives one answer.
 
 A programme's work is its steps × its powers², where each battery has one power, or two with reactive power.
 """
@@ -61,6 +61,8 @@ class Effort:
     """Its sites on a short run, after those that act alike have been merged."""
     choice_nodes: int = 200
     """Of its search tree."""
+    choice_seconds: float = 120.0
+    """After which HiGHS is stopped, with a warning. It is the only limit on time."""
     choice_rounds: int = 4
     """Of choosing, sizing, and adding the rows that then bind."""
     gap: float = 0.002
@@ -107,6 +109,7 @@ _EFFORTS = {
         choice_size=12_000,
         choice_sites=48,
         choice_nodes=1000,
+        choice_seconds=900.0,
         choice_rounds=8,
         gap=0.0005,
         price_rounds=8,

@@ -65,7 +65,7 @@ def find_sites(
         site_sets_tried=len(sets_tried),
         no_bound_reason=bound.why_none,
         method=tuple(method),
-        warnings=tuple(f"{len(trials.failures)} sets of sites were left untried. {why}" for why in trials.failures[:1]),
+        warnings=tuple(f"Some sets of sites were left untried. {why}" for why in trials.failures[:1]),
         priced_plan=best.plan if best.plan.cells else None,
         prices=best.prices if best.plan.cells else None,
     )

@@ -106,7 +106,7 @@ class _Refinement:
 
     def run(self, rounds: int, cutoff: float, relaxed: bool) -> Refined:
         """With `relaxed`, steps that are not convex are left so, which is enough for a bound."""
-        problem, met = self._problem, list[Priced]()
+        problem, met, on_the_edge = self._problem, list[Priced](), list[Priced]()
         bound, expected, finished = -np.inf, Score(np.inf, np.inf), False
         # Most sites that have a cutoff to beat are ruled out by few rows.
         finder = RowFinder(problem, self._axes, thorough=cutoff == np.inf)
@@ -138,10 +138,22 @@ class _Refinement:
             if draft.plan.kw.max(initial=0.0) > _FAR_BEYOND * self._axes.reach.max():
                 self._axes = Axes(problem, self._specs, draft.plan.kw.max())
                 finder = RowFinder(problem, self._axes, thorough=True)
-            if finished := stalled or (self._exact and self._agrees(draft, score)):
+            if not score.violation and self._is_on_the_edge(outcome) and not on_the_edge:
+                on_the_edge.append(met.pop())
+            elif finished := stalled or (self._exact and self._agrees(draft, score)):
                 break
             self._move_to(draft, outcome, score, number)
+        if on_the_edge and all(priced.score.violation for priced in met):
+            met += on_the_edge
         return Refined(ranked(met)[0] if met else None, bound, expected, finished)
+
+    def _is_on_the_edge(self, outcome: Outcome) -> bool:
+        """Whether a plan keeps a limit only within rounding, on a problem where a second replay would be dear."""
+        problem = self._problem
+        if not is_dear(problem) or not problem.limits:
+            return False
+        excess, idle = (problem.limits.excess(run.flow) for run in (outcome, problem.without_batteries))
+        return bool(((excess > 0) & ((idle <= 0) | (idle > TOLERANCE))).any())
 
     @property
     def _has_units(self) -> bool:

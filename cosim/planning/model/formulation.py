@@ -9,6 +9,7 @@ import numpy as np
 from cosim.assessment.demand_charges import DemandCharge
 from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.terms import BatteryTerm
+from cosim.planning.effort import is_dear
 from cosim.planning.model.backup import add_backup, add_reserve
 from cosim.planning.model.battery import BatteryVariables, Ratings, add_battery, add_ratings, likely_kwh
 from cosim.planning.model.custom_terms import add_size_cost
@@ -167,8 +168,9 @@ class Formulation:
     def add_limits(self, rows: Rows, allowed: Affine | Floats | float = 0.0) -> None:
         """Each row holds, but for the excess that it is `allowed`."""
         excess = weighted_sum(rows.slope, [power[rows.steps] for power in self._powers]) + rows.offset
-        # A step that already keeps the limit need not reach the margin, which it may be unable to.
-        now = rows.at(self._model.response.powers)
+        # A step that already keeps the limit need not reach the margin, which it may be unable to. Where a second
+        # replay would be dear, only a step that keeps it without the batteries is spared.
+        now = rows.offset if is_dear(self._model.problem) else rows.at(self._model.response.powers)
         margin = np.minimum(self._model.margins[rows.limits], np.where(now <= TOLERANCE, -now, np.inf))
         self._limit_rows.append((rows, self.programme.at_most(excess, allowed, margin)))
 

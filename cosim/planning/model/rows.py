@@ -73,8 +73,10 @@ class RowFinder:
     Unless it is `thorough`, it looks only at steps in which a plan has reached a limit. That is enough for a bound.
     """
 
-    def __init__(self, problem: Problem, axes: Axes, thorough: bool) -> None:
+    def __init__(self, problem: Problem, axes: Axes, thorough: bool, sample: int | None = None) -> None:
+        """`sample` is the number of rows at each step that stand for the goals' summed excess."""
         self._problem, self._axes = problem, axes
+        self._sample = sample or max(_SAMPLED_ROWS // problem.steps, _LEAST_SAMPLE)
         self._rows = Rows.none(len(axes))
         self._due = np.full(problem.steps, thorough)
         self._probes = thorough and bool(problem.case.network.controls.regulators)
@@ -128,12 +130,11 @@ class RowFinder:
         network, bounded = self._problem.case.network, self._bounded
         gauges = len(network.phase_nodes) + len(network.grid.ammeters)
         size = max(_VALUES_AT_ONCE // (gauges * (len(self._axes) + 1)), 32)
-        sample = max(_SAMPLED_ROWS // self._problem.steps, _LEAST_SAMPLE)
         parts, excess = [Rows.none(len(self._axes))], np.zeros(len(earlier))
         for first in range(0, len(steps), size):
             some = steps[first : first + size]
             linearised = self._linearise(response, powers[some], some)
-            places, *columns = choose_rows(bounded, linearised, self._rays, sample)
+            places, *columns = choose_rows(bounded, linearised, self._rays, self._sample)
             entries, *figures = columns
             parts.append(Rows(some[places], entries, bounded.limit[entries], *figures))
             among = np.flatnonzero((earlier.steps >= some[0]) & (earlier.steps <= some[-1]))

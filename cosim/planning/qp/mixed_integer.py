@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from cosim.planning.qp.standard import Answer, Standard, Status
+from cosim.planning.qp.standard import Answer, SolverError, Standard, Status
 from cosim_adapters.arrays import Bools
 
 _STAKE = 1e4
@@ -16,11 +16,13 @@ _NEGLIGIBLE = 1e-7
 
 
 class Branching(NamedTuple):
-    """When to stop. There is no limit on time, which would make the answer depend on the machine."""
+    """When to stop."""
 
     nodes: int
     gap: float
     """As a share of the objective's distance from `reference`."""
+    seconds: float
+    """After these it gives up with a `SolverError`, so that no answer depends on the machine without a word."""
     reference: float = 0.0
 
 
@@ -46,10 +48,16 @@ def solve_with_highs(programme: Standard, whole: Bools, branching: Branching) ->
     highs.setOptionValue("output_flag", False)
     highs.setOptionValue("mip_max_nodes", branching.nodes)
     highs.setOptionValue("mip_rel_gap", branching.gap)
+    highs.setOptionValue("time_limit", branching.seconds)
     highs.passModel(model)
     highs.run()
 
     nothing, info = np.zeros(len(row_scales)), highs.getInfo()
+    if highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+        raise SolverError(
+            f"HiGHS did not finish choosing the sites together in {branching.seconds:g} s, so they were found "
+            'one by one. Try effort = "thorough" in [plan], or fewer candidate sites.'
+        )
     if highs.getModelStatus() == highspy.HighsModelStatus.kInfeasible:
         return Answer(Status.INFEASIBLE, programme.guess, nothing, np.inf, np.inf)
     if info.primal_solution_status != highspy.SolutionStatus.kSolutionStatusFeasible:
