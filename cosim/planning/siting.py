@@ -22,8 +22,8 @@ _log = logging.getLogger(__name__)
 _MOST_FINALISTS = 6
 _LEAST_DAYS, _RUNS_ON_THE_DAYS = 6, 100
 """On a large feeder there are fewer days, so that a pass over the sites can afford this many runs."""
-_LEAST_TARGETS = 24
-"""For each battery, the sites that must be affordable for a last move over the whole run."""
+_RUNS_FOR_A_MOVE, _RUNS_FOR_A_FINALIST = 96, 30
+"""Over the whole run: what must be affordable for a last move of each battery, and for sizing a further plan."""
 _GUIDE_SHARE = 0.02
 """Of the largest batteries: one that works, and so shows the days that matter, even if none pays."""
 _BINDING = 0.01
@@ -143,7 +143,8 @@ def _search_on_days(
         starts = [days.spread(each.plan, guides[-1].plan) for each in leaders[:_MOST_FINALISTS] if each.plan.cells]
         if not starts or not trials.is_new(starts[0]):
             break
-        finalists = max(affordable_trials(problem, spec, len(starts[0].cells), effort.finalist_work), 1)
+        finalists = affordable_trials(problem, spec, len(starts[0].cells), effort.finalist_work)
+        finalists = max(min(finalists, affordable_runs(problem) // _RUNS_FOR_A_FINALIST), 1)
         found = trials.refine(list(filter(trials.is_new, starts))[:finalists], "Sizing over every step")
         if found is None:
             break
@@ -152,7 +153,7 @@ def _search_on_days(
         if not found.plan.cells or days.foretold(leader, found):
             break
         guides.append(found)
-    if best.plan.cells and affordable_runs(problem) >= _LEAST_TARGETS * len(best.plan.cells):
+    if best.plan.cells and affordable_runs(problem) >= _RUNS_FOR_A_MOVE * len(best.plan.cells):
         best = Moves(trials, effort.least_gain_on_run).shift(best)
     return best, sets_tried, len(days.problem.case.timeline.days)
 
