@@ -40,8 +40,14 @@ def with_live_controls(problem: Problem, specs: Sequence[BatterySpec], found: Fi
         return soundest.live
     # Margins that leave much of the trouble are not worth their cost.
     has_helped = soundest.broken_steps <= _HELPED * tries[0].broken_steps
+    if soundest is tries[0]:
+        starts = [soundest]
+    elif has_helped:
+        starts = [soundest, tries[0]]
+    else:
+        starts = [tries[0], soundest]
     met = [tried.live for tried in tries]
-    for start in [soundest] if soundest is tries[0] else [soundest, tries[0]][:: 1 if has_helped else -1]:
+    for start in starts:
         if start.broken_steps or _within_a_band(problem, start.live.plan):
             met.append(mend(problem, specs, start.live))
         if ranked(met)[0].score.rank[0] <= found.score.rank[0]:

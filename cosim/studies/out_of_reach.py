@@ -39,8 +39,9 @@ def _overloaded_on_average(study: Study, checks: Checks, among: Bools) -> Bools:
             steps, total = np.arange(period.start, period.stop), np.zeros(len(currents), complex)
             excess = np.zeros(len(currents))
             for first in range(0, len(steps), size):
-                phasors = smooth.gauges(smooth.without_batteries.plans, steps[first : first + size])[0]
-                total += phasors[:, checks.gauge[currents]].sum(axis=0)
-                excess += np.maximum(np.abs(phasors[:, checks.gauge[currents]]) - checks.limit[currents], 0).sum(axis=0)
+                gauges = smooth.gauges(smooth.without_batteries.plans, steps[first : first + size])[0]
+                phasors = gauges[:, checks.gauge[currents]]
+                total += phasors.sum(axis=0)
+                excess += np.maximum(np.abs(phasors) - checks.limit[currents], 0).sum(axis=0)
             overloaded[currents] += (np.abs(total) + lost_share * excess) / len(steps) > checks.limit[currents]
     return checks.worst_of_element(overloaded) > 0
