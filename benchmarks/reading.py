@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from common import fastest, print_table
 
-from cosim.scenario.profiles import Profiles
-from cosim.scenario.schema import ProfileSettings
+from cosim.scenario.resolve.profiles import Profiles
+from cosim.scenario.schema.scenario import ProfileSettings
 from cosim.scenario.timeline import Timeline
 
 

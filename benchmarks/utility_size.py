@@ -16,7 +16,7 @@ import opendssdirect
 import psutil
 from common import print_table, public_circuit
 
-from cosim.scenario.synthetic import year
+from cosim.scenario.resolve.synthetic import year
 
 # The file, and whether it has yearly shapes of its own.
 FEEDERS = {

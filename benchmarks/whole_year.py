@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from common import print_table
 
+from cosim.problem.progress import silent
 from cosim.scenario.loading import load_case
-from cosim.scenario.synthetic import year
-from cosim.search.problem import silent
-from cosim.studies.strategy import run_search
-from cosim.studies.study import Study
+from cosim.scenario.resolve.synthetic import year
+from cosim.studies.plan.searching import run_search
+from cosim.studies.setup.study import Study
 
 ONE_BUS = """
 New Circuit.one basekv=12.47 bus1=grid r1=0 x1=1e-5 r0=0 x0=1e-5
@@ -83,7 +83,7 @@ def search(folder: Path, feeder: str, minutes: str, batteries: str, monthly: str
     for variant in (changes | {"time": {"steps": 48}}, changes):  # the first loads the compiled code
         study = Study(load_case(feeder, variant), None, silent)
         started = perf_counter()
-        found = run_search(study.problem, study.spec, study.case.scenario.plan, 1, silent)
+        found = run_search(study.problem, study.asset, study.case.scenario.plan, 1, silent)
     seconds, cost, before = perf_counter() - started, found.finalists[0].score.cost, study.score(study.baseline).cost
     gap = np.nan if found.lower_bound is None else (cost - found.lower_bound) / (before - found.lower_bound)
     print(seconds, before - cost, gap, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)

@@ -14,7 +14,7 @@ from .api.power_flow import power_flow as power_flow
 from .api.reproduce import reproduce as reproduce
 from .api.simulate import simulate as simulate
 from .api.sweep import sweep as sweep
-from .assessment.custom import Candidates as Candidates
+from .assessment.money.custom import Candidates as Candidates
 from .errors import ComputationError as ComputationError
 from .errors import CosimError as CosimError
 from .errors import InputError as InputError

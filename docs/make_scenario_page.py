@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from cosim.scenario.schema import Scenario
+from cosim.scenario.schema.scenario import Scenario
 
 INTRODUCTION = """\
 # Scenario reference

@@ -181,7 +181,6 @@ class Engine(Protocol):
     """Solves one feeder over fixed steps, for any number of candidate battery plans."""
 
     name: str
-    power_flows: int
 
     def solve(
         self, injections: Injections, detail: Detail = Detail.NONE, gauging: Gauging | None = None

@@ -8,8 +8,8 @@ import numpy as np
 from cosim.agents.live_feeder import Orders
 from cosim.agents.recording import Recording
 from cosim.agents.settling import Settling
-from cosim.scenario.batteries import Battery
 from cosim.scenario.case import Case
+from cosim.scenario.schema.batteries import Battery
 from cosim.storage.actions import Request, overlaid
 from cosim.storage.fleet import Fleet
 from cosim.storage.inverter import Power, limit

@@ -3,7 +3,7 @@
 from typing import Any
 
 from cosim.scenario.case import Case
-from cosim.scenario.plugins import blame, load_plugin
+from cosim.scenario.plugins.loading import blame, load_plugin
 from cosim_adapters.errors import CosimError, InputError, suggest
 
 

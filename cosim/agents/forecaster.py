@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from cosim.agents.agent import Agent, Inputs, Model
-from cosim.scenario.controllers import Optimal
 from cosim.scenario.forecasts import Forecaster, horizons
+from cosim.scenario.schema.controllers import Optimal
 
 
 class ForecastSimulator(Agent):

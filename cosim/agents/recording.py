@@ -13,7 +13,7 @@ from cosim.assessment.limits.findings import Judged
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.survey import Survey
 from cosim.scenario.case import Case
-from cosim.scenario.records import MAX_RECORDED_VALUES, recorded_parts
+from cosim.scenario.resolve.records import MAX_RECORDED_VALUES, recorded_parts
 from cosim.storage.battery import BatteryModel
 from cosim.storage.inverter import Power
 from cosim.storage.plans import Plans

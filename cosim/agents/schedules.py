@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from cosim.planning.dispatch import Dispatcher
+from cosim.control.dispatch import Dispatcher
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import Schedule
 from cosim.scenario.forecasts import horizons
+from cosim.scenario.schema.controllers import Schedule
 from cosim.storage.inverter import Power
 from cosim.storage.operation import Operation
 from cosim_adapters.arrays import Floats
@@ -56,9 +56,9 @@ class Schedules:
             self.known_until = self._horizons[step]
             steps = np.arange(step, self.known_until)
             series = {name: self._checked(name, values, len(steps)) for name, values in forecast.items()}
-            plan = self._dispatcher.schedule(steps, series, list(self.socs.values()), self._import_kw)
+            design = self._dispatcher.schedule(steps, series, list(self.socs.values()), self._import_kw)
             for index, name in enumerate(self.socs):
-                self.powers[name][:, steps] = plan.p_kw[0, index], plan.q_kvar[0, index]
+                self.powers[name][:, steps] = design.batteries[index].p_kw, design.batteries[index].q_kvar
 
     def hand_to(self, operations: Mapping[str, Operation], step: int) -> None:
         """Tell each battery that has a schedule its set-point for a step."""

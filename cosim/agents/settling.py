@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.scenario.coupling import SettlingSettings
+from cosim.scenario.schema.coupling import SettlingSettings
 from cosim_adapters.arrays import Floats
 
 _LEAST_DAMPING = 1e-7

@@ -22,9 +22,9 @@ from cosim.agents.interrupts import deferring_interrupts
 from cosim.agents.live_feeder import LiveFeeder, Orders
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
-from cosim.planning.dispatch import Dispatcher
+from cosim.control.dispatch import Dispatcher
 from cosim.scenario.case import Case
-from cosim.scenario.plugins import blame
+from cosim.scenario.plugins.loading import blame
 from cosim_adapters.errors import ComputationError, CosimError, InputError
 
 _SIMULATORS: Any = {

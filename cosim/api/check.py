@@ -3,14 +3,14 @@
 from typing import Any
 
 from cosim.agents.control_room import ControlRoom
-from cosim.assessment.reliability import reliability_of
+from cosim.assessment.reliability.model import reliability_of
+from cosim.scenario.files.source import Target
 from cosim.scenario.loading import load_case
-from cosim.scenario.sites import candidate_ports
-from cosim.scenario.source import Target
-from cosim.studies.checking import describe_feeder, feeder_warnings
-from cosim.studies.model_faults import model_faults
-from cosim.studies.snapshot import snapshot_figures
-from cosim.studies.strategy import check_algorithm
+from cosim.scenario.resolve.sites import candidate_ports
+from cosim.studies.check.description import describe_feeder, feeder_warnings
+from cosim.studies.check.model_faults import model_faults
+from cosim.studies.check.snapshot import snapshot_figures
+from cosim.studies.plan.searching import check_algorithm
 from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
 from cosim.runs.results import Tolerances
+from cosim.scenario.files.source import Target, planned, read_source
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, planned, read_source
-from cosim.search.problem import Progress, silent
-from cosim.studies.comparison import NATIVE, compare_case
-from cosim.studies.engines import ENGINES, engine_name
+from cosim.studies.check.engines import ENGINES, engine_name
+from cosim.studies.compare.comparison import NATIVE, compare_case
 from cosim_adapters.errors import InputError
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
 

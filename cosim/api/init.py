@@ -8,8 +8,8 @@ import tomli_w
 
 from cosim.runs.claim import Location
 from cosim.runs.folder import write_new_file
+from cosim.scenario.files.source import Target, read_source
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, read_source
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import relative_path
 from cosim_adapters.levels import primary_buses

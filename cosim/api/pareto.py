@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
+from cosim.scenario.files.source import Target, merge
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, merge
 from cosim.search.front import ALGORITHMS
-from cosim.search.problem import Progress, silent
-from cosim.studies.pareto_front import find_front
+from cosim.studies.research.pareto_front import find_front
 from cosim_adapters.errors import InputError, suggest
 
 

@@ -4,12 +4,12 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
+from cosim.scenario.files.source import Target, merge
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, merge
-from cosim.search.problem import Progress, silent
-from cosim.studies.planning_run import plan_case
+from cosim.studies.plan.pipeline import plan_case
 from cosim.studies.resuming import checkpointed, fingerprint
 from cosim_adapters.errors import check_count
 

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from cosim.scenario.files.source import Target, read_source
 from cosim.scenario.loading import load_case, load_feeder
-from cosim.scenario.source import Target, read_source
-from cosim.studies.engines import engine_name
-from cosim.studies.snapshot import solve_snapshot
+from cosim.studies.check.engines import engine_name
+from cosim.studies.check.snapshot import solve_snapshot
 from cosim_adapters.errors import InputError
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
 

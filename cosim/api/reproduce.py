@@ -2,10 +2,10 @@
 
 import os
 
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
-from cosim.search.problem import Progress, silent
-from cosim.studies.reproduction import reproduce_papers
+from cosim.studies.research.reproduction import reproduce_papers
 
 
 def reproduce(

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from cosim.agents.interrupts import interrupting_on_sigterm
-from cosim.assessment.reliability import reliability_of
+from cosim.assessment.reliability.model import reliability_of
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
+from cosim.scenario.files.source import Target, planned
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, planned
-from cosim.search.problem import Progress, silent
-from cosim.studies.simulation import simulate_case
-from cosim.studies.streaming import Stream
+from cosim.studies.simulate.simulation import simulate_case
+from cosim.studies.simulate.streaming import Stream
 from cosim_adapters.errors import InputError
 
 

@@ -4,13 +4,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
+from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
-from cosim.scenario.source import Target, read_source
-from cosim.scenario.variation import Variations, parse_variations
-from cosim.search.problem import Progress, silent
+from cosim.scenario.files.source import Target, read_source
+from cosim.scenario.files.variation import Variations, parse_variations
 from cosim.studies.resuming import checkpointed
-from cosim.studies.sweep import Sweep
+from cosim.studies.sweep.points import Sweep
 from cosim_adapters.errors import check_count
 
 

@@ -7,9 +7,11 @@ from pymoo.indicators.hv import HV
 from pymoo.util.nds.non_dominated_sorting import NonDominatedSorting
 
 from cosim.assessment.metrics import metrics
-from cosim.assessment.objective import Objective
+from cosim.assessment.money.objective import Objective
 from cosim.assessment.outcome import Outcome
-from cosim.scenario import costs
+from cosim.scenario.costs import energy, feeder
+from cosim.scenario.costs.base import Cost
+from cosim.scenario.costs.ownership import Capital
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.results import Detail
@@ -22,14 +24,14 @@ _DETAIL = {
     "unbalance_max_pct": Detail.UNBALANCE,
 }
 # A cost term that the planner can take, and that falls with each metric.
-_PROXIES: dict[tuple[str, ...], costs.Cost] = {
-    ("loss_k", "mean_loss", "annual_loss"): costs.MeanLoss(),
-    ("peak_import",): costs.Peak(),
-    ("v_min", "v_max", "vdi", "mean_vdi", "voltage_profile"): costs.VoltageDeviation(per_pu_hour=1),
-    ("loading", "lli"): costs.LineLoading(per_pu_hour=1),
-    ("import_fluctuation", "peak_valley"): costs.ImportFluctuation(per_kw_day=1),
-    ("voltage_fluctuation",): costs.VoltageFluctuation(per_pu_hour=1),
-    ("saifi", "saidi", "eens", "eic", "toc"): costs.Outage(),
+_PROXIES: dict[tuple[str, ...], Cost] = {
+    ("loss_k", "mean_loss", "annual_loss"): feeder.MeanLoss(),
+    ("peak_import",): energy.Peak(),
+    ("v_min", "v_max", "vdi", "mean_vdi", "voltage_profile"): feeder.VoltageDeviation(per_pu_hour=1),
+    ("loading", "lli"): feeder.LineLoading(per_pu_hour=1),
+    ("import_fluctuation", "peak_valley"): feeder.ImportFluctuation(per_kw_day=1),
+    ("voltage_fluctuation",): feeder.VoltageFluctuation(per_pu_hour=1),
+    ("saifi", "saidi", "eens", "eic", "toc"): feeder.Outage(),
 }
 
 
@@ -69,10 +71,10 @@ class Aims:
         }
         return np.column_stack([figures[name] for name in self.names])
 
-    def proxy(self, name: str) -> costs.Cost | None:
+    def proxy(self, name: str) -> Cost | None:
         """A cost term that the planner can take, and that falls with this objective. None if there is none."""
         if name == "investment":
-            return next((cost for cost in self._costs.values() if isinstance(cost, costs.Capital)), None)
+            return next((cost for cost in self._costs.values() if isinstance(cost, Capital)), None)
         if name.startswith("costs."):
             return self._costs[name.removeprefix("costs.")]
         return next((proxy for starts, proxy in _PROXIES.items() if name.startswith(starts)), None)

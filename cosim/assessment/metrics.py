@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.reliability import reliability_of
-from cosim.scenario.costs import Outage
+from cosim.assessment.reliability.model import reliability_of
+from cosim.scenario.costs.feeder import Outage
 from cosim_adapters.arrays import Floats
 
 

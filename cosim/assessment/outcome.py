@@ -1,8 +1,12 @@
 """What is assessed."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from cosim.scenario.case import Case
+from cosim.scenario.years import year_alone
+from cosim.storage.design import Design
 from cosim.storage.plans import Plans
 from cosim_adapters.results import FlowResult
 
@@ -14,3 +18,22 @@ class Outcome:
     case: Case
     plans: Plans
     flow: FlowResult
+
+    @cached_property
+    def design(self) -> Design:
+        """Of an outcome with one candidate, such as a replay. The installed batteries are in it."""
+        return Design.of(self.plans)
+
+    @property
+    def is_solved(self) -> bool:
+        """Whether every power flow has a solution."""
+        return bool(self.flow.converged.all())
+
+    def by_year(self) -> Iterator[tuple[int, "Outcome"]]:
+        """Each planned year's number, and its part of the outcome at the prices of year 0."""
+        if not self.case.timeline.has_years:
+            yield 0, self
+            return
+        for period in self.case.timeline.periods:
+            part = Outcome(year_alone(self.case, period), self.plans.at(period.steps), self.flow.at(period.steps))
+            yield period.year or 0, part

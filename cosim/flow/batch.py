@@ -64,7 +64,7 @@ class BatchEngine:
     name = "batch"
 
     def __init__(self, network: Network, demand: Demand, history: History, workers: int = 1) -> None:
-        self.power_flows, self.mode = 0, ControlMode.HELD
+        self.mode = ControlMode.HELD
         self._network, self._demand, self._history, self._workers = network, demand, history, workers
         self._balanced: tuple[OnePhase, BatchEngine] | None = None
         with suppress(NotBalancedError):
@@ -115,7 +115,7 @@ class BatchEngine:
 
     def _copy(self) -> "BatchEngine":
         twin = object.__new__(BatchEngine)  # copy() would build everything anew
-        vars(twin).update(vars(self), power_flows=0)
+        vars(twin).update(vars(self))
         return twin
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "BatchEngine":
@@ -168,7 +168,6 @@ class BatchEngine:
     def solve(self, injections: Injections, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> FlowResult:
         """Solve every step of every candidate."""
         candidates, steps = len(injections.sites), len(self._states)
-        self.power_flows += candidates * steps
         if self._balanced:
             with suppress(NotBalancedError):
                 one_phase = replace(injections, ports=self._one_phase_ports(tuple(injections.ports)))

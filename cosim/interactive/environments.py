@@ -17,19 +17,19 @@ from cosim.assessment.limits.rules import Limits, import_limits, penalised_limit
 from cosim.flow.batch import BatchEngine
 from cosim.interactive.episodes import OBSERVATION_BOUND, Episode, Policy, PolicyController, Spaces
 from cosim.interactive.stepping import Stepper
+from cosim.problem.progress import silent
+from cosim.problem.screening import screening_engine
 from cosim.report.run import Run, publish
 from cosim.runs.claim import Location, claim_folder
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import ControllerCode, Forecasting
-from cosim.scenario.coupling import MeasurementSettings
-from cosim.scenario.references import Code
-from cosim.search.problem import silent
-from cosim.search.screening import screening_engine
+from cosim.scenario.plugins.references import Code
+from cosim.scenario.schema.controllers import ControllerCode, Forecasting
+from cosim.scenario.schema.coupling import MeasurementSettings
 from cosim.storage.fleet_control import FleetController
 from cosim.storage.observing import Observer
 from cosim.studies.replay import replay
-from cosim.studies.simulation import simulate_case
-from cosim.studies.streaming import Stream
+from cosim.studies.simulate.simulation import simulate_case
+from cosim.studies.simulate.streaming import Stream
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import FlowError, InputError
 from cosim_adapters.results import FlowResult, Injections

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from cosim.assessment.limits.rules import Limits
-from cosim.assessment.running_cost import RunningCost
+from cosim.assessment.money.running_cost import RunningCost
 from cosim.scenario.case import Case
 from cosim.storage.battery import BatteryModel
 from cosim.storage.control import SetPoint

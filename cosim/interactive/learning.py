@@ -6,8 +6,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from cosim.interactive.stepping import load_driven_case
-from cosim.scenario.controllers import FollowsFleet
-from cosim.scenario.source import Target
+from cosim.scenario.files.source import Target
+from cosim.scenario.schema.controllers import FollowsFleet
 from cosim_adapters.errors import InputError, check_count, how_to_install
 
 _LONGEST_EPISODE_DAYS = 7

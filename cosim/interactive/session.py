@@ -4,11 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, overload
 
 from cosim.interactive.stepping import Stepper, load_driven_case
+from cosim.problem.progress import silent
 from cosim.report.run import Run
 from cosim.runs.claim import Location
-from cosim.scenario.controllers import Forecasting
-from cosim.scenario.source import Target
-from cosim.search.problem import silent
+from cosim.scenario.files.source import Target
+from cosim.scenario.schema.controllers import Forecasting
 from cosim.storage.fleet_control import Action, FleetObservation
 from cosim.storage.observing import Observer
 from cosim.studies.replay import dispatcher_for, replay

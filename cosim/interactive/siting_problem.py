@@ -10,19 +10,22 @@ from pymoo.core.problem import Problem
 from cosim.assessment.aims import Aims
 from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.outcome import Outcome
+from cosim.problem.progress import silent
+from cosim.problem.results import Found
 from cosim.report.run import Run, publish
 from cosim.runs.claim import Location, claim_folder
 from cosim.runs.frames import Row
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
+from cosim.scenario.files.source import Target
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target
 from cosim.search.encoding import Encoding
-from cosim.search.problem import Found, silent
+from cosim.storage.design import Design
 from cosim.storage.plans import Plans
-from cosim.studies.planning_run import Attempt, report_plan
-from cosim.studies.strategy import best_schedule, check_algorithm
-from cosim.studies.study import Study
+from cosim.studies.plan.pipeline import Attempt, report_plan
+from cosim.studies.plan.searching import best_schedule, check_algorithm
+from cosim.studies.plan.years import Outlook
+from cosim.studies.setup.study import Study
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 
@@ -53,7 +56,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
         self._study = study = Study(case, None, silent, many_plans=True)
         self._aims = Aims(objectives, study.baseline.outcome)
         self._encoding = encoding = Encoding(
-            study.problem, study.spec, study.case.scenario.plan, schedule=partial(best_schedule, study.problem)
+            study.problem, study.asset, study.case.scenario.plan, schedule=partial(best_schedule, study.problem)
         )
         idle = np.abs(self._aims.values(study.baseline.outcome)[0])
         self._unsolvable = 100 * (idle + 1)
@@ -97,28 +100,26 @@ class SitingProblem(Problem):  # type: ignore[misc]
 
     def batteries(self, x: Any) -> list[Row]:
         """The bus, kW and kWh of each battery that a solution builds."""
-        plan = self._one(x)
-        sizes = zip(plan.sites[0], plan.kw[0].tolist(), plan.kwh[0].tolist(), strict=True)
-        return [{"bus": plan.ports[site].bus, "kw": kw, "kwh": kwh} for site, kw, kwh in sizes]
+        return [{"bus": each.port.bus, "kw": each.kw, "kwh": each.kwh} for each in self._one(x).batteries]
 
     def verify(self, x: Any, out: Location | None = None, *, force: bool = False) -> Run:
         """Replay a solution in the co-simulation, and report it as `plan` would."""
         study, problem, plan = self._study, self._study.problem, self._one(x)
         search = Search(
             algorithm="external",
-            engine=problem.engine.name,
-            evaluations=problem.evaluations,
-            power_flows=problem.engine.power_flows,
+            engine=problem.evaluator.engine.name,
+            evaluations=problem.evaluator.tally.evaluations,
+            power_flows=problem.evaluator.tally.power_flows,
             seconds=0.0,
             sites=len(problem.ports),
         )
         with claim_folder(out, force) as folder:
-            best = Attempt(study.case.scenario.seed, Found([], 0), study.replay(plan, ""), search)
-            run = report_plan(study, best, silent, explain=False)
+            best = Attempt(study.case.scenario.seed, Found(), study.replay(plan, ""), search)
+            run = report_plan(Outlook.of_one_year(study), best, silent, explain=False)
             run.study.repeat = "cosim simulate plan.toml"
             return publish(run, folder, study.whole)
 
-    def _one(self, x: Any) -> Plans:
+    def _one(self, x: Any) -> Design:
         if len(plans := self._decode(x)) != 1:
             raise InputError(f"These are {len(plans)} solutions. Give one, such as result.X[0].")
-        return plans.built()
+        return Design.of(plans).built()

@@ -9,17 +9,17 @@ from cosim.agents.control_room import ControlRoom
 from cosim.agents.live_feeder import LiveFeeder, Orders
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
-from cosim.assessment.reliability import reliability_of
-from cosim.planning.dispatch import Dispatcher
+from cosim.assessment.reliability.model import reliability_of
+from cosim.control.dispatch import Dispatcher
+from cosim.problem.progress import silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import Location, claim_folder
 from cosim.runs.search import Search
-from cosim.scenario.batteries import Battery
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import FollowsFleet, Schedule
+from cosim.scenario.files.source import Target, planned, read_source
 from cosim.scenario.loading import load_case
-from cosim.scenario.source import Target, planned, read_source
-from cosim.search.problem import silent
+from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.controllers import FollowsFleet, Schedule
 from cosim.storage.actions import Request, read_action
 from cosim.storage.fleet import observe_fleet
 from cosim.storage.fleet_control import Action, FleetObservation
@@ -27,7 +27,7 @@ from cosim.storage.inverter import Power
 from cosim.storage.measurements import Measurements, Telemetry, with_noise
 from cosim.storage.observing import Observer
 from cosim.studies.replay import new_recording, replay_installed
-from cosim.studies.simulation import report_simulation
+from cosim.studies.simulate.simulation import report_simulation
 from cosim_adapters.errors import InputError
 from cosim_adapters.gauges import Gauging
 

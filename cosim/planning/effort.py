@@ -5,8 +5,8 @@ A programme's work is its steps × its powers², where each battery has one powe
 
 from dataclasses import dataclass, replace
 
-from cosim.search.problem import Problem
-from cosim.search.spec import BatterySpec
+from cosim.problem.assets.battery import BatteryAsset
+from cosim.problem.problem import Problem
 
 MOST_WORK = 10_000_000
 """Of one programme. Beyond it, sizing takes several gigabytes."""
@@ -14,9 +14,10 @@ _OVERHEAD = 400
 """The work that setting a programme up is worth."""
 _YEAR = 8784
 """A programme counts for no more than an hourly year, so that a finer step does not cost sites."""
-_LONG_RUN = 1000
+LONG_RUN = 1000
 """In steps."""
 _DEAR_NODE_STEPS = 500_000
+"""From these on, a run of power flows takes a noticeable time."""
 _OPENDSS_SLOWER = 20
 """Than the batch engine."""
 
@@ -41,12 +42,26 @@ class Effort:
     """Nodes × power flows for one pass over the sites, for each 1,000 steps. That is a few seconds."""
     shortlist: int = 48
     """Sites that power flows rank, where there are more."""
+    least_sites: int = 8
+    """That are ranked, or that a battery may move to, however dear a power flow is."""
+    neighbours: int = 12
+    """Of a battery's site, that it may move to beside the shortlist."""
+    finalists: int = 6
+    """Sets of sites that are sized to the end: the winner, and the five runners-up that are shown."""
     passes: int = 3
     """Over all the batteries, to move them."""
     patience: int = 3
     """With a least size or a cost per site, so many further batteries are tried although the last did not pay."""
     telling_days: int = 24
     """That stand for a long run in the search. A monthly demand charge takes twelve or more."""
+    least_days: int = 6
+    """On a large feeder there are fewer, down to these."""
+    runs_on_days: int = 100
+    """So few, that a pass over the sites can afford this many runs of them."""
+    runs_for_a_finalist: int = 30
+    """Over the whole run: what must be affordable for sizing a further plan."""
+    runs_for_a_move: int = 96
+    """Likewise, for a last move of each battery."""
     least_gain_on_days: float = 0.0003
     """The share of the saving that a move or a further battery must gain there. The days are no surer than that."""
     least_gain_on_run: float = 0.001
@@ -59,12 +74,22 @@ class Effort:
     """Its steps × sites, which HiGHS solves in seconds."""
     choice_sites: int = 24
     """Its sites on a short run, after those that act alike have been merged."""
+    choice_rows: int = 1500
+    """That stand for the summed excess over its goals."""
     choice_nodes: int = 200
     """Of its search tree."""
     choice_seconds: float = 120.0
     """After which HiGHS is stopped, with a warning. It is the only limit on time."""
     choice_rounds: int = 4
     """Of choosing, sizing, and adding the rows that then bind."""
+    confirmed: float = 0.005
+    """A choice stands if sizing bears its cost out to within this share of the saving."""
+    confirmed_if_dear: float = 0.1
+    """On a large feeder. The choice leaves out the curvature of losses, and the moves that follow make up for that."""
+    dive_nodes: int = 4
+    """For each battery, the nodes beyond the budget that may go into finding a first plan in whole units."""
+    duration_combinations: int = 8
+    """Of the durations on offer, that are sized at one set of sites."""
     gap: float = 0.002
     """The share of the saving within which a search among whole numbers stops."""
     rounds: int = 12
@@ -75,13 +100,27 @@ class Effort:
     """Likewise on a long run, where each round is dear."""
     doubt: float = 0.005
     """A first look at some sites may misjudge them by this share of the saving."""
+    bound_passes: int = 5
+    """A bound may take the power flows of this many passes over the sites."""
+    close_bound: float = 0.0005
+    """Within this share of the saving, a better bound is not worth trying all sets of sites."""
+    enumeration_finalists: int = 12
+    """Of all those sets, that get more than a first look."""
+    relaxation_rounds: int = 4
+    """Of sampling the feeder with a battery at every site."""
+    priced_sites: int = 300
+    """With more, the bound that prices give takes too long."""
     price_rounds: int = 4
     """Of improving the bound that prices give."""
     margin_rounds: int = 4
     """Of planning again with more margin, where live taps break a limit."""
 
+    live_finalists: int = 3
+    """That are planned again so."""
+
     @classmethod
     def of(cls, problem: Problem) -> "Effort":
+        """That of the problem's `plan.effort`."""
         return _EFFORTS[problem.case.scenario.plan.effort]
 
     def times(self, factor: float) -> "Effort":
@@ -90,7 +129,8 @@ class Effort:
         return replace(self, **{name: factor * getattr(self, name) for name in budgets})
 
     def settled_on(self, problem: Problem) -> float:
-        return self.settled_if_long if problem.steps > _LONG_RUN else self.settled
+        """`settled` or `settled_if_long`, whichever applies."""
+        return self.settled_if_long if problem.steps > LONG_RUN else self.settled
 
 
 _EFFORTS = {
@@ -117,13 +157,14 @@ _EFFORTS = {
 }
 
 
-def powers_of(spec: BatterySpec, batteries: int) -> int:
-    return batteries * (2 if spec.reactive else 1)
+def powers_of(asset: BatteryAsset, batteries: int) -> int:
+    """That are open at each step, for so many batteries like `asset`."""
+    return batteries * (2 if asset.reactive else 1)
 
 
-def work_of(problem: Problem, spec: BatterySpec, batteries: int) -> int:
+def work_of(problem: Problem, asset: BatteryAsset, batteries: int) -> int:
     """Of one programme."""
-    return powers_of(spec, batteries) ** 2 * min(problem.steps, _YEAR) + _OVERHEAD
+    return powers_of(asset, batteries) ** 2 * min(problem.steps, _YEAR) + _OVERHEAD
 
 
 def is_dear(problem: Problem) -> bool:
@@ -133,17 +174,17 @@ def is_dear(problem: Problem) -> bool:
 
 def affordable_runs(problem: Problem) -> int:
     """How many runs of power flows one pass over the sites may take."""
-    budget = Effort.of(problem).node_flows * max(problem.steps / _LONG_RUN, 1)
-    if problem.engine.name != "batch":
+    budget = Effort.of(problem).node_flows * max(problem.steps / LONG_RUN, 1)
+    if problem.evaluator.engine.name != "batch":
         budget /= _OPENDSS_SLOWER
     if problem.case.network.controls.regulators:
         budget /= 2  # they take about twice the iterations
     return int(budget / (problem.steps * problem.case.network.grid.size))
 
 
-def affordable_trials(problem: Problem, spec: BatterySpec, batteries: int, work: float) -> int:
+def affordable_trials(problem: Problem, asset: BatteryAsset, batteries: int, work: float) -> int:
     """At how many sets of sites so many batteries can be sized, within this `work` and a pass's power flows."""
-    if problem.objective.approximations():
+    if not problem.objective.is_exact:
         work /= 4  # without a bound, no trial ends early
-    runs = (powers_of(spec, batteries) + 2) ** 2
-    return min(int(work // work_of(problem, spec, batteries)), affordable_runs(problem) // runs)
+    runs = (powers_of(asset, batteries) + 2) ** 2  # the samples, and those for the rows
+    return min(int(work // work_of(problem, asset, batteries)), affordable_runs(problem) // runs)

@@ -53,7 +53,7 @@ def _lead(result: Result) -> Iterator[Block]:
         if result.front:
             yield "text", comparisons.describe_front(result.front)
         yield (
-            "failure" if result.command != "simulate" and words.misses_limits(result) else "answer",
+            "failure" if result.command != "simulate" and not result.meets_limits else "answer",
             words.answer(result),
         )
         yield "facts", list(words.key_facts(result))

@@ -7,30 +7,19 @@ from cosim.runs.batteries import BatteryResult, Size
 from cosim.runs.feeder import OPENED, Violation
 from cosim.runs.money import amount, money, number
 from cosim.runs.results import StudyResult
+from cosim.scenario.costs.base import Ownership
+from cosim.scenario.costs.kinds import KINDS
 
 _LOOSE_GAP = 0.25
-_TERMS = {
-    "capital": "Investment, spread over its life",
-    "replacement": "New cells, as they wear",
-    "energy": "Energy",
-    "loss": "Losses",
-    "peak": "Demand charges",
-    "upgrade": "The upgrade",
-    "annual": "Upkeep",
-    "scheduled_replacement": "New cells, on schedule",
-    "arbitrage": "Buying and selling energy",
-    "outage": "Outages",
-    "switching": "Tap and capacitor wear",
-    "curtailment": "Curtailed PV",
-    "generation": "Fuel",
-}
 
 
 def term_label(result: StudyResult, name: str) -> str:
     """A cost term in a planner's words, with the name that the scenario gave it if that says more."""
     kind = result.objective.kinds.get(name, name)
-    label = _TERMS.get(kind) or (name if kind == "custom" else kind).replace("_", " ").capitalize()
-    return label if name == kind or kind == "custom" else f"{label} ({name})"
+    label = KINDS[kind].account.label if kind in KINDS else None
+    if label is None:
+        return name.replace("_", " ").capitalize()
+    return label if name == kind else f"{label} ({name})"
 
 
 def site(battery: Size) -> str:
@@ -68,15 +57,6 @@ def _needs_foresight(result: StudyResult) -> bool:
     )
 
 
-def misses_limits(result: StudyResult) -> bool:
-    """Whether it fails at something that was asked of it, beyond what the feeder already does."""
-    if result.meets_limits is not None:
-        return not result.meets_limits
-    # Folders of earlier releases have only the sentence.
-    tolerated = any("only avoids making" in sentence for sentence in result.verdict)
-    return not result.feasible and not (tolerated and (result.backup is None or result.backup.holds))
-
-
 def state_of_limits(result: StudyResult) -> str:
     """Such as "all hold", or "3 are broken: 1 new, 2 there already and no worse"."""
     beyond = [element for element in result.violated_elements if element.steps]
@@ -99,7 +79,7 @@ def answer(result: StudyResult) -> str:
     """The recommendation, with what it is worth."""
     batteries, economics, unit = result.batteries, result.economics, result.objective.unit
     planned, upgrade = result.command != "simulate", economics.upgrade
-    failing = "This plan does not meet the limits. " * (planned and misses_limits(result))
+    failing = "This plan does not meet the limits. " * (planned and not result.meets_limits)
     if not batteries:
         text = "Build no battery." if planned else "The feeder was simulated without batteries."
         due = upgrade and upgrade.due_year is not None
@@ -244,8 +224,8 @@ def risks(result: StudyResult) -> Iterator[str]:
         else:
             yield f"A battery would begin to pay at a price of about {money(price, unit)} per kWh of cells."
     if economics.npv is not None and result.objective.kinds:
-        priced = set(result.objective.kinds.values())
-        if "annual" not in priced:
+        priced = {KINDS[kind].account.ownership for kind in result.objective.kinds.values() if kind in KINDS}
+        if Ownership.UPKEEP not in priced:
             yield "No upkeep is priced. Add it as [costs.annual]."
 
 

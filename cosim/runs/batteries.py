@@ -3,6 +3,7 @@
 from typing import Any
 
 from cosim.runs.record import Record
+from cosim.scenario.schema.batteries import has_cells
 
 
 class Size(Record):
@@ -73,7 +74,7 @@ class BatteryResult(NamedSize):
     @property
     def has_cells(self) -> bool:
         """False for an inverter that is built for its vars alone."""
-        return self.kwh > 1e-4 * self.inverter_kva
+        return has_cells(self.kwh, self.inverter_kva)
 
 
 class SizingDay(Record):

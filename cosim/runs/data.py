@@ -13,13 +13,14 @@ from typing import Any
 import pandas as pd
 from pydantic import ValidationError
 
+from cosim.runs import earlier
 from cosim.runs.folder import LockedError, free_sibling, write_files
 from cosim.runs.frames import from_csv, text_columns, write_csv, write_parquet
 from cosim.runs.inputs import changed_inputs, with_relative_paths
 from cosim.runs.results import FORMAT, Result, StudyResult, parse
 from cosim.scenario.case import Case
-from cosim.scenario.references import StoredTable
-from cosim.scenario.writing import objects_not_stored, stored_in
+from cosim.scenario.files.writing import objects_not_stored, stored_in
+from cosim.scenario.plugins.references import StoredTable
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import read_text
 
@@ -166,6 +167,8 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
     if changed := changed_inputs(summary.inputs, folder):
         result["warnings"] = summary.warnings = [*changed, *summary.warnings]
     texts = {path.name: read_text(path)} if (path := folder / "scenario.toml").is_file() else {}
+    if isinstance(summary, StudyResult) and summary.meets_limits is None:
+        summary.meets_limits = earlier.meets_limits(summary, texts.get("scenario.toml", ""))
     return RunData(summary, frames.pop("timeseries", pd.DataFrame()), frames, texts, folder), result
 
 

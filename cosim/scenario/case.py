@@ -8,14 +8,15 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from cosim.scenario.batteries import Battery
-from cosim.scenario.calendar import shares
-from cosim.scenario.controllers import AnyController, Schedule
-from cosim.scenario.costs import Price
-from cosim.scenario.coupling import RecordSettings
-from cosim.scenario.demand import Row, curtailed, multipliers
-from cosim.scenario.events import Interruption, interruptions, steps_of
-from cosim.scenario.schema import Scenario
+from cosim.scenario.meter import Meter
+from cosim.scenario.resolve.demand import Row, curtailed, multipliers
+from cosim.scenario.resolve.events import Interruption, interruptions, steps_of
+from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.calendar import shares
+from cosim.scenario.schema.controllers import AnyController, Schedule
+from cosim.scenario.schema.coupling import RecordSettings
+from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.schema.tariff import Price
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
@@ -53,8 +54,8 @@ class Case:
     row_kw: dict[str, Floats]
     notes: tuple[str, ...]
     """What was assumed."""
-    import_so_far_kw: Floats | None = None
-    """For a stretch within a run: by step of the whole run, the import that is billed in any case."""
+    metered_so_far_kw: Floats | None = None
+    """For a stretch within a run: by step of the whole run, the metered power that is billed in any case."""
     untouched: FeederModel | None = None
     """The feeder without the scenario's changes."""
     inputs: tuple[SeriesSummary, ...] = ()
@@ -71,6 +72,11 @@ class Case:
     @property
     def network(self) -> Network:
         return self.model.network
+
+    @property
+    def meter(self) -> Meter:
+        """The flow that the tariff bills."""
+        return Meter()
 
     def price(self, given: Price | None) -> Floats:
         """A price by step. None is the tariff's import price."""

@@ -6,7 +6,7 @@ from zlib import crc32
 import numpy as np
 
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import Forecasting, Optimal
+from cosim.scenario.schema.controllers import Forecasting, Optimal
 from cosim_adapters.arrays import Floats, Ints
 
 

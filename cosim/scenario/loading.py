@@ -12,26 +12,26 @@ from pydantic import TypeAdapter, ValidationError
 
 from cosim.scenario import builtins
 from cosim.scenario.case import Case
-from cosim.scenario.coupling import OutageEvent
-from cosim.scenario.defaults import choose_timeline, complete
-from cosim.scenario.demand import build_demand
-from cosim.scenario.events import steps_of
-from cosim.scenario.feeder import FeederSettings
-from cosim.scenario.feeder_limits import exempt_gauges, with_supply
-from cosim.scenario.fields import Phases
-from cosim.scenario.load_groups import load_names, loads_among, matching
-from cosim.scenario.objects import Location
-from cosim.scenario.plugins import load_plugin
-from cosim.scenario.problems import describe, key_path, show
-from cosim.scenario.profiles import Profiles
-from cosim.scenario.records import recorded_parts
-from cosim.scenario.schema import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
-from cosim.scenario.series_uses import MAX_MULTIPLIER, mentions, misfit
-from cosim.scenario.sites import site_settings
-from cosim.scenario.source import Source, Target, path_entries, read_source, walk
+from cosim.scenario.files.messages import describe, key_path, show
+from cosim.scenario.files.objects import Location
+from cosim.scenario.files.source import Source, Target, path_entries, read_source, walk
+from cosim.scenario.plugins.loading import load_plugin
+from cosim.scenario.resolve.defaults import choose_timeline, complete
+from cosim.scenario.resolve.demand import build_demand
+from cosim.scenario.resolve.events import steps_of
+from cosim.scenario.resolve.feeder_limits import exempt_gauges, with_supply
+from cosim.scenario.resolve.load_groups import load_names, loads_among, matching
+from cosim.scenario.resolve.profiles import Profiles
+from cosim.scenario.resolve.records import recorded_parts
+from cosim.scenario.resolve.series_uses import MAX_MULTIPLIER, mentions, misfit
+from cosim.scenario.resolve.sites import site_settings
+from cosim.scenario.schema.coupling import OutageEvent
+from cosim.scenario.schema.feeder import FeederSettings
+from cosim.scenario.schema.fields import Phases
+from cosim.scenario.schema.scenario import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
-from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.errors import InputError, UnknownKeyError, suggest
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.levels import match_level
@@ -46,6 +46,7 @@ class _Problems:
     def __init__(self, label: str) -> None:
         self._label = label
         self._found: dict[str, None] = {}
+        self.has_unknown_key = False
 
     def add(self, problem: str) -> None:
         self._found[f"{self._label}: {problem}"] = None
@@ -62,7 +63,7 @@ class _Problems:
 
     def stop_if_any(self) -> None:
         if self._found:
-            raise InputError(*self._found)
+            raise (UnknownKeyError if self.has_unknown_key else InputError)(*self._found)
 
 
 def load_feeder(source: Source) -> FeederModel | None:
@@ -112,6 +113,7 @@ def _checked_case(source: Source) -> Case:
     try:
         scenario = Scenario.model_validate(tables)
     except ValidationError as error:
+        problems.has_unknown_key = any(item["type"] == "extra_forbidden" for item in error.errors())
         for problem in describe(error, tables):
             problems.add(problem)
     # The checks below read the raw tables, so that they run whatever else is wrong.

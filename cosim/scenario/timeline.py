@@ -1,6 +1,6 @@
 """The steps of a run, and what each stands for in a year."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -14,17 +14,26 @@ HOURS_PER_YEAR = 8760
 
 
 @dataclass(frozen=True)
-class PlannedYear:
-    """A year of the project that is planned step by step, and stands for those around it too."""
+class Period:
+    """A stretch of consecutive steps. A planned battery ends it with the energy that it began with."""
 
-    number: int
-    """From 0."""
-    weight: float
-    """Its share of the project's discounted running costs."""
-    price_factor: float
+    start: int
+    stop: int
+    year: int | None = None
+    """Of the project, from 0. It stands for the years around it too. None if all years are alike."""
+    weight: float = 1.0
+    """That year's share of the project's discounted running costs."""
+    price_factor: float = 1.0
     """On the tariff, as the discounted mean over the years that it stands for."""
-    capacity: float
+    capacity: float = 1.0
     """The share of their capacity that the planned cells have left."""
+
+    @property
+    def steps(self) -> slice:
+        return slice(self.start, self.stop)
+
+    def __len__(self) -> int:
+        return self.stop - self.start
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,18 +45,22 @@ class Timeline:
     step_hours: float
     annual_hours: Floats
     """The hours of a year that each step stands for."""
-    periods: tuple[slice, ...]
-    """Stretches of consecutive steps. A planned battery ends each with the energy that it began with."""
-    part_of: "tuple[Timeline, Ints] | None" = None
-    """If these are some steps of a run, or its typical days: that run, and its `step_of`."""
-    years: tuple[PlannedYear, ...] = ()
-    """If the run is `one_year` again and again: what each time stands for."""
-    one_year: "Timeline | None" = None
+    periods: tuple[Period, ...]
+    whole: "Timeline | None" = None
+    """If these are some steps of a run, or its typical days: that run."""
+    stand_ins: Ints | None = None
+    """With `whole`: see `step_of`."""
 
     @classmethod
     def regular(cls, start: pd.Timestamp, step_minutes: float, steps: int) -> "Timeline":
+        """So many steps of equal length, which together stand for a year."""
         times = start + pd.to_timedelta(np.round(np.arange(steps) * step_minutes * 60e6), unit="us")
-        return cls(times, step_minutes / 60, np.full(steps, HOURS_PER_YEAR / steps), (slice(0, steps),))
+        return cls._standing_for_a_year(times, step_minutes / 60)
+
+    @classmethod
+    def _standing_for_a_year(cls, times: pd.DatetimeIndex, step_hours: float) -> "Timeline":
+        steps = len(times)
+        return cls(times, step_hours, np.full(steps, HOURS_PER_YEAR / steps), periods=(Period(0, steps),))
 
     def __len__(self) -> int:
         return len(self.times)
@@ -55,42 +68,61 @@ class Timeline:
     @property
     def run(self) -> "Timeline":
         """The whole run that these steps belong to, or stand for."""
-        return self.part_of[0] if self.part_of else self
+        return self if self.whole is None else self.whole
 
     @property
     def step_of(self) -> Ints:
         """For each step of the whole run, the step here that it is or that stands for it, or else −1."""
-        return self.part_of[1] if self.part_of else np.arange(len(self))
+        return np.arange(len(self)) if self.stand_ins is None else self.stand_ins
 
     def from_run(self, values: Floats) -> Floats:
         """From [..., step of the whole run] to [..., step here], as the mean of the steps that each stands for."""
-        if not self.part_of:
+        if self.whole is None:
             return values
         known = np.flatnonzero(self.step_of >= 0)
         sums = np.zeros((len(self), *values.shape[:-1]))
         np.add.at(sums, self.step_of[known], values.T[known])
         return sums.T / np.bincount(self.step_of[known], minlength=len(self))
 
-    def repeated_for(self, years: Sequence[PlannedYear]) -> "Timeline":
+    def repeated_for(self, years: Sequence[Period]) -> "Timeline":
         """This run once for each of `years`, on the same calendar, and weighted by them."""
-        steps, count = len(self), len(years)
-        periods = tuple(slice(index * steps, (index + 1) * steps) for index in range(count))
         annual_hours = np.concatenate([year.weight * self.annual_hours for year in years])
-        times = self.times[np.tile(np.arange(steps), count)]
-        return Timeline(times, self.step_hours, annual_hours, periods, None, tuple(years), self)
+        times = self.times[np.tile(np.arange(len(self)), len(years))]
+        return Timeline(times, self.step_hours, annual_hours, periods=tuple(years))
 
-    def by_year(self, attribute: str, otherwise: float = 1.0) -> Floats:
-        """By step, an attribute of the `PlannedYear` that it lies in, or `otherwise` in a run of one year."""
-        if not (years := self.run.years):
-            return np.full(len(self), otherwise)
-        return self.from_run(
-            np.repeat([float(getattr(year, attribute)) for year in years], len(self.run) // len(years))
-        )
+    @property
+    def has_years(self) -> bool:
+        """Whether each period is a year of the project."""
+        return self.periods[0].year is not None
+
+    @cached_property
+    def single_year(self) -> "Timeline":
+        """Any one of the run's years, as a run of its own at the prices of year 0."""
+        if not self.has_years:
+            return self
+        return self._standing_for_a_year(self.times[self.periods[0].steps], self.step_hours)
+
+    def year_of(self, step: int) -> int | None:
+        """The year of the project that a step lies in. None if all years are alike."""
+        return next(period.year for period in self.periods if step < period.stop)
+
+    def by_period(self, figure: Callable[[Period], float]) -> Floats:
+        """By step, a figure of the period that it lies in within the whole run."""
+        periods = self.run.periods
+        if len(periods) == 1:
+            return np.full(len(self), float(figure(periods[0])))
+        figures = np.array([figure(period) for period in periods], float)
+        return self.from_run(figures.repeat([len(period) for period in periods]))
+
+    @cached_property
+    def capacity(self) -> Floats:
+        """By step, the share of their capacity that the planned cells have left."""
+        return self.by_period(lambda period: period.capacity)
 
     @cached_property
     def tariff_hours(self) -> Floats:
         """`annual_hours`, with the rise of the tariff in them."""
-        return self.annual_hours * self.by_year("price_factor")
+        return self.annual_hours * self.by_period(lambda period: period.price_factor)
 
     @cached_property
     def run_hours(self) -> Floats:
@@ -150,8 +182,14 @@ class Timeline:
             return self
         position = np.full(len(self) + 1, -1)
         position[steps] = np.arange(len(steps))
-        part_of = self.run, position[self.step_of]
-        return Timeline(self.times[steps], self.step_hours, self.annual_hours[steps], (slice(0, len(steps)),), part_of)
+        return Timeline(
+            times=self.times[steps],
+            step_hours=self.step_hours,
+            annual_hours=self.annual_hours[steps],
+            periods=(Period(0, len(steps)),),
+            whole=self.run,
+            stand_ins=position[self.step_of],
+        )
 
     def label(self, step: int) -> str:
         return self.times[step].isoformat()

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import Schedule
-from cosim.scenario.schema import TypicalDays
-from cosim.scenario.timeline import HOURS_PER_YEAR, Timeline
+from cosim.scenario.schema.controllers import Schedule
+from cosim.scenario.schema.scenario import TypicalDays
+from cosim.scenario.timeline import HOURS_PER_YEAR, Period, Timeline
 from cosim_adapters.arrays import Floats, Ints
 
 _STARTS = 5
@@ -85,7 +85,7 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
     steps = (per_day * np.array(dates)[:, None] + np.arange(per_day)).ravel()
     step_of = (per_day * np.append(labels, labels[-1])[:, None] + np.arange(per_day)).ravel()[: len(timeline)]
     weights = np.bincount(step_of) * HOURS_PER_YEAR / len(timeline)
-    periods = tuple(slice(first, first + per_day) for first in range(0, len(steps), per_day))
+    periods = tuple(Period(first, first + per_day) for first in range(0, len(steps), per_day))
     batteries = list(case.scenario.battery)
     for index, battery in enumerate(batteries):
         if isinstance(battery.controller[0], Schedule):
@@ -96,7 +96,9 @@ def cluster_days(case: Case, settings: TypicalDays) -> Clustering:
     curtailed_kw = None if demand.curtailed_kw is None else mean(demand.curtailed_kw)
     typical = replace(
         case.with_batteries(batteries),
-        timeline=Timeline(timeline.times[steps], timeline.step_hours, weights, periods, (timeline, step_of)),
+        timeline=Timeline(
+            timeline.times[steps], timeline.step_hours, weights, periods, whole=timeline, stand_ins=step_of
+        ),
         demand=replace(demand.at(steps), p=mean(demand.p), q=mean(demand.q), curtailed_kw=curtailed_kw),
         series={name: mean(values) for name, values in case.series.items()},
     )

@@ -1,16 +1,16 @@
 """The years of a project, and a case that holds several of them one after another."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from cosim.scenario.case import Case
-from cosim.scenario.costs import Capital
-from cosim.scenario.demand import GROWTH
-from cosim.scenario.schema import Scenario
-from cosim.scenario.timeline import PlannedYear
+from cosim.scenario.costs.ownership import Capital
+from cosim.scenario.resolve.demand import GROWTH
+from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.timeline import Period
 from cosim_adapters.arrays import Floats
 
 
@@ -56,30 +56,40 @@ class Project:
 
 
 def over_years(case: Case, numbers: Sequence[int], capacity: Floats, upgrade_year: int) -> Case:
-    """The case once for each of these years, with its loads grown. `capacity` is by year of the project."""
-    project, steps = Project.of(case.scenario), len(case.timeline)
+    """The case once for each of some years, with its loads grown.
+
+    Args:
+        case: Of year 0.
+        numbers: The years to plan, in rising order.
+        capacity: By year of the project, the share of their capacity that the planned cells have left.
+        upgrade_year: The upgrade's limit must hold in the years before this one.
+    """
+    project = Project.of(case.scenario)
+    steps = len(case.timeline)
     years = []
-    for number, shares in zip(numbers, project.interpolation(numbers).T, strict=True):
+    for place, (number, shares) in enumerate(zip(numbers, project.interpolation(numbers).T, strict=True)):
         weight = project.levelised(shares)
-        price_factor = project.levelised(shares * project.price_factors) / weight
-        years.append(PlannedYear(number, weight, price_factor, float(capacity[number])))
+        year = Period(
+            start=place * steps,
+            stop=(place + 1) * steps,
+            year=number,
+            weight=weight,
+            price_factor=project.levelised(shares * project.price_factors) / weight,
+            capacity=float(capacity[number]),
+        )
+        years.append(year)
     repeated = np.tile(np.arange(steps), len(numbers))
     series = {name: values[repeated] for name, values in case.series.items()}
     series[GROWTH] = np.repeat((1 + case.scenario.loads.growth_per_year) ** np.array(numbers, float), steps)
     return replace(case.at(repeated, series), timeline=case.timeline.repeated_for(years), upgrade_year=upgrade_year)
 
 
-def each_year(case: Case) -> Iterator[tuple[int, slice, Case]]:
-    """Each planned year's number, its steps, and the case of that year alone at the prices of year 0."""
-    timeline = case.timeline
-    if timeline.one_year is None:
-        yield 0, slice(0, len(timeline)), case
-        return
-    for year, steps in zip(timeline.years, timeline.periods, strict=True):
-        series = {name: values[steps] for name, values in case.series.items()}
-        demand = case.demand.at(np.arange(steps.start, steps.stop))
-        yield (
-            year.number,
-            steps,
-            replace(case, timeline=timeline.one_year, demand=demand, series=series, upgrade_year=0),
-        )
+def year_alone(case: Case, year: Period) -> Case:
+    """One of a case's planned years as a case of its own, at the prices of year 0."""
+    return replace(
+        case,
+        timeline=case.timeline.single_year,
+        demand=case.demand.at(np.arange(year.start, year.stop)),
+        series={name: values[year.steps] for name, values in case.series.items()},
+        upgrade_year=0,
+    )

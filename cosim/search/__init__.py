@@ -1,1 +1,5 @@
-"""Find sites, sizes and schedules. What is found here is a proposal, until the co-simulation has replayed it."""
+"""Metaheuristics.
+
+Start at `metaheuristic`, which runs any pymoo algorithm on a problem. `encoding` and `curves` turn genes into plans,
+`front` evolves a Pareto front, and `algorithms/` has our own.
+"""

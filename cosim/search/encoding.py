@@ -8,10 +8,12 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from cosim.scenario.batteries import Plan
+from cosim.problem.assets.battery import BatteryAsset
+from cosim.problem.problem import Problem
+from cosim.problem.results import SizingResult
+from cosim.scenario.schema.batteries import Plan
 from cosim.search.curves import Curves
-from cosim.search.problem import Finalist, Problem
-from cosim.search.spec import BatterySpec
+from cosim.storage.design import Design
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -32,25 +34,25 @@ class Encoding:
     def __init__(
         self,
         problem: Problem,
-        spec: BatterySpec,
+        asset: BatteryAsset,
         settings: Plan,
         sites: Sequence[int] | None = None,
         shared_days: bool = True,
-        schedule: Callable[[Sequence[BatterySpec], Plans], Finalist | None] | None = None,
+        schedule: Callable[[Sequence[BatteryAsset], Design], SizingResult] | None = None,
     ) -> None:
         self._schedule = schedule
-        self._problem, self._spec, self._sites, self._settings = problem, spec, sites, settings
+        self._problem, self._asset, self._sites, self._settings = problem, asset, sites, settings
         self._switched = sites is None and settings.siting == "every_bus"
         self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
         dispatch = settings.dispatch
-        self._curves = Curves(problem.case.timeline, spec, dispatch, settings.harmonics, shared_days)
+        self._curves = Curves(problem.case.timeline, asset, dispatch, settings.harmonics, shared_days)
         # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
-        sized = 1 if spec.uniform else self._slots
+        sized = 1 if asset.uniform else self._slots
         counts = {
             "site": self._slots * (sites is None),
-            "kw": sized * (dispatch != "fourier" and spec.kw[0] < spec.kw[1]),
-            "kwh": sized * (dispatch in ("steps", "lp") and not spec.hours and spec.kwh[0] < spec.kwh[1]),
-            "hours": sized * (len(spec.hours) > 1),
+            "kw": sized * (dispatch != "fourier" and asset.kw[0] < asset.kw[1]),
+            "kwh": sized * (dispatch in ("steps", "lp") and not asset.hours and asset.kwh[0] < asset.kwh[1]),
+            "hours": sized * (len(asset.hours) > 1),
             "curve": self._slots * self._curves.genes,
         }
         ends = np.cumsum(list(counts.values()))
@@ -66,50 +68,57 @@ class Encoding:
 
     def decode(self, genes: Floats) -> Plans:
         """One plan for each row of genes."""
-        problem, spec, cells = self._problem, self._spec, self._spec.cells
+        problem, asset, cells = self._problem, self._asset, self._asset.cells
         sites, built = self._place(self._share(genes, "site"))
         kw, kwh = (
-            low + (high - low) * self._share(genes, name) for name, (low, high) in (("kw", spec.kw), ("kwh", spec.kwh))
+            low + (high - low) * self._share(genes, name)
+            for name, (low, high) in (("kw", asset.kw), ("kwh", asset.kwh))
         )
         curves = self._curves.shape(genes[:, self.parts["curve"]].reshape(len(genes), self._slots, -1), kw)
         if self._settings.dispatch == "fourier":
             kw, kwh = (need * built for need in self._curves.needs(curves))
-        elif spec.snapshot:
+        elif asset.snapshot:
             kwh = kw * self._curves.snapshot_hours
-        if spec.uniform:
+        if asset.uniform:
             kw, kwh = (np.broadcast_to(size.max(axis=1, keepdims=True), size.shape) for size in (kw, kwh))
-        if spec.hours:
-            hours = np.array(spec.hours)[pick(self._share(genes, "hours"), len(spec.hours))]
+        if asset.hours:
+            hours = np.array(asset.hours)[pick(self._share(genes, "hours"), len(asset.hours))]
             kw = kw if self._settings.dispatch in ("steps", "lp", "snapshot") else np.maximum(kw, kwh / hours)
-            kw = np.clip(kw, np.maximum(spec.kw[0], spec.kwh[0] / hours), np.minimum(spec.kw[1], spec.kwh[1] / hours))
+            kw = np.clip(
+                kw, np.maximum(asset.kw[0], asset.kwh[0] / hours), np.minimum(asset.kw[1], asset.kwh[1] / hours)
+            )
             kwh = kw * hours
-        kw, kwh = np.clip(kw, *spec.kw) * built, np.clip(kwh, *spec.kwh) * built
-        if spec.units or spec.caps:
-            kw, kwh = spec.nearest_built(kw, kwh, np.array([port.bus for port in problem.ports])[sites])
+        kw, kwh = np.clip(kw, *asset.kw) * built, np.clip(kwh, *asset.kwh) * built
+        if asset.units or asset.caps:
+            kw, kwh = asset.nearest_built(kw, kwh, np.array([port.bus for port in problem.ports])[sites])
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
         plans = Plans(
             problem.ports, (cells,) * self._slots, sites, kw, kwh, kw.copy(), p_kw, np.zeros_like(p_kw), start_kwh
         )
         return self._scheduled(plans) if self._settings.dispatch == "lp" else plans
 
-    def encode(self, plan: Plans) -> Floats:
-        """The genes of one plan, for the "steps" and "snapshot" dispatch without shared days."""
-        spec, sites, genes = self._spec, plan.sites[0], np.zeros(len(self.lower))
+    def encode(self, design: Design) -> Floats:
+        """The genes of one design, for the "steps" and "snapshot" dispatch without shared days."""
+        asset = self._asset
+        genes = np.zeros(len(self.lower))
+        sites = np.array(self._problem.sites_of(design), np.int64)
         slots = sites if self._switched else np.arange(len(sites))
 
         def put(name: str, values: Floats) -> None:
-            if (part := genes[self.parts[name]]).size and len(sites):
-                rows = part.reshape(1 if spec.uniform and name in ("kw", "kwh", "hours") else self._slots, -1)
+            part = genes[self.parts[name]]
+            if part.size and len(sites):
+                is_shared = asset.uniform and name in ("kw", "kwh", "hours")
+                rows = part.reshape(1 if is_shared else self._slots, -1)
                 rows[slots if len(rows) > 1 else [0]] = values.reshape(len(sites), -1)[: len(rows)]
 
         put("site", np.ones(len(sites)) if self._switched else (sites + 0.5) / len(self._problem.ports))
-        for name, (low, high) in (("kw", spec.kw), ("kwh", spec.kwh)):
-            put(name, (getattr(plan, name)[0] - low) / ((high - low) or 1.0))
-        if spec.hours:
-            nearest = np.abs(plan.kwh[0, :, None] / plan.kw[0, :, None] - spec.hours).argmin(axis=1)
-            put("hours", (nearest + 0.5) / len(spec.hours))
-        gains = np.roll(plan.start_kwh[0], -1, axis=1) - plan.start_kwh[0]
-        put("curve", spec.cells.power_kw(0 * gains, gains) / plan.kw[0, :, None])
+        for name, (low, high) in (("kw", asset.kw), ("kwh", asset.kwh)):
+            put(name, (getattr(design, name) - low) / ((high - low) or 1.0))
+        if asset.hours:
+            nearest = np.abs((design.kwh / design.kw)[:, None] - asset.hours).argmin(axis=1)
+            put("hours", (nearest + 0.5) / len(asset.hours))
+        gains_kwh = np.roll(design.start_kwh, -1, axis=1) - design.start_kwh
+        put("curve", asset.cells.power_kw(0.0, gains_kwh) / design.kw[:, None])
         return np.clip(genes, self.lower, self.upper)
 
     def _place(self, genes: Floats) -> tuple[Ints, Floats]:
@@ -124,11 +133,15 @@ class Encoding:
         return np.tile(np.arange(self._slots), (len(genes), 1)), built.astype(float)
 
     def _scheduled(self, plans: Plans) -> Plans:
+        """With the best schedules for each candidate's sizes."""
         for candidate in range(len(plans)):
-            built = np.flatnonzero((plans.kw[candidate] > 0) & (plans.kwh[candidate] > 0))
-            start = plans.take([candidate]).only(built.tolist())
-            specs = [self._spec.fixed(kw, kwh) for kw, kwh in zip(start.kw[0], start.kwh[0], strict=True)]
-            if specs and self._schedule and (found := self._schedule(specs, start)):
+            design = Design.of(plans, candidate)
+            built = [number for number, battery in enumerate(design.batteries) if battery.is_built]
+            if not built or self._schedule is None:
+                continue
+            start = design.built()
+            sized = self._schedule([self._asset.fixed(battery.kw, battery.kwh) for battery in start.batteries], start)
+            if sized.has_design:
                 for name in ("kva", "p_kw", "q_kvar", "start_kwh"):
-                    getattr(plans, name)[candidate, built] = getattr(found.plan, name)[0]
+                    getattr(plans, name)[candidate, built] = getattr(sized.design, name)
         return plans

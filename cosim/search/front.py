@@ -10,10 +10,12 @@ from pymoo.core.problem import Problem as Box
 from pymoo.util.ref_dirs import get_reference_directions
 
 from cosim.assessment.aims import Aims
-from cosim.scenario.batteries import Plan
+from cosim.problem.assets.battery import BatteryAsset
+from cosim.problem.problem import Problem
+from cosim.problem.progress import Progress
+from cosim.scenario.schema.batteries import Plan
 from cosim.search.encoding import Encoding
-from cosim.search.problem import Problem, Progress
-from cosim.search.spec import BatterySpec
+from cosim.storage.design import Design
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -22,16 +24,16 @@ ALGORITHMS = ("nsga2", "nsga3")
 
 def evolve(
     problem: Problem,
-    spec: BatterySpec,
+    asset: BatteryAsset,
     settings: Plan,
     aims: Aims,
-    starts: Sequence[Plans],
+    starts: Sequence[Design],
     seed: int,
     progress: Progress,
-) -> list[Plans]:
+) -> list[Design]:
     """The best plans of the last generation."""
-    dispatch = "snapshot" if spec.snapshot else "steps"
-    encoding = Encoding(problem, spec, settings.model_copy(update={"dispatch": dispatch}), shared_days=False)
+    dispatch = "snapshot" if asset.snapshot else "steps"
+    encoding = Encoding(problem, asset, settings.model_copy(update={"dispatch": dispatch}), shared_days=False)
     rng, size, count = np.random.default_rng(seed), settings.population, len(aims.names)
     known = np.array([encoding.encode(plan) for plan in starts])
     # The rest lie between two seeds, at the first one's sites, since a random schedule is far from any good one.
@@ -58,7 +60,7 @@ def evolve(
         population.set("F", values, "G", violation[:, None])
         algorithm.tell(infills=population)
     plans = encoding.decode(algorithm.opt.get("X"))
-    return [plans.take([index]).built() for index in range(len(plans))]
+    return [Design.of(plans, index).built() for index in range(len(plans))]
 
 
 def _evaluate(problem: Problem, aims: Aims, plans: Plans) -> tuple[Floats, Floats]:

@@ -8,9 +8,12 @@ from pymoo.core.evaluator import Evaluator
 from pymoo.core.problem import Problem as Box
 from pymoo.termination.max_eval import MaximumFunctionCallTermination
 
-from cosim.scenario.plugins import blame
+from cosim.problem.problem import Problem
+from cosim.problem.results import Found, SizingResult, best_by_sites
+from cosim.problem.score import Score
+from cosim.scenario.plugins.loading import blame
 from cosim.search.algorithms.swarm import penalised
-from cosim.search.problem import Finalist, Found, Problem, Score, ranked
+from cosim.storage.design import Design
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError, CosimError
@@ -33,7 +36,7 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
     def __init__(self, problem: Problem, encoding: Encoding, budget: int, penalty: float | None) -> None:
         super().__init__()
         self._problem, self._encoding, self._budget, self._penalty = problem, encoding, budget, penalty
-        self.best: list[Finalist] = []
+        self.best: list[SizingResult] = []
         """At different sites. Kept here, since pymoo gives no result when nothing is feasible."""
         self.history: list[tuple[int, Score]] = []
         self.visited: set[int] = set()
@@ -53,14 +56,16 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
             member.F, member.G = f, g
             member.evaluated.update(values)
         # A last generation may overrun the budget. What lies beyond it does not count.
-        if count := min(len(cost), max(self._budget - self.n_eval, 0)):
+        count = min(len(cost), max(self._budget - self.n_eval, 0))
+        if count:
             first = int(np.lexsort((cost[:count], violation[:count]))[0])
-            score = Score(float(violation[first]), float(cost[first]))
-            if len(self.best) < _FINALISTS or score.rank < self.best[-1].score.rank:
-                self.best = ranked([*self.best, Finalist(score, plans.take([first]).built())], distinct=True)[
-                    :_FINALISTS
-                ]
+            self._keep(plans, first, Score(float(violation[first]), float(cost[first])))
             self.history.append((self.n_eval + count, self.best[0].score))
+
+    def _keep(self, plans: Plans, candidate: int, score: Score) -> None:
+        if len(self.best) < _FINALISTS or score.rank < self.best[-1].score.rank:
+            result = self._problem.as_given(Design.of(plans, candidate).built(), score)
+            self.best = best_by_sites([*self.best, result])[:_FINALISTS]
 
 
 def search(
@@ -81,4 +86,4 @@ def search(
         raise ComputationError(
             f"The algorithm {type(algorithm).__name__} failed after {evaluator.n_eval} evaluations: {blame(error)}"
         ) from error
-    return Found(evaluator.best, len(evaluator.visited), evaluator.history)
+    return Found(finalists=evaluator.best, sites_tried=len(evaluator.visited), history=evaluator.history)

@@ -3,7 +3,7 @@
 import rainflow
 
 from cosim.runs.batteries import Wear
-from cosim.scenario.batteries import Ageing
+from cosim.scenario.schema.batteries import Ageing
 from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim_adapters.arrays import Floats
 

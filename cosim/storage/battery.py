@@ -1,18 +1,13 @@
-"""The battery equations.
-
-Stored energy follows Zhang and Wang 2022, eq. 1, in kWh:
-
-    E(end) = retention × E(start) + (charge × η_charge − discharge / η_discharge) × hours
-"""
+"""A battery's cells, and one battery as it runs."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import sqrt
 from typing import Any, Self
 
-import numpy as np
-
-from cosim.scenario.batteries import Battery, Technology
-from cosim_adapters.arrays import Floats
+from cosim.scenario.schema.batteries import Battery, Technology
+from cosim.storage import energy_balance
+from cosim.storage.energy_balance import Balance
 
 
 @dataclass(frozen=True)
@@ -52,14 +47,22 @@ class Cells:
         """kWh spent by discharging at 1 kW for a step."""
         return self.hours / self.discharge_efficiency
 
-    def end_kwh(self, start_kwh: Any, p_kw: Any) -> Any:
-        discharge = (p_kw + abs(p_kw)) / 2
-        return self.retention * start_kwh + (discharge - p_kw) * self.stored_per_kw - discharge * self.drawn_per_kw
+    @cached_property
+    def balance(self) -> Balance:
+        """What the functions of `energy_balance` need."""
+        return Balance(self.retention, self.stored_per_kw, self.drawn_per_kw)
 
-    def power_kw(self, start_kwh: Floats, end_kwh: Floats | float) -> Floats:
-        """The power that leads from one energy to another (Pompern et al. 2023, eqs. 4 to 6)."""
-        spent = self.retention * start_kwh - end_kwh
-        return spent / np.where(spent > 0, self.drawn_per_kw, self.stored_per_kw)
+    def end_kwh(self, start_kwh: Any, p_kw: Any) -> Any:
+        """The energy after a step at a power."""
+        return energy_balance.end_kwh(self.balance, start_kwh, p_kw)
+
+    def start_kwh(self, end_kwh: Any, p_kw: Any) -> Any:
+        """The energy from which a step at a power leads to `end_kwh`."""
+        return energy_balance.start_kwh(self.balance, end_kwh, p_kw)
+
+    def power_kw(self, start_kwh: Any, end_kwh: Any) -> Any:
+        """The power that leads from one energy to another in a step."""
+        return energy_balance.power_kw(self.balance, start_kwh, end_kwh)
 
 
 class BatteryModel:
@@ -79,10 +82,9 @@ class BatteryModel:
 
     def available_kw(self) -> tuple[float, float]:
         """The most that it can charge, and discharge, for the whole of the coming step. Both are positive."""
-        cells = self.cells
-        kept = cells.retention * self.energy_kwh
-        room, stock = cells.soc_max * self.kwh - kept, kept - cells.soc_min * self.kwh
-        return min(max(room, 0.0) / cells.stored_per_kw, self.kw), min(max(stock, 0.0) / cells.drawn_per_kw, self.kw)
+        to_fill_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_max * self.kwh)
+        to_empty_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_min * self.kwh)
+        return min(max(0.0, -to_fill_kw), self.kw), min(max(0.0, to_empty_kw), self.kw)
 
     def rated(self, p_kw: float, q_kvar: float) -> tuple[float, float]:
         """The nearest set-point within the kW and kVA ratings."""

@@ -1,4 +1,4 @@
-"""The built-in controllers. Their settings are described in `cosim.scenario.controllers`."""
+"""The built-in controllers. Their settings are described in `cosim.scenario.schema.controllers`."""
 
 from collections import deque
 from math import acos, copysign, tan
@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from cosim.scenario import controllers as settings
-from cosim.scenario.plugins import construct, load_plugin
+from cosim.scenario.plugins.loading import construct, load_plugin
+from cosim.scenario.schema import controllers as settings
 from cosim.storage.control import Controller, Flow, Observation, SetPoint
 from cosim.storage.fleet_control import FleetController
 from cosim_adapters.errors import InputError

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from copy import copy
 
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import ControllerCode
-from cosim.scenario.plugins import private_copy
+from cosim.scenario.plugins.loading import private_copy
+from cosim.scenario.schema.controllers import ControllerCode
 from cosim.storage.actions import Request, read_action
 from cosim.storage.controllers import load_controller
 from cosim.storage.fleet_control import FleetController, FleetObservation

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from cosim.scenario.batteries import Battery
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import Forecasting
 from cosim.scenario.forecasts import Forecaster
+from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.controllers import Forecasting
 from cosim.storage.battery import BatteryModel
 from cosim.storage.control import Observation
 from cosim.storage.inverter import Power

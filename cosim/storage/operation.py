@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cosim.scenario.batteries import Battery
 from cosim.scenario.case import Case
-from cosim.scenario.controllers import Forecasting, Own
-from cosim.scenario.plugins import blame, private_copy
-from cosim.scenario.references import NOT_STORED
+from cosim.scenario.plugins.loading import blame, private_copy
+from cosim.scenario.plugins.references import NOT_STORED
+from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.controllers import Forecasting, Own
 from cosim.storage.battery import BatteryModel
 from cosim.storage.control import Controller, Observation, SetPoint
 from cosim.storage.controllers import make_controller

@@ -1,4 +1,4 @@
-"""Batteries with their sites, sizes and dispatch, for many candidates at once."""
+"""The power flow's batch: many candidate plans at once. One plan alone is a `Design`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,9 +11,9 @@ from cosim_adapters.arrays import Arrays, Floats, Ints
 from cosim_adapters.network import Port
 from cosim_adapters.results import Injections
 
-NO_CELLS = 1e-6
-"""An inverter without cells has this many kW and kWh per kVA, since a battery must have some."""
-_ARRAYS = ("sites", "kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh")
+BY_BATTERY = ("kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh")
+"""The sizes and series that each battery has."""
+_ARRAYS = ("sites", *BY_BATTERY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +38,22 @@ class Plans:
     """[candidate, inverter, step] of PV, in place of the case's. One candidate stands for all."""
 
     @classmethod
-    def idle(cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int) -> Self:
-        """One candidate, whose batteries have no size."""
-        sizes, series = np.zeros((3, 1, len(sites))), np.zeros((3, 1, len(sites), steps))
-        return cls(tuple(ports), tuple(cells), np.array([sites], dtype=np.int64), *(*sizes, *series))
+    def idle(
+        cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int, candidates: int = 1
+    ) -> Self:
+        """So many candidates, whose batteries have no size."""
+        shape = (candidates, len(sites))
+        return cls(
+            ports=tuple(ports),
+            cells=tuple(cells),
+            sites=np.full(shape, sites, np.int64),
+            kw=np.zeros(shape),
+            kwh=np.zeros(shape),
+            kva=np.zeros(shape),
+            p_kw=np.zeros((*shape, steps)),
+            q_kvar=np.zeros((*shape, steps)),
+            start_kwh=np.zeros((*shape, steps)),
+        )
 
     @classmethod
     def stacked(cls, plans: Sequence[Self]) -> Self:
@@ -71,15 +83,6 @@ class Plans:
         """A copy of some candidates, by a list, an array or a slice."""
         names = _ARRAYS if self.curtailed_kw is None or len(self.curtailed_kw) == 1 else self.arrays()
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in names})
-
-    def only(self, batteries: Sequence[int]) -> Self:
-        """The plans with some of their batteries."""
-        arrays = {name: getattr(self, name)[:, list(batteries)] for name in _ARRAYS}
-        return replace(self, cells=tuple(self.cells[k] for k in batteries), **arrays)
-
-    def built(self) -> Self:
-        """One candidate, without its batteries of no size."""
-        return self.only(np.flatnonzero((self.kw[0] > 0) & (self.kwh[0] > 0)).tolist())
 
     def at(self, steps: Any) -> Self:
         """The plans at some of the steps."""

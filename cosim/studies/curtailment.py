@@ -6,9 +6,10 @@ from cosim.agents.recording import Recording
 from cosim.assessment.limits.reach import curtailable
 from cosim.assessment.limits.rules import Limits
 from cosim.planning.planner import best_at
+from cosim.problem.evaluator import Evaluator
+from cosim.problem.problem import Problem
+from cosim.problem.screening import screening_engine
 from cosim.scenario.case import Case
-from cosim.search.problem import Problem
-from cosim.search.screening import screening_engine
 
 
 def with_best_curtailment(recording: Recording, workers: int | None, run: Callable[[Case], Recording]) -> Recording:
@@ -21,8 +22,9 @@ def with_best_curtailment(recording: Recording, workers: int | None, run: Callab
         return recording
     engine, _ = screening_engine(case, recording.history, workers)
     limits = Limits.for_plan(case, recording.judged.strain, recording.outcome.flow, curtailable(case))
-    problem = Problem(case, engine, limits, (), recording.outcome.plans, curtails=True)
-    found = best_at(problem, [], problem.idle())
-    if found is None or found.plan.curtailed_kw is None or not found.score.beats(problem.idle_score):
+    evaluator = Evaluator(engine, recording.outcome.plans)
+    problem = Problem(case=case, limits=limits, ports=(), evaluator=evaluator, curtails=True)
+    best = best_at(problem, [], problem.idle())
+    if not best.score.beats(problem.idle_score):
         return recording
-    return run(case.with_curtailment(found.plan.curtailed_kw[0]))
+    return run(case.with_curtailment(best.design.curtailed_kw))

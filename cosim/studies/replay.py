@@ -6,10 +6,10 @@ from functools import partial
 
 from cosim.agents.recording import Recording
 from cosim.agents.world import cosimulate
-from cosim.assessment.objective import Objective
-from cosim.planning.dispatch import Dispatcher
+from cosim.assessment.money.objective import Objective
+from cosim.control.dispatch import Dispatcher
+from cosim.problem.progress import Progress
 from cosim.scenario.case import Case
-from cosim.search.problem import Progress
 from cosim.studies.curtailment import with_best_curtailment
 from cosim_adapters.errors import InputError
 from cosim_adapters.gauges import Gauging

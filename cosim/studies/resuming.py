@@ -9,14 +9,14 @@ from typing import Any
 
 import cloudpickle
 
+from cosim.problem.workers import Workers
 from cosim.runs.claim import CHECKPOINT
 from cosim.runs.journal import Journal, digest
 from cosim.runs.results import versions
 from cosim.scenario.case import Case
-from cosim.scenario.references import NOT_STORED
-from cosim.scenario.schema import Scenario
-from cosim.scenario.writing import objects_not_stored, to_toml
-from cosim.search.workers import Workers
+from cosim.scenario.files.writing import objects_not_stored, to_toml
+from cosim.scenario.plugins.references import NOT_STORED
+from cosim.scenario.schema.scenario import Scenario
 from cosim_adapters.errors import InputError
 
 

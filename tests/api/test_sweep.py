@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 import cosim
-from cosim.scenario.variation import parse_variations
+from cosim.scenario.files.variation import parse_variations
 from support import cli, write
 
 SMALL = {"plan": {"buses": ["6", "18"]}}
@@ -35,9 +35,9 @@ def test_it_resumes_without_planning_again_what_is_done(monkeypatch):
 
     with pytest.raises(KeyboardInterrupt):
         cosim.sweep("ieee33", PRICES, changes=SMALL, out="run", progress=stop)
-    planned, plan_case = [], cosim.studies.sweeping.plan_case
+    planned, plan_case = [], cosim.studies.sweep.running.plan_case
     monkeypatch.setattr(
-        "cosim.studies.sweeping.plan_case", lambda case, *rest: planned.append(case) or plan_case(case, *rest)
+        "cosim.studies.sweep.running.plan_case", lambda case, *rest: planned.append(case) or plan_case(case, *rest)
     )
     run = cosim.sweep("ieee33", PRICES, changes=SMALL, out="run", resume=True)
     assert [case.scenario.costs["capital"].per_kwh for case in planned] == [2000]

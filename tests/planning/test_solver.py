@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import cosim
-from cosim.planning.price_taker import _best_earnings
+from cosim.planning.prices.price_taker import _best_earnings
 from cosim.planning.qp import interior_point, programme
 from cosim.planning.qp.fallback import solve_with_clarabel
 from cosim.planning.qp.standard import Answer, Status

@@ -79,8 +79,8 @@ def test_it_moves_with_its_inputs_and_says_when_one_has_changed(tmp_path, monkey
 
 def test_large_records_are_parquet_and_readable_as_the_run_goes(monkeypatch):
     monkeypatch.setattr("cosim.runs.data._MOST_VALUES_IN_CSV", 100)
-    monkeypatch.setattr("cosim.studies.streaming._EVERY_SECONDS", 0)
-    monkeypatch.setattr("cosim.studies.streaming._SHARE_OF_TIME", 1e9)
+    monkeypatch.setattr("cosim.studies.simulate.streaming._EVERY_SECONDS", 0)
+    monkeypatch.setattr("cosim.studies.simulate.streaming._SHARE_OF_TIME", 1e9)
     seen = []
 
     def look(stage, done):

@@ -6,7 +6,7 @@ import pytest
 
 import cosim
 from cosim.scenario.loading import load_case
-from cosim.scenario.sites import candidate_ports
+from cosim.scenario.resolve.sites import candidate_ports
 from support import scenario
 
 

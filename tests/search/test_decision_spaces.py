@@ -4,17 +4,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
+from cosim.problem.progress import silent
 from cosim.scenario.loading import load_case
 from cosim.search.encoding import Encoding
-from cosim.search.problem import silent
-from cosim.studies.study import Study
+from cosim.studies.setup.study import Study
 from support import scenario, write
 
 
 def encoding(**plan):
     plan = {"buses": ["6", "18", "25", "33"], "batteries": 3, "kw": [50, 900], "kwh": [100, 3000], **plan}
     study = Study(load_case("pompern2023-33", {"plan": plan}), 1, silent)
-    return Encoding(study.problem, study.spec, study.case.scenario.plan)
+    return Encoding(study.problem, study.asset, study.case.scenario.plan)
 
 
 @pytest.mark.parametrize("dispatch", ["fourier", "steps"])

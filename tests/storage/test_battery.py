@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cosim.scenario.batteries import Ageing, Battery
+from cosim.scenario.schema.batteries import Ageing, Battery
 from cosim.storage.ageing import age
 from cosim.storage.battery import BatteryModel
 

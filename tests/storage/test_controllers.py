@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import cosim
-from cosim.scenario.batteries import Ageing, Battery
+from cosim.scenario.schema.batteries import Ageing, Battery
 from cosim.storage.ageing import age
 from cosim.storage.battery import BatteryModel
 from cosim.storage.inverter import Power, limit
@@ -185,7 +185,7 @@ class Fails(Controller):
 
 
 def test_what_a_users_controller_sees():
-    from cosim.scenario.plugins import load_plugin
+    from cosim.scenario.plugins.loading import load_plugin
 
     write("own.py", OWN)
     result = run('{class = "own:Spy", parameters = {kw = 90}, profiles = ["wet"]}', [0.5, 1], wet=[7, 8])

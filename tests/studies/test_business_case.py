@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import cosim
-import cosim.studies.years
+import cosim.studies.plan.years
 from cosim.runs.money import money
 from support import NO_LOSS, VILLAGE, cli, plain_opendss, profile, scenario
 
@@ -93,7 +93,7 @@ def test_faded_cells_still_hold_the_limit():
 def test_a_few_years_give_the_answer_of_all(monkeypatch):
     changes = {"costs": {"peak": {"weight": 1}}}
     few = cosim.plan(path := deferral("escalation_per_year = 0.02", days=4), changes=changes)
-    monkeypatch.setattr(cosim.studies.years, "_EVERY_YEAR_STEPS", 10**6)
+    monkeypatch.setattr(cosim.studies.plan.years, "_EVERY_YEAR_STEPS", 10**6)
     every = cosim.plan(path, changes=changes)
     assert len(few["economics"]["planned_years"]) < 10 < len(every["economics"]["planned_years"])
     assert few["economics"]["deferral_years"] == every["economics"]["deferral_years"]

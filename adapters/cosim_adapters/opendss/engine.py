@@ -19,7 +19,8 @@ class OpenDSSEngine:
     name = "opendss"
 
     def __init__(self, model: FeederModel, demand: Demand) -> None:
-        self._model, self._demand, self.power_flows = model, demand, 0
+        self._model = model
+        self._demand = demand
 
     def window(self, steps: Ints, demand: Demand | None = None) -> "OpenDSSEngine":
         return OpenDSSEngine(self._model, demand or self._demand.at(steps))
@@ -49,5 +50,4 @@ class OpenDSSEngine:
                 if history is not None:
                     feeder.record(history)
                 feeder.finish_step()
-        self.power_flows += candidates * steps
         return log.result()

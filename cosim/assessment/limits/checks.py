@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from cosim.scenario.case import Case
-from cosim.scenario.feeder import FeederSettings
-from cosim.scenario.feeder_limits import exempt_gauges, level_of_gauges
+from cosim.scenario.resolve.feeder_limits import exempt_gauges, level_of_gauges
+from cosim.scenario.schema.feeder import FeederSettings
 from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.network import Network
 

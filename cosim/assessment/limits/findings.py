@@ -67,7 +67,7 @@ class Findings:
                 limit=checks.limit[worst],
                 worst=after.value(worst),
                 time=self.case.timeline.label(after.step(worst)),
-                year=self._year(after.step(worst)),
+                year=self.case.timeline.year_of(after.step(worst)),
                 where=checks.name(worst),
                 steps=after.steps_beyond(among),
                 baseline=before.value(worst_before),
@@ -110,7 +110,7 @@ class Findings:
             rule=self._rule(worst, was_broken=baseline_steps > 0),
             worst=after.value(worst),
             time=self.case.timeline.label(step),
-            year=self._year(step),
+            year=self.case.timeline.year_of(step),
             steps=steps,
             baseline=before.value(worst_before),
             baseline_steps=baseline_steps,
@@ -147,7 +147,7 @@ class Findings:
                 rule="no worse" if baseline_steps and self.case.scenario.plan.limits == "no_worse" else "meet",
                 worst=now[excess.argmax()],
                 time=timeline.label(step),
-                year=self._year(step),
+                year=self.case.timeline.year_of(step),
                 steps=steps,
                 baseline=earlier[excess_before.argmax()],
                 baseline_steps=baseline_steps,
@@ -164,15 +164,11 @@ class Findings:
                 rule="no worse" if opened else "meet",
                 worst=opens,
                 time=timeline.label(step),
-                year=self._year(step),
+                year=self.case.timeline.year_of(step),
                 steps=opens,
                 baseline=opened,
                 baseline_steps=opened,
             )
-
-    def _year(self, step: int) -> int | None:
-        timeline = self.case.timeline
-        return round(timeline.by_year("number")[step]) if timeline.years else None
 
 
 def _side(sign: float) -> str:

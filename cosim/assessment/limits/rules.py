@@ -97,7 +97,7 @@ def to_be_met(checks: Checks, mode: str | None) -> Bools:
 def binding(case: Case, checks: Checks) -> Bools:
     """By check, whether a plan must respect it. Over the years, the upgrade's own limit governs its element."""
     grid = case.network.grid
-    if not (grid.monitored and case.timeline.years):
+    if not (grid.monitored and case.timeline.has_years):
         return checks.binds
     first, stop = len(case.network.phase_nodes) + grid.rated_starts[-2:]
     return checks.binds & (checks.given | (checks.gauge < first) | (checks.gauge >= stop))
@@ -160,7 +160,7 @@ class Limits:
             if mode != "no_worse" and worst.max() > TOLERANCE:
                 limits.append(replace(limit, is_goal=True))
         if case.upgrade_year and (upgrade := upgrade_limit(case)):
-            is_due = case.timeline.by_year("number") >= case.upgrade_year
+            is_due = case.timeline.by_period(lambda period: period.year or 0) >= case.upgrade_year
             limits.append(upgrade.moved(np.where(is_due, _OUT_OF_REACH, 0.0)))
         return cls(tuple(limits), periods, wanted & set_aside)
 

@@ -14,8 +14,9 @@ _VALUES_AT_ONCE = 2_000_000
 
 def periods_of(case: Case) -> Ints:
     """By step, the number of its planned year among the case's. Each has a baseline of its own."""
-    steps = len(case.timeline)
-    return np.arange(steps) * max(len(case.timeline.years), 1) // steps
+    timeline = case.timeline
+    years = len(timeline.periods) if timeline.has_years else 1
+    return np.arange(len(timeline)) * years // len(timeline)
 
 
 class Strain:

@@ -1,50 +1,43 @@
-"""PV curtailment as powers that the planner chooses: one for each group of plants, which share it pro rata."""
-
-from functools import lru_cache
-from typing import Any
+"""The curtailment of a group of PV plants in the programme."""
 
 import numpy as np
 
-from cosim.scenario.case import Case
-from cosim_adapters.arrays import Floats
-from cosim_adapters.inverters import Inverters, available_kw
-from cosim_adapters.network import Network
+from cosim.planning.qp.expressions import Affine, where
+from cosim.planning.qp.programme import Programme, Solution
+from cosim.problem.assets.asset import PowerKind
+from cosim.problem.assets.curtailment import CurtailablePv
+from cosim.storage.design import Design
 
-_MOST_GROUPS = 4
+_NIGHT = 1e-6
+"""Of the highest output. With less there is nothing to choose, and the solver would have no interior."""
+_ROUNDING = 1e-7
+"""Likewise: what the solver leaves of 0."""
 
 
-@lru_cache(4)
-def _distances(network: Network) -> Floats:
-    return np.abs(Inverters(network).sensitivity.diagonal())
+class CurtailmentVariables:
+    """0 ≤ w(t) ≤ what is available. See `AssetVariables`."""
 
+    def __init__(self, programme: Programme, asset: CurtailablePv) -> None:
+        self._asset = asset
+        self._rating_kw = asset.open_powers()[0].most_rating
+        available_kw = asset.available_kw
+        steps = np.arange(len(available_kw))
+        curtailed_kw = programme.variables(steps, (0.0, available_kw), available_kw.max() or 1.0, available_kw / 4)
+        self._kw = where(available_kw > _NIGHT * available_kw.max(), curtailed_kw, Affine.of(0.0))
+        programme.at_most(0, self._kw)
+        programme.at_most(self._kw, available_kw)
 
-class CurtailmentGroups:
-    """Plants at a like electrical distance from the source form a group. With `is_open` false, there is none."""
+    def power(self, kind: PowerKind) -> Affine:
+        return self._kw
 
-    def __init__(self, case: Case, is_open: bool) -> None:
-        self._given = case.curtailed_kw
-        priced = np.flatnonzero(np.isfinite(case.curtailment_prices) & is_open)
-        self._members = np.zeros((min(len(priced), _MOST_GROUPS), len(self._given)))
-        available = np.zeros(self._given.shape)
-        if len(priced):
-            by_distance = priced[np.argsort(_distances(case.network)[priced], kind="stable")]
-            for group, plants in enumerate(np.array_split(by_distance, len(self._members))):
-                self._members[group, plants] = 1
-            available = np.maximum(available_kw(case.network, case.demand), 0)
-        self.available_kw = self._members @ available
-        """[group, step]."""
-        self._shares = (available + 1e-9) / np.maximum(self._members.T @ (self._members @ (available + 1e-9)), 1e-30)
+    def add_costs(self, programme: Programme) -> float:
+        """Its price is on what the power flow shows, and so comes with the feeder's costs."""
+        return 0.0
 
-    def __len__(self) -> int:
-        return len(self._members)
+    def extents(self) -> list[Affine]:
+        return [self._kw * (1 / self._rating_kw / len(self._kw))]
 
-    def totals(self, curtailed_kw: Floats | None) -> Floats:
-        """[group, step] from one candidate's schedule, or else from the case's."""
-        return self._members @ (self._given if curtailed_kw is None else curtailed_kw[0])
-
-    def by_inverter(self, totals: Floats, steps: Any = slice(None)) -> Floats | None:
-        """[candidate, inverter, step] from [candidate, group, step]. None where there is nothing to choose."""
-        if not len(self):
-            return None
-        grouped = self._members.sum(axis=0)[:, None] > 0
-        return np.where(grouped, self._members.T @ totals * self._shares[:, steps], self._given[:, steps])
+    def read(self, solution: Solution, design: Design) -> Design:
+        total_kw = np.minimum(solution(self._kw), self._asset.available_kw)
+        total_kw[total_kw < _ROUNDING * self._rating_kw] = 0
+        return self._asset.with_schedule(design, total_kw)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from cosim.assessment.money.charges import BlackBoxCharge
 from cosim.assessment.outcome import Outcome
-from cosim.assessment.terms import BlackBoxTerm
 from cosim.planning.qp.expressions import Affine
 from cosim.planning.qp.programme import Programme
-from cosim.search.problem import Problem
+from cosim.problem.problem import Problem
 from cosim_adapters.arrays import Floats
 
 _VALUES_AT_ONCE = 4_000_000
@@ -17,8 +17,7 @@ _MOST_STEPS = 1000
 
 
 def _value(problem: Problem, outcome: Outcome) -> Floats:
-    terms = problem.objective.of_form(BlackBoxTerm)
-    return sum((weight * term.annual(outcome) for weight, term in terms), np.zeros(len(outcome.plans)))
+    return problem.objective.value_of_form(BlackBoxCharge, outcome)
 
 
 def _copies(outcome: Outcome, count: int) -> Outcome:
@@ -33,7 +32,7 @@ def _stretch(outcome: Outcome, steps: slice) -> Outcome:
 
 def by_step(problem: Problem, centre: Outcome, moved: Outcome) -> Floats | float:
     """[candidate, step]: how the custom terms change if the centre takes that one step from that candidate."""
-    if moved is centre or not any(problem.objective.of_form(BlackBoxTerm)):
+    if moved is centre or not any(problem.objective.of_form(BlackBoxCharge)):
         return 0.0
     if problem.steps <= _MOST_STEPS:
         return _splice(problem, centre, moved)
@@ -66,7 +65,7 @@ def add_size_cost(
     programme: Programme, problem: Problem, centre: Outcome, battery: int, name: str, rating: Affine, spacing: float
 ) -> float:
     """The custom terms as a parabola in a battery's size `name`. Returns how much they vary over `spacing`."""
-    if not any(problem.objective.of_form(BlackBoxTerm)):
+    if not any(problem.objective.of_form(BlackBoxCharge)):
         return 0.0
     tried = _copies(centre, 3)
     sizes = getattr(tried.plans, name)[:, battery]

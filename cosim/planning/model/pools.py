@@ -7,28 +7,28 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from cosim.planning.model.battery import Ratings
+from cosim.planning.model.battery_constraints import Ratings
 from cosim.planning.qp.expressions import Affine
 from cosim.planning.qp.programme import Programme
-from cosim.search.spec import BatterySpec
+from cosim.problem.assets.battery import BatteryAsset
 
 
 class Pool(NamedTuple):
     """Sites that act alike. The first stands for them."""
 
     sites: list[int]
-    spec: BatterySpec
+    asset: BatteryAsset
     """Of each battery there."""
 
 
-def pooled(spec: BatterySpec, count: int) -> BatterySpec:
+def pooled(asset: BatteryAsset, count: int) -> BatteryAsset:
     """One battery that stands for up to `count` of these."""
     return replace(
-        spec,
-        kw=(0.0, count * spec.kw[1]),
-        kwh=(0.0, count * spec.kwh[1]),
-        kva=spec.kva and (0.0, count * spec.kva[1]),
-        units=tuple(units._replace(most=count * units.most) for units in spec.units),
+        asset,
+        kw=(0.0, count * asset.kw[1]),
+        kwh=(0.0, count * asset.kwh[1]),
+        kva=(0.0, count * asset.kva[1]) if asset.kva else None,
+        units=tuple(units._replace(most=count * units.most) for units in asset.units),
         uniform=False,
         caps=(),
     )
@@ -42,24 +42,24 @@ def add_number_built(
     least × built ≤ rating ≤ most × built,   Σ built ≤ batteries
     """
     numbers = []
-    for (sites, spec), rating in zip(pools, ratings, strict=True):
+    for (sites, asset), rating in zip(pools, ratings, strict=True):
         built = programme.variables(steps, (0, len(sites)), 1.0, whole=True)
-        for size, (least, most) in zip(rating[:3], _bounds(spec), strict=True):
+        for size, (least, most) in zip(rating[:3], _bounds(asset), strict=True):
             programme.at_most(least * built, size)
             programme.at_most(size, most * built)
-        of_product = [programme.variables(steps, (0, len(sites)), 1.0, whole=True) for _ in spec.units]
-        for units, count, sites_with_it in zip(spec.units, rating.units, of_product, strict=True):
+        of_product = [programme.variables(steps, (0, len(sites)), 1.0, whole=True) for _ in asset.units]
+        for units, count, sites_with_it in zip(asset.units, rating.units, of_product, strict=True):
             programme.at_most(count, units.most * sites_with_it)
         programme.at_most(sum(of_product, Affine.of(0.0)), built)
         numbers.append(built)
     programme.at_most(sum(numbers, Affine.of(0.0)), batteries)
-    if pools[0].spec.uniform:
+    if pools[0].asset.uniform:
         _add_uniform_size(programme, steps, pools, ratings, numbers)
     return numbers
 
 
-def _bounds(spec: BatterySpec) -> list[tuple[float, float]]:
-    return [spec.kw, spec.kwh, spec.kva or spec.kw]
+def _bounds(asset: BatteryAsset) -> list[tuple[float, float]]:
+    return [asset.kw, asset.kwh, asset.inverter_kva]
 
 
 def _add_uniform_size(
@@ -67,7 +67,7 @@ def _add_uniform_size(
 ) -> None:
     """common − most × (1 − built) ≤ rating ≤ common, for pools of one site each."""
     for which in range(3):
-        most = max(_bounds(pool.spec)[which][1] for pool in pools)
+        most = max(_bounds(pool.asset)[which][1] for pool in pools)
         common = programme.variables(steps, (0.0, most), most)
         for rating, built in zip(ratings, numbers, strict=True):
             programme.at_most(rating[:3][which], common)

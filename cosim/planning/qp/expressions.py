@@ -57,7 +57,22 @@ class Affine:
     def __rsub__(self, other: Any) -> "Affine":
         return -self + other
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def merged(self) -> "Affine":
+        """The same, with terms summed that have the same variable in every expression. All that uses it is quicker."""
+        kept: list[int] = []
+        coefficients = self.coefficients.copy()
+        for term in range(self.variables.shape[1]):
+            is_used = coefficients[:, term] != 0
+            for other in kept:
+                if np.array_equal(self.variables[is_used, term], self.variables[is_used, other]):
+                    coefficients[:, other] += coefficients[:, term]
+                    break
+            else:
+                kept.append(term)
+        return Affine(self.variables[:, kept], coefficients[:, kept], self.constant)
 
 
 def where(condition: Bools, chosen: Affine, other: Affine) -> Affine:

@@ -6,7 +6,7 @@ from typing import Any
 
 from pymoo.core.algorithm import Algorithm
 
-from cosim.scenario.plugins import construct, is_reference, load_plugin
+from cosim.scenario.plugins.loading import construct, is_reference, load_plugin
 from cosim.search.algorithms.swarm import MovedBy
 from cosim_adapters.errors import InputError, suggest
 

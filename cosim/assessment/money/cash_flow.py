@@ -1,0 +1,184 @@
+"""One cash flow by year, and a business case's figures, which all come from it. Money that comes in is positive."""
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+import numpy as np
+import numpy_financial
+import pandas as pd
+
+from cosim.assessment.limits.checks import TOLERANCE
+from cosim.assessment.limits.rules import upgrade_limit
+from cosim.assessment.money.objective import Objective
+from cosim.assessment.outcome import Outcome
+from cosim.runs.economics import Economics
+from cosim.scenario.case import Case
+from cosim.scenario.costs.base import Ownership
+from cosim.scenario.schema.batteries import Ageing
+from cosim.scenario.years import Project
+from cosim.storage.ageing import age
+from cosim_adapters.arrays import Floats
+
+OWNERSHIP = [column.value for column in Ownership]
+_LEAST_DELIVERED_KWH = 1e-3
+"""Less is an inverter's rounding, and has no cost per kWh."""
+
+
+def _every_year(case: Case, planned: Floats | list[float]) -> Floats:
+    """From a value for each planned year to one for each year of the project."""
+    timeline = case.timeline
+    numbers = [period.year or 0 for period in timeline.periods] if timeline.has_years else [0]
+    return Project.of(case.scenario).interpolation(numbers) @ planned
+
+
+def yearly_costs(outcome: Outcome) -> dict[str, Floats]:
+    """By cost term, what one candidate pays in each year of the project."""
+    scenario = outcome.case.scenario
+    planned = defaultdict[str, list[float]](list)
+    for _, year in outcome.by_year():
+        for name, value in Objective(year.case).terms(year).items():
+            planned[name].append(value.item() / scenario.objective.years)
+    costs = {name: _every_year(outcome.case, values) for name, values in planned.items()}
+    for name in costs:
+        if scenario.costs[name].account.follows_tariff:
+            costs[name] *= Project.of(scenario).price_factors
+    return costs
+
+
+def life_used(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
+    """By the end of each year, the share of its life that the most worn of some batteries has used.
+
+    Args:
+        outcome: Of one candidate.
+        batteries: By its number in the outcome, how each wears.
+    """
+    years = [year for _, year in outcome.by_year()]
+    most_worn = np.zeros(Project.of(outcome.case.scenario).years)
+    for number, ageing in batteries.items():
+        used_per_year = []
+        for year in years:
+            battery = year.design.batteries[number]
+            soc = np.append(battery.start_kwh, battery.end_kwh[-1]) / (battery.kwh or 1.0)
+            used_per_year.append(1 / age(soc, year.case.timeline.hours, ageing).lifetime_years)
+        most_worn = np.maximum(most_worn, np.cumsum(_every_year(outcome.case, used_per_year)))
+    return most_worn
+
+
+def upgrade_year(outcome: Outcome, due: int) -> int:
+    """The year in which the upgrade is built, if it is `due` in that year without the batteries.
+
+    A year between two planned ones keeps the limit only if both do.
+    """
+    limit = upgrade_limit(outcome.case)
+    assert limit is not None
+    held_until = 0
+    for number, year in outcome.by_year():
+        if limit.excess_of(year.flow.get(limit.figure)).max() > TOLERANCE:
+            return max(held_until, min(due, number))
+        held_until = number + 1
+    return Project.of(outcome.case.scenario).years
+
+
+def upgrade_payments(case: Case, built: int, due: int) -> Floats:
+    """What is paid for the upgrade at the start of each year, and at the project's end.
+
+    Args:
+        case: With the upgrade.
+        built: The year in which it is built.
+        due: The year in which it would be without batteries. One that is not due within the project is not paid.
+    """
+    project = Project.of(case.scenario)
+    upgrade = case.scenario.upgrade
+    payments = np.zeros(project.years + 1)
+    if upgrade and min(built, due) < project.years:
+        payments[built] = upgrade.weight * upgrade.price
+    return payments
+
+
+def cash_flow(after: Outcome, before: Outcome, upgrade_due: int | None = None) -> pd.DataFrame:
+    """What the batteries that `after` has beyond `before` bring in.
+
+    Args:
+        after: One candidate, with the installed batteries first.
+        before: The same run without the new batteries.
+        upgrade_due: The year in which the upgrade is due without them, if it is part of the case.
+
+    Returns:
+        The table of `cash_flow.csv`. Row n is n years after the investment.
+    """
+    case = after.case
+    project = Project.of(case.scenario)
+    costs_before = yearly_costs(before)
+    columns = {name: np.zeros(project.years + 1) for name in OWNERSHIP}
+    for name, costs in yearly_costs(after).items():
+        gains = np.append(0.0, costs_before[name] - costs)
+        for column, amounts in case.scenario.costs[name].cash_flows(name, gains, project).items():
+            columns[str(column)] = columns.get(column, 0.0) + amounts
+    if upgrade_due is not None:
+        avoided = upgrade_payments(case, upgrade_due, upgrade_due)
+        paid = upgrade_payments(case, upgrade_year(after, upgrade_due), upgrade_due)
+        columns[f"saving.{case.scenario.upgrade_name}"] = avoided - paid
+    columns[Ownership.RESIDUAL_VALUE.value] = columns.pop(Ownership.RESIDUAL_VALUE)  # it comes last
+    net = np.sum(list(columns.values()), axis=0)
+
+    installed = len(before.design.batteries)
+    new = {number: battery.ageing for number, battery in enumerate(case.scenario.battery) if number >= installed}
+    delivered_kwh = [
+        float(np.maximum(year.design.p_kw[installed:], 0).sum(axis=0) @ year.case.timeline.annual_hours)
+        for _, year in after.by_year()
+    ]
+    columns["net"] = net
+    columns["discounted"] = net * project.discounts
+    columns["delivered_kwh"] = np.append(0.0, _every_year(case, delivered_kwh))
+    columns["life_used"] = np.append(0.0, life_used(after, new))
+    without_minus_zero = {name: values + 0.0 for name, values in columns.items()}
+    return pd.DataFrame({"year": np.arange(project.years + 1), **without_minus_zero})
+
+
+def appraise(table: pd.DataFrame, project: Project) -> Economics:
+    """The figures of a `cash_flow`. Without a `capital` term there are none that discount."""
+    net = table["net"].to_numpy()
+    investment = 0.0 - float(table[Ownership.CAPITAL].iloc[0])
+    saving = float(table.filter(like="saving.").sum(axis=1) @ project.discounts) / project.annuity
+    economics = Economics(
+        investment=investment,
+        annual_saving=saving,
+        payback_years=investment / saving if investment > 0 and saving > 0 else None,  # Pompern et al. 2023, section V
+        lifetime_years=_lifetime_years(table["life_used"].to_numpy()),
+    )
+    if project.capital is None or economics.lifetime_years is None:
+        return economics
+    irr = float(numpy_financial.irr(net))
+    economics.npv = float(table["discounted"].sum())
+    economics.years = project.years
+    economics.discount_rate = project.discount_rate
+    economics.irr = irr if np.isfinite(irr) else None
+    economics.irr_is_unique = _rates_of_return(net) <= 1
+    economics.net_payback_years = _payback(net)
+    delivered_kwh = float(table["delivered_kwh"] @ project.discounts)
+    if delivered_kwh > _LEAST_DELIVERED_KWH:
+        economics.cost_per_kwh_delivered = -float(table[OWNERSHIP].sum(axis=1) @ project.discounts) / delivered_kwh
+    return economics
+
+
+def _lifetime_years(used: Floats) -> float | None:
+    """From the share of life `used` after each year. Beyond the project, cells go on ageing as in its last year."""
+    if not used[-1]:
+        return None
+    within_project = np.interp(1.0, used, np.arange(len(used)))
+    return float(within_project + max(1 - used[-1], 0) / (used[-1] - used[-2]))
+
+
+def _rates_of_return(net: Floats) -> int:
+    """How many rates above −50 % bring the present value to 0. A deferred payment can make it several."""
+    roots = np.roots(net)
+    return int(((np.abs(roots.imag) < 1e-9) & (roots.real > 0.5)).sum())
+
+
+def _payback(net: Floats) -> float | None:
+    """When the running sum turns positive for good, with each year's flow spread over it."""
+    total = np.cumsum(net)
+    if total[-1] < 0 or total[0] >= 0:
+        return None
+    last = int(np.flatnonzero(total < 0)[-1])
+    return last + float(-total[last] / net[last + 1])

@@ -1,0 +1,87 @@
+"""Make the charge for each form of equation that `cosim.scenario.costs.base.Forms` offers."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from cosim.assessment.money.charges import (
+    BatteryCharge,
+    Charge,
+    DayCharge,
+    OutageCharge,
+    PeakCharge,
+    StepCharge,
+    SwitchingCharge,
+)
+from cosim.assessment.money.custom import custom_charge
+from cosim.assessment.money.demand_charges import demand_charges
+from cosim.assessment.money.quotes import Quotes
+from cosim.assessment.reliability.model import reliability_of
+from cosim.scenario.case import Case
+from cosim.scenario.costs.base import ByStep, Prices
+from cosim.scenario.costs.energy import Peak
+from cosim.scenario.costs.ownership import Capital
+from cosim.scenario.years import Project
+from cosim.storage.battery import Cells
+from cosim_adapters.arrays import Floats
+from cosim_adapters.results import Detail, FlowResult
+
+
+class ChargeForms:
+    """The forms on one case."""
+
+    def __init__(self, case: Case) -> None:
+        self._case = case
+
+    def on_batteries(self, prices: Prices) -> Charge:
+        return BatteryCharge(prices=lambda cells: prices)
+
+    def on_investment(self, capital: Capital, annual_share: float) -> Charge:
+        scenario = self._case.scenario
+        prices = Prices(
+            per_battery=annual_share * capital.per_battery,
+            per_kw=annual_share * capital.per_kw,
+            per_kwh=annual_share * capital.per_kwh,
+        )
+        quotes = None
+        if (scenario.plan.site or scenario.plan.product) and capital is Project.of(scenario).capital:
+            quotes = Quotes.of(self._case, capital, annual_share)
+        return BatteryCharge(prices=lambda cells: prices, investment_per_annual=1 / annual_share, quotes=quotes)
+
+    def on_cycles(self, per_kwh: float, cycle_life: float) -> Charge:
+        """A cycle moves twice the window's kWh, so the capacity cancels and the cost is linear in throughput."""
+
+        def prices(cells: Cells) -> Prices:
+            per_kwh_moved = per_kwh / (2 * cells.window * cycle_life)
+            per_step = per_kwh_moved * self._case.timeline.annual_hours / cells.hours
+            return Prices(charge=per_step * cells.stored_per_kw, discharge=per_step * cells.drawn_per_kw)
+
+        return BatteryCharge(prices=prices)
+
+    def on_steps(self, by_step: ByStep, detail: Detail = Detail.NONE, export_premium: Floats | float = 0.0) -> Charge:
+        return StepCharge(by_step=by_step, detail=detail, export_premium=export_premium)
+
+    def on_days(self, by_step: ByStep, around: Callable[[FlowResult], ByStep], detail: Detail = Detail.NONE) -> Charge:
+        return DayCharge(by_step=by_step, around=around, detail=detail)
+
+    def on_peaks(self, peak: Peak) -> Charge:
+        return PeakCharge(demand_charges=demand_charges(peak, self._case.timeline, self._case.metered_so_far_kw))
+
+    def on_switching(self, per_tap: Floats, per_capacitor: Floats) -> Charge:
+        """A regulator that leaves its band moves most of the way back to the middle, so it uses about 2/3 of it."""
+        controls = self._case.network.controls
+        bands_in_steps = [
+            regulator.forward.band * abs(regulator.ratio_per_volt) / controls.taps[regulator.tap].step
+            for regulator in controls.regulators
+        ]
+        slack = np.array(bands_in_steps) / 3
+        return SwitchingCharge(per_tap=per_tap, per_capacitor=per_capacitor, slack=slack, detail=Detail.TAPS)
+
+    def on_outages(self, per_kwh: float) -> Charge:
+        model = reliability_of(self._case)
+        assert model is not None
+        return OutageCharge(model=model, per_kwh=per_kwh)
+
+    def by_function(self, function: str, parameters: Mapping[str, Any]) -> Charge:
+        return custom_charge(function, parameters)

@@ -1,0 +1,192 @@
+"""What it costs to own batteries, and the upgrade that they can defer."""
+
+from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from cosim.scenario.costs.base import Account, C, Cost, Forms, Ownership, Prices
+from cosim.scenario.schema.fields import Count, Fraction, NonNegative, Positive
+from cosim_adapters.arrays import Floats
+
+if TYPE_CHECKING:
+    from cosim.scenario.case import Case
+    from cosim.scenario.years import Project
+
+
+def capital_recovery_factor(rate: float, years: float) -> float:
+    """The annual payment that repays 1 over `years`, at a discount `rate` (Zhang and Wang 2022, eq. 7)."""
+    if rate < 1e-12:
+        return 1 / years
+    return rate / (1 - (1 + rate) ** -years)
+
+
+class Capital(Cost):
+    """The investment, spread over its life by the capital recovery factor."""
+
+    account: ClassVar[Account] = Account("Investment, spread over its life", ownership=Ownership.CAPITAL)
+
+    kind: Literal["capital"] = "capital"
+    per_kwh: NonNegative = 250.0
+    """Per kWh of capacity."""
+    per_kw: NonNegative = 200.0
+    """Per kW of rating. With `plan.kva`, this and every other price on the rating is per kVA instead."""
+    per_battery: NonNegative = 0.0
+    """Per site."""
+    years: Count = 15
+    """Life of the project."""
+    discount_rate: Fraction = 0.06
+    """Per year."""
+    incentive: Fraction = 0.0
+    """The share of the investment that a grant or a tax credit pays, at the start."""
+    residual_value: Fraction = 0.0
+    """The share of the investment that the batteries are still worth at the project's end."""
+
+    @property
+    def net_share(self) -> float:
+        """What is left of an investment of 1 after the incentive and the discounted residual value."""
+        return 1 - self.incentive - self.residual_value * (1 + self.discount_rate) ** -self.years
+
+    @model_validator(mode="after")
+    def _costs_something(self) -> Self:
+        if self.net_share <= 0:
+            raise ValueError("incentive and residual_value are worth the whole investment. Lower one of them")
+        return self
+
+    def assumed(self, *keys: str) -> list[str]:
+        """To have no incentive and no residual value assumes nothing."""
+        return super().assumed(*(key for key in keys if key not in ("incentive", "residual_value")))
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C:
+        """Zhang and Wang 2022, eq. 6; without discounting, Pompern et al. 2023, eq. 12."""
+        annual_share = capital_recovery_factor(self.discount_rate, self.years) * self.net_share
+        return forms.on_investment(self, annual_share)
+
+    def cash_flows(self, name: str, gains: Floats, project: "Project") -> dict[str, Floats]:
+        """Paid at the start, if it is spread over the project's own years and at its rate."""
+        if (self.years, self.discount_rate) != (project.years, project.discount_rate):
+            return super().cash_flows(name, gains, project)
+        investment = -gains[1] * project.annuity / self.net_share
+        at_start = np.arange(len(gains)) == 0
+        at_end = at_start[::-1]
+        return {
+            Ownership.CAPITAL: np.where(at_start, -investment, 0.0),
+            Ownership.INCENTIVE: np.where(at_start, self.incentive * investment, 0.0),
+            Ownership.RESIDUAL_VALUE: np.where(at_end, self.residual_value * investment, 0.0),
+        }
+
+
+class Upgrade(Cost):
+    """A reinforcement that batteries can defer. It is paid at the start of the first year in which its limit breaks."""
+
+    account: ClassVar[Account] = Account("The upgrade")
+
+    kind: Literal["upgrade"] = "upgrade"
+    price: NonNegative
+    """In the year in which it is built."""
+    import_limit_kw: Positive | None = None
+    """The highest import before it."""
+    element: str | None = None
+    """Instead: the line, or the transformer as "transformer.NAME", whose loading sets it off."""
+    loading_limit_pct: Positive = 100.0
+    """Of that element's normal rating."""
+
+    @model_validator(mode="after")
+    def _has_one_limit(self) -> Self:
+        if (self.import_limit_kw is None) == (self.element is None):
+            raise ValueError("give either import_limit_kw, or the element whose loading sets it off")
+        return self
+
+    def assumed(self, *keys: str) -> list[str]:
+        return super().assumed(*(key for key in keys if self.element or key != "loading_limit_pct"))
+
+    def charge(self, case: "Case", forms: Forms[C]) -> None:
+        """To the search, an upgrade is a limit. What deferring it is worth comes in with the cash flow."""
+
+
+class Replacement(Cost):
+    """New cells, bought as cycling wears the old ones out."""
+
+    account: ClassVar[Account] = Account("New cells, as they wear", ownership=Ownership.NEW_CELLS)
+
+    kind: Literal["replacement"] = "replacement"
+    per_kwh: NonNegative = 120.0
+    """Price of new cells."""
+    cycle_life: Positive = 6000.0
+    """Full cycles through the SoC window before the cells are worn out."""
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C:
+        """Pompern et al. 2023, eqs. 8, 9 and 17: the cells' price over their lifetime in years."""
+        return forms.on_cycles(self.per_kwh, self.cycle_life)
+
+
+class Annual(Cost):
+    """A yearly charge on the batteries' size, such as maintenance or a lease."""
+
+    account: ClassVar[Account] = Account("Upkeep", ownership=Ownership.UPKEEP)
+
+    kind: Literal["annual"] = "annual"
+    per_kw_year: NonNegative = 0.0
+    """Per kW of rating."""
+    per_kwh_year: NonNegative = 0.0
+    """Per kWh of capacity."""
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C:
+        """Zhang and Wang 2022, eq. 9; Zhang et al. 2023, eq. 17."""
+        return forms.on_batteries(Prices(per_kw=self.per_kw_year, per_kwh=self.per_kwh_year))
+
+
+class CellChanges(Cost):
+    """What the terms for scheduled changes of cells share."""
+
+    every_years: Positive
+    """Between two changes of cells."""
+    times: Annotated[Count, Field(le=100)]
+    """Changes over the project."""
+    years: Count = 15
+    """Life of the project."""
+    discount_rate: Annotated[Fraction, Field(gt=0)] = 0.06
+    """Per year."""
+
+    @property
+    def years_of_changes(self) -> Floats:
+        """When each change is made, in years from the start."""
+        return self.every_years * np.arange(1.0, self.times + 1)
+
+    def annualised(self, present_per_kwh: Floats) -> Prices:
+        """The annual price of capacity, from the present worth of each change."""
+        annual_share = capital_recovery_factor(self.discount_rate, self.years)
+        return Prices(per_kwh=annual_share * float(present_per_kwh.sum()))
+
+
+class ScheduledReplacement(CellChanges):
+    """New cells at fixed intervals, at a price that falls."""
+
+    account: ClassVar[Account] = Account("New cells, on schedule", ownership=Ownership.NEW_CELLS)
+
+    kind: Literal["scheduled_replacement"] = "scheduled_replacement"
+    per_kwh: NonNegative
+    """Price of new cells today."""
+    price_decline: Fraction = 0.0
+    """Per year."""
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C:
+        """Zhang and Wang 2022, eq. 11."""
+        per_year = (1 - self.price_decline) / (1 + self.discount_rate)
+        return forms.on_batteries(self.annualised(self.per_kwh * per_year**self.years_of_changes))
+
+
+class Recycling(CellChanges):
+    """A credit for the old cells at each change."""
+
+    account: ClassVar[Account] = Account("Recycling", ownership=Ownership.NEW_CELLS)
+
+    kind: Literal["recycling"] = "recycling"
+    per_kwh: NonNegative
+    """Their value."""
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C:
+        """Zhang and Wang 2022, eq. 12, which values each credit by the sinking-fund factor."""
+        rate = self.discount_rate
+        sinking_fund = rate / ((1 + rate) ** self.years_of_changes - 1)
+        return forms.on_batteries(self.annualised(-self.per_kwh * sinking_fund))

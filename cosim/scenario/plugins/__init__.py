@@ -1,0 +1,1 @@
+"""Users' own code and tables. Start at `loading`. `references` names them, and `files` imports them."""

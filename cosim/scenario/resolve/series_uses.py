@@ -1,0 +1,86 @@
+"""Where a scenario names a series and what for, and whether the series' size fits that."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+from cosim.scenario.costs.ownership import Capital
+from cosim.scenario.files.messages import key_path, show
+from cosim.scenario.files.source import walk
+from cosim.scenario.schema.scenario import Scenario
+from cosim.series.options import Use
+from cosim.series.summary import SeriesSummary
+from cosim_adapters.network import Network
+
+MAX_MULTIPLIER = 20
+_MULTIPLIED = ("loads", "pv", "wind", "ev", "hosting_capacity")
+_ABSURD = 50
+_SMALL_KW = 50_000
+"""Loads of a feeder file may be mere shares, so a smaller total is never absurd."""
+_ABSURD_PRICE = 0.02
+"""Of the price of a kWh of cells, which is in the same currency."""
+
+
+class Mention(NamedTuple):
+    """One place at which a scenario names a series."""
+
+    name: str
+    use: Use
+    place: str
+    table: Mapping[str, Any]
+    kind: str
+
+
+def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
+    """Every such place in a scenario's tables."""
+    for location, table in walk(tables):
+        kind = location[0] if location else ""
+        more = table["profiles"] if "class" in table and isinstance(table.get("profiles"), list) else []
+        for key, name in (*table.items(), *(("profiles", name) for name in more)):
+            use: Use | None = None
+            if key.endswith("per_kwh") and kind in ("tariff", "costs"):
+                use = "price"
+            elif key == "profile":
+                use = "multiplier" if kind in _MULTIPLIED and table.get("unit") != "kw" else "power"
+            elif key == "profiles":
+                use = "as_is"
+            if use and isinstance(name, str):
+                yield Mention(name, use, f"{key_path((*location, key))} = {show(name)}", table, kind)
+
+
+def misfit(
+    mention: Mention, largest: float, summary: SeriesSummary | None, scenario: Scenario, network: Network
+) -> str | None:
+    """Why a series is absurd for its use, where nothing says its unit."""
+    if mention.use == "multiplier" and largest > MAX_MULTIPLIER:
+        return (
+            f"it reaches {largest:g}, but it multiplies the kW, so it should be near 1. "
+            'If it is a power or an energy, add unit = "kw". If it is in percent, divide it by 100.'
+        )
+    if summary is None or summary.unit:
+        return None
+
+    def settled_by(unit: str) -> str:
+        if mention.name in scenario.series:
+            return f'unit = "{unit}" in [series.{mention.name}]'
+        return f'units = {{ "{mention.name}" = "{unit}" }} in [profiles]'
+
+    if mention.use == "power":
+        rating = mention.table["kw"] if mention.kind in ("pv", "wind") else 0
+        is_plant = rating > 1
+        if largest > (_ABSURD * rating if is_plant else max(_ABSURD * network.load_kw, _SMALL_KW)):
+            against = f"a plant of {rating:g} kW" if is_plant else f"a feeder of {network.load_kw:,.0f} kW"
+            return (
+                f"it reaches {largest:,.0f}, which is absurd in kW for {against}. Say its unit, as {settled_by('W')}."
+            )
+    cells = [
+        cost.per_kwh for cost in scenario.costs.values() if isinstance(cost, Capital) and cost.weight and cost.per_kwh
+    ]
+    if (
+        mention.use == "price"
+        and cells
+        and not scenario.objective.unit
+        and scenario.currency.upper() in ("$", "€", "£", "USD", "EUR", "GBP")
+        and summary.mean > max(_ABSURD_PRICE * cells[0], 15)
+    ):
+        return f"its mean is {summary.mean:,.4g}, which is absurd per kWh. Say its unit, as {settled_by('$/MWh')}."
+    return None

@@ -1,0 +1,55 @@
+"""Parts of the calendar, as a tariff names them: months, days of the week and hours on the local clock."""
+
+from collections.abc import Sequence
+from typing import Annotated, Literal, get_args
+
+import numpy as np
+from pydantic import AfterValidator, Field, Strict
+
+from cosim.scenario.schema.fields import Number, Pair, Section
+from cosim.scenario.timeline import Timeline
+from cosim.series.resampling import average
+from cosim_adapters.arrays import Bools, Floats
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+
+
+def _not_empty(hours: tuple[float, float]) -> tuple[float, float]:
+    if hours[0] == hours[1] or hours == (24, 0):
+        raise ValueError("give the hour at which it starts and the hour at which it ends, as [17, 21]")
+    return hours
+
+
+class CalendarWindow(Section):
+    """Some months, weekdays and hours."""
+
+    months: Annotated[list[Annotated[int, Strict(), Field(ge=1, le=12)]], Field(min_length=1)] | None = None
+    """Every month in which it applies, from 1 for January. The default is all."""
+    weekdays: Annotated[list[Weekday], Field(min_length=1)] | None = None
+    """Every day on which it applies. The default is all."""
+    hours: Annotated[Pair[Annotated[Number, Field(ge=0, le=24)]], AfterValidator(_not_empty)] | None = None
+    """From and until, on the local clock: [17, 21] ends at 21:00, and [22, 6.5] at 6:30. The default is all day."""
+
+    def covers(self, month: int, week_hours: Floats) -> Bools:
+        """Whether it holds at each moment of a week in `month`, counted from Monday at 0:00."""
+        day, hour = np.divmod(week_hours, 24)
+        start, end = self.hours or (0, 24)
+        in_hours = (start <= hour) & (hour < end) if start < end else (start <= hour) | (hour < end)
+        days = [number for number, name in enumerate(get_args(Weekday)) if name in (self.weekdays or [name])]
+        return in_hours & np.isin(day, days) & (month in (self.months or [month]))
+
+
+def shares(windows: Sequence[CalendarWindow], timeline: Timeline) -> Floats:
+    """[window, step]: the share of each step that lies in a window, and in no later one."""
+    breaks = np.unique([0.0, *(hour % 24 for window in windows for hour in window.hours or ())])
+    edges = np.append((24 * np.arange(7)[:, None] + breaks).ravel(), 168)
+    result = np.zeros((len(windows), len(timeline)))
+    for month in np.unique(timeline.months % 12).tolist():
+        owner, steps = np.full(len(edges) - 1, -1), timeline.months % 12 == month
+        for index, window in enumerate(windows):
+            owner[window.covers(month + 1, (edges[1:] + edges[:-1]) / 2)] = index
+        for index in np.unique(owner[owner >= 0]):
+            result[index, steps] = average(
+                edges, 1.0 * (owner == index), timeline.week_hours[steps], timeline.step_hours
+            )
+    return result

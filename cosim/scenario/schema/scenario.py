@@ -1,0 +1,383 @@
+"""The scenario file. Each key's unit, default and meaning stand here once."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+from zoneinfo import available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
+
+from cosim.scenario.costs.kinds import DEFAULT_COSTS, AnyCost
+from cosim.scenario.costs.ownership import Upgrade
+from cosim.scenario.schema.batteries import Battery, Plan
+from cosim.scenario.schema.controllers import Chain, ControllerCode, Curve, Optimal, VoltVar, VoltWatt
+from cosim.scenario.schema.coupling import (
+    Connection,
+    ExternalSimulator,
+    MeasurementSettings,
+    OutageEvent,
+    RecordSettings,
+    SettlingSettings,
+)
+from cosim.scenario.schema.feeder import FeederSettings
+from cosim.scenario.schema.fields import (
+    Bus,
+    Count,
+    Growth,
+    Moment,
+    NonNegative,
+    Number,
+    Phases,
+    Positive,
+    Profile,
+    Reference,
+    Section,
+    Switch,
+)
+from cosim.scenario.schema.outages import Reliability
+from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
+from cosim_adapters.errors import suggest
+
+FORMAT = 1
+MAX_STEPS = 2_000_000
+
+
+def _zone(name: str) -> str:
+    if name not in available_timezones():
+        raise ValueError(f"there is no such time zone. {suggest(name, sorted(available_timezones()), 3)}")
+    return name
+
+
+class TimeSettings(Section):
+    """The steps to run. What is left out comes from the profile file, else it is one day in hourly steps."""
+
+    start: Moment | None = None
+    """Start of the first step. With yearly shapes in the feeder, the default is the day of peak load."""
+    step_minutes: Annotated[Number, Field(ge=0.001, le=527_040)] | None = None
+    """Length of a step. Profiles are averaged over it."""
+    steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
+    """Number of steps."""
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    """Such as "Europe/Berlin". Give it when times without an offset follow daylight saving."""
+
+
+def _codec(name: str) -> str:
+    try:
+        "".encode(name)
+    except LookupError as error:
+        raise ValueError('there is no such encoding. Give one such as "utf-8", "cp1250" or "cp932"') from error
+    return name
+
+
+class FileSettings(Section):
+    """How to read a file of series."""
+
+    file: Reference
+    """CSV or .xlsx, relative to the scenario."""
+    sheet: str | None = None
+    """Of a workbook in which several hold data."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the file leaves it in doubt."""
+    day_first: Switch | None = None
+    """Whether 01/02 is 1 February, where the file leaves it in doubt."""
+    encoding: Annotated[str, AfterValidator(_codec)] | None = None
+    """Such as "cp1250", where it is not detected."""
+    stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a row's time is. The default is the start, unless the file says otherwise."""
+    timezone: Annotated[str, AfterValidator(_zone)] | None = None
+    """Of the file's times, where they have no offset and are not those of the run."""
+    step_minutes: Positive | None = None
+    """The length of a row, in a file without times. The default is a step of the run."""
+    fill: Literal["linear", "previous", "day_before", "zero"] | None = None
+    """How to bridge gaps. The default is to refuse them."""
+    where: dict[str, Bus] = {}
+    """In a long table, take only the rows with these values under these columns."""
+
+
+class ProfileSettings(FileSettings):
+    """A table of series: a time column, and one named column per series."""
+
+    units: dict[str, str] = {}
+    """By column, its unit where the file does not say it, as in `[series.NAME]`."""
+
+
+class SeriesSettings(FileSettings):
+    """One series from a file of its own, with its own step, clock and span. Its name serves as a profile's."""
+
+    column: str | None = None
+    """Needless where the file has one series."""
+    unit: str | None = None
+    """Such as "W", "kWh", "EUR/MWh" or "ct/kWh". Needless where the file says it."""
+    running_total: Switch | None = None
+    """Whether energy is a meter's register, and not by interval. The default is to tell by the values."""
+
+
+def _shares(shares: tuple[float, float, float]) -> tuple[float, float, float]:
+    if abs(sum(shares) - 1) > 1e-3:
+        raise ValueError("the three shares must sum to 1")
+    return shares
+
+
+Unit = Literal["pu", "kw"]
+
+
+class LoadGroup(Section):
+    """Some loads with a profile of their own. A load belongs to the last group that names it."""
+
+    names: list[str] = []
+    """Of loads, in which * and ? are wildcards."""
+    buses: list[Bus] = []
+    """All loads at these."""
+    profile: Profile
+    """What they follow."""
+    unit: Unit = "pu"
+    """Whether the profile multiplies them, or is their total kW, which they share by their own kW."""
+
+
+class LoadSettings(Section):
+    """The feeder's own loads."""
+
+    profile: Profile | None = None
+    """Multiplies every load: a profile's name, or a constant. Without it, the feeder's own shapes apply."""
+    unit: Unit = "pu"
+    """Whether that profile, and those found by name, are multipliers or kW. In kW, loads keep their power factor."""
+    by_name: Switch = False
+    """Whether a load follows the column of the profile file that has its name, if there is one."""
+    group: list[LoadGroup] = []
+    scale: NonNegative = 1.0
+    """Multiplies every load as well."""
+    growth_per_year: Growth = 0.0
+    """By this share, such as 0.02, every load grows from each year of the project to the next. Profiles are year 0."""
+    zip: Annotated[tuple[Number, Number, Number], AfterValidator(_shares)] | None = None
+    """Shares of constant impedance, current and power. They replace every load's own model."""
+
+
+class Device(Section):
+    """What PV, wind and EV charging share."""
+
+    phases: Phases | None = None
+    """Nodes to connect to. The default is all that the bus has."""
+    power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
+    """Positive if reactive power flows the same way as active power."""
+
+    @model_validator(mode="after")
+    def _has_active_power(self) -> Self:
+        if self.power_factor == 0:
+            raise ValueError("power_factor cannot be 0")
+        return self
+
+
+class Plant(Device):
+    """A plant that feeds in constant power."""
+
+    bus: Bus
+    """Where it connects."""
+    kw: NonNegative
+    """Output where the profile is 1."""
+    profile: Profile | None = None
+    """Multiplies `kw`: a profile's name, or a constant. The default is "builtin:pv" or "builtin:wind"."""
+    unit: Unit = "pu"
+    """With "kw", the profile is the output itself."""
+
+
+def _falling(curve: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    if any(later[1] > earlier[1] for earlier, later in pairwise(curve)):
+        raise ValueError("the shares must not rise with the voltage")
+    return curve
+
+
+def _switched(default: list[tuple[float, float]]) -> BeforeValidator:
+    return BeforeValidator(lambda value: (default if value else None) if isinstance(value, bool) else value)
+
+
+class Solar(Plant):
+    """A PV plant. It feeds in all that is available, unless its inverter gives way."""
+
+    name: Annotated[str, Field(min_length=1)] | None = None
+    """By which a controller sets it, if it has a `kva` or may be curtailed. The default is pv1, pv2, ..."""
+    curtailment_per_kwh: NonNegative | None = None
+    """With this, it may be curtailed to keep the limits or to save. The price is on top of the lost energy's worth."""
+    curtailed_kw: list[NonNegative] | None = None
+    """What it withholds, for each step or for each step of a day that repeats. `plan.toml` holds the plan's."""
+    volt_var: Annotated[Annotated[Curve, AfterValidator(_falling)] | None, _switched(VoltVar().curve)] = None
+    """`true` for the curve of IEEE 1547-2018, category B, or [pu, share of kVA fed in] points."""
+    volt_watt: Annotated[Annotated[Curve, AfterValidator(_falling)] | None, _switched(VoltWatt().curve)] = None
+    """`true` for the curve of IEEE 1547-2018, or [pu, share of `kw` allowed] points."""
+    kva: Positive | None = None
+    """The inverter's rating, at which reactive power comes first. The default is `kw` with `volt_var`, else none."""
+
+    @property
+    def gives_way(self) -> bool:
+        settings = (self.curtailment_per_kwh, self.curtailed_kw, self.volt_var, self.volt_watt, self.kva)
+        return self.kw > 0 and any(setting is not None for setting in settings)
+
+    @model_validator(mode="after")
+    def _fits_an_inverter(self) -> Self:
+        if self.volt_var and abs(self.power_factor) < 1:
+            raise ValueError("volt_var and power_factor both set the reactive power. Leave one out")
+        if any(share < 0 for _, share in self.volt_watt or ()):
+            raise ValueError("PV cannot draw power, so no share of volt_watt may be below 0")
+        return self
+
+
+class HostingCapacity(Section):
+    """Find how much further PV the feeder takes within its limits, without and with the batteries."""
+
+    buses: Annotated[list[Bus], Field(min_length=1, max_length=200)] | None = None
+    """Each is tried on its own. The default is the batteries' buses."""
+    phases: Phases | None = None
+    """Nodes to connect to. The default is all that the bus has."""
+    profile: Profile | None = None
+    """Multiplies the new plant's kW. The default is that of the first `[[pv]]`, or else "builtin:pv"."""
+
+
+class Charging(Device):
+    """EV charging, at one bus or beside every load."""
+
+    bus: Bus | None = None
+    """Where it connects, with `kw`."""
+    kw: NonNegative | None = None
+    """Demand where the profile is 1."""
+    share_of_load: NonNegative | None = None
+    """Instead of `bus` and `kw`: this share of each load's kW, at that load."""
+    profile: Profile | None = None
+    """Multiplies the demand. The default is "builtin:ev" at one bus, else each load's own."""
+    voltage_exponents: tuple[Annotated[Number, Field(ge=0, le=8)], Annotated[Number, Field(ge=0, le=8)]] = (0, 0)
+    """Active and reactive power vary as voltage to these powers."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        given = (self.bus is not None, self.kw is not None, self.share_of_load is not None)
+        if given not in ((True, True, False), (False, False, True)) or (given[2] and self.phases):
+            raise ValueError("give either bus and kw (and perhaps phases), or share_of_load")
+        return self
+
+
+class TypicalDays(Section):
+    """Plan on a few days that stand for the whole run, and then replay the plan on all of it."""
+
+    count: Annotated[Count, Field(le=100)] = 4
+    """Clusters."""
+    keep_peak: Switch = True
+    """Whether the day of the highest net load stays as it is, beside the clusters."""
+    fuzziness: Annotated[Number, Field(gt=1, le=5)] = 1.3
+    """The exponent m. With days as points, the usual 2 pulls all centres towards the mean."""
+    seed: Annotated[int, Strict(), Field(ge=0)] = 1
+    """Of the clustering alone, so that searches with other seeds solve the same problem."""
+
+
+class Scenario(Section):
+    """The top level."""
+
+    format: Literal[1] = 1
+    """Version of this file format."""
+    title: str = ""
+    """Shown with the results."""
+    seed: Annotated[int, Strict(), Field(ge=0)] = 1
+    """For everything random."""
+    currency: Annotated[str, Field(min_length=1, max_length=8)] = "$"
+    """Of all prices, as a sign or a code such as "EUR". Nothing is converted."""
+    feeder: FeederSettings
+    time: TimeSettings = TimeSettings()
+    profiles: ProfileSettings | None = None
+    series: dict[str, SeriesSettings] = {}
+    loads: LoadSettings = LoadSettings()
+    pv: list[Solar] = []
+    wind: list[Plant] = []
+    ev: list[Charging] = []
+    battery: list[Battery] = []
+    plan: Plan = Plan()
+    tariff: Tariff = Tariff()
+    objective: ObjectiveSettings = ObjectiveSettings()
+    costs: dict[str, AnyCost] = {}
+    reliability: Reliability | None = None
+    typical_days: TypicalDays | None = None
+    hosting_capacity: HostingCapacity | None = None
+
+    controllers: dict[str, Chain] = {}
+    """To compare: `simulate` also runs all batteries under each of these, and with perfect foresight."""
+    fleet: ControllerCode | None = None
+    settling: SettlingSettings = SettlingSettings()
+    measurements: MeasurementSettings = MeasurementSettings()
+    record: RecordSettings = RecordSettings()
+    outage: list[OutageEvent] = []
+    simulators: dict[str, ExternalSimulator] = {}
+    connection: list[Connection] = []
+
+    @property
+    def optimal(self) -> Optimal | None:
+        """The settings of the optimizer agent, if any battery uses it."""
+        return next((b.controller[0] for b in self.battery if isinstance(b.controller[0], Optimal)), None)
+
+    @property
+    def upgrade(self) -> Upgrade | None:
+        return next((cost for cost in self.costs.values() if isinstance(cost, Upgrade) and cost.weight), None)
+
+    @property
+    def upgrade_name(self) -> str:
+        """That of the cost term which is the `upgrade`."""
+        return next(name for name, cost in self.costs.items() if cost is self.upgrade)
+
+    @property
+    def changes_over_years(self) -> bool:
+        """Whether one year cannot stand for all the years of the project."""
+        return bool(self.loads.growth_per_year or self.tariff.escalation_per_year or self.upgrade or self.plan.fade)
+
+    @property
+    def inverter_names(self) -> list[str]:
+        """The names of the PV plants that can give way, in the order of the network's inverters."""
+        return [plant.name or f"pv{number}" for number, plant in enumerate(self.pv, 1) if plant.gives_way]
+
+    def prices(self) -> list[Price]:
+        """Every price per kWh that the tariff or a cost term gives."""
+        sections = (self.tariff, *self.tariff.period, *self.costs.values())
+        return [
+            value for section in sections for key, value in section if key.endswith("per_kwh") and value is not None
+        ]
+
+    @model_validator(mode="after")
+    def _fits_together(self) -> Self:
+        if any(
+            isinstance(b.controller[0], Optimal) and b.controller[0].model_dump() != self.optimal.model_dump()
+            for b in self.battery
+            if self.optimal
+        ):
+            raise ValueError(
+                'battery: one optimizer agent serves all "optimal" controllers, so give them the same settings'
+            )
+        names = [*self.inverter_names, *(b.name or f"b{number}" for number, b in enumerate(self.battery, 1))]
+        if twice := [name for name in self.inverter_names if names.count(name) > 1]:
+            raise ValueError(f'pv: the name "{twice[0]}" is taken. Give the plant another')
+        if self.controllers and not self.battery:
+            raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
+        if sum(isinstance(cost, Upgrade) and bool(cost.weight) for cost in self.costs.values()) > 1:
+            raise ValueError("costs: a plan can defer only one upgrade. Keep the one that is due first")
+        for name, cost in self.costs.items():
+            if cost.kind == "outage" and cost.weight and self.reliability is None:
+                raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
+        return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _join_fleet(cls, data: Any) -> Any:
+        """Beside a `[fleet]`, a battery without a controller follows that."""
+        if "fleet" not in data or not isinstance(data.get("battery"), list):
+            return data
+        return data | {"battery": [{"controller": "fleet"} | b if isinstance(b, dict) else b for b in data["battery"]]}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_costs(cls, data: Any) -> Any:
+        """Add the default terms, and let a term's name stand for its kind."""
+        costs, objective = data.get("costs", {}), data.get("objective", {})
+        if not isinstance(costs, dict) or not isinstance(objective, dict):
+            return data
+        if objective.get("default_costs", True):
+            costs = {name: {} for name in DEFAULT_COSTS} | costs
+        plants = data["pv"] if isinstance(data.get("pv"), list) else []
+        if any(isinstance(plant, dict) and plant.get("curtailment_per_kwh") is not None for plant in plants):
+            costs = costs | {"curtailment": costs.get("curtailment", {})}
+        named = {
+            name: {"kind": "custom" if "function" in term else name} | term if isinstance(term, dict) else term
+            for name, term in costs.items()
+        }
+        return data | {"costs": named}

@@ -1,0 +1,1 @@
+"""`cosim compare`. Start at `comparison`."""

@@ -1,0 +1,117 @@
+"""Warnings about settings and effects that would make a result mislead."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from cosim.runs.results import StudyResult
+from cosim.scenario.case import Case
+from cosim.scenario.costs.energy import Energy, Peak
+from cosim.scenario.costs.feeder import Custom
+from cosim.scenario.costs.ownership import Replacement, ScheduledReplacement
+from cosim.scenario.schema.calendar import shares
+from cosim.scenario.years import Project
+from cosim.studies.check.model_faults import model_faults
+
+_USUAL_UNBALANCE_PCT = 2.0
+_NOTICEABLE_FADE = 0.005
+"""Of the capacity."""
+
+
+def caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> list[str]:
+    """Each is a sentence that says what is amiss, and what to do."""
+    of_the_study = [*_idle_settings(case), *_miscounted(case, result), *_unbalance(result)]
+    return [*model_faults(case), *of_the_study, *_wear(case, result, cash_flow)]
+
+
+def _idle_settings(case: Case) -> Iterator[str]:
+    scenario = case.scenario
+    if (hosting := scenario.hosting_capacity) and not hosting.buses and not scenario.battery:
+        yield "There is no battery at whose bus to find the hosting capacity. Name some in hosting_capacity.buses."
+    for name, cost in scenario.costs.items():
+        if cost.kind == "switching" and cost.weight and not case.network.controls:
+            yield f"The feeder has no regulator or switched capacitor that acts, so costs.{name} charges nothing."
+        if isinstance(cost, Peak) and cost.weight and not shares([cost], case.timeline.run).any():
+            yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
+    if scenario.record.taps and not case.network.controls.taps:
+        yield "The feeder has no regulator, so the table of taps is empty. Name a transformer in feeder.operated."
+    if scenario.record.capacitors and not case.network.controls.banks:
+        yield "The feeder has no switched capacitor, so their table is empty. Name one in feeder.operated."
+    remote = [name for name, simulator in scenario.simulators.items() if simulator.connect]
+    if (
+        remote
+        and scenario.battery
+        and any(link.to.partition(".")[0] in scenario.simulators for link in scenario.connection)
+    ):
+        yield (
+            f"simulators.{remote[0]} serves only the first run of this study, and the others replay what was fed in "
+            "then. So it does not react to what the batteries change. For that, start it with python =."
+        )
+    if (scenario.loads.growth_per_year or scenario.upgrade or scenario.plan.fade) and not case.timeline.has_years:
+        yield "This run is of year 0 alone. Only `cosim plan` takes in load growth, fading cells and an upgrade."
+
+
+def _miscounted(case: Case, result: StudyResult) -> Iterator[str]:
+    costs = {name: cost for name, cost in case.scenario.costs.items() if cost.weight}
+    run = case.timeline.run.single_year
+    for name, cost in costs.items():
+        for other in (other for other in costs if isinstance(cost, Energy)):
+            if costs[other].kind == "loss" and isinstance(cost, Energy) and cost.include_losses:
+                yield (
+                    f"Losses are paid for twice: in costs.{name}, which has include_losses, and in costs.{other}. "
+                    "Set include_losses = false, or give the second a weight of 0."
+                )
+            if costs[other].kind == "arbitrage":
+                yield f"Batteries' energy counts twice: in costs.{name} and in costs.{other}. Give one a weight of 0."
+    whole_days = np.isclose(run.hours % 24, [0, 24]).any() or (
+        run.times.tz and np.isclose(run.hours % 24, [1, 23]).any()
+    )
+    if result.economics.npv is not None and run.hours < 7 * 24 and not whole_days:
+        yield (
+            f"This run covers {run.hours:g} hours, and part of a day is scaled up to a year: each step counts "
+            f"{8760 / run.hours:,.0f} times. Run whole days, and at best a whole year, before you rely on the money."
+        )
+    if case.scenario.outage and (times := 8760 / run.hours) > 1.5:
+        yield (
+            f"The annual costs count each outage {times:.0f} times, and put no price on energy that is not served. "
+            "Judge costs on a run without outages, and price outages with [reliability]."
+        )
+
+
+def _unbalance(result: StudyResult) -> Iterator[str]:
+    before, after = result.baseline["unbalance_max_pct"], result.metrics["unbalance_max_pct"]
+    if round(after, 2) > max(round(before, 2), _USUAL_UNBALANCE_PCT):
+        yield (
+            f"The batteries raise the worst voltage unbalance from {before:.2f} % to {after:.2f} %. "
+            f"EN 50160 allows {_USUAL_UNBALANCE_PCT:g} %, but no limit of this run covers it."
+        )
+
+
+def _wear(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
+    scenario, economics = case.scenario, result.economics
+    if result.steps == 1 or not any(battery.has_cells for battery in result.batteries):
+        return
+    renewals = (Replacement, ScheduledReplacement, Custom)  # a user's own term may be one
+    replaced = any(isinstance(cost, renewals) and cost.weight for cost in scenario.costs.values())
+    if economics.npv is not None and not replaced and (economics.lifetime_years or np.inf) < Project.of(scenario).years:
+        yield (
+            f"A battery wears out in {economics.lifetime_years:.1f} years, but its costs are spread over "
+            f"{economics.years} with no new cells. Add [costs.replacement], or shorten the capital's years."
+        )
+    left = scenario.plan.ageing.capacity_left(cash_flow["life_used"].to_numpy()[1:])
+    year = case.upgrade_year - 1 if economics.deferral_years else len(left) - 1
+    if scenario.plan.fade:
+        years = [period for period in case.timeline.periods if period.year is not None]
+        overrated = [period for period in years if left[period.year] < period.capacity - _NOTICEABLE_FADE]
+        if overrated:
+            last = overrated[-1]
+            yield (
+                f"The cells have {left[last.year]:.1%} of their capacity left in year {last.year}, and the "
+                f"plan counts on {last.capacity:.1%}. Allow for that in the size."
+            )
+    elif case.timeline.has_years and (scenario.loads.growth_per_year or scenario.upgrade):
+        yield (
+            f"The plan counts on the cells' whole capacity in every year. Unless cells are added, {left[year]:.0%} "
+            f"is left by the end of year {year}. To size for that, set fade = true in [plan]."
+        )

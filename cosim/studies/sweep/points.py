@@ -1,0 +1,98 @@
+"""Plan once for each combination of some keys' values."""
+
+import json
+import shlex
+from collections.abc import Mapping, Sequence
+from contextlib import closing
+from itertools import product
+from math import prod
+from typing import Any
+
+import pandas as pd
+
+from cosim.problem.progress import Progress
+from cosim.problem.workers import Workers
+from cosim.runs.data import RunData
+from cosim.runs.journal import digest
+from cosim.runs.results import SweepPoint, SweepResult
+from cosim.scenario.case import Case
+from cosim.scenario.files.source import Source
+from cosim.scenario.files.variation import with_values
+from cosim.scenario.files.writing import as_toml_value
+from cosim.scenario.loading import load_case
+from cosim.studies.sweep.running import plan_each
+from cosim_adapters.errors import InputError, UnknownKeyError
+
+MAX_POINTS = 1000
+_TRIES_FOR_A_KEY = 3
+"""A key that so many points do not know is misspelt, and no later point will know it."""
+
+
+class Sweep:
+    """The points of a sweep. `case` is that of the first that can be read."""
+
+    def __init__(self, source: Source, choices: Mapping[str, Sequence[Any]]) -> None:
+        if (count := prod(map(len, choices.values()))) > MAX_POINTS:
+            raise InputError(f"vary: {count:,} combinations are over the limit of {MAX_POINTS:,}. Give fewer values.")
+        combinations = [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
+        self._choices, self._sources = choices, [with_values(source, values) for values in combinations]
+        self._points = [
+            SweepPoint(point=number, values=json.loads(json.dumps(values, default=_name_of)))
+            for number, values in enumerate(combinations, 1)
+        ]
+        self.case, self.digest = _first_valid(self._sources), digest([point.values for point in self._points])
+
+    def plan(self, pool: Workers, progress: Progress) -> RunData:
+        """Plan every point."""
+        points, scenario, stage = list(self._points), self.case.scenario, f"Planning {len(self._points)} points"
+        texts: dict[str, str] = {}
+        with closing(plan_each(self._points, self._sources, pool)) as planned:  # type: ignore[type-var]
+            progress(stage, 0.0)
+            for done, (point, text) in enumerate(planned, 1):
+                points[point.point - 1] = point
+                texts |= {f"points/{point.point}.toml": text} if text else {}
+                progress(stage, done / len(points))
+        flags = [f"--vary={key}={','.join(map(as_toml_value, values))}" for key, values in self._choices.items()]
+        result = SweepResult(
+            command="sweep",
+            target=self.case.label,
+            title=scenario.title,
+            seed=scenario.seed,
+            repeat=shlex.join(["cosim", "sweep", min(texts, default="scenario.toml"), *flags]),
+            warnings=list(dict.fromkeys(warning for point in points for warning in point.warnings))[:10],
+            keys=list(self._choices),
+            currency=scenario.objective.unit or scenario.currency,
+            points=points,
+        )
+        return RunData(result, tables={"sweep": _table(points)}, texts=texts)
+
+
+def _name_of(value: Any) -> str:
+    """A text for a value that JSON cannot hold. An object's address would differ from run to run."""
+    return getattr(value, "__name__", type(value).__name__ if " at 0x" in str(value) else str(value))
+
+
+def _first_valid(sources: list[Source]) -> Case:
+    """The case of the first point that can be read. If none can, the first one's problems are raised."""
+    problems = []
+    for source in sources:
+        try:
+            return load_case(source)
+        except InputError as error:
+            problems.append(error)
+            if isinstance(error, UnknownKeyError) and len(problems) >= _TRIES_FOR_A_KEY:
+                break
+    raise problems[0]
+
+
+def _table(points: list[SweepPoint]) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"point": point.point}
+        | {
+            key: value if isinstance(value, int | float | str) else json.dumps(value)
+            for key, value in point.values.items()
+        }
+        | point.model_dump(exclude={"point", "values", "warnings", "error"})
+        | {"error": point.error or ""}
+        for point in points
+    )
