@@ -29,11 +29,27 @@ def benchmark(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Run each algorithm with seeds `seed`, `seed` + 1, ..., each on `population` × `iterations` evaluations.
+    """Compare algorithms over seeds, each on `population` × `iterations` evaluations.
 
-    Every run's plan is replayed in the co-simulation, on the typical days if the scenario has them. The
-    result describes the best plan of all, and its `tables` hold "runs", "statistics" and "convergence".
-    `algorithms` are names or objects, and a dict gives each its label. The other arguments are those of `plan`.
+    Every run's plan is replayed in the co-simulation, on the typical days if the scenario has them.
+
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+        algorithms: Names or objects. A dict gives each its label, and a text separates names by commas.
+        runs: How often each algorithm runs, with seeds `seed`, `seed` + 1, and so on.
+        out: The run folder, which must be empty unless `force` is set. Without it, nothing is stored.
+        seed: That of each algorithm's first run. It replaces the scenario's.
+        batteries: The most batteries to build. It replaces `plan.batteries`.
+        workers: A number of local processes. The default is one, with a thread per core. It does not change the
+            result.
+        scheduler: The address of a dask cluster to run on. It does not change the result.
+        resume: Whether to go on from the checkpoint in `out`.
+        changes: Amendments to the scenario's tables, as in `{"plan": {"kw": [0, 500]}}`.
+        force: Whether to write into a folder that is not empty.
+        progress: Called with the name of a stage and its share done, from 0 to 1.
+
+    Returns:
+        The run, which describes the best plan of all. Its `tables` hold "runs", "statistics" and "convergence".
     """
     named = named_algorithms(algorithms)
     check_count("runs", runs)

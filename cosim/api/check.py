@@ -1,9 +1,12 @@
 """`cosim check`."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from cosim.agents.control_room import ControlRoom
 from cosim.assessment.reliability.model import reliability_of
+from cosim.scenario.case import Case
 from cosim.scenario.files.source import Target
 from cosim.scenario.loading import load_case
 from cosim.scenario.resolve.sites import candidate_ports
@@ -17,28 +20,21 @@ from cosim_adapters.errors import InputError
 
 @collector_paused()
 def check(target: Target) -> dict[str, Any]:
-    """A summary of a scenario and its feeder, with warnings. InputError lists every problem, if there are any."""
+    """Check a scenario and its feeder, without running it.
+
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+
+    Returns:
+        The "target", a summary of the "feeder" and of each of its "series", the "assumptions" that were made, and
+            "warnings".
+
+    Raises:
+        InputError: With every problem, if there are any.
+    """
     case = load_case(target)
-    problems: list[str] = []
-    scenario = case.scenario
-    driven = [
-        b.model_copy(update={"controller": chain})
-        for chain in scenario.controllers.values()
-        for b in scenario.battery[:1]
-    ]
-    checks: list[Any] = [
-        (reliability_of, case),
-        (check_algorithm, scenario.plan),
-        (candidate_ports, case),
-        (ControlRoom, case, []),
-    ]
-    for function, *arguments in checks + [(ControlRoom, case, [battery]) for battery in (*scenario.battery, *driven)]:
-        try:
-            function(*arguments)
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*dict.fromkeys(problems))
+    if problems := _problems_of_runs(case):
+        raise InputError(*problems)
     model = case.untouched or case.model  # without the scenario's devices
     flow = snapshot_figures(model)
     return {
@@ -48,3 +44,25 @@ def check(target: Target) -> dict[str, Any]:
         "assumptions": list(case.notes),
         "warnings": [*case.changed_inputs, *feeder_warnings(case, flow), *model_faults(case)],
     }
+
+
+def _problems_of_runs(case: Case) -> list[str]:
+    """What would stop a plan or a simulation once it had begun, each said once."""
+    scenario = case.scenario
+    batteries = list(scenario.battery)
+    if batteries:  # each chain of `[controllers]` is tried on the first battery
+        batteries += [batteries[0].model_copy(update={"controller": chain}) for chain in scenario.controllers.values()]
+    checks: list[Callable[[], object]] = [
+        partial(reliability_of, case),
+        partial(check_algorithm, scenario.plan),
+        partial(candidate_ports, case),
+        partial(ControlRoom, case, []),
+        *(partial(ControlRoom, case, [battery]) for battery in batteries),
+    ]
+    problems: list[str] = []
+    for attempt in checks:
+        try:
+            attempt()
+        except InputError as error:
+            problems += error.problems
+    return list(dict.fromkeys(problems))

@@ -11,6 +11,9 @@ from cosim_adapters.files import find_path
 from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.opendss.model import FeederModel
 
+_MOST_KV = 2000
+"""No grid has more, so such a figure is in volts."""
+
 
 def convert(
     feeder: Location,
@@ -21,19 +24,32 @@ def convert(
     source: Sequence[str] | str = (),
     force: bool = False,
 ) -> Path:
-    """Write a MATPOWER case, or branch and load tables, as a plain .dss file. The default `out` is NAME.dss here.
+    """Write a MATPOWER case, or branch and load tables, as a plain .dss file.
 
-    Tables need `kv`, between phases. `source` names the source's buses, where there are several.
+    Args:
+        feeder: A MATPOWER case (.m) or a branch table (.csv or .xlsx).
+        out: The file to write. The default is NAME.dss in the current folder.
+        kv: The voltage between phases in kV, which a branch table needs.
+        loads: The load table that goes with a branch table.
+        source: The source's buses in a branch table, where there are several. A text separates them by commas.
+        force: Whether to replace `out` if it exists.
+
+    Returns:
+        The path of the file that was written.
     """
-    paths = [given and (find_path(Path.cwd(), os.fspath(given)) or Path(given)) for given in (feeder, loads)]
-    if kv is not None and not 0 < kv < 2000:
+    path = _located(feeder) if feeder else Path()
+    load_table = _located(loads) if loads else None
+    if kv is not None and not 0 < kv < _MOST_KV:
         raise InputError(f"kv = {kv}: give the voltage between phases in kV, such as 12.66.")
-    path, sources = (
-        Path(paths[0] or ""),
-        [bus.strip() for bus in (source.split(",") if isinstance(source, str) else source) if bus],
-    )
-    translated = translate(path, kv, Path(paths[1]) if paths[1] else None, sources)
+    buses = source.split(",") if isinstance(source, str) else source
+    translated = translate(path, kv=kv, loads=load_table, sources=[bus.strip() for bus in buses if bus])
     if translated is None:
         raise InputError(f"{feeder}: only .m, .csv and .xlsx files are converted. A .dss file needs no converting.")
     FeederModel.compile(as_script(path, translated))
-    return write_new_file(Path(out or f"{path.stem}.dss"), translated[0], force)
+    script, _ = translated
+    return write_new_file(Path(out or f"{path.stem}.dss"), script, force)
+
+
+def _located(given: Location) -> Path:
+    """The file in whatever letter case it has. One that is not there stays as given, for its reader to report."""
+    return find_path(Path.cwd(), os.fspath(given)) or Path(given)

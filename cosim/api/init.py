@@ -14,33 +14,48 @@ from cosim_adapters.errors import InputError
 from cosim_adapters.files import relative_path
 from cosim_adapters.levels import primary_buses
 
+_SHARES_OF_PEAK = {"tenth": 0.1, "two_fifths": 0.4, "half": 0.5, "most": 0.9, "triple": 3}
+"""The sizes in starter.toml, as multiples of the feeder's peak load."""
+
 
 def init(feeder: Target, *, out: Location = "scenario.toml", kv: float | None = None, force: bool = False) -> Path:
-    """Write a commented scenario for a feeder file or a built-in feeder. It runs as it is. Branch tables need `kv`."""
-    source, path = read_source(feeder, {"feeder": {"kv": kv}}), Path(out)
+    """Write a commented scenario for a feeder. It runs as it is.
+
+    Args:
+        feeder: A feeder file or a built-in feeder.
+        out: The scenario file to write.
+        kv: The voltage between phases in kV, which a branch table needs.
+        force: Whether to replace `out` if it exists.
+
+    Returns:
+        The path of the file that was written.
+    """
+    changes = {"feeder": {"kv": kv}}
+    source = read_source(feeder, changes)
     if not source.bare:
         raise InputError(
             f'{source.label} is a scenario already. To vary it, write a file with extends = "{source.label}".'
         )
-    case, table = load_case(feeder, {"feeder": {"kv": kv}}), dict(source.tables["feeder"])
-    if "path" in table:
-        table["path"] = relative_path(table["path"], path.resolve().parent)
-    buses, peak_kw = (
-        primary_buses(case.network) or list(case.network.bus_phases),
-        float(case.total_kw("load_kw").max()),
-    )
-
-    def share(factor: float) -> str:
-        return f"{float(f'{max(factor * peak_kw, 1):.2g}'):.10g}"
-
-    text = Template(files("cosim.api").joinpath("starter.toml").read_text("utf-8")).substitute(
-        feeder=tomli_w.dumps(table).strip(),
+    case = load_case(feeder, changes)
+    path = Path(out)
+    feeder_table = dict(source.tables["feeder"])
+    if "path" in feeder_table:
+        feeder_table["path"] = relative_path(feeder_table["path"], path.resolve().parent)
+    buses = primary_buses(case.network) or list(case.network.bus_phases)
+    peak_kw = float(case.total_kw("load_kw").max())
+    sizes = {name: _round_figure(share * peak_kw) for name, share in _SHARES_OF_PEAK.items()}
+    template = Template(files("cosim.api").joinpath("starter.toml").read_text("utf-8"))
+    text = template.substitute(
+        feeder=tomli_w.dumps(feeder_table).strip(),
         start=case.timeline.label(0),
         loads='profile = "builtin:load"' if case.scenario.loads.profile else '# profile = "load"',
         bus=tomli_w.dumps({"bus": buses[len(buses) // 2]}).strip(),
-        **{
-            name: share(factor)
-            for name, factor in (("tenth", 0.1), ("two_fifths", 0.4), ("half", 0.5), ("most", 0.9), ("triple", 3))
-        },
+        **sizes,
     )
     return write_new_file(path, text, force)
+
+
+def _round_figure(size: float) -> str:
+    """At least 1, to two significant digits, and without an exponent."""
+    rounded = float(f"{max(size, 1):.2g}")
+    return f"{rounded:.10g}"

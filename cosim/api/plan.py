@@ -29,13 +29,28 @@ def plan(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Site, size and dispatch batteries. Every figure in the result is from a replay in the co-simulation.
+    """Site, size and dispatch batteries.
 
-    `target` is a scenario file, a dict like one, a feeder file or a built-in name; `algorithm`, `seed`,
-    `batteries` and `engine` replace its settings, and `changes` amend its tables, as in {"plan": {"kw": [0, 500]}}.
-    `workers` is a number of local processes, and `scheduler` the address of a dask cluster; neither changes
-    the result. With `out`, the run is stored in that folder, which must be empty unless `force` is set, and
-    `resume` goes on from its checkpoint. `progress` is called with a stage and its share done.
+    Every figure in the result is from a replay in the co-simulation.
+
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+        out: The run folder, which must be empty unless `force` is set. Without it, nothing is stored.
+        algorithm: A name such as "lp" or "pso", a reference such as "file.py:Class", or an object. It replaces
+            `plan.algorithm`.
+        seed: For everything random. It replaces the scenario's.
+        batteries: The most batteries to build. It replaces `plan.batteries`.
+        engine: The power flow under the search, "batch" or "opendss". It replaces `plan.engine`.
+        workers: A number of local processes. The default is one, with a thread per core. It does not change the
+            result.
+        scheduler: The address of a dask cluster to run on. It does not change the result.
+        resume: Whether to go on from the checkpoint in `out`.
+        changes: Amendments to the scenario's tables, as in `{"plan": {"kw": [0, 500]}}`.
+        force: Whether to write into a folder that is not empty.
+        progress: Called with the name of a stage and its share done, from 0 to 1.
+
+    Returns:
+        The run: the batteries, their costs and the limits, with their time series.
     """
     check_count("workers", workers)
     options = {"seed": seed, "plan": {"algorithm": algorithm, "batteries": batteries, "engine": engine}}

@@ -11,11 +11,18 @@ from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed
 
 
 def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
-    """One power flow at the feeder's own loads, as `cosim flow --json` prints it.
+    """Solve one power flow at the feeder's own loads.
 
-    If it does not converge, `converged` is false and the figures are None.
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+        engine: It is "opendss", "batch", "pandapower" or "power-grid-model".
+
+    Returns:
+        What `cosim flow --json` prints, with powers in kW and kvar and voltages in per unit. If the power flow does
+            not converge, `converged` is false and the figures are None.
     """
-    engine, source = engine_name(engine), read_source(target)
+    engine = engine_name(engine)
+    source = read_source(target)
     if engine in TOOLS and not is_installed(engine):
         raise InputError(f"{engine} is not installed. {INSTALL}")
     if not source.bare:

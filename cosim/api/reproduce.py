@@ -16,10 +16,17 @@ def reproduce(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Published figures beside ours, and each paper's plans against our best under the same model.
+    """Set published figures beside ours, and each paper's plans against our best under the same model.
 
-    `study` is a paper's name or one of its scenarios; the default is all. `full` adds the searches at the
-    papers' own budgets. The result's `tables` hold "figures" and "plans".
+    Args:
+        study: A paper's name or one of its scenarios. The default is all.
+        out: The run folder, which must be empty unless `force` is set. Without it, nothing is stored.
+        full: Whether to add the searches at the papers' own budgets.
+        force: Whether to write into a folder that is not empty.
+        progress: Called with the name of a stage and its share done, from 0 to 1.
+
+    Returns:
+        The run, whose `tables` hold "figures" and "plans".
     """
     with claim_folder(out, force) as folder:
         return publish(reproduce_papers(study, full, progress or silent), folder)

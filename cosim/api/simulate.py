@@ -26,8 +26,17 @@ def simulate(
 ) -> Run:
     """Co-simulate a scenario's batteries and controllers, beside the same feeder without batteries.
 
-    The arguments are those of `plan`. If the run fails or is interrupted, the steps that were done are
-    in `out`, and in the exception's `partial`.
+    If the run fails or is interrupted, the steps that were done are in `out`, and in the exception's `partial`.
+
+    Args:
+        target: A scenario file, a dict like one, a feeder file, a built-in name, or the run folder of a plan.
+        out: The run folder, which must be empty unless `force` is set. Without it, nothing is stored.
+        changes: Amendments to the scenario's tables, as in `{"plan": {"kw": [0, 500]}}`.
+        force: Whether to write into a folder that is not empty.
+        progress: Called with the name of a stage and its share done, from 0 to 1.
+
+    Returns:
+        The run: how the batteries and the feeder fared, with their time series.
     """
     with claim_folder(out, force) as folder, interrupting_on_sigterm():
         case = load_case(planned(target), changes)

@@ -26,10 +26,24 @@ def sweep(
     force: bool = False,
     progress: Progress | None = None,
 ) -> Run:
-    """Plan once for each combination of values, as in `vary={"costs.capital.per_kwh": [150, 250, 350]}`.
+    """Plan once for each combination of values.
 
-    `tables["sweep"]` has a row for each. A point that fails gives its reason there, and the others go on.
-    The other arguments are those of `plan`.
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+        vary: Scenario keys and their values, each in the unit of its key, as in `{"costs.capital.per_kwh": [150, 250,
+            350]}`. Texts such as `"plan.batteries=1,2"` serve too.
+        out: The run folder, which must be empty unless `force` is set. Without it, nothing is stored.
+        workers: A number of local processes. The default is one, with a thread per core. It does not change the
+            result.
+        scheduler: The address of a dask cluster to run on. It does not change the result.
+        resume: Whether to go on from the checkpoint in `out`.
+        changes: Amendments to the scenario's tables, as in `{"plan": {"kw": [0, 500]}}`.
+        force: Whether to write into a folder that is not empty.
+        progress: Called with the name of a stage and its share done, from 0 to 1.
+
+    Returns:
+        The run, whose `tables["sweep"]` has a row for each combination. A point that fails gives its reason there,
+            and the others go on.
     """
     check_count("workers", workers)
     with claim_folder(out, force or resume) as folder:

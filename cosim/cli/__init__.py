@@ -1,4 +1,8 @@
-"""The command line: parse, call the API, print."""
+"""The command line: parse, call the API, print.
+
+Start at `commands`, which has a function for each command. `running` surrounds it with a progress bar and an exit
+status, and `printing` shows its result through `terminal`.
+"""
 
 import io
 import sys

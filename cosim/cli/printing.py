@@ -1,17 +1,24 @@
 """Results in the terminal."""
 
 import json
+from math import ceil
 from typing import TYPE_CHECKING, Any
 
 from cosim.cli.terminal import bullets, say, table
 from cosim.report import comparisons, tables, words
 from cosim.report.assurance import assurance
 from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, SweepResult
-from cosim.runs.search import Benchmark
+from cosim.runs.search import Benchmark, Front
 from cosim.series.summary import SeriesSummary
 
 if TYPE_CHECKING:
     from cosim.report.run import Run
+
+_FRONT_ROWS = 15
+"""A longer front is thinned to about this many, so that it fits a screen."""
+_SAME_PU = 1e-5
+"""Voltages are printed to this."""
+_EXTREMES = (("Lowest", "min"), ("Highest", "max"))
 
 
 def run(finished: "Run", as_json: bool) -> None:
@@ -69,6 +76,19 @@ def _benchmark(benchmark: Benchmark) -> None:
     say()
 
 
+def _front(front: Front) -> None:
+    """Evenly spaced points, with the knee and the last among them."""
+    header, rows = comparisons.front_table(front)
+    stride = ceil(len(rows) / _FRONT_ROWS)
+    shown = [
+        row
+        for index, (point, row) in enumerate(zip(front.points, rows, strict=True))
+        if index % stride == 0 or point["knee"] or index == len(rows) - 1
+    ]
+    table(header, shown)
+    say(comparisons.describe_front(front))
+
+
 def _study(result: StudyResult) -> None:
     say(result.title or result.target, "bold")
     say()
@@ -78,12 +98,7 @@ def _study(result: StudyResult) -> None:
         _benchmark(result.benchmark)
         say(f"The best plan, from {result.search.algorithm} with seed {result.benchmark.best_seed}:")
     if result.front:
-        header, rows = comparisons.front_table(result.front)
-        stride = -(-len(rows) // 15)
-        table(
-            header, [row for index, row in enumerate(rows) if not index % stride or "knee" in row[0] or row is rows[-1]]
-        )
-        say(comparisons.describe_front(result.front))
+        _front(result.front)
     say(words.answer(result), "bold")
     for sentence in words.reasons(result):
         say(sentence)
@@ -128,9 +143,10 @@ def flow(result: dict[str, Any]) -> None:
             ["Worst unbalance", f"{result['unbalance_pct']:.3f} %", ""],
         ]
         customers = result["customers"]
-        for word, end in (("Lowest", "min"), ("Highest", "max")):
-            value, node = customers[f"v_{end}_pu"], customers[f"v_{end}_node"]
-            if abs(value - result[f"v_{end}_pu"]) > 1e-5:
+        for word, end in _EXTREMES:
+            value = customers[f"v_{end}_pu"]
+            node = customers[f"v_{end}_node"]
+            if abs(value - result[f"v_{end}_pu"]) > _SAME_PU:
                 rows.append([f"{word} at a customer's terminals", f"{value:.5f} pu", f"at {node}"])
         table([f"Solved by {result['engine']}", "", ""], rows)
 
@@ -156,7 +172,7 @@ def check(result: dict[str, Any]) -> None:
         rows.append(["Losses at that load", f"{feeder['loss_kw']:,.1f} kW"])
         rows += [
             [f"{word} voltage", f"{feeder[f'v_{end}_pu']:.4f} pu at {feeder[f'v_{end}_node']}"]
-            for word, end in (("Lowest", "min"), ("Highest", "max"))
+            for word, end in _EXTREMES
         ]
     table(["Feeder", ""], rows)
     if result["series"]:

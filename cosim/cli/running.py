@@ -13,12 +13,24 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from cosim.agents.interrupts import Terminated, interrupting_on_sigterm
 from cosim_adapters.errors import CosimError, InputError
 
-FAILED, BAD_INPUT, INTERRUPTED, TERMINATED = 1, 2, 130, 143
+# Exit statuses. As in a shell, that after a signal is 128 plus its number.
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+TERMINATED = 143
+
+_ALMOST_DONE = 0.999
+"""A bar that is full stops its clock, and another stage may follow."""
 
 
 @contextmanager
 def reporting_errors(debug: bool, problems_as_json: bool = False) -> Iterator[None]:
-    """Turn whatever ends a command into a message and an exit status."""
+    """Turn whatever ends a command into a message and an exit status.
+
+    Args:
+        debug: Whether to let an error through, with its traceback.
+        problems_as_json: Whether to list the problems of bad input on standard output too.
+    """
     try:
         with interrupting_on_sigterm():
             yield
@@ -59,4 +71,4 @@ def progress_bar() -> Iterator[Callable[[str, float], None]]:
     hidden = not console.is_terminal or logging.getLogger("cosim").isEnabledFor(logging.INFO)
     with Progress(*columns, console=console, transient=True, disable=hidden) as bar:
         task = bar.add_task("Loading", total=1.0)
-        yield lambda stage, done: bar.update(task, description=stage, completed=min(done, 0.999))
+        yield lambda stage, done: bar.update(task, description=stage, completed=min(done, _ALMOST_DONE))

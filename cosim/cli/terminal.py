@@ -7,11 +7,14 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+_PIPED_COLUMNS = 160
+"""The least width of a file or a pipe, so that a table's cells are not folded."""
+
 
 def _console() -> Console:
     console = Console(markup=False, highlight=False, emoji=False)
     if not console.is_terminal:
-        console.width = max(console.width, 160)
+        console.width = max(console.width, _PIPED_COLUMNS)
     return console
 
 
