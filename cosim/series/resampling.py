@@ -5,6 +5,7 @@ import numpy as np
 from cosim_adapters.arrays import Floats
 
 SLACK_H = 1e-6
+"""Times that are closer than this differ only by rounding."""
 
 
 def average(edges_h: Floats, values: Floats, starts_h: Floats, length_h: float) -> Floats:

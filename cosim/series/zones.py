@@ -19,6 +19,13 @@ _ABBREVIATED = {
     "mpt": "America/Denver",
     "ppt": "America/Los_Angeles",
 }
+_CHANGES_TRIED = 20
+"""Ten years of clock changes tell one zone from another."""
+
+
+def is_regional(zone: tzinfo | str | None) -> bool:
+    """Whether a zone is one such as "Europe/Berlin", and neither UTC nor a bare offset."""
+    return "/" in str(zone)
 
 
 def zone_in_header(name: str) -> str | None:
@@ -33,10 +40,13 @@ def zone_of_offsets(utc: pd.DatetimeIndex, seconds: Ints) -> tzinfo:
     """A zone in which these times have these offsets. If there is none, the first offset."""
     order = utc.argsort()
     changes = np.flatnonzero(np.diff(seconds[order]))
-    telling = order[[0, *changes[:20], *(changes[:20] + 1), -1]]
-    for name in [*_ABBREVIATED.values(), "Europe/London", *sorted(available_timezones())] if len(changes) else ():
-        if all(utc[row].tz_convert(name).utcoffset() == timedelta(seconds=int(seconds[row])) for row in telling):
-            return ZoneInfo(name)
+    if len(changes):
+        changes = changes[:_CHANGES_TRIED]
+        telling = order[[0, *changes, *(changes + 1), -1]]
+        likely = [*_ABBREVIATED.values(), "Europe/London"]
+        for name in (*likely, *sorted(available_timezones())):
+            if all(utc[row].tz_convert(name).utcoffset() == timedelta(seconds=int(seconds[row])) for row in telling):
+                return ZoneInfo(name)
     return timezone(timedelta(seconds=int(seconds[order[0]])))
 
 
