@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +43,8 @@ _log = logging.getLogger(__name__)
 
 
 class _Problems:
+    """The problems that have been found so far, each once and in order."""
+
     def __init__(self, label: str) -> None:
         self._label = label
         self._found: dict[str, None] = {}
@@ -69,7 +71,8 @@ class _Problems:
 def load_feeder(source: Source) -> FeederModel | None:
     """The compiled feeder, or None if `[feeder]` is too wrong to name one."""
     table = source.tables["feeder"] if isinstance(source.tables.get("feeder"), dict) else {}
-    path, name = table.get("path"), table.get("name")
+    path = table.get("path")
+    name = table.get("name")
     if isinstance(path, str):
         if not Path(path).is_file():
             raise InputError(f"{source.label}: feeder.path: there is no file {path}. Correct the path.")
@@ -77,7 +80,11 @@ def load_feeder(source: Source) -> FeederModel | None:
             {key: table[key] for key in ("path", "kv", "loads", "source", "decimal", "operated") if key in table}
         )
         translated = translate(
-            Path(path), settings.kv, Path(settings.loads) if settings.loads else None, settings.source, settings.decimal
+            Path(path),
+            kv=settings.kv,
+            loads=Path(settings.loads) if settings.loads else None,
+            sources=settings.source,
+            decimal=settings.decimal,
         )
         return FeederModel.compile(as_script(Path(path), translated), settings.operated)
     if isinstance(name, str):
@@ -90,7 +97,15 @@ def load_feeder(source: Source) -> FeederModel | None:
 
 
 def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None) -> Case:
-    """Read and check a target. `changes` amend its tables. All problems are raised at once."""
+    """Read a target, check it, and resolve it against its feeder and its series.
+
+    Args:
+        target: A scenario file, a dict like one, a feeder file or a built-in name.
+        changes: Amendments to its tables.
+
+    Raises:
+        InputError: With all problems at once.
+    """
     source = read_source(target, changes)
     with hashing_reads() as hashes:
         case = _checked_case(source)
@@ -107,76 +122,118 @@ def load_case(target: Target | Source, changes: Mapping[str, Any] | None = None)
     return replace(case, input_hashes=hashes, changed_inputs=warnings)
 
 
+@dataclass
+class _Inputs:
+    """What could be read of the files that a scenario names. A part is None if a problem has kept it from that."""
+
+    model: FeederModel | None = None
+    profiles: Profiles | None = None
+    timeline: Timeline | None = None
+    time_note: str = ""
+    series: dict[str, Floats] = field(default_factory=dict)
+
+
 def _checked_case(source: Source) -> Case:
-    tables, problems = source.tables, _Problems(source.label)
-    scenario = model = profiles = timeline = None
+    problems = _Problems(source.label)
+    scenario = _validated(source.tables, problems)
+    # These checks read the raw tables, so that they run whatever else is wrong.
+    inputs = _read_inputs(source, scenario, problems)
+    _check_tables(source.tables, inputs, problems)
+    if scenario and inputs.timeline and scenario.typical_days:
+        _check_days(inputs.timeline, scenario.typical_days, problems)
+    _check_battery_names(source.tables, problems)
+    problems.stop_if_any()
+    assert scenario
+    return _resolved(source, scenario, inputs=inputs, problems=problems)
+
+
+def _validated(tables: dict[str, Any], problems: _Problems) -> Scenario | None:
     try:
-        scenario = Scenario.model_validate(tables)
+        return Scenario.model_validate(tables)
     except ValidationError as error:
         problems.has_unknown_key = any(item["type"] == "extra_forbidden" for item in error.errors())
         for problem in describe(error, tables):
             problems.add(problem)
-    # The checks below read the raw tables, so that they run whatever else is wrong.
+        return None
+
+
+def _read_inputs(source: Source, scenario: Scenario | None, problems: _Problems) -> _Inputs:
+    """Compile the feeder, open the files of series, and bring those that are named onto the run's steps."""
+    tables = source.tables
+    inputs = _Inputs()
     with problems.collect():
-        model = load_feeder(source)
-    named, usable = list(mentions(tables)), []
+        inputs.model = load_feeder(source)
+    named = list(mentions(tables))
+    usable = []
     with problems.collect():
         time = TimeSettings.model_validate(tables.get("time", {}))
-        settings = ProfileSettings.model_validate(tables["profiles"]) if "profiles" in tables else None
-        apart = TypeAdapter(dict[str, SeriesSettings]).validate_python(tables.get("series", {}))
-        profiles = Profiles(settings, apart, time.timezone, [mention.name for mention in named])
+        inputs.profiles = Profiles(
+            table=ProfileSettings.model_validate(tables["profiles"]) if "profiles" in tables else None,
+            series=TypeAdapter(dict[str, SeriesSettings]).validate_python(tables.get("series", {})),
+            zone=time.timezone,
+            expected=[mention.name for mention in named],
+        )
         for mention in named:
             with problems.collect(mention.place):
-                profiles.declare(mention.name, mention.use)
+                inputs.profiles.declare(mention.name, mention.use)
                 usable.append(mention)
-        if model:
-            timeline, time_note = choose_timeline(time, profiles, model)
-    series: dict[str, Floats] = {}
+        if inputs.model:
+            inputs.timeline, inputs.time_note = choose_timeline(time, inputs.profiles, inputs.model)
+    if not (inputs.profiles and inputs.timeline and inputs.model):
+        return inputs
     for mention in usable:
         with problems.collect():
-            if profiles and timeline and model:
-                values = series[mention.name] = profiles.series(mention.name, timeline)
-                summary = profiles.summaries.get(mention.name)
-                if scenario and (why := misfit(mention, float(abs(values).max()), summary, scenario, model.network)):
-                    problems.add(f"{mention.place}: {why}")
+            values = inputs.profiles.series(mention.name, inputs.timeline)
+            inputs.series[mention.name] = values
+            if scenario is None:
+                continue
+            summary = inputs.profiles.summaries.get(mention.name)
+            largest = float(abs(values).max())
+            if why := misfit(mention, largest, summary=summary, scenario=scenario, network=inputs.model.network):
+                problems.add(f"{mention.place}: {why}")
+    return inputs
+
+
+def _check_tables(tables: dict[str, Any], inputs: _Inputs, problems: _Problems) -> None:
+    """The buses, the schedules, the outages and the code that any table names."""
+    timeline = inputs.timeline
     for location, table in walk(tables):
-        if model:
-            _check_buses(model.network, location, table, problems)
+        if inputs.model:
+            _check_feeder_names(inputs.model.network, location, table=table, problems=problems)
         if timeline and (table.get("kind") == "schedule" or location[:1] == ("pv",)):
-            _check_lengths(timeline, location, table, problems)
+            _check_lengths(timeline, location, table=table, problems=problems)
         if timeline and location[:1] == ("outage",):
             with problems.collect(key_path(location)):
                 steps_of(OutageEvent.model_validate(table), timeline)
         for key in sorted({"function", "class", "python"} & table.keys()):
             with problems.collect(key_path((*location, key))):
                 load_plugin(table[key] if isinstance(table[key], str) else str(table[key]))
-    for holder, place, _ in (entry for entry in path_entries(tables) if entry.kind == "code"):
-        with suppress(InputError):  # this only reads the files; whoever uses the code names its faults
-            load_plugin(holder[place])
-    if scenario and timeline and scenario.typical_days:
-        _check_days(timeline, scenario.typical_days, problems)
-    names = [table.get("name") or f"b{at[1] + 1}" for at, table in walk(tables) if _is_battery(at)]
-    for name in (name for index, name in enumerate(names) if name in names[:index]):
-        problems.add(f"battery: two are named {show(name)}. Give each its own name.")
-    problems.stop_if_any()
-    assert scenario
-    assert model
-    assert profiles
-    assert timeline
+    for holder, place, kind in path_entries(tables):
+        if kind == "code":
+            with suppress(InputError):  # this only reads the files; whoever uses the code names its faults
+                load_plugin(holder[place])
 
-    model = model.in_steps_of(timeline.step_hours)
+
+def _check_battery_names(tables: dict[str, Any], problems: _Problems) -> None:
+    names = [table.get("name") or f"b{location[1] + 1}" for location, table in walk(tables) if _is_battery(location)]
+    for index, name in enumerate(names):
+        if name in names[:index]:
+            problems.add(f"battery: two are named {show(name)}. Give each its own name.")
+
+
+def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: _Problems) -> Case:
+    """The case of a scenario whose tables and files are sound. What does not fit its feeder is raised here."""
+    assert inputs.model
+    assert inputs.profiles
+    assert inputs.timeline
+    profiles = inputs.profiles
+    timeline = inputs.timeline
+    series = inputs.series
+
+    model = inputs.model.in_steps_of(timeline.step_hours)
     with problems.collect("feeder"):
         model = with_supply(model, scenario.feeder)
-    for pattern in scenario.feeder.exempt:
-        with problems.collect("feeder.exempt"):
-            exempt_gauges(model.network, [pattern])
-    for kv in scenario.plan.levels_kv or ():
-        with problems.collect(f"plan.levels_kv = {kv:g}"):
-            match_level(model.network, kv)
-    with problems.collect("plan.site"):
-        site_settings(scenario, model.network)
-    own_prices = [product.price for product in scenario.plan.product] + [s.per_battery for s in scenario.plan.site]
-    has_own_prices = any(price is not None for price in own_prices)
+    _check_limits_and_sites(scenario, model.network, problems)
     if scenario.upgrade and scenario.upgrade.element:
         with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
             model = model.monitoring(scenario.upgrade.element)
@@ -186,46 +243,69 @@ def _checked_case(source: Source) -> Case:
         backup = scenario.plan.backup
         if backup and not loads_among(model.network, backup.loads, backup.buses) and not backup.kw:
             raise InputError("these buses have no load. Give loads by name, or buses that have some.")
-    scenario, notes = complete(scenario, timeline, model, source.bare)
-    if has_own_prices and not any(cost.kind == "capital" for cost in scenario.costs.values()):
-        problems.add("plan: the price of a product or a site is part of [costs.capital]. Add that table.")
-    devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev]
-    for device in filter(None, [*devices, scenario.hosting_capacity]):
-        if isinstance(device.profile, str) and device.profile not in series:
+
+    scenario, notes = complete(scenario, timeline, model=model, bare=source.bare)
+    _check_own_prices(scenario, problems)
+    devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev, scenario.hosting_capacity]
+    for device in filter(None, devices):
+        if isinstance(device.profile, str) and device.profile not in series:  # a default has named it
             series[device.profile] = profiles.series(device.profile, timeline)
     with problems.collect("loads.by_name"):
         if scenario.loads.by_name:
-            notes.append(_series_by_name(scenario, model.network, profiles, timeline, series))
+            notes.append(_series_by_name(scenario, model.network, profiles=profiles, timeline=timeline, series=series))
     with problems.collect("loads"):
-        built = build_demand(scenario, model, timeline, series)
+        built = build_demand(scenario, model, timeline=timeline, series=series)
     problems.stop_if_any()
-    all_notes = tuple(note for note in (*model.notes, time_note, *profiles.notes(), *notes) if note)
     return Case(
-        source.label,
-        scenario,
-        built.model,
-        timeline,
-        built.demand,
-        series,
-        built.rows,
-        built.row_kw,
-        all_notes,
+        label=source.label,
+        scenario=scenario,
+        model=built.model,
+        timeline=timeline,
+        demand=built.demand,
+        series=series,
+        rows=built.rows,
+        row_kw=built.row_kw,
+        notes=tuple(note for note in (*model.notes, inputs.time_note, *profiles.notes(), *notes) if note),
         untouched=model,
         inputs=tuple(profiles.summaries.values()),
     )
 
 
+def _check_limits_and_sites(scenario: Scenario, network: Network, problems: _Problems) -> None:
+    for pattern in scenario.feeder.exempt:
+        with problems.collect("feeder.exempt"):
+            exempt_gauges(network, [pattern])
+    for kv in scenario.plan.levels_kv or ():
+        with problems.collect(f"plan.levels_kv = {kv:g}"):
+            match_level(network, kv)
+    with problems.collect("plan.site"):
+        site_settings(scenario, network)
+
+
+def _check_own_prices(scenario: Scenario, problems: _Problems) -> None:
+    plan = scenario.plan
+    prices = [product.price for product in plan.product] + [site.per_battery for site in plan.site]
+    has_own_prices = any(price is not None for price in prices)
+    if has_own_prices and not any(cost.kind == "capital" for cost in scenario.costs.values()):
+        problems.add("plan: the price of a product or a site is part of [costs.capital]. Add that table.")
+
+
 def _series_by_name(
     scenario: Scenario, network: Network, profiles: Profiles, timeline: Timeline, series: dict[str, Floats]
 ) -> str:
+    """Add to `series` each column of `[profiles]` that is named after a load. Returns a note on how many."""
+    in_kw = scenario.loads.unit == "kw"
     count = 0
-    for name in load_names(network) if profiles.file else ():
+    for name in load_names(network):
         for column in (name, f"load.{name}"):
-            if profiles.file and profiles.file.table.find(column) is not None:
-                profiles.declare(column, "power" if scenario.loads.unit == "kw" else "multiplier")
-                series[f"load.{name}"], count = profiles.series(column, timeline), count + 1
-                if scenario.loads.unit == "pu" and abs(series[f"load.{name}"]).max() > MAX_MULTIPLIER:
-                    raise InputError(f'column {column} is too large for a multiplier. If it is in kW, set unit = "kw".')
+            if profiles.file is None or profiles.file.table.find(column) is None:
+                continue
+            profiles.declare(column, "power" if in_kw else "multiplier")
+            values = profiles.series(column, timeline)
+            series[f"load.{name}"] = values
+            count += 1
+            if not in_kw and abs(values).max() > MAX_MULTIPLIER:
+                raise InputError(f'column {column} is too large for a multiplier. If it is in kW, set unit = "kw".')
     if not count:
         raise InputError(f"no column of the profile file is named after a load. {suggest('', load_names(network), 8)}")
     return f"Loads: {count} of {len(network.loads)} follow the column of their own name."
@@ -235,29 +315,50 @@ def _is_battery(location: Location) -> bool:
     return len(location) == 2 and location[0] == "battery" and isinstance(location[1], int)
 
 
-def _check_buses(network: Network, location: Location, table: dict[str, Any], problems: _Problems) -> None:
+def _listed(value: Any) -> list[Any]:
+    """The items of a list. For a value of any other type there are none, since validation has named that."""
+    return value if isinstance(value, list) else []
+
+
+def _named_buses(table: dict[str, Any]) -> Iterator[tuple[str, str | int]]:
+    """Each bus that a table names, after the key that it stands under."""
     for key in ("bus", "buses", "allocation", "customers"):
         given = table.get(key)
-        for bus in given if isinstance(given, list | dict) else [given] * (key == "bus"):
-            if type(bus) in (str, int):
-                with problems.collect(f"{key_path((*location, key))} = {show(bus)}"):
-                    network.port(str(bus), TypeAdapter(Phases | None).validate_python(table.get("phases")))
-    for name in table["names"] if location[:2] == ("loads", "group") and isinstance(table.get("names"), list) else ():
-        with problems.collect(f"{key_path(location)}.names = {show(name)}"):
-            matching(str(name), load_names(network))
-    lines = table.get("lines") if "class" in table else [table.get("line")]
-    for line in lines if isinstance(lines, list) else ():
+        if isinstance(given, list | dict):
+            yield from ((key, bus) for bus in given if type(bus) in (str, int))
+        elif key == "bus" and type(given) in (str, int):
+            yield key, table[key]
+
+
+def _check_feeder_names(network: Network, location: Location, table: dict[str, Any], problems: _Problems) -> None:
+    """That the feeder has the buses, the loads and the lines that a table names."""
+    for key, bus in _named_buses(table):
+        with problems.collect(f"{key_path((*location, key))} = {show(bus)}"):
+            network.port(str(bus), TypeAdapter(Phases | None).validate_python(table.get("phases")))
+    if location[:2] == ("loads", "group"):
+        for name in _listed(table.get("names")):
+            with problems.collect(f"{key_path(location)}.names = {show(name)}"):
+                matching(str(name), load_names(network))
+    lines = _listed(table.get("lines")) if "class" in table else [table.get("line")]
+    for line in lines:
         if isinstance(line, str):
             with problems.collect(key_path(location)):
                 if not network.grid.branch(line).closed:
                     raise InputError(f"line '{line}' is open in the feeder. Choose a closed one.")
 
 
+def _has_whole_days(timeline: Timeline) -> bool:
+    """Whether a day is a whole number of steps."""
+    return bool(np.isclose(timeline.steps_per_day * timeline.step_hours, 24))
+
+
 def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any], problems: _Problems) -> None:
-    whole_day = np.isclose(timeline.steps_per_day * timeline.step_hours, 24)
     for key in ("p_kw", "q_kvar", "curtailed_kw"):
-        count = len(table[key]) if isinstance(table.get(key), list) else len(timeline)
-        if count != len(timeline) and not (whole_day and count == timeline.steps_per_day < len(timeline)):
+        if not isinstance(table.get(key), list):
+            continue
+        count = len(table[key])
+        repeats_daily = _has_whole_days(timeline) and count == timeline.steps_per_day < len(timeline)
+        if count != len(timeline) and not repeats_daily:
             problems.add(
                 f"{key_path((*location, key))}: there are {count} values for {len(timeline)} steps. "
                 "Give one for each step, or for each step of one day."
@@ -266,7 +367,8 @@ def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any]
 
 def _check_days(timeline: Timeline, settings: TypicalDays, problems: _Problems) -> None:
     days = len(timeline) // timeline.steps_per_day
-    if not np.isclose(timeline.steps_per_day * timeline.step_hours, 24):
+    needed_days = settings.count + 1 if settings.keep_peak else settings.count
+    if not _has_whole_days(timeline):
         problems.add("typical_days: a day must be a whole number of steps. Change step_minutes in [time].")
-    elif days < settings.count + settings.keep_peak:
+    elif days < needed_days:
         problems.add(f"typical_days.count = {settings.count}: the run has only {days} days. Lengthen it in [time].")

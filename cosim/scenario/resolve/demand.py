@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.scenario.resolve.load_groups import assign_profiles
-from cosim.scenario.schema.scenario import Charging, Device, Scenario, Solar
+from cosim.scenario.schema.scenario import Charging, Device, LoadSettings, Scenario, Solar
 from cosim.scenario.timeline import Timeline
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError
 from cosim_adapters.inverters import available_kw
 from cosim_adapters.network import Generator, Inverter, Load, Network, Port
@@ -18,8 +18,14 @@ from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.results import Demand
 
 MAX_VALUES = 50_000_000
+"""Of series times steps, which is 400 MB."""
 GROWTH = "load growth"
 """Among the series of a case over several years, the factor on all that grows."""
+
+# OpenDSS's numbers for its load models.
+_CONSTANT_POWER_MODEL = 1
+_EXPONENTIAL_MODEL = 4
+_ZIP_MODEL = 8
 
 
 def _kvar_per_kw(device: Device) -> float:
@@ -57,9 +63,16 @@ class Built(NamedTuple):
 
 class _Builder:
     def __init__(self, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> None:
-        self.model, self.timeline, self.series = model, timeline, series
+        self.model = model
+        self.timeline = timeline
+        self.series = series
         self.loads: list[Load] = []
         self.load_rows: list[int] = []
+        self.load_kinds: list[str] = []
+        """For each, "load", "pv" or "wind". A plant is a load of negative kW."""
+        self.inverters: list[Inverter] = []
+        self.curtailed_kw: list[Floats] = []
+        """For each inverter, by step."""
         self.rows: dict[Row, int] = {}
         self.grows = False
         """Whether the rows that are made from now on grow over the years."""
@@ -67,13 +80,21 @@ class _Builder:
     def row(self, profile: str | float | None = None, shape: str = "", p: float = 1.0, q: float = 1.0) -> int:
         """The row that is a profile, else a shape of the feeder, else 1; times `p` and `q`."""
         if isinstance(profile, int | float):
-            return self.row(None, "", p * profile, q * profile)
-        active, reactive = self._series_of(shape)[:2] if shape and not profile else (profile or "",) * 2
-        return self.rows.setdefault(Row(active, reactive, p, q, self.grows), len(self.rows))
+            return self.row(p=p * profile, q=q * profile)
+        if shape and not profile:
+            active, reactive = self._series_of(shape)
+        else:
+            active = reactive = profile or ""
+        return self._index(Row(active, reactive, p=p, q=q, grows=self.grows))
 
-    def _series_of(self, shape: str) -> Row:
-        """As in OpenDSS, a step takes the shape's value at its end."""
-        curve, active = self.model.shapes[shape], f"loadshape.{shape}"
+    def _index(self, row: Row) -> int:
+        """Loads that do the same share one row."""
+        return self.rows.setdefault(row, len(self.rows))
+
+    def _series_of(self, shape: str) -> tuple[str, str]:
+        """The names of its active and its reactive series. As in OpenDSS, a step takes the value at its end."""
+        curve = self.model.shapes[shape]
+        active = f"loadshape.{shape}"
         if active not in self.series:
             if len(self.series) * len(self.timeline) > MAX_VALUES:
                 raise InputError(
@@ -85,98 +106,140 @@ class _Builder:
             if (values := curve.reactive_at(ends)) is not None:
                 self.series[f"{active}.q"] = values
         reactive = f"{active}.q" if f"{active}.q" in self.series else active
-        return Row(active, reactive, 1.0, 1.0)
+        return active, reactive
 
-    def add(self, load: Load, row: int) -> None:
+    def add(self, load: Load, row: int, kind: str = "load") -> None:
         self.loads.append(load)
         self.load_rows.append(row)
+        self.load_kinds.append(kind)
 
-    def add_own(self, load: Load, profile: str | float | None, scale: float, total_kw: float | None) -> None:
+    def add_feeder_loads(self, settings: LoadSettings) -> None:
+        network = self.model.network
+        self.grows = bool(settings.growth_per_year)
+        for load, (profile, total_kw) in zip(
+            network.loads, assign_profiles(settings, network, self.series), strict=True
+        ):
+            if settings.zip:
+                load = replace(load, model=_ZIP_MODEL, zipv=(*settings.zip, *settings.zip, 0.0))
+            self._add_own(load, profile, scale=settings.scale, total_kw=total_kw)
+        self.grows = False
+
+    def _add_own(self, load: Load, profile: str | float | None, scale: float, total_kw: float | None) -> None:
         """`total_kw` is that of all the loads that share a profile in kW."""
         if total_kw is not None:
-            self.add(load, self.row(profile, "", scale / total_kw, scale / total_kw))
+            self.add(load, self.row(profile, p=scale / total_kw, q=scale / total_kw))
             return
         shape = "" if load.fixed or profile is not None else load.shape
-        if not shape or not self.model.shapes[shape].actual:
-            timing = self.model.timing  # in yearly mode, OpenDSS exempts no load from the multiplier
-            multiplier = timing.load_multiplier if load.exempt and timing.mode == "yearly" else load.multiplier
-            factor = scale * multiplier * load.growth
-            self.add(load, self.row(profile, shape, factor, factor))
+        if shape and self.model.shapes[shape].actual:
+            self._add_with_shape_in_kw(load, scale)
             return
-        # The shape is in kW and kvar. Where it has no kvar, a power factor that the load was given sets them.
-        row, ratio = self._series_of(shape), load.kvar_per_shape_kw
-        kw, reactive = self.series[row.p_series], row.q_series
-        if reactive != row.p_series and ratio and not self.series[reactive].all():
-            reactive = f"{reactive}.{ratio:.9g}"
-            self.series[reactive] = np.where(self.series[row.q_series] == 0, ratio * kw, self.series[row.q_series])
+        timing = self.model.timing  # in yearly mode, OpenDSS exempts no load from the multiplier
+        multiplier = timing.load_multiplier if load.exempt and timing.mode == "yearly" else load.multiplier
+        factor = scale * multiplier * load.growth
+        self.add(load, self.row(profile, shape, p=factor, q=factor))
+
+    def _add_with_shape_in_kw(self, load: Load, scale: float) -> None:
+        """Where the shape has no kvar, a power factor that the load was given sets them."""
+        active, reactive = self._series_of(load.shape)
+        kvar_per_kw = load.kvar_per_shape_kw
+        if reactive == active:
+            kvar_scale = kvar_per_kw * scale
+        else:
+            kvar_scale = scale
+            kvar = self.series[reactive]
+            if kvar_per_kw and not kvar.all():
+                reactive = f"{reactive}.{kvar_per_kw:.9g}"
+                self.series[reactive] = np.where(kvar == 0, kvar_per_kw * self.series[active], kvar)
         load = replace(load, kw=load.kw or 1.0, kvar=load.kvar or 1.0)
-        per_kvar = (ratio if reactive == row.p_series else 1.0) * scale / load.kvar
-        row = Row(row.p_series, reactive, scale / load.kw, per_kvar, self.grows)
-        self.add(load, self.rows.setdefault(row, len(self.rows)))
+        self.add(
+            load, self._index(Row(active, reactive, p=scale / load.kw, q=kvar_scale / load.kvar, grows=self.grows))
+        )
+
+    def add_plants(self, scenario: Scenario) -> None:
+        for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
+            for index, plant in enumerate(plants):
+                port = self.model.network.port(plant.bus, plant.phases)
+                kvar = plant.kw * _kvar_per_kw(plant)
+                load = Load(f"load.cosim_{kind}_{index}", port, kw=-plant.kw, kvar=-kvar, customers=0)
+                if isinstance(plant, Solar) and plant.gives_way:
+                    self._add_inverter(plant)
+                per_unit = 1 / (plant.kw or 1.0) if plant.unit == "kw" else 1.0
+                self.add(load, self.row(plant.profile, p=per_unit, q=per_unit), kind)
+
+    def _add_inverter(self, plant: Solar) -> None:
+        """For the load that is added next."""
+        kva = plant.kva or (plant.kw if plant.volt_var else None)
+        volt_var = tuple(plant.volt_var or ())
+        volt_watt = tuple(plant.volt_watt or ())
+        self.inverters.append(Inverter(len(self.loads), kva, volt_var=volt_var, volt_watt=volt_watt))
+        self.curtailed_kw.append(self.timeline.repeated(plant.curtailed_kw or [0.0]))
+
+    def add_charging(self, name: str, ev: Charging) -> None:
+        """At a bus of its own, or as a share of each of the feeder's loads."""
+        network = self.model.network
+        model = _EXPONENTIAL_MODEL if any(ev.voltage_exponents) else _CONSTANT_POWER_MODEL
+
+        def charger(name: str, port: Port, kw: float) -> Load:
+            kvar = kw * _kvar_per_kw(ev)
+            return Load(name, port, kw=kw, kvar=kvar, model=model, exponents=ev.voltage_exponents, customers=0)
+
+        if ev.bus is not None and ev.kw is not None:
+            self.add(charger(name, network.port(ev.bus, ev.phases), ev.kw), self.row(ev.profile))
+        for number, load in enumerate(self.loads[: len(network.loads)]):
+            if ev.share_of_load and load.kw > 0:
+                row = self.load_rows[number] if ev.profile is None else self.row(ev.profile)
+                self.add(charger(f"{name}_{number}", load.port, ev.share_of_load * load.kw), row)
 
     def generator_row(self, unit: Generator) -> int:
         """Under a shape in kW alone, it gives no kvar."""
         no_kvar = unit.shape and self.model.shapes[unit.shape].actual and self.model.shapes[unit.shape].q is None
         return self.row(shape=unit.shape, q=0.0 if no_kvar else 1.0)
 
-    def add_charging(self, name: str, ev: Charging, port: Port, kw: float, row: int) -> None:
-        model = 4 if any(ev.voltage_exponents) else 1
-        self.add(Load(name, port, kw, kw * _kvar_per_kw(ev), model, exponents=ev.voltage_exponents, customers=0), row)
+    def row_kw(self, generator_rows: Ints) -> dict[str, Floats]:
+        """See `Built.row_kw`."""
+        row_kw = {name: np.zeros(len(self.rows)) for name in ("load_kw", "pv_kw", "wind_kw")}
+        for load, row, kind in zip(self.loads, self.load_rows, self.load_kinds, strict=True):
+            row_kw[f"{kind}_kw"][row] += load.kw if kind == "load" else -load.kw
+        for unit, row in zip(self.model.network.generators, generator_rows, strict=True):
+            if unit.name.startswith("pvsystem."):  # OpenDSS's class of the element
+                row_kw["pv_kw"][row] += self.model.kw_per_multiplier(unit)
+        return row_kw
 
 
 def build_demand(scenario: Scenario, model: FeederModel, timeline: Timeline, series: dict[str, Floats]) -> Built:
     """Add the scenario's devices to the feeder, and find each load's multipliers.
 
-    `series` holds the scenario's profiles, and gains the feeder's own shapes.
+    Args:
+        scenario: With its defaults filled in.
+        model: The feeder as its files have it.
+        timeline: The run's steps.
+        series: The scenario's profiles, by step. It gains the feeder's own shapes.
     """
-    network, builder = model.network, _Builder(model, timeline, series)
-    builder.grows = bool(scenario.loads.growth_per_year)
-    for load, (profile, total_kw) in zip(network.loads, assign_profiles(scenario.loads, network, series), strict=True):
-        if scenario.loads.zip:
-            load = replace(load, model=8, zipv=(*scenario.loads.zip, *scenario.loads.zip, 0.0))
-        builder.add_own(load, profile, scenario.loads.scale, total_kw)
-    feeder_loads = list(zip(builder.loads, builder.load_rows, strict=True))
-    inverters, schedules, builder.grows = [], [], False
-    for kind, plants in (("pv", scenario.pv), ("wind", scenario.wind)):
-        for index, plant in enumerate(plants):
-            port, kvar = network.port(plant.bus, plant.phases), plant.kw * _kvar_per_kw(plant)
-            load = Load(f"load.cosim_{kind}_{index}", port, -plant.kw, -kvar, customers=0)
-            if isinstance(plant, Solar) and plant.gives_way:
-                kva = plant.kva or (plant.kw if plant.volt_var else None)
-                inverters.append(
-                    Inverter(len(builder.loads), kva, tuple(plant.volt_var or ()), tuple(plant.volt_watt or ()))
-                )
-                schedules.append(timeline.repeated(plant.curtailed_kw or [0.0]))
-            per_unit = 1 / (plant.kw or 1.0) if plant.unit == "kw" else 1.0
-            builder.add(load, builder.row(plant.profile, "", per_unit, per_unit))
+    builder = _Builder(model, timeline, series)
+    builder.add_feeder_loads(scenario.loads)
+    builder.add_plants(scenario)
     for index, ev in enumerate(scenario.ev):
-        name = f"load.cosim_ev_{index}"
-        if ev.bus is not None and ev.kw is not None:
-            builder.add_charging(name, ev, network.port(ev.bus, ev.phases), ev.kw, builder.row(ev.profile))
-        for number, (load, row) in enumerate(feeder_loads):
-            if ev.share_of_load and load.kw > 0:
-                row = row if ev.profile is None else builder.row(ev.profile)
-                builder.add_charging(f"{name}_{number}", ev, load.port, ev.share_of_load * load.kw, row)
-    generator_rows = np.array([builder.generator_row(unit) for unit in network.generators], dtype=np.int64)
+        builder.add_charging(f"load.cosim_ev_{index}", ev)
+    generator_rows = np.array([builder.generator_row(unit) for unit in model.network.generators], dtype=np.int64)
     builder.row()  # so that a feeder with no load has a row
-    rows, load_rows = tuple(builder.rows), np.array(builder.load_rows, dtype=np.int64)
+    rows = tuple(builder.rows)
     if len(rows) * len(timeline) > MAX_VALUES:
         raise InputError(
             f"{len(rows):,} profiles of {len(timeline):,} steps are over the limit of {MAX_VALUES:,} values. "
             "Take longer steps."
         )
-    end_hours = timeline.clock_hours + timeline.step_hours
+    p, q = multipliers(rows, series, len(timeline))
     demand = Demand(
-        load_rows, generator_rows, *multipliers(rows, series, len(timeline)), end_hours, timeline.step_hours
+        load_rows=np.array(builder.load_rows, dtype=np.int64),
+        generator_rows=generator_rows,
+        p=p,
+        q=q,
+        end_hours=timeline.clock_hours + timeline.step_hours,
+        step_hours=timeline.step_hours,
     )
-    row_kw = {name: np.zeros(len(rows)) for name in ("load_kw", "pv_kw", "wind_kw")}
-    for load, row in zip(builder.loads, builder.load_rows, strict=True):
-        kind = next((kind for kind in ("pv", "wind") if load.name.startswith(f"load.cosim_{kind}_")), "load")
-        row_kw[f"{kind}_kw"][row] += load.kw if kind == "load" else -load.kw
-    for unit, row in zip(network.generators, generator_rows, strict=True):
-        row_kw["pv_kw"][row] += model.kw_per_multiplier(unit) * unit.name.startswith("pvsystem.")
-    model = model.with_loads(builder.loads, inverters)
-    return Built(model, curtailed(model.network, demand, np.array(schedules)), rows, row_kw)
+    model = model.with_loads(builder.loads, builder.inverters)
+    demand = curtailed(model.network, demand, np.array(builder.curtailed_kw))
+    return Built(model, demand, rows=rows, row_kw=builder.row_kw(generator_rows))
 
 
 def curtailed(network: Network, demand: Demand, curtailed_kw: Floats | None) -> Demand:
@@ -191,7 +254,8 @@ def peak_day(model: FeederModel) -> int:
     weights: dict[str, float] = {}
     for load in model.network.loads:
         if load.shape and not load.fixed:
-            weights[load.shape] = weights.get(load.shape, 0) + (1 if model.shapes[load.shape].actual else load.kw)
+            kw_per_value = 1 if model.shapes[load.shape].actual else load.kw
+            weights[load.shape] = weights.get(load.shape, 0) + kw_per_value
     days = min(max((round(model.shapes[name].hours[-1] / 24) for name in weights), default=1), 365)
     total = np.zeros(24 * max(days, 1))
     for name, weight in weights.items():

@@ -10,6 +10,10 @@ from cosim.scenario.timeline import Timeline
 from cosim_adapters.errors import InputError
 from cosim_adapters.network import Network
 
+_START_SLACK = 1e-6
+_LENGTH_SLACK = 1e-3
+"""Both in steps. A length has more, since hours such as 0.3333 are written short."""
+
 
 class Interruption(NamedTuple):
     """The lines that are open in a step, and the islands that this leaves."""
@@ -21,13 +25,15 @@ class Interruption(NamedTuple):
 
 def steps_of(event: OutageEvent, timeline: Timeline) -> range:
     """The steps that an outage covers."""
-    start, first = pd.Timestamp(event.start), timeline.times[0]
+    start = pd.Timestamp(event.start)
+    first = timeline.times[0]
     if start.tz is None or first.tz is None:
         start = start.tz_localize(None).tz_localize(first.tz, ambiguous=True, nonexistent="shift_forward")
-    begin, length = (start - first) / pd.Timedelta(hours=timeline.step_hours), event.hours / timeline.step_hours
+    begin = (start - first) / pd.Timedelta(hours=timeline.step_hours)
+    length = event.hours / timeline.step_hours
     if not 0 <= begin < len(timeline):
         raise InputError(f"it starts outside the run, which is from {timeline.label(0)} to {timeline.label(-1)}.")
-    if abs(begin - round(begin)) > 1e-6 or abs(length - round(length)) > 1e-3:
+    if abs(begin - round(begin)) > _START_SLACK or abs(length - round(length)) > _LENGTH_SLACK:
         raise InputError(
             f"it must start and end with a step of {60 * timeline.step_hours:g} minutes. Move it, or shorten the steps."
         )

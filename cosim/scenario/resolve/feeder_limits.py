@@ -58,7 +58,8 @@ def _matching(pattern: str, names: dict[str, list[int]]) -> list[str]:
 
 def with_supply(model: FeederModel, settings: FeederSettings) -> FeederModel:
     """The feeder with its voltages measured as the settings ask, and on their nominal bases."""
-    network, supply = model.network, model.network.supply
+    network = model.network
+    supply = network.supply
     if settings.voltages_to == "earth":
         supply = supply.to_earth(network.base_volts)
     factors = np.ones(len(supply.nodes))

@@ -3,10 +3,23 @@
 from collections import defaultdict
 from collections.abc import Collection
 from fnmatch import fnmatchcase
+from typing import NamedTuple
 
 from cosim.scenario.schema.scenario import LoadSettings
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
+
+
+class _Owner(NamedTuple):
+    """The table or the column that gives some loads their profile."""
+
+    name: str
+    profile: str | float | None
+    unit: str
+
+    @property
+    def is_in_kw(self) -> bool:
+        return self.unit == "kw" and self.profile is not None
 
 
 def load_names(network: Network) -> list[str]:
@@ -24,7 +37,8 @@ def matching(pattern: str, names: list[str]) -> list[int]:
 
 def loads_among(network: Network, patterns: Collection[str], buses: Collection[str]) -> list[int]:
     """The loads that match one of the patterns, or are at one of the buses."""
-    named, names = {network.port(bus).bus for bus in buses}, load_names(network)
+    named = {network.port(bus).bus for bus in buses}
+    names = load_names(network)
     members = {index for index, load in enumerate(network.loads) if load.port.bus in named}
     return sorted(members.union(*(matching(pattern, names) for pattern in patterns)))
 
@@ -33,24 +47,22 @@ def assign_profiles(
     settings: LoadSettings, network: Network, series: Collection[str]
 ) -> list[tuple[str | float | None, float | None]]:
     """For each load its profile and, if that is in kW, the nominal kW of all the loads that share it."""
-    names = load_names(network)
-    owners = [("loads.profile", settings.profile, settings.unit)] * len(names)
+    owners = [_Owner("loads.profile", settings.profile, settings.unit)] * len(network.loads)
     for number, group in enumerate(settings.group, 1):
         members = loads_among(network, group.names, group.buses)
         if not members:
             raise InputError(f"loads.group[{number}] holds no load. Give names, or buses that have loads.")
         for index in members:
-            owners[index] = (f"loads.group[{number}]", group.profile, group.unit)
+            owners[index] = _Owner(f"loads.group[{number}]", group.profile, group.unit)
     for index, load in enumerate(network.loads):
         if settings.by_name and load.name in series:
-            owners[index] = (load.name, load.name, settings.unit)
-    totals: dict[str, float] = defaultdict(float)
-    for load, (owner, _, _) in zip(network.loads, owners, strict=True):
-        totals[owner] += load.kw
-    for owner in {
-        owner for owner, profile, unit in owners if unit == "kw" and profile is not None and totals[owner] <= 0
-    }:
-        raise InputError(f"{owner} is in kW, but its loads have no kW of their own to share it by. Give them some.")
-    return [
-        (profile, totals[owner] if unit == "kw" and profile is not None else None) for owner, profile, unit in owners
-    ]
+            owners[index] = _Owner(load.name, load.name, settings.unit)
+    total_kw: dict[_Owner, float] = defaultdict(float)
+    for load, owner in zip(network.loads, owners, strict=True):
+        total_kw[owner] += load.kw
+    for owner, kw in total_kw.items():
+        if owner.is_in_kw and kw <= 0:
+            raise InputError(
+                f"{owner.name} is in kW, but its loads have no kW of their own to share it by. Give them some."
+            )
+    return [(owner.profile, total_kw[owner] if owner.is_in_kw else None) for owner in owners]

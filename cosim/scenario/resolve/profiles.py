@@ -1,6 +1,6 @@
 """A scenario's named series: from `[series.*]`, from the columns of `[profiles]`, or built in."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -15,9 +15,17 @@ from cosim.series.options import FileOptions, Use
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
 from cosim.series.units import Unit, parse_unit, stated_unit
+from cosim.series.zones import is_regional
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.tables import key
+
+_PROFILES = ""
+"""Among the files, the key of that of `[profiles]`. Any other has the name of its series."""
+_SAMPLE_ROWS = 50
+"""Enough to tell a column of numbers from one of labels."""
+_MOST_LISTED = 12
+"""Of columns in a message, and of notes on series."""
 
 
 @dataclass(frozen=True)
@@ -28,85 +36,124 @@ class _Column:
     unit: Unit | None
     running_total: bool
 
+    @property
+    def is_converted(self) -> bool:
+        """Whether its unit is another than kW or a price per kWh."""
+        return _scale(self.unit) != _scale(None)
+
+    @property
+    def unit_in_words(self) -> str | None:
+        if self.unit is None:
+            return None
+        if self.running_total:
+            return f"{self.unit.name} as a running total"
+        return f"{self.unit.name} per interval" if self.unit.is_energy else self.unit.name
+
 
 class Profiles:
-    """Opens a scenario's files of series.
+    """Opens a scenario's files of series. Each series must be declared before it is read.
 
-    `expected` are the names that the scenario asks for. `zone` is that of `[time]`.
+    Args:
+        table: `[profiles]`, if there is one.
+        series: Each `[series.NAME]`, by its name.
+        zone: That of `[time]`.
+        expected: The names that the scenario asks for.
     """
 
     def __init__(
         self, table: ProfileSettings | None, series: Mapping[str, SeriesSettings], zone: str | None, expected: list[str]
     ) -> None:
-        self._table, self._series, self._columns = table, series, dict[str, _Column]()
-        options = {"": _options(table, "[profiles]", expected)} if table else {}
-        options |= {
-            name: _options(source, f"[series.{name}]", [source.column or ""]) for name, source in series.items()
-        }
+        self._table = table
+        self._series = series
+        self._columns: dict[str, _Column] = {}
+        options = {_PROFILES: _options(table, "[profiles]", expected)} if table else {}
+        for name, source in series.items():
+            options[name] = _options(source, f"[series.{name}]", [source.column or ""])
         self.files = _open(options, zone)
-        self.file = self.files.get("")
+        self.file = self.files.get(_PROFILES)
         self.summaries: dict[str, SeriesSummary] = {}
         """What was understood of each series that has been read from a file."""
 
     def declare(self, name: str, use: Use) -> None:
         """Check that there is such a series, and settle its unit."""
-        built_in = [*builtins.profiles(), *builtins.SYNTHETIC_YEAR]
-        if name in built_in:
+        if name in _built_in_names():
             return
-        file = self.files[name] if name in self._series else self.file
-        index = self._only_column(name) if name in self._series else file.table.find(name) if file else None
-        if file is None or index is None:
-            where = (
-                f"{file.table.path.name} has no such column"
-                if file
-                else "there is no [profiles] file, and no such series"
-            )
-            raise InputError(f"{where}. {suggest(name, [*self._series, *(file.names if file else ()), *built_in])}")
-        unit, known = self._unit(name, file, index, use), self._columns.get(name)
-        if known and use != "as_is" != known.use and _scale(known.unit) != _scale(unit):
+        file, index = self._find(name)
+        unit = self._unit(name, file, index=index, use=use)
+        known = self._columns.get(name)
+        if known and "as_is" not in (use, known.use) and _scale(known.unit) != _scale(unit):
             raise InputError(
                 f"it serves as a {known.use} too, which reads its unit otherwise. Give each use a [series.NAME]."
             )
-        total = self._series[name].running_total if name in self._series else None
-        if total and not (unit and unit.is_energy):
+        is_energy = unit is not None and unit.is_energy
+        running_total = self._series[name].running_total if name in self._series else None
+        if running_total is None:
+            running_total = is_energy and file.is_running_total(index)
+        elif running_total and not is_energy:
             raise InputError(
                 'a running total is of energy, and gives kW. Set its unit, and unit = "kw" where it is used.'
             )
-        total = bool(unit and unit.is_energy and file.is_running_total(index)) if total is None else total
         if not known or use != "as_is":
-            self._columns[name] = _Column(file, index, use, unit, total)
+            self._columns[name] = _Column(file, index, use=use, unit=unit, running_total=running_total)
+
+    def _find(self, name: str) -> tuple[SeriesFile, int]:
+        """The file and the column of a series."""
+        if name in self._series:
+            return self.files[name], self._only_column(name)
+        if self.file is None:
+            hint = suggest(name, [*self._series, *_built_in_names()])
+            raise InputError(f"there is no [profiles] file, and no such series. {hint}")
+        index = self.file.table.find(name)
+        if index is None:
+            hint = suggest(name, [*self._series, *self.file.names, *_built_in_names()])
+            raise InputError(f"{self.file.table.path.name} has no such column. {hint}")
+        return self.file, index
 
     def _only_column(self, name: str) -> int:
-        file, wanted = self.files[name], self._series[name].column
+        """The column that a `[series.NAME]` names, or else its file's one column of numbers."""
+        file = self.files[name]
+        table = file.table
+        wanted = self._series[name].column
         if wanted is not None:
-            if (index := file.table.find(wanted)) is None:
-                raise InputError(f"{file.table.path} has no column '{wanted}'. {suggest(wanted, file.names)}")
+            index = table.find(wanted)
+            if index is None:
+                raise InputError(f"{table.path} has no column '{wanted}'. {suggest(wanted, file.names)}")
             return index
-        picked, table = set(map(key, file.options.where)), file.table
-        sample = [table.rows[row] for row in range(min(len(table.rows), 50))]
+        picked = set(map(key, file.options.where))
+        sample = [table.rows[row] for row in range(min(len(table.rows), _SAMPLE_ROWS))]
         numeric = [
             index
             for index, column in enumerate(table.names)
             if column in file.names and key(column) not in picked and any(_is_number(row[index]) for row in sample)
         ]
         if len(numeric) != 1:
-            names = ", ".join(f'"{table.names[index]}"' for index in numeric[:12])
+            names = ", ".join(f'"{table.names[index]}"' for index in numeric[:_MOST_LISTED])
             raise InputError(
                 f"{table.path} holds {len(numeric)} series ({names}). Set column in [series.{name}] to one."
             )
         return numeric[0]
 
+    def _given_unit(self, name: str) -> str | None:
+        """As the scenario writes it."""
+        if name in self._series:
+            return self._series[name].unit
+        units = self._table.units if self._table else {}
+        return {key(column): unit for column, unit in units.items()}.get(key(name))
+
     def _unit(self, name: str, file: SeriesFile, index: int, use: Use) -> Unit | None:
-        by_column = {key(column): unit for column, unit in (self._table.units if self._table else {}).items()}
-        given = self._series[name].unit if name in self._series else by_column.get(key(name))
+        """The one that the scenario gives, or else the one that the file states."""
+        given = self._given_unit(name)
         if use == "multiplier" or (use == "as_is" and name not in self._series and not given):
             return None
         uses: tuple[Use, ...] = ("power", "price") if use == "as_is" else (use,)
-        found = (parse_unit(given, kind) if given else stated_unit(file.table, index, kind) for kind in uses)
-        if (unit := next(filter(None, found), None)) is None and given and use != "as_is":
+        for kind in uses:
+            unit = parse_unit(given, kind) if given else stated_unit(file.table, index, kind)
+            if unit:
+                return unit
+        if given and use != "as_is":
             known = '"EUR/MWh", "$/kWh" or "ct/kWh"' if use == "price" else '"W", "kW", "MW", "Wh", "kWh" or "MWh"'
             raise InputError(f'its unit "{given}" is not that of a {use}. Give one such as {known}.')
-        return unit
+        return None
 
     def lost_rows(self, file: SeriesFile) -> int:
         """A running total has one interval fewer than it has readings."""
@@ -121,15 +168,14 @@ class Profiles:
             file = SeriesFile(FileOptions(str(builtins.profiles()[name])))
             return file.resample(file.table.names.index("value"), timeline).values
         column = self._columns[name]
-        file, unit = column.file, column.unit
-        read = file.resample(column.index, timeline, unit, column.running_total)
+        file = column.file
+        read = file.resample(column.index, timeline, unit=column.unit, running_total=column.running_total)
         self.summaries[name] = SeriesSummary(
             name=name,
             file=file.table.path.name,
             column=file.table.names[column.index],
             use=column.use,
-            unit=unit
-            and unit.name + (" as a running total" if column.running_total else " per interval" * unit.is_energy),
+            unit=column.unit_in_words,
             step_minutes=60 * (file.interval_h or timeline.step_hours),
             start=None if file.origin is None else file.origin.isoformat(),
             span_hours=file.span_h or len(file.table.rows) * timeline.step_hours,
@@ -144,11 +190,9 @@ class Profiles:
 
     def notes(self) -> list[str]:
         """Whatever was not simply as written."""
-        notes = [
-            f"{file.table.path.name}: {file.clock}." for file in self.files.values() if file.clock != "local times"
-        ]
+        notes = [f"{file.table.path.name}: {file.clock}." for file in self.files.values() if not file.has_plain_clock]
         for name, summary in self.summaries.items():
-            if summary.unit not in (None, "kW", "per kWh"):
+            if self._columns[name].is_converted:
                 notes.append(f"{name} is read as {summary.unit}, and converted.")
             if summary.filled:
                 notes.append(
@@ -157,7 +201,13 @@ class Profiles:
                     f"The longest gap is {summary.longest_gap_hours:g} hours."
                 )
         notes = list(dict.fromkeys(notes))
-        return notes[:12] + [f"And {len(notes) - 12} more such notes: see cosim check."] * (len(notes) > 12)
+        if len(notes) <= _MOST_LISTED:
+            return notes
+        return [*notes[:_MOST_LISTED], f"And {len(notes) - _MOST_LISTED} more such notes: see cosim check."]
+
+
+def _built_in_names() -> list[str]:
+    return [*builtins.profiles(), *builtins.SYNTHETIC_YEAR]
 
 
 def _scale(unit: Unit | None) -> tuple[float, bool]:
@@ -179,23 +229,34 @@ def _options(settings: FileSettings, table: str, expected: list[str]) -> FileOpt
 
 def _open(options: Mapping[str, FileOptions], zone: str | None) -> dict[str, SeriesFile]:
     """Open the files. Without a `zone`, a file that shows a local one lends it to the others."""
-    files, failures = {}, {}
+    files: dict[str, SeriesFile] = {}
+    failures: dict[str, InputError] = {}
     for name, file_options in options.items():
         try:
             files[name] = SeriesFile(file_options, zone)
         except InputError as error:
             failures[name] = error
     origins = {name: file.origin for name, file in files.items() if file.origin is not None}
-    named = [str(origin.tz) for origin in origins.values() if "/" in str(origin.tz)]
-    for name in [*failures, *origins] if named and not zone else ():
-        with suppress(InputError):
-            files[name] = SeriesFile(options[name], named[0])
-            failures.pop(name, None)
+    regional = [str(origin.tz) for origin in origins.values() if is_regional(origin.tz)]
+    if regional and not zone:
+        for name in (*failures, *origins):
+            with suppress(InputError):  # it does not fit that zone, so its first reading or its first error stands
+                files[name] = SeriesFile(options[name], regional[0])
+                failures.pop(name, None)
     if failures:
         raise InputError(*(problem for error in failures.values() for problem in error.problems))
-    clocks = {str(file.origin.tz): file.table.path.name for file in files.values() if file.origin is not None}
-    if clocks.keys() == {"None", "UTC"}:
-        raise InputError(
-            f"{clocks['UTC']} is in UTC, and {clocks['None']} in local time. Set timezone in [time] to line them up."
-        )
+    _check_clocks(files.values())
     return files
+
+
+def _check_clocks(files: Iterable[SeriesFile]) -> None:
+    """Refuse UTC beside local time, where no file shows how far they are apart."""
+    by_zone: dict[str | None, str] = {}
+    for file in files:
+        if file.origin is not None:
+            zone = None if file.origin.tz is None else str(file.origin.tz)
+            by_zone[zone] = file.table.path.name
+    if by_zone.keys() == {None, "UTC"}:
+        raise InputError(
+            f"{by_zone['UTC']} is in UTC, and {by_zone[None]} in local time. Set timezone in [time] to line them up."
+        )

@@ -11,6 +11,7 @@ from cosim_adapters.grid import Element
 from cosim_adapters.network import Network
 
 MAX_RECORDED_VALUES = 320_000_000
+"""As floats, they take 2.6 GB."""
 
 
 class RecordedParts(NamedTuple):
@@ -27,6 +28,7 @@ def recorded_parts(settings: RecordSettings, network: Network, steps: int) -> Re
     nodes = np.array([node for bus in dict.fromkeys(buses) for node in network.bus_phases[bus]], dtype=np.int64)
     lines = (element for element in grid.elements if element.kind == "line")
     branches = list(dict.fromkeys(lines if settings.lines == "all" else map(grid.branch, settings.lines)))
-    if (count := steps * (len(nodes) + 3 * len(branches))) > MAX_RECORDED_VALUES:
+    count = steps * (len(nodes) + 3 * len(branches))
+    if count > MAX_RECORDED_VALUES:
         raise InputError(f"{count:,} values are over the limit of {MAX_RECORDED_VALUES:,}. Name fewer buses or lines.")
     return RecordedParts(nodes, branches)

@@ -22,10 +22,16 @@ _SWITCH_OHMS = 0.05
 
 
 def candidate_ports(case: Case, strained: Collection[str] = ()) -> tuple[Port, ...]:
-    """Buses that only a switch or a stub sets apart count once, unless that is among the `strained` elements."""
-    settings, network, ports = case.scenario.plan, case.network, []
+    """Every place at which the plan may connect a battery.
+
+    Buses that only a switch or a stub sets apart count once, unless that is among the `strained` elements.
+    """
+    settings = case.scenario.plan
+    network = case.network
     special = site_settings(case.scenario, network)
-    for bus in settings.allocation or settings.buses or _distinct(network, _default_buses(case), strained, special):
+    named = settings.allocation or settings.buses
+    ports: list[Port] = []
+    for bus in named or _distinct(network, _default_buses(case), strained=strained, special=special):
         try:
             port = network.port(bus, settings.phases)
         except InputError:
@@ -56,8 +62,10 @@ def site_settings(scenario: Scenario, network: Network) -> dict[str, Site]:
 
 def _admits_battery(site: Site, settings: Plan) -> bool:
     """Whether the smallest battery that the plan allows may stand there."""
-    most_kw, most_kwh = site.max_kw or inf, site.max_kwh or inf
-    least_kw, least_kwh = (bounds[0] if bounds else 0.0 for bounds in (settings.kw, settings.kwh))
+    most_kw = site.max_kw or inf
+    most_kwh = site.max_kwh or inf
+    least_kw = settings.kw[0] if settings.kw else 0.0
+    least_kwh = settings.kwh[0] if settings.kwh else 0.0
     least_kwh = max(least_kwh, least_kw * min(settings.hours or [0.0]))
     least_kw = max(least_kw, least_kwh / max(settings.hours or [inf]), settings.kva[0] if settings.kva else 0.0)
     smallest = [(least_kw, least_kwh)]
@@ -69,14 +77,17 @@ def _admits_battery(site: Site, settings: Plan) -> bool:
 
 def describe_sites(case: Case, ports: Collection[Port]) -> str:
     """Which sites were assumed."""
-    network, settings = case.network, case.scenario.plan
+    network = case.network
+    settings = case.scenario.plan
     buses = {port.bus for port in ports}
     levels = " and ".join(f"{kv:g}" for kv in sorted({round(network.bus_level_kv[bus], 3) for bus in buses}))
     which = f"at {levels} kV" if settings.levels_kv else f"of the primary voltage level, {levels} kV"
+    kind = "three-phase buses" if settings.three_phase_sites else "buses"
+    text = f"Sites: the {len(buses):,} {kind} {which}."
     candidates = _default_buses(case)
-    merged = " Buses that only a switch or a stub sets apart count once."
-    is_merged = len(_distinct(network, candidates, (), ())) < len(candidates)
-    return f"Sites: the {len(buses):,}{' three-phase' * settings.three_phase_sites} buses {which}.{merged * is_merged}"
+    if len(_distinct(network, candidates, strained=(), special=())) < len(candidates):
+        text += " Buses that only a switch or a stub sets apart count once."
+    return text
 
 
 def _default_buses(case: Case) -> list[str]:
@@ -87,10 +98,14 @@ def _default_buses(case: Case) -> list[str]:
 
 def _distinct(network: Network, buses: list[str], strained: Collection[str], special: Collection[str]) -> list[str]:
     """Of each group that is all but one bus, the one nearest to the source. A `special` bus is in no group."""
-    descent, names = network.supply.descent, network.grid.buses
-    km_from_site, repeated = dict.fromkeys(buses, 0.0), set()
+    descent = network.supply.descent
+    names = network.grid.buses
+    km_from_site = dict.fromkeys(buses, 0.0)
+    repeated = set()
     for index in descent.order.tolist():
-        bus, above, element = names[index], names[descent.parent[index]], descent.via[index]
+        bus = names[index]
+        above = names[descent.parent[index]]
+        element = descent.via[index]
         if element is None or bus not in km_from_site or above not in km_from_site or element.name in strained:
             continue
         if bus in special or above in special:

@@ -29,12 +29,13 @@ def year() -> dict[str, Floats]:
     season = 1 + 0.1 * winter + 0.06 * np.cos(4 * np.pi * (day - 15) / 365)
     load = daily * season * np.where((day + 3) % 7 >= 5, 0.92, 1.0) * (1 + 0.04 * _weather(random, 8760, 0.95))
 
-    latitude, declination = np.radians(40), np.radians(-23.45) * np.cos(2 * np.pi * (day + 10) / 365)
+    latitude = np.radians(40)
+    declination = np.radians(-23.45) * np.cos(2 * np.pi * (day + 10) / 365)
     height = np.sin(latitude) * np.sin(declination) - np.cos(latitude) * np.cos(declination) * np.cos(np.pi * hour / 12)
     clouds = 0.85 * _weather(random, 365, 0.4).repeat(24) + 0.5 * _weather(random, 8760, 0.7)
     pv = np.maximum(height, 0) * (0.2 + 0.8 * ndtr(clouds + 0.5))
 
     # Rayleigh wind speeds through a power curve that starts at 3 m/s, is full at 12 and stops at 25.
     speed = (7.2 + 0.9 * winter) * np.sqrt(-np.log1p(-ndtr(_weather(random, 8760, 0.95))))
-    wind = np.clip((speed**3 - 27) / (12**3 - 27), 0, 1) * (speed < 25)
+    wind = np.where(speed < 25, np.clip((speed**3 - 3**3) / (12**3 - 3**3), 0, 1), 0.0)
     return {name: np.round(values / values.max(), 4) for name, values in (("load", load), ("pv", pv), ("wind", wind))}

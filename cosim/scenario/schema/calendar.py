@@ -42,14 +42,15 @@ class CalendarWindow(Section):
 def shares(windows: Sequence[CalendarWindow], timeline: Timeline) -> Floats:
     """[window, step]: the share of each step that lies in a window, and in no later one."""
     breaks = np.unique([0.0, *(hour % 24 for window in windows for hour in window.hours or ())])
-    edges = np.append((24 * np.arange(7)[:, None] + breaks).ravel(), 168)
+    edges = np.append((24 * np.arange(7)[:, None] + breaks).ravel(), 7 * 24)
     result = np.zeros((len(windows), len(timeline)))
     for month in np.unique(timeline.months % 12).tolist():
-        owner, steps = np.full(len(edges) - 1, -1), timeline.months % 12 == month
+        steps = timeline.months % 12 == month
+        owner = np.full(len(edges) - 1, -1)
         for index, window in enumerate(windows):
             owner[window.covers(month + 1, (edges[1:] + edges[:-1]) / 2)] = index
         for index in np.unique(owner[owner >= 0]):
             result[index, steps] = average(
-                edges, 1.0 * (owner == index), timeline.week_hours[steps], timeline.step_hours
+                edges, (owner == index).astype(float), timeline.week_hours[steps], timeline.step_hours
             )
     return result
