@@ -45,32 +45,47 @@ class NewFolder(os.PathLike[str]):
 
 @contextmanager
 def claim_folder(out: Location | None, force: bool) -> Iterator[Path | None]:
-    """Lock the folder for the block, or refuse it. A folder that was made for nothing is removed again."""
+    """Lock the folder for the block, or refuse it. A folder that was made for nothing is removed again.
+
+    Args:
+        out: The folder, or None for a run that is not stored.
+        force: Whether to take one that is not empty.
+    """
     if out is None:
         yield None
         return
     folder = Path(out).expanduser()
     with ExitStack() as cleanup:
         try:
-            if folder.exists() and not folder.is_dir() and not isinstance(out, NewFolder):
-                raise InputError(f"{folder} is a file. Give a folder for the results.")
-            wanted = folder.parent if isinstance(out, NewFolder) else folder
-            for missing in reversed(list(takewhile(lambda path: not path.exists(), (wanted, *wanted.parents)))):
-                cleanup.callback(_remove_if_empty, missing.absolute())
-            wanted.mkdir(parents=True, exist_ok=True)
             if isinstance(out, NewFolder):
+                _make_folder(folder.parent, cleanup)
                 folder = out.make()
                 cleanup.callback(_remove_if_empty, folder.absolute())
+            elif folder.exists() and not folder.is_dir():
+                raise InputError(f"{folder} is a file. Give a folder for the results.")
+            else:
+                _make_folder(folder, cleanup)
             cleanup.enter_context(_locked(folder))
-            if not force and (folder / CHECKPOINT).exists():
-                raise InputError(
-                    f"{folder} holds a run that was stopped. Go on with --resume, or start anew with --force."
-                )
-            if not force and any(entry.name != _LOCK for entry in folder.iterdir()):
-                raise InputError(f"{folder} is not empty. Choose another folder, or add --force to write into it.")
+            if not force:
+                _check_empty(folder)
         except OSError as error:
             raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from error
         yield folder
+
+
+def _make_folder(folder: Path, cleanup: ExitStack) -> None:
+    """With its parents. `cleanup` removes those that were made and have stayed empty, the innermost first."""
+    missing = list(takewhile(lambda path: not path.exists(), (folder, *folder.parents)))
+    for path in reversed(missing):
+        cleanup.callback(_remove_if_empty, path.absolute())
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _check_empty(folder: Path) -> None:
+    if (folder / CHECKPOINT).exists():
+        raise InputError(f"{folder} holds a run that was stopped. Go on with --resume, or start anew with --force.")
+    if any(entry.name != _LOCK for entry in folder.iterdir()):
+        raise InputError(f"{folder} is not empty. Choose another folder, or add --force to write into it.")
 
 
 @contextmanager

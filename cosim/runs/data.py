@@ -3,8 +3,8 @@
 import json
 import logging
 import os
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -28,7 +28,12 @@ _log = logging.getLogger(__name__)
 
 PARTIAL = "partial"
 """The subfolder for a run that has not finished, where the folder holds an earlier one."""
-_RECORDED, _MOST_VALUES_IN_CSV, _PARTS = ("voltages", "line_flows", "log"), 1_000_000, ".parts"
+_RECORDED = ("voltages", "line_flows", "log")
+"""The tables of `[record]`, which alone can be very large."""
+_MOST_VALUES_IN_CSV = 1_000_000
+"""Beyond this, CSV is slow to write and to open."""
+_PARTS = ".parts"
+"""The suffix of a folder that holds a table in parts."""
 _RESTORE = "Restore it, or repeat the run."
 
 
@@ -45,14 +50,16 @@ class RunData:
 
     def note_inputs(self, case: Case) -> None:
         """Keep what the case was read from: files by their hashes, and tables from Python whole."""
-        summary, missing = self.summary, objects_not_stored(case.scenario)
-        summary.inputs, summary.not_stored = {**case.input_hashes, **summary.inputs}, [*missing, *summary.not_stored]
+        summary = self.summary
+        summary.inputs = {**case.input_hashes, **summary.inputs}
+        summary.not_stored = [*objects_not_stored(case.scenario), *summary.not_stored]
         summary.warnings = [*case.changed_inputs, *summary.warnings]
         if summary.not_stored:
             note = f"A run folder cannot store {', '.join(summary.not_stored)}. Give that again to repeat the run."
             summary.assumptions = [*summary.assumptions, note]
-        sources = [case.scenario.profiles, *case.scenario.series.values()]
-        self.texts |= {str(s.file): s.file.text for s in sources if s and isinstance(s.file, StoredTable)}
+        for source in (case.scenario.profiles, *case.scenario.series.values()):
+            if source and isinstance(source.file, StoredTable):
+                self.texts[str(source.file)] = source.file.text
 
     @property
     def study(self) -> StudyResult:
@@ -72,9 +79,10 @@ class RunData:
 
     def store_exactly_in(self, folder: Path) -> None:
         """Store the run in this folder, or raise LockedError."""
-        summary, zone = self.summary, getattr(self.timeseries.index, "tz", None)
+        summary = self.summary
+        zone = getattr(self.timeseries.index, "tz", None)
         texts = {
-            name: stored_in(text, folder, name, summary.inputs) if name.endswith(".toml") else text
+            name: stored_in(text, folder, name=name, hashes=summary.inputs) if name.endswith(".toml") else text
             for name, text in self.texts.items()
         }
         files: dict[str, str | Callable[[Path], object]] = dict(texts)
@@ -90,7 +98,9 @@ class RunData:
         write_files(folder, files | {"result.json": text + "\n"})
         remove_files(outdated - {(folder / "result.json").resolve()}, folder)
         _log.info("Stored a %s run in %s", summary.status, folder)
-        self.summary, self.texts, self.folder = type(summary).model_validate(result), texts, folder
+        self.summary = type(summary).model_validate(result)
+        self.texts = texts
+        self.folder = folder
 
     def frames(self) -> dict[str, pd.DataFrame]:
         """All its tables by name, with the time series."""
@@ -119,7 +129,7 @@ def files_of_run(folder: Path) -> set[Path]:
         if "files" not in stored and result["command"] in ("plan", "benchmark", "pareto"):  # of the first release
             paths += [folder / "plan.toml", *folder.glob("points/[0-9]*.toml")]
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return set()
+        return set()  # without a list that can be read, no file is known to be a run's
     paths += [part for path in paths if path.parent.suffix == _PARTS for part in path.parent.glob("*.parquet")]
     return {path for path in map(Path.resolve, paths) if folder.resolve() in path.parents}
 
@@ -136,26 +146,37 @@ def remove_files(paths: Iterable[Path], folder: Path) -> None:
 def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, Any]]:
     """Read a run folder. Returns it, and its result as it was stored."""
     folder = Path(location).expanduser()
-    folder = folder.parent if folder.name in ("result.json", "report.html") else folder
-    if not (path := folder / "result.json").is_file():
+    if folder.name in ("result.json", "report.html"):
+        folder = folder.parent
+    path = folder / "result.json"
+    if not path.is_file():
         raise InputError(f"{folder} holds no result.json. Give a run folder, such as one under runs/.")
-    try:
+    with _blaming(path):
         result = json.loads(read_text(path))
         if result["format"] != FORMAT:
             raise InputError(f"{path} has format {result['format']!r}, and this is {FORMAT}. Upgrade cosim.")
-        stored, summary, frames = result.pop("stored"), parse(result), {}
+        stored = result.pop("stored")
+        summary = parse(result)
+        frames = {}
         for name, layout in stored["tables"].items():
-            path = _path_of(folder, name, layout.get("file", ""))
-            table = (
-                from_csv(path, layout["text"], stored["timezone"]) if path.suffix == ".csv" else pd.read_parquet(path)
-            )
-            frames[name] = table
-            if missing := [column for column in layout["columns"] if column not in table]:
-                raise InputError(f"{path} has lost its column '{missing[0]}'. {_RESTORE}")
-            if len(table) != layout["rows"] and summary.status != "running":
-                raise InputError(f"{path} has {len(table)} rows, and the run wrote {layout['rows']}. {_RESTORE}")
-            for column in table.columns.difference(layout["text"]) if len(table) and path.suffix == ".csv" else ():
-                table[column] = pd.to_numeric(table[column])
+            table_path = _path_of(folder, name, layout.get("file", ""))
+            with _blaming(table_path):
+                frames[name] = _read_table(table_path, layout, stored=stored, is_growing=summary.status == "running")
+    if changed := changed_inputs(summary.inputs, folder):
+        result["warnings"] = summary.warnings = [*changed, *summary.warnings]
+    scenario = folder / "scenario.toml"
+    texts = {scenario.name: read_text(scenario)} if scenario.is_file() else {}
+    if isinstance(summary, StudyResult) and summary.meets_limits is None:
+        summary.meets_limits = earlier.meets_limits(summary, texts.get(scenario.name, ""))
+    timeseries = frames.pop("timeseries", pd.DataFrame())
+    return RunData(summary, timeseries, tables=frames, texts=texts, folder=folder), result
+
+
+@contextmanager
+def _blaming(path: Path) -> Iterator[None]:
+    """Whatever goes wrong in the block is the fault of this file."""
+    try:
+        yield
     except InputError:
         raise
     except ValidationError as error:
@@ -164,15 +185,28 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
         raise InputError(f"{path} {fault} '{'.'.join(map(str, first['loc']))}'. {_RESTORE}") from error
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{path} is not as cosim wrote it ({type(error).__name__}: {error}). {_RESTORE}") from error
-    if changed := changed_inputs(summary.inputs, folder):
-        result["warnings"] = summary.warnings = [*changed, *summary.warnings]
-    texts = {path.name: read_text(path)} if (path := folder / "scenario.toml").is_file() else {}
-    if isinstance(summary, StudyResult) and summary.meets_limits is None:
-        summary.meets_limits = earlier.meets_limits(summary, texts.get("scenario.toml", ""))
-    return RunData(summary, frames.pop("timeseries", pd.DataFrame()), frames, texts, folder), result
+
+
+def _read_table(path: Path, layout: dict[str, Any], stored: dict[str, Any], is_growing: bool) -> pd.DataFrame:
+    """A table, checked against the `layout` that result.json has for it under `stored`."""
+    is_csv = path.suffix == ".csv"
+    table = from_csv(path, layout["text"], stored["timezone"]) if is_csv else pd.read_parquet(path)
+    if missing := [column for column in layout["columns"] if column not in table]:
+        raise InputError(f"{path} has lost its column '{missing[0]}'. {_RESTORE}")
+    if len(table) != layout["rows"] and not is_growing:
+        raise InputError(f"{path} has {len(table)} rows, and the run wrote {layout['rows']}. {_RESTORE}")
+    if is_csv and len(table):
+        for column in table.columns.difference(layout["text"]):
+            table[column] = pd.to_numeric(table[column])
+    return table
 
 
 def _path_of(folder: Path, table: str, file: str) -> Path:
     """Within the folder, whatever its result.json says."""
-    suffix = _PARTS if Path(file).parent.suffix == _PARTS else ".parquet" if file.endswith(".parquet") else ".csv"
+    if Path(file).parent.suffix == _PARTS:
+        suffix = _PARTS
+    elif file.endswith(".parquet"):
+        suffix = ".parquet"
+    else:
+        suffix = ".csv"
     return folder / f"{Path(table).name}{suffix}"

@@ -22,7 +22,8 @@ def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]
     def beside(name: str, ending: str) -> Path:
         return (folder / name).with_name(f".{Path(name).name}.{ending}")
 
-    set_aside, failure = list[str](), InputError
+    set_aside: list[str] = []
+    failure = InputError
     try:
         for name, content in files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -30,7 +31,7 @@ def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]
                 content(beside(name, "part"))
             else:
                 beside(name, "part").write_text(content, encoding="utf-8", newline="\n")
-        failure = LockedError
+        failure = LockedError  # the folder takes new files, so whatever fails from here on is an old one
         for name in (name for name in files if (folder / name).exists()):
             if (folder / name).is_dir():
                 raise IsADirectoryError(errno.EISDIR, "it is a folder")
@@ -55,7 +56,8 @@ def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]
 def free_sibling(folder: Path) -> Path:
     """The first of FOLDER-2, FOLDER-3, ... that does not exist."""
     folder = folder.absolute()
-    return next(path for number in count(2) if not (path := folder.with_name(f"{folder.name}-{number}")).exists())
+    siblings = (folder.with_name(f"{folder.name}-{number}") for number in count(2))
+    return next(path for path in siblings if not path.exists())
 
 
 def write_new_file(path: Path, text: str, force: bool) -> Path:

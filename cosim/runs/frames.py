@@ -57,11 +57,15 @@ def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
     """
     timed = isinstance(table.index, pd.DatetimeIndex)
     with path.open("a" if append else "w", encoding="utf-8", newline="\n") as file:
-        file.write(_lines([] if append else [["time"] * timed + list(map(_guard, table))]))
+        if not append:
+            header = list(map(_guard, table))
+            file.write(_lines([["time", *header] if timed else header]))
         for first in range(0, len(table), _ROWS_AT_ONCE):
             block = table.iloc[first : first + _ROWS_AT_ONCE]
-            times = [[time.isoformat() for time in block.index.to_pydatetime()]] if timed else []
-            file.write(_lines(zip(*times, *(_cells(column) for _, column in block.items()), strict=True)))
+            columns = [_cells(column) for _, column in block.items()]
+            if timed:
+                columns.insert(0, [time.isoformat() for time in block.index.to_pydatetime()])
+            file.write(_lines(zip(*columns, strict=True)))
 
 
 def write_parquet(table: pd.DataFrame, path: Path) -> None:

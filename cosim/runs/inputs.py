@@ -36,7 +36,7 @@ def changed_inputs(hashes: Mapping[str, str], folder: Path) -> list[str]:
             with (folder / name).open("rb") as file:
                 is_same = file_digest(file, "sha256").hexdigest() == stored
         except (OSError, ValueError):
-            continue
+            continue  # as with one that is not there, nothing shows that it has changed
         if not is_same:
             warnings.append(f"{Path(name).name} has changed since this run. Its figures are for the file as it was.")
     return warnings

@@ -14,8 +14,8 @@ from cosim.scenario.resolve.events import Interruption, interruptions, steps_of
 from cosim.scenario.schema.batteries import Battery
 from cosim.scenario.schema.calendar import shares
 from cosim.scenario.schema.controllers import AnyController, Schedule
-from cosim.scenario.schema.coupling import RecordSettings
-from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.schema.coupling import OutageEvent, RecordSettings
+from cosim.scenario.schema.scenario import Scenario, Solar
 from cosim.scenario.schema.tariff import Price
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
@@ -157,7 +157,8 @@ class Case:
         """The case with this schedule [inverter, step] for the plants that have a price. None clears theirs."""
         if not self.may_curtail:
             return self
-        priced, plants = np.isfinite(self.curtailment_prices), list(self.scenario.pv)
+        priced = np.isfinite(self.curtailment_prices)
+        plants = list(self.scenario.pv)
         given = np.where(priced[:, None], 0.0 if curtailed_kw is None else curtailed_kw, self.curtailed_kw)
         case = replace(self, demand=curtailed(self.network, self.demand, given))
         inverters = [index for index, plant in enumerate(plants) if plant.gives_way]
@@ -190,7 +191,9 @@ class Case:
         """Some consecutive steps as a run of their own, which stands for a year as any run does."""
         if count == len(self.timeline):
             return self
-        steps, scenario, whole = np.arange(first, first + count), self.scenario, self.timeline
+        steps = np.arange(first, first + count)
+        scenario = self.scenario
+        whole = self.timeline
         timeline = Timeline.regular(whole.times[first], 60 * whole.step_hours, count)
 
         def cut(link: AnyController) -> AnyController:
@@ -199,24 +202,28 @@ class Case:
             p_kw, q_kvar = (values[steps].tolist() for values in self.schedule(link))
             return Schedule(p_kw=p_kw, q_kvar=q_kvar)
 
-        overlaps = [(event, np.intersect1d(steps_of(event, whole), steps)) for event in scenario.outage]
+        def cut_plant(plant: Solar) -> Solar:
+            if not plant.curtailed_kw:
+                return plant
+            return plant.model_copy(update={"curtailed_kw": whole.repeated(plant.curtailed_kw)[steps].tolist()})
+
         changes = {
             "time": scenario.time.model_copy(update={"start": timeline.times[0].to_pydatetime(), "steps": count}),
             "battery": [b.model_copy(update={"controller": list(map(cut, b.controller))}) for b in scenario.battery],
-            "pv": [
-                plant.model_copy(update={"curtailed_kw": whole.repeated(plant.curtailed_kw)[steps].tolist()})
-                if plant.curtailed_kw
-                else plant
-                for plant in scenario.pv
-            ],
-            "outage": [
-                event.model_copy(
-                    update={"start": whole.times[within[0]].to_pydatetime(), "hours": len(within) * whole.step_hours}
-                )
-                for event, within in overlaps
-                if len(within)
-            ],
+            "pv": list(map(cut_plant, scenario.pv)),
+            "outage": self._outages_within(steps),
         }
         series = {name: values[steps] for name, values in self.series.items()}
         case = replace(self, timeline=timeline, demand=self.demand.at(steps), series=series, inputs=())
         return replace(case, scenario=scenario.model_copy(update=changes))
+
+    def _outages_within(self, steps: Ints) -> list[OutageEvent]:
+        """The part of each outage that falls into these consecutive steps, if any does."""
+        outages = []
+        for event in self.scenario.outage:
+            within = np.intersect1d(steps_of(event, self.timeline), steps)
+            if len(within):
+                start = self.timeline.times[within[0]].to_pydatetime()
+                hours = len(within) * self.timeline.step_hours
+                outages.append(event.model_copy(update={"start": start, "hours": hours}))
+        return outages

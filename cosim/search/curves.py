@@ -7,28 +7,53 @@ from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 
 _TINY = 1e-12
-# Typical days share one curve, since they share a tariff, and each may differ from it by this much.
+"""Keeps a division off zero."""
 _OWN_SHARE = 0.25
+"""Typical days share one curve, since they share a tariff, and each may differ from it by this much."""
+_RANGE_EXPONENT = 1.5
+"""A faster wave needs more power per kWh, so its range falls with this power of its cycles per day."""
+
+
+def _fourier_basis(steps: int, step_hours: float, harmonics: int, amplitude_kwh: float) -> Floats:
+    """[gene, step]: the cosines, then the sines, in kWh (Pompern et al. 2023, eq. 3). `harmonics` is per day."""
+    days = max(steps * step_hours / 24, 1)
+    order = np.arange(1, min(round(harmonics * days), steps // 2) + 1)[:, None]
+    angles = 2 * np.pi * order * np.arange(steps) / steps
+    reach_kwh = amplitude_kwh / np.maximum(order / days, 1) ** _RANGE_EXPONENT
+    return np.vstack([reach_kwh * np.cos(angles), reach_kwh * np.sin(angles)])
 
 
 class Curves:
-    """Curves are [candidate, battery, step] kWh at the start of each step, counted from the period's start."""
+    """Curves are [candidate, battery, step] kWh at the start of each step, counted from the period's start.
+
+    Args:
+        timeline: Its periods are all of one length.
+        asset: What is open about each battery.
+        dispatch: With "fourier" a gene is a wave's amplitude, and with "steps" a step's power. Others have no genes.
+        harmonics: For "fourier", how many for each day.
+        shared_days: Whether the periods have a curve in common, from which each differs only a little.
+    """
 
     def __init__(
         self, timeline: Timeline, asset: BatteryAsset, dispatch: str, harmonics: int, shared_days: bool
     ) -> None:
-        self._asset, self._dispatch = asset, dispatch
-        self._periods, self._length = len(timeline.periods), len(timeline) // len(timeline.periods)
+        self._asset = asset
+        self._dispatch = dispatch
+        self._periods = len(timeline.periods)
+        self._length = len(timeline) // self._periods
         cells = asset.cells
         if dispatch == "fourier":
-            # Pompern et al. 2023, eq. 3. A faster wave needs more power per kWh, so it gets a smaller range.
-            days = max(self._length * timeline.step_hours / 24, 1)
-            order = np.arange(1, min(round(harmonics * days), self._length // 2) + 1)[:, None]
-            angles = 2 * np.pi * order * np.arange(self._length) / self._length
-            reach = asset.kwh[1] * cells.window / 2 / np.maximum(order / days, 1) ** 1.5
-            self._basis = np.vstack([reach * np.cos(angles), reach * np.sin(angles)])
-        per_period = len(self._basis) if dispatch == "fourier" else self._length * (dispatch == "steps")
-        self._blocks = self._periods + (shared_days and self._periods > 1)
+            amplitude_kwh = asset.kwh[1] * cells.window / 2
+            self._basis = _fourier_basis(
+                self._length, timeline.step_hours, harmonics=harmonics, amplitude_kwh=amplitude_kwh
+            )
+            per_period = len(self._basis)
+        elif dispatch == "steps":
+            per_period = self._length
+        else:
+            per_period = 0
+        self._has_common_curve = shared_days and self._periods > 1
+        self._blocks = self._periods + 1 if self._has_common_curve else self._periods
         self.genes = self._blocks * per_period
         """For each battery."""
         # What 1 kW draws by the start of each step and the end of the last, and what is left of the first energy.
@@ -46,7 +71,7 @@ class Curves:
         if not self.genes:
             return np.zeros((*kw.shape, self._periods * self._length))
         genes = genes.reshape(*kw.shape, self._blocks, -1)
-        if self._blocks > self._periods:
+        if self._has_common_curve:
             genes = genes[..., :1, :] + _OWN_SHARE * genes[..., 1:, :]
         if self._dispatch == "fourier":
             curves = genes @ self._basis
@@ -55,8 +80,12 @@ class Curves:
             gains -= gains.mean(axis=-1, keepdims=True)
             curves = np.cumsum(gains, axis=-1) - gains
         curves = (curves - curves[..., :1]).reshape(*kw.shape, -1)
-        start, cells = self._asset.soc_start, self._asset.cells
-        return np.clip(curves, 0 if start == cells.soc_min else None, 0 if start == cells.soc_max else np.inf)
+        start = self._asset.soc_start
+        cells = self._asset.cells
+        # A curve that starts at an end of the window can only move away from it.
+        lowest = 0 if start == cells.soc_min else -np.inf
+        highest = 0 if start == cells.soc_max else np.inf
+        return np.clip(curves, lowest, highest)
 
     def _following(self, energy: Floats) -> Floats:
         return np.roll(energy, -1, axis=-1)  # every period starts alike, so one roll serves them all
@@ -67,8 +96,12 @@ class Curves:
         return (1 - cells.retention) * cells.soc_max * kwh / cells.stored_per_kw
 
     def _swings(self, curves: Floats) -> tuple[Floats, Floats]:
-        cells, start = self._asset.cells, self._asset.soc_start
-        gains, above, below = self._following(curves) - curves, curves.max(axis=-1), -curves.min(axis=-1)
+        """The kW and kWh that the curves take, without self-discharge."""
+        cells = self._asset.cells
+        start = self._asset.soc_start
+        gains = self._following(curves) - curves
+        above = curves.max(axis=-1)
+        below = -curves.min(axis=-1)
         kw = np.maximum(gains.max(axis=-1) / cells.stored_per_kw, -gains.min(axis=-1) / cells.drawn_per_kw)
         if start is None:
             return kw, (above + below) / cells.window
@@ -81,7 +114,8 @@ class Curves:
 
     def fit(self, curves: Floats, kw: Floats, kwh: Floats) -> tuple[Floats, Floats]:
         """Power and stored energy, with each curve scaled down to what its battery can do."""
-        cells, start = self._asset.cells, self._asset.soc_start
+        cells = self._asset.cells
+        start = self._asset.soc_start
         if self._asset.snapshot:
             p_kw = np.minimum(kw, kwh / self.snapshot_hours)[..., None]
             energy = (start or 0.0) * kwh[..., None] * self._kept[:-1] - p_kw * self._drawn[:-1]

@@ -26,9 +26,13 @@ def pick(genes: Floats, choices: int) -> Ints:
 class Encoding:
     """The layout of the genes.
 
-    With `sites`, the batteries stand there. Otherwise `settings.siting` says how genes place them.
-
-    For the "lp" dispatch, `schedule` gives the best schedules for batteries of given sizes.
+    Args:
+        problem: Its ports are the candidate sites.
+        asset: What is open about each battery.
+        settings: The number of batteries, and how genes give their sites and their dispatch.
+        sites: Indices of ports at which the batteries stand. Without them, genes place the batteries.
+        shared_days: Whether typical days have a curve in common.
+        schedule: For the "lp" dispatch, it gives the best schedules for batteries of given sizes.
     """
 
     def __init__(
@@ -41,39 +45,66 @@ class Encoding:
         schedule: Callable[[Sequence[BatteryAsset], Design], SizingResult] | None = None,
     ) -> None:
         self._schedule = schedule
-        self._problem, self._asset, self._sites, self._settings = problem, asset, sites, settings
+        self._problem = problem
+        self._asset = asset
+        self._sites = sites
+        self._settings = settings
         self._switched = sites is None and settings.siting == "every_bus"
-        self._slots = len(sites) if sites is not None else len(problem.ports) if self._switched else settings.batteries
-        dispatch = settings.dispatch
-        self._curves = Curves(problem.case.timeline, asset, dispatch, settings.harmonics, shared_days)
-        # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
-        sized = 1 if asset.uniform else self._slots
-        counts = {
-            "site": self._slots * (sites is None),
-            "kw": sized * (dispatch != "fourier" and asset.kw[0] < asset.kw[1]),
-            "kwh": sized * (dispatch in ("steps", "lp") and not asset.hours and asset.kwh[0] < asset.kwh[1]),
-            "hours": sized * (len(asset.hours) > 1),
-            "curve": self._slots * self._curves.genes,
-        }
-        ends = np.cumsum(list(counts.values()))
-        self.parts = {name: slice(end - count, end) for (name, count), end in zip(counts.items(), ends, strict=True)}
-        self.upper = np.ones(max(ends[-1], 1))
+        """Whether every port has a battery, which its site gene switches on or off."""
+        if sites is not None:
+            self._slots = len(sites)
+        elif self._switched:
+            self._slots = len(problem.ports)
+        else:
+            self._slots = settings.batteries
+        self._curves = Curves(
+            problem.case.timeline,
+            asset,
+            dispatch=settings.dispatch,
+            harmonics=settings.harmonics,
+            shared_days=shared_days,
+        )
+        self.parts: dict[str, slice] = {}
+        """Where the genes of each kind are."""
+        total = 0
+        for name, count in self._gene_counts().items():
+            self.parts[name] = slice(total, total + count)
+            total += count
+        self.upper = np.ones(max(total, 1))
         self.lower = np.zeros_like(self.upper)
         self.lower[self.parts["curve"]] = -1
+
+    def _gene_counts(self) -> dict[str, int]:
+        asset = self._asset
+        dispatch = self._settings.dispatch
+        sizes = 1 if asset.uniform else self._slots
+        # A Fourier curve sets the sizes by itself (Pompern et al. 2023, eq. 7), and a snapshot's kW sets its kWh.
+        is_kw_open = dispatch != "fourier" and asset.kw[0] < asset.kw[1]
+        is_kwh_open = dispatch in ("steps", "lp") and not asset.hours and asset.kwh[0] < asset.kwh[1]
+        return {
+            "site": self._slots if self._sites is None else 0,
+            "kw": sizes if is_kw_open else 0,
+            "kwh": sizes if is_kwh_open else 0,
+            "hours": sizes if len(asset.hours) > 1 else 0,
+            "curve": self._slots * self._curves.genes,
+        }
 
     def _share(self, genes: Floats, name: str) -> Floats:
         """[candidate, battery], and 0 where there is no such gene."""
         part = genes[:, self.parts[name]]
         return np.broadcast_to(part if part.size else 0.0, (len(genes), self._slots))
 
+    def _size(self, genes: Floats, name: str, bounds: tuple[float, float]) -> Floats:
+        low, high = bounds
+        return low + (high - low) * self._share(genes, name)
+
     def decode(self, genes: Floats) -> Plans:
         """One plan for each row of genes."""
-        problem, asset, cells = self._problem, self._asset, self._asset.cells
+        ports = self._problem.ports
+        asset = self._asset
         sites, built = self._place(self._share(genes, "site"))
-        kw, kwh = (
-            low + (high - low) * self._share(genes, name)
-            for name, (low, high) in (("kw", asset.kw), ("kwh", asset.kwh))
-        )
+        kw = self._size(genes, "kw", asset.kw)
+        kwh = self._size(genes, "kwh", asset.kwh)
         curves = self._curves.shape(genes[:, self.parts["curve"]].reshape(len(genes), self._slots, -1), kw)
         if self._settings.dispatch == "fourier":
             kw, kwh = (need * built for need in self._curves.needs(curves))
@@ -82,20 +113,35 @@ class Encoding:
         if asset.uniform:
             kw, kwh = (np.broadcast_to(size.max(axis=1, keepdims=True), size.shape) for size in (kw, kwh))
         if asset.hours:
-            hours = np.array(asset.hours)[pick(self._share(genes, "hours"), len(asset.hours))]
-            kw = kw if self._settings.dispatch in ("steps", "lp", "snapshot") else np.maximum(kw, kwh / hours)
-            kw = np.clip(
-                kw, np.maximum(asset.kw[0], asset.kwh[0] / hours), np.minimum(asset.kw[1], asset.kwh[1] / hours)
-            )
-            kwh = kw * hours
-        kw, kwh = np.clip(kw, *asset.kw) * built, np.clip(kwh, *asset.kwh) * built
+            kw, kwh = self._with_duration(genes, kw, kwh)
+        kw = np.clip(kw, *asset.kw) * built
+        kwh = np.clip(kwh, *asset.kwh) * built
         if asset.units or asset.caps:
-            kw, kwh = asset.nearest_built(kw, kwh, np.array([port.bus for port in problem.ports])[sites])
+            kw, kwh = asset.nearest_built(kw, kwh, np.array([port.bus for port in ports])[sites])
         p_kw, start_kwh = self._curves.fit(curves, kw, kwh)
         plans = Plans(
-            problem.ports, (cells,) * self._slots, sites, kw, kwh, kw.copy(), p_kw, np.zeros_like(p_kw), start_kwh
+            ports,
+            (asset.cells,) * self._slots,
+            sites=sites,
+            kw=kw,
+            kwh=kwh,
+            kva=kw.copy(),
+            p_kw=p_kw,
+            q_kvar=np.zeros_like(p_kw),
+            start_kwh=start_kwh,
         )
         return self._scheduled(plans) if self._settings.dispatch == "lp" else plans
+
+    def _with_duration(self, genes: Floats, kw: Floats, kwh: Floats) -> tuple[Floats, Floats]:
+        """The kW and kWh, in the ratio of the duration on offer that the genes pick."""
+        asset = self._asset
+        hours = np.array(asset.hours)[pick(self._share(genes, "hours"), len(asset.hours))]
+        if self._settings.dispatch not in ("steps", "lp", "snapshot"):
+            kw = np.maximum(kw, kwh / hours)  # so that the curve still fits
+        least_kw = np.maximum(asset.kw[0], asset.kwh[0] / hours)
+        most_kw = np.minimum(asset.kw[1], asset.kwh[1] / hours)
+        kw = np.clip(kw, least_kw, most_kw)
+        return kw, kw * hours
 
     def encode(self, design: Design) -> Floats:
         """The genes of one design, for the "steps" and "snapshot" dispatch without shared days."""

@@ -20,6 +20,10 @@ from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
 ALGORITHMS = ("nsga2", "nsga3")
+_MOVED_SHARE = 0.3
+"""Of the batteries in the first generation, those that stand at a random site, so that other sites are seen too."""
+_DIVERGED = 1e30
+"""Every objective of a plan whose power flow has diverged. It is finite, so that distances can be worked out."""
 
 
 def evolve(
@@ -31,22 +35,26 @@ def evolve(
     seed: int,
     progress: Progress,
 ) -> list[Design]:
-    """The best plans of the last generation."""
+    """The best plans of the last generation.
+
+    Args:
+        problem: The feeder, its limits and its candidate sites.
+        asset: What is open about each battery.
+        settings: The algorithm, its population and its number of generations.
+        aims: The objectives.
+        starts: Good plans, from which the first generation is bred.
+        seed: For everything random.
+        progress: Told of each generation.
+    """
     dispatch = "snapshot" if asset.snapshot else "steps"
     encoding = Encoding(problem, asset, settings.model_copy(update={"dispatch": dispatch}), shared_days=False)
-    rng, size, count = np.random.default_rng(seed), settings.population, len(aims.names)
-    known = np.array([encoding.encode(plan) for plan in starts])
-    # The rest lie between two seeds, at the first one's sites, since a random schedule is far from any good one.
-    first, second = known[rng.integers(len(known), size=(2, size))]
-    genes = first + rng.random((size, 1)) * (second - first)
-    sites = encoding.parts["site"]
-    genes[:, sites] = np.where(
-        rng.random(genes[:, sites].shape) < 0.3, rng.random(genes[:, sites].shape), first[:, sites]
-    )
-    sampling = np.vstack([known, genes])[: max(size, len(known))]
+    size = settings.population
+    count = len(aims.names)
+    sampling = _first_generation(encoding, starts, size=size, rng=np.random.default_rng(seed))
     if settings.algorithm == "nsga2":
         algorithm = NSGA2(size, sampling=sampling)
     else:
+        # As many directions as the population can fill.
         partitions = max(n for n in range(1, size + 1) if n == 1 or comb(n + count - 1, count - 1) <= size)
         directions = get_reference_directions("das-dennis", count, n_partitions=partitions)
         algorithm = NSGA3(directions, max(size, len(directions)), sampling=sampling)
@@ -54,7 +62,8 @@ def evolve(
     algorithm.setup(box, termination=("n_gen", settings.iterations), seed=seed)
     while algorithm.has_next():
         progress("Evolving the front", algorithm.termination.perc)
-        if (population := algorithm.ask()) is None:
+        population = algorithm.ask()
+        if population is None:
             break
         values, violation = _evaluate(problem, aims, encoding.decode(population.get("X")))
         population.set("F", values, "G", violation[:, None])
@@ -63,12 +72,25 @@ def evolve(
     return [Design.of(plans, index).built() for index in range(len(plans))]
 
 
+def _first_generation(encoding: Encoding, starts: Sequence[Design], size: int, rng: np.random.Generator) -> Floats:
+    """[member, gene]: the starts, and blends of two of them, since a random schedule is far from any good one."""
+    known = np.array([encoding.encode(plan) for plan in starts])
+    first, second = known[rng.integers(len(known), size=(2, size))]
+    genes = first + rng.random((size, 1)) * (second - first)
+    sites = encoding.parts["site"]
+    first_sites = first[:, sites]
+    is_moved = rng.random(first_sites.shape) < _MOVED_SHARE
+    genes[:, sites] = np.where(is_moved, rng.random(first_sites.shape), first_sites)
+    return np.vstack([known, genes])[: max(size, len(known))]
+
+
 def _evaluate(problem: Problem, aims: Aims, plans: Plans) -> tuple[Floats, Floats]:
-    values, violations = [], []
+    """The objectives [plan, objective], each to be minimised, and how far each plan breaks the limits."""
+    values = []
+    violations = []
     for outcome in problem.outcomes(plans, aims.detail):
+        converged = outcome.flow.converged.all(axis=1, keepdims=True)
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-            values.append(
-                np.where(outcome.flow.converged.all(axis=1, keepdims=True), aims.signs * aims.values(outcome), 1e30)
-            )
+            values.append(np.where(converged, aims.signs * aims.values(outcome), _DIVERGED))
             violations.append(problem.limits.judge(outcome.flow)[0])
     return np.vstack(values), np.concatenate(violations)

@@ -19,6 +19,7 @@ from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError, CosimError
 
 _FINALISTS = 6
+"""The winner and its runners-up."""
 
 
 class Encoding(Protocol):
@@ -35,7 +36,10 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
 
     def __init__(self, problem: Problem, encoding: Encoding, budget: int, penalty: float | None) -> None:
         super().__init__()
-        self._problem, self._encoding, self._budget, self._penalty = problem, encoding, budget, penalty
+        self._problem = problem
+        self._encoding = encoding
+        self._budget = budget
+        self._penalty = penalty
         self.best: list[SizingResult] = []
         """At different sites. Kept here, since pymoo gives no result when nothing is feasible."""
         self.history: list[tuple[int, Score]] = []
@@ -49,11 +53,14 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
         plans = self._encoding.decode(np.clip(genes, box.xl, box.xu))
         violation, cost, violations = self._problem.evaluate(plans)
         self.visited.update(np.unique(plans.sites[plans.kw > 0]).tolist())
-        seen, broken = cost, violations
+        seen = cost
+        broken = violations
         if self._penalty is not None:
-            seen, broken = penalised(cost, violations, self._penalty), 0 * violations
+            seen = penalised(cost, violations, self._penalty)
+            broken = 0 * violations
         for member, f, g in zip(population, seen[:, None], broken, strict=True):
-            member.F, member.G = f, g
+            member.F = f
+            member.G = g
             member.evaluated.update(values)
         # A last generation may overrun the budget. What lies beyond it does not count.
         count = min(len(cost), max(self._budget - self.n_eval, 0))
@@ -71,10 +78,19 @@ class _BatchEvaluator(Evaluator):  # type: ignore[misc]
 def search(
     problem: Problem, encoding: Encoding, algorithm: Any, budget: int, seed: int, progress: Callable[[float], None]
 ) -> Found:
-    """Run an algorithm for `budget` evaluations, and return its best plans at different sites."""
+    """Run an algorithm, and return its best plans at different sites.
+
+    Args:
+        problem: It scores the plans.
+        encoding: It turns the algorithm's genes into plans.
+        algorithm: A new pymoo algorithm for one objective.
+        budget: How many plans it may have scored.
+        seed: For everything random.
+        progress: Called after each generation, with the share of the budget that is spent.
+    """
     constraints = len(problem.limits.figures) + 1
     box = Box(n_var=len(encoding.lower), n_obj=1, n_ieq_constr=constraints, xl=encoding.lower, xu=encoding.upper)
-    evaluator = _BatchEvaluator(problem, encoding, budget, problem.case.scenario.plan.penalty)
+    evaluator = _BatchEvaluator(problem, encoding, budget=budget, penalty=problem.case.scenario.plan.penalty)
     try:
         algorithm.setup(box, termination=MaximumFunctionCallTermination(budget), seed=seed, evaluator=evaluator)
         while algorithm.has_next():

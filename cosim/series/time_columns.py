@@ -174,7 +174,7 @@ def _from_columns(table: Table, names: list[str]) -> TimeTexts | None:
         pairs = zip(table.cells(used[0]), clocks, strict=True)
         cells = [f"{day.removesuffix(_MIDNIGHT)} {_as_clock(clock)}" for day, clock in pairs]
 
-    ending = _names_end(table.keys[used[-1]]) or None
+    ending: bool | None = _names_end(table.keys[used[-1]]) or None
     if is_range:
         ending = False  # it has been cut to its start
     utc = None

@@ -63,23 +63,33 @@ def _with_frame_as_file(settings: Any, location: Location) -> Any:
     settings = {"data": settings} if isinstance(settings, pd.DataFrame | pd.Series) else settings
     if not isinstance(settings, Mapping) or "data" not in settings:
         return settings
-    place, data = ".".join(map(str, location)), settings["data"]
-    try:
-        frame = data.to_frame(data.name or location[-1]) if isinstance(data, pd.Series) else pd.DataFrame(data)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"{place}.data: give a DataFrame, with a column for each series.") from error
-    if frame.empty or frame.index.nlevels > 1 or frame.columns.nlevels > 1:
-        raise InputError(f"{place}.data: give a DataFrame with rows, one level of column names, and times as index.")
-    frame = frame.to_timestamp() if isinstance(frame.index, pd.PeriodIndex) else frame
-    texts = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]).to_numpy().ravel()
-    for text in (text for text in (*frame.columns, *texts) if isinstance(text, str) and text.startswith(_FORMULA)):
-        raise InputError(
-            f"{place}.data: a spreadsheet would run '{text}' as a formula. Rename it, or make it a number."
-        )
-    file = StoredTable(f"data/{re.sub(r'[^A-Za-z0-9._-]', lambda odd: f'%{ord(odd[0]):x}', place)}.csv")
+    place = ".".join(map(str, location))
+    frame = _checked_frame(settings["data"], place, default_name=location[-1])
+    safe_name = re.sub(r"[^A-Za-z0-9._-]", lambda odd: f"%{ord(odd[0]):x}", place)
+    file = StoredTable(f"data/{safe_name}.csv")
     timed = not pd.api.types.is_numeric_dtype(frame.index)
     frame = frame.astype(dict.fromkeys(frame.select_dtypes("bool"), int))
     file.text = frame.to_csv(index=timed, index_label="time", lineterminator="\n", na_rep="NaN")
     zone = str(getattr(frame.index, "tz", None))
-    known = {"file": file, "decimal": ".", "timezone": zone if "/" in zone and "(" not in zone else None}
+    is_zone_name = "/" in zone and "(" not in zone  # dateutil's zones print as tzfile('...')
+    known = {"file": file, "decimal": ".", "timezone": zone if is_zone_name else None}
     return {key: value for key, value in {**known, **settings}.items() if key != "data" and value is not None}
+
+
+def _checked_frame(data: Any, place: str, default_name: str) -> pd.DataFrame:
+    """The data as a frame that a CSV file can hold. `place` is its key in the scenario."""
+    try:
+        frame = data.to_frame(data.name or default_name) if isinstance(data, pd.Series) else pd.DataFrame(data)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{place}.data: give a DataFrame, with a column for each series.") from error
+    if frame.empty or frame.index.nlevels > 1 or frame.columns.nlevels > 1:
+        raise InputError(f"{place}.data: give a DataFrame with rows, one level of column names, and times as index.")
+    if isinstance(frame.index, pd.PeriodIndex):
+        frame = frame.to_timestamp()
+    texts = frame.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"]).to_numpy().ravel()
+    for text in (*frame.columns, *texts):
+        if isinstance(text, str) and text.startswith(_FORMULA):
+            raise InputError(
+                f"{place}.data: a spreadsheet would run '{text}' as a formula. Rename it, or make it a number."
+            )
+    return frame

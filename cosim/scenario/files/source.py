@@ -22,6 +22,8 @@ _CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
 _PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"))
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
+_REPLACED_WHOLE = ("controller", "allocation")
+"""Tables whose keys only make sense together."""
 
 
 @dataclass(frozen=True)
@@ -68,8 +70,10 @@ def read_source(target: Target | Source, changes: Mapping[str, Any] | None = Non
 
 def planned(target: Target) -> Target:
     """A plan's run folder means its scenario with the planned batteries."""
-    is_path = isinstance(target, str | os.PathLike)
-    return path if is_path and (path := Path(str(target), "plan.toml")).is_file() else target
+    if not isinstance(target, str | os.PathLike):
+        return target
+    plan = Path(str(target), "plan.toml")
+    return plan if plan.is_file() else target
 
 
 def _locate(name: str, folder: Path) -> tuple[Path | None, str | None]:
@@ -88,13 +92,10 @@ def merge(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]
     dropped = {key for pair in _ALTERNATIVES if pair & changes.keys() for key in pair}
     merged = {key: value for key, value in base.items() if key not in dropped}
     for key, value in changes.items():
-        if key in PASSED_ON and isinstance(value, dict) and isinstance(merged.get(key, {}), dict):
+        are_tables = isinstance(value, dict) and isinstance(merged.get(key, {}), dict)
+        if are_tables and key in PASSED_ON:
             merged[key] = _merged_as_given(merged.get(key, {}), value)
-        elif (
-            isinstance(value, dict)
-            and isinstance(merged.get(key, {}), dict)
-            and key not in ("controller", "allocation")
-        ):
+        elif are_tables and key not in _REPLACED_WHOLE:
             merged[key] = merge(merged.get(key, {}), value)
         elif value is not None:
             merged[key] = value
@@ -170,6 +171,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
 
 
 def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
+    """A file's tables, over those that it extends and under its `case`. `extending` are the files that led here."""
     keys = "|".join(("path", "file", "loads", "extends", *_CODE_KEYS))
     text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
     text = re.sub(r"(?m)^```.*|^[^\"'#\n]+", _as_typed, text)
@@ -177,7 +179,8 @@ def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> d
         tables = _anchored(tomllib.loads(text), path.parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Correct that line.") from error
-    base, cases = tables.pop("extends", None), tables.pop("cases", {})
+    base = tables.pop("extends", None)
+    cases = tables.pop("cases", {})
     if not isinstance(cases, dict) or not all(isinstance(changes, dict) for changes in cases.values()):
         raise InputError(f"{path}: cases: write each as a table, such as [cases.large].")
     if case is not None and case not in cases:

@@ -41,14 +41,17 @@ def _parse(text: str) -> tuple[str, list[Any]]:
         return key.strip(), tomllib.loads(f"values = [{values}]")["values"]
     except tomllib.TOMLDecodeError:
         words = [word.strip() for word in values.split(",")]
-        return key.strip(), words if len(words) == 1 else [value for word in words for value in _parse(f"={word}")[1]]
+        if len(words) == 1:
+            return key.strip(), words
+        return key.strip(), [value for word in words for value in _parse(f"={word}")[1]]
 
 
 def with_values(source: Source, values: Mapping[str, Any]) -> Source:
     """A copy with these values. An item of a list is counted from 1, as in pv[2].kw or pv.2.kw."""
     tables = deepcopy(source.tables)
     for key, value in values.items():
-        parts, holder = re.findall(r"[^.\[\]]+", key), tables
+        parts = re.findall(r"[^.\[\]]+", key)
+        holder = tables
         for depth, part in enumerate(parts):
             place: Any = part
             if isinstance(holder, list) and part.isdigit() and 1 <= int(part) <= len(holder):

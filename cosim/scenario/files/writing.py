@@ -32,14 +32,16 @@ def objects_not_stored(scenario: Scenario) -> list[str]:
             yield f"{key_path(location)} ({name})"
         elif isinstance(value, dict | list):
             for key, child in value.items() if isinstance(value, dict) else enumerate(value):
-                yield from within(child, (*location, key)) if not isinstance(child, float) else ()
+                if not isinstance(child, float):  # a schedule has thousands
+                    yield from within(child, (*location, key))
 
     return list(within(scenario.model_dump(exclude_none=True, by_alias=True), ()))
 
 
 def stored_in(text: str, run_folder: Path, name: str, hashes: Mapping[str, str]) -> str:
     """A scenario's TOML for the file `name` of a run folder: with paths from there, and its inputs' hashes."""
-    tables, folder = tomllib.loads(text), (run_folder / name).parent
+    tables = tomllib.loads(text)
+    folder = (run_folder / name).parent
     for holder, key, kind in path_entries(tables):
         where, colon, member = holder[key].rpartition(":") if kind == "code" else (holder[key], "", "")
         if kind == "file" or Path(where).is_absolute():

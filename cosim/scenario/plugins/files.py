@@ -17,6 +17,7 @@ from cosim_adapters.files import read_text
 _PREFIX = "_cosim_plugin_"
 _SHARED = {*sys.stdlib_module_names, "cosim", "cosim_adapters"}
 _MOST_FILES = 500
+"""Their texts go to every worker, so more are better installed."""
 
 
 def read_sources(path: Path) -> dict[str, str]:
@@ -24,7 +25,9 @@ def read_sources(path: Path) -> dict[str, str]:
     sources: dict[str, str] = {}
     waiting = [path]
     while waiting:
-        if (name := (file := waiting.pop()).relative_to(path.parent).as_posix()) in sources:
+        file = waiting.pop()
+        name = file.relative_to(path.parent).as_posix()
+        if name in sources:
             continue
         if len(sources) >= _MOST_FILES:
             raise InputError(f"{path} imports over {_MOST_FILES} files beside it. Install them as a package.")
@@ -71,7 +74,9 @@ class _Package:
     """Finds and loads the modules of a private package, from texts and not from disk."""
 
     def __init__(self, name: str, path: Path, sources: dict[str, str]) -> None:
-        self._name, self._folder, self._sources = name, path.parent, sources
+        self._name = name
+        self._folder = path.parent
+        self._sources = sources
         self._files: dict[str, str] = {}
         self._packages = {name}
         for file in sources:

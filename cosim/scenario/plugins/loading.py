@@ -4,10 +4,11 @@ import inspect
 import reprlib
 import sys
 import traceback
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from functools import partial
 from importlib import import_module
+from inspect import Parameter
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -84,24 +85,32 @@ def private_copy(value: T, label: str) -> T:
 def construct(kind: Any, label: str, parameters: Mapping[str, Any], strict: bool = False) -> Any:
     """A new instance of a class, or a copy of an instance, or a function with its parameters bound.
 
-    With `strict`, **kwargs do not count as taking any name, so a misspelt one is caught.
+    Args:
+        kind: The class, instance or function.
+        label: Names it in messages.
+        parameters: Its keyword arguments.
+        strict: Whether **kwargs do not count as taking any name, so that a misspelt one is caught.
     """
     if not (inspect.isclass(kind) or inspect.isroutine(kind)):
         if parameters:
             raise InputError(f"{label} is an instance, so it takes no parameters. Give its class, or set them in it.")
         return private_copy(kind, label)
-    bases = inspect.getmro(kind) if strict and inspect.isclass(kind) else ()
-    classes: list[Any] = [base for base in bases if base.__module__.startswith("cosim.")] or [kind]
-    known = {name: p for base in classes for name, p in inspect.signature(base).parameters.items()}
-    names = [name for name, p in known.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
-    if strict or not any(p.kind == p.VAR_KEYWORD for p in known.values()):
-        unknown = [
-            f"{label} has no parameter '{name}'. {suggest(name, names)}" for name in parameters if name not in names
-        ]
-        if unknown:
-            raise InputError(*unknown)
+    _check_parameters(kind, label, given=parameters, strict=strict)
     keywords = private_copy(dict(parameters), f"The parameters of {label}")
     try:
         return kind(**keywords) if inspect.isclass(kind) else partial(kind, **keywords)
     except (Exception, SystemExit) as error:
         raise InputError(f"{label} cannot be made with {reprlib.repr(keywords)}: {blame(error)}") from error
+
+
+def _check_parameters(kind: Any, label: str, given: Iterable[str], strict: bool) -> None:
+    """Refuse the names that a class or a function does not take."""
+    bases = inspect.getmro(kind) if strict and inspect.isclass(kind) else ()
+    classes: list[Any] = [base for base in bases if base.__module__.startswith("cosim.")] or [kind]
+    kinds = {name: each.kind for base in classes for name, each in inspect.signature(base).parameters.items()}
+    if Parameter.VAR_KEYWORD in kinds.values() and not strict:
+        return
+    names = [name for name in kinds if kinds[name] not in (Parameter.VAR_KEYWORD, Parameter.VAR_POSITIONAL)]
+    unknown = [f"{label} has no parameter '{name}'. {suggest(name, names)}" for name in given if name not in names]
+    if unknown:
+        raise InputError(*unknown)

@@ -8,7 +8,11 @@ from typing import Any, Self
 
 NOT_STORED = "<python>"
 """Stands in place of a file or a module, for an object that has neither."""
-_NONE, _ARRAY, _OBJECT = "__none__", "__array__", "__not_stored__"
+
+# The one key of a table that stands for a value which TOML lacks.
+_NONE = "__none__"
+_ARRAY = "__array__"
+_OBJECT = "__not_stored__"
 
 
 class Code(str):
@@ -24,7 +28,8 @@ class Code(str):
         """A reference to an object, which names its module too if another process could import it from there."""
         name = getattr(target, "__name__", type(target).__name__)
         module = sys.modules.get(getattr(target, "__module__", ""))
-        where, file = NOT_STORED, getattr(module, "__file__", None)
+        file = getattr(module, "__file__", None)
+        where = NOT_STORED
         if module and file and module.__name__ != "__main__" and getattr(module, name, None) is target:
             where = module.__name__ if "." in module.__name__ or "site-packages" in file else file
         code = cls(f"{where}:{name}")

@@ -80,7 +80,7 @@ def misfit(
         return f'units = {{ "{mention.name}" = "{unit}" }} in [profiles]'
 
     if mention.use == "power":
-        rating_kw = mention.table["kw"] if mention.kind in ("pv", "wind") else 0
+        rating_kw: float = mention.table["kw"] if mention.kind in ("pv", "wind") else 0
         if rating_kw > 1:  # 1 kW may stand for a plant whose size is in its series
             most_kw = _ABSURD_TIMES * rating_kw
             against = f"a plant of {rating_kw:g} kW"

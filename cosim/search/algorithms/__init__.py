@@ -1,4 +1,7 @@
-"""Metaheuristics, as pymoo algorithms that know nothing of power systems."""
+"""Metaheuristics, as pymoo algorithms that know nothing of power systems.
+
+Start at `swarm`, the base of them all. Each other module says how one algorithm moves, in its paper's symbols.
+"""
 
 from collections.abc import Mapping
 from importlib import import_module
@@ -33,4 +36,5 @@ def make_algorithm(name: str, population: int, options: Mapping[str, Any]) -> An
         kind = getattr(import_module(f"pymoo.algorithms.soo.nonconvex.{plain}"), _PYMOO[plain])
     else:
         raise InputError(f"there is no algorithm '{name}'. {suggest(name, ['lp', *OURS, *_PYMOO, 'file.py:Class'])}")
-    return construct(kind, name, {"pop_size": population, **_OPTIONS.get(plain, {}), **options}, strict=plain in OURS)
+    parameters = {"pop_size": population, **_OPTIONS.get(plain, {}), **options}
+    return construct(kind, name, parameters, strict=plain in OURS)

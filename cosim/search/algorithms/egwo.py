@@ -13,6 +13,12 @@ class EGWO(Swarm):
 
     The paper asks only that the leaders' weights fall and sum to 1, and that σ falls. Our choice is
     σ = `noise` × the variable's range × (1 − progress)⁴.
+
+    Args:
+        pop_size: The number of members.
+        weights: Of the three leaders in the estimate of the prey. They are scaled to sum to 1.
+        noise: σ at the start, as a share of each variable's range.
+        **kwargs: Those of `Swarm`.
     """
 
     def __init__(
@@ -23,7 +29,8 @@ class EGWO(Swarm):
         **kwargs: Any,
     ) -> None:
         super().__init__(pop_size, **kwargs)
-        self.weights, self.noise = np.array(weights) / sum(weights), noise
+        self.weights = np.array(weights) / sum(weights)
+        self.noise = noise
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
         """Close in on a prey that is estimated from the three leaders."""

@@ -13,6 +13,14 @@ class Firefly(Swarm):
 
     Attraction falls as exp(−`gamma` × distance²). Two random points in n variables are √(n / 6) apart, so a fixed
     `gamma` leaves none in many variables. The default is 6 / n.
+
+    Args:
+        pop_size: The number of members.
+        alpha: The width of the random step, as a share of each variable's range.
+        shrink: The factor on `alpha` after each generation.
+        beta: The attraction at no distance.
+        gamma: How fast attraction falls with the squared distance.
+        **kwargs: Those of `Swarm`.
     """
 
     def __init__(
@@ -25,13 +33,17 @@ class Firefly(Swarm):
         **kwargs: Any,
     ) -> None:
         super().__init__(pop_size, **kwargs)
-        self.alpha, self.shrink, self.beta, self.gamma = alpha, shrink, beta, gamma
+        self.alpha = alpha
+        self.shrink = shrink
+        self.beta = beta
+        self.gamma = gamma
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
         """Draw each firefly to the brighter ones, with a random step."""
         span = np.where(self.upper > self.lower, self.upper - self.lower, 1.0)
         old = (self.x - self.lower) / span
-        new, ranking = old.copy(), order(self.scores)
+        new = old.copy()
+        ranking = order(self.scores)
         gamma = 6 / len(span) if self.gamma is None else self.gamma
         for bright in ranking[::-1]:
             drawn = better(self.scores[bright], self.scores)

@@ -12,6 +12,11 @@ class IEO(EO):
     """Zhang and Wang 2022, eq. 37: better members of the pool are picked more often.
 
     The paper gives no `odds_range`. The leaders' mean is never evaluated, so it has their mean fitness.
+
+    Args:
+        pop_size: The number of members.
+        odds_range: The weights of the worst and the best member of the pool, before all are scaled to sum to 1.
+        **kwargs: Those of `Swarm`.
     """
 
     def __init__(self, pop_size: int = 50, odds_range: tuple[float, float] = (0.1, 0.9), **kwargs: Any) -> None:

@@ -11,9 +11,16 @@ from cosim_adapters.arrays import Floats
 class PSO(Swarm):
     """Kennedy and Eberhart 1995, as in Pompern et al. 2023, eqs. 22 to 24.
 
-    Inertia falls in a straight line between its two values, and `max_speed` limits the velocity, as a share of each
-    variable's range. The defaults are ours: with less inertia than the papers', the swarm contracts within the budget.
+    The defaults are ours: with less inertia than the papers', the swarm contracts within the budget.
     The papers' settings are in their scenarios.
+
+    Args:
+        pop_size: The number of members.
+        inertia: At the start and at the end. It falls in a straight line between them.
+        c1: The pull towards a particle's own best place.
+        c2: The pull towards the swarm's best place.
+        max_speed: The limit on the velocity, as a share of each variable's range.
+        **kwargs: Those of `Swarm`.
     """
 
     def __init__(
@@ -26,7 +33,10 @@ class PSO(Swarm):
         **kwargs: Any,
     ) -> None:
         super().__init__(pop_size, **kwargs)
-        self.inertia, self.c1, self.c2, self.max_speed = inertia, c1, c2, max_speed
+        self.inertia = inertia
+        self.c1 = c1
+        self.c2 = c2
+        self.max_speed = max_speed
 
     def begin(self) -> None:
         self.velocity = np.zeros_like(self.x)

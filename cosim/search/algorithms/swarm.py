@@ -11,6 +11,11 @@ from pymoo.termination.max_gen import MaximumGenerationTermination
 from cosim_adapters.arrays import Bools, Floats, Ints
 
 _LEADERS = 4
+"""The most that any algorithm follows, which is EO's pool."""
+_GENERATIONS = 250
+"""Where the caller sets no other end."""
+_EQUALITY_TOLERANCE = 1e-4
+"""The same as pymoo's own."""
 
 
 def penalised(cost: Floats, constraints: Floats, penalty: float) -> Floats:
@@ -24,6 +29,7 @@ def order(scores: Floats) -> Ints:
 
 
 def better(a: Floats, b: Floats) -> Bools:
+    """Whether the scores `a` come before `b` in `order`."""
     return (a[..., 0] < b[..., 0]) | ((a[..., 0] == b[..., 0]) & (a[..., 1] < b[..., 1]))
 
 
@@ -37,6 +43,7 @@ class Swarm(Algorithm):  # type: ignore[misc]
     x: Floats
     """[member, variable]: where the members are."""
     scores: Floats
+    """[member, (violation, cost)]."""
     memory: Floats
     """The best place that each member has been."""
     leaders: Floats
@@ -44,12 +51,13 @@ class Swarm(Algorithm):  # type: ignore[misc]
     leader_scores: Floats
 
     def __init__(self, pop_size: int = 50, penalty: float | None = None, **kwargs: Any) -> None:
-        kwargs.setdefault("termination", MaximumGenerationTermination(250))
+        kwargs.setdefault("termination", MaximumGenerationTermination(_GENERATIONS))
         kwargs.setdefault("return_least_infeasible", True)
         super().__init__(**kwargs)
         if pop_size < _LEADERS:
             raise ValueError(f"pop_size must be at least {_LEADERS}")
-        self.pop_size, self.penalty = pop_size, penalty
+        self.pop_size = pop_size
+        self.penalty = penalty
 
     def move(self, progress: float, rng: np.random.Generator) -> Floats:
         """The next positions. `progress` runs from 0 to 1 over the run."""
@@ -77,8 +85,10 @@ class Swarm(Algorithm):  # type: ignore[misc]
 
     def _initialize_advance(self, infills: Any = None, **kwargs: Any) -> None:
         self.x, self.scores = self._read(infills)
-        self.memory, self.memory_scores = self.x.copy(), self.scores.copy()
-        self.leaders, self.leader_scores = self.x[:0], self.scores[:0]
+        self.memory = self.x.copy()
+        self.memory_scores = self.scores.copy()
+        self.leaders = self.x[:0]
+        self.leader_scores = self.scores[:0]
         self._promote(infills)
         self.begin()
 
@@ -86,27 +96,32 @@ class Swarm(Algorithm):  # type: ignore[misc]
         self.pop = infills
         self.x, self.scores = self._read(infills)
         improved = better(self.scores, self.memory_scores)
-        self.memory[improved], self.memory_scores[improved] = self.x[improved], self.scores[improved]
+        self.memory[improved] = self.x[improved]
+        self.memory_scores[improved] = self.scores[improved]
         self._promote(infills)
 
     def _read(self, population: Any) -> tuple[Floats, Floats]:
+        """Its places and its scores."""
         x = np.array([member.X for member in population], dtype=float)
         cost = np.array([member.F[0] for member in population], dtype=float)
         broken = np.zeros((len(x), 0))
         if self.problem.n_ieq_constr:
             broken = np.array([member.G for member in population])
-        if self.problem.n_eq_constr:  # with pymoo's own tolerance
-            broken = np.hstack([broken, np.abs([member.H for member in population]) - 1e-4])
+        if self.problem.n_eq_constr:
+            broken = np.hstack([broken, np.abs([member.H for member in population]) - _EQUALITY_TOLERANCE])
         scores = np.column_stack([np.maximum(broken, 0).sum(axis=1), cost])
         if self.penalty is not None:
-            scores[:, 0], scores[:, 1] = 0.0, penalised(cost, broken, self.penalty)
+            scores[:, 0] = 0.0
+            scores[:, 1] = penalised(cost, broken, self.penalty)
         return x, np.where(np.isnan(scores), np.inf, scores)
 
     def _promote(self, population: Any) -> None:
+        """Choose the leaders anew, among the old ones and the population."""
         known = len(self.leaders)
         scores = np.vstack([self.leader_scores, self.scores])
         best = order(scores)[:_LEADERS]
-        self.leaders, self.leader_scores = np.vstack([self.leaders, self.x])[best], scores[best]
+        self.leaders = np.vstack([self.leaders, self.x])[best]
+        self.leader_scores = scores[best]
         if best[0] >= known:
             self.opt = population[[best[0] - known]]
 
