@@ -1,8 +1,9 @@
 """How a result was found and checked, in sentences."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from cosim.report.words import over_the_run, site, state_of_limits
+from cosim.runs.feeder import Verification
 from cosim.runs.money import number
 from cosim.runs.results import StudyResult
 from cosim.runs.search import Search, TypicalDaysResult
@@ -10,21 +11,41 @@ from cosim.runs.search import Search, TypicalDaysResult
 
 def assurance(result: StudyResult) -> Iterator[str]:
     """The sentences on limits, checks and the search."""
-    check, search, economics = result.verification, result.search, result.economics
     if any(element.steps for element in result.violated_elements):
         yield f"Of the elements' limits, {state_of_limits(result)}."
     elif result.feasible:
         yield "All limits hold."
+    yield from _engines_used(result)
+    yield from _years_planned(result.economics.planned_years or [])
+    yield from _checks(result.verification)
+    if result.typical_days:
+        yield from _typical_days(result, result.typical_days)
+    yield from _search(result)
+
+
+def _engines_used(result: StudyResult) -> Iterator[str]:
     yield "All figures are from OpenDSS, in a mosaik co-simulation with live controls."
     if result.hosting_capacity:
         yield "Only the hosting capacity is from the search's engine, with the batteries scheduled anew."
-    if economics.without_foresight and economics.without_foresight.engine != "opendss":
+    without_foresight = result.economics.without_foresight
+    if without_foresight and without_foresight.engine != "opendss":
         yield "Only the figures without foresight are from the batch engine, since OpenDSS would take long."
-    if (planned := economics.planned_years or [0])[1:]:
-        every = len(planned) == planned[-1] + 1
-        which = f"All {len(planned)} years" if every else f"Years {', '.join(map(str, planned))}"
-        between = "" if every else " The others lie on straight lines between them, which the screening bore out."
-        yield f"{which} were planned and replayed step by step.{between} The feeder's figures are those of year 0."
+
+
+def _years_planned(years: Sequence[int]) -> Iterator[str]:
+    if len(years) < 2:
+        return
+    if len(years) == years[-1] + 1:
+        planned = f"All {len(years)} years were planned and replayed step by step."
+    else:
+        planned = (
+            f"Years {', '.join(map(str, years))} were planned and replayed step by step. "
+            "The others lie on straight lines between them, which the screening bore out."
+        )
+    yield f"{planned} The feeder's figures are those of year 0."
+
+
+def _checks(check: Verification) -> Iterator[str]:
     if check.native and check.native.agrees:
         yield (
             f"The feeder's own time steps equal OpenDSS's {check.native.mode} mode to "
@@ -36,8 +57,10 @@ def assurance(result: StudyResult) -> Iterator[str]:
             f"and to {check.objective_relative_error:.0e} of the cost."
         )
     yield from check.doubts
-    if result.typical_days:
-        yield from _typical_days(result, result.typical_days)
+
+
+def _search(result: StudyResult) -> Iterator[str]:
+    search = result.search
     if search.approximations:
         yield f"In the planner, {'; '.join(search.approximations)}. Plans were judged by their true cost."
     if result.command != "simulate" and search.sites > 1:
@@ -64,7 +87,9 @@ def _typical_days(result: StudyResult, days: TypicalDaysResult) -> Iterator[str]
 
 
 def _what_was_tried(search: Search) -> str:
-    tried, sites, sets = search.sites_tried, search.sites, search.site_sets_tried
+    tried = search.sites_tried
+    sites = search.sites
+    sets = search.site_sets_tried
     if search.algorithm != "lp" and not search.all_sites_tried:
         return f"came across {tried} of the {sites} sites, without trying each in full"
     text = f"tried all {sites} sites" if tried == sites else f"tried {tried} of the {sites} sites"

@@ -1,8 +1,9 @@
 """Algorithms, controllers, engines, papers and the points of a front side by side, in sentences and small tables."""
 
+from collections.abc import Iterator
 from typing import Any
 
-from cosim.report.tables import METRICS, Table, cost_unit
+from cosim.report.tables import METRICS, Table, cost_decimals, cost_unit
 from cosim.runs.money import money, number
 from cosim.runs.results import (
     CompareResult,
@@ -15,6 +16,13 @@ from cosim.runs.results import (
 )
 from cosim.runs.search import Benchmark, Front
 
+_SIGNIFICANCE = 0.05
+"""The customary level of a rank test."""
+_WHOLE_NUMBERS_FROM = 1e4
+"""From here on, five significant digits leave no decimals."""
+_HYPERVOLUME_REFERENCE = 1.1
+"""The corner up to which a front's hypervolume is taken, in each objective scaled from 0 to 1."""
+
 
 def controller_table(result: StudyResult) -> Table:
     """A row for each controller."""
@@ -26,7 +34,7 @@ def controller_table(result: StudyResult) -> Table:
             number(row["objective"]),
             number(row["saving"]),
             "-" if row["share_of_best_saving"] is None else f"{row['share_of_best_saving']:z.0%}",
-            *(number(row[key], METRICS[key][1]) for key in figures),
+            *(number(row[key], METRICS[key].decimals) for key in figures),
             number(row["stored_change_kwh"], 0, "+"),
             "yes" if row["feasible"] else "no",
         ]
@@ -38,7 +46,7 @@ def controller_table(result: StudyResult) -> Table:
 
 def statistics_table(benchmark: Benchmark) -> Table:
     """A row for each algorithm of a benchmark."""
-    decimals = 0 if any(abs(row.best) >= 1000 for row in benchmark.statistics.values()) else 3
+    decimals = cost_decimals(max((abs(row.best) for row in benchmark.statistics.values()), default=0.0))
     rows = [
         [
             name,
@@ -72,29 +80,34 @@ def rank_test(benchmark: Benchmark) -> str:
     test = benchmark.rank_test
     if test.p_value is None:
         return "With one algorithm there is no rank test."
+    finding = "differ" if test.p_value < _SIGNIFICANCE else "cannot be told apart"
     return (
         f"{test.best} has the best mean rank. "
-        f"The algorithms {'differ' if test.p_value < 0.05 else 'cannot be told apart'} "
-        f"at the 5 % level (Kruskal-Wallis p = {test.p_value:.2g}). The column p tests each against {test.best} "
-        "(Mann-Whitney, with Holm's correction)."
+        f"The algorithms {finding} at the {100 * _SIGNIFICANCE:g} % level (Kruskal-Wallis p = {test.p_value:.2g}). "
+        f"The column p tests each against {test.best} (Mann-Whitney, with Holm's correction)."
     )
 
 
 def _figure(value: float | str) -> str:
-    return value if isinstance(value, str) else f"{value:,.0f}" if abs(value) >= 1e4 else f"{value:,.5g}"
+    if isinstance(value, str):
+        return value
+    return f"{value:,.0f}" if abs(value) >= _WHOLE_NUMBERS_FROM else f"{value:,.5g}"
 
 
 def reproduction(result: ReproduceResult, study: str) -> tuple[Table, list[str], Table]:
     """A study's figures, the reasons that they refer to by number, and its plans."""
     figures = [row for row in result.figures if row.study == study]
-    reasons = list(dict.fromkeys(filter(None, (row.reason or row.dependent for row in figures))))
+    remarks = [row.reason or row.dependent for row in figures]
+    reasons = list(dict.fromkeys(remark for remark in remarks if remark))
 
     def status(row: PublishedFigure) -> str:
         if row.reason:
             return f"{row.status} ({reasons.index(row.reason) + 1})"
         if row.dependent and row.status == "reproduced":
             return f"agrees, but not independent ({reasons.index(row.dependent) + 1})"
-        return row.status + (f" within {row.tolerance_pct:g} %" if row.tolerance_pct else "")
+        if row.tolerance_pct:
+            return f"{row.status} within {row.tolerance_pct:g} %"
+        return row.status
 
     rows = [
         [row.figure, _figure(row.published), _figure(row.ours), number(row.difference_pct, 2, "+"), status(row)]
@@ -103,7 +116,10 @@ def reproduction(result: ReproduceResult, study: str) -> tuple[Table, list[str],
     plans = [
         [
             f"{row.case} ({row.unit})",
-            *(row.their_plan, _figure(row.theirs), row.our_plan, _figure(row.ours)),
+            row.their_plan,
+            _figure(row.theirs),
+            row.our_plan,
+            _figure(row.ours),
             number(row.difference_pct, 2, "+"),
         ]
         for row in result.plans
@@ -119,17 +135,19 @@ def reproduction(result: ReproduceResult, study: str) -> tuple[Table, list[str],
 def engine_table(result: CompareResult) -> Table:
     """A row for each engine, with its differences from OpenDSS."""
 
-    def pair(row: EngineResult, name: str, unit: str) -> str:
-        worst = getattr(row, f"{name}_max_{unit}")
-        return (
-            " / ".join(f"{value:.1e}" for value in (worst, getattr(row, f"{name}_rms_{unit}")) if value is not None)
-            or "-"
-        )
+    def worst_and_rms(worst: float | None, rms: float | None) -> str:
+        known = [f"{value:.1e}" for value in (worst, rms) if value is not None]
+        return " / ".join(known) or "-"
 
     rows = [
         [
-            *(row.engine, row.status, pair(row, "voltage", "pu"), row.voltage_max_node or "-"),
-            *(pair(row, "loss", "kw"), pair(row, "import", "kw"), number(row.seconds, 3)),
+            row.engine,
+            row.status,
+            worst_and_rms(row.voltage_max_pu, row.voltage_rms_pu),
+            row.voltage_max_node or "-",
+            worst_and_rms(row.loss_max_kw, row.loss_rms_kw),
+            worst_and_rms(row.import_max_kw, row.import_rms_kw),
+            number(row.seconds, 3),
         ]
         for row in result.engines
     ]
@@ -149,32 +167,35 @@ def engine_table(result: CompareResult) -> Table:
 
 def comparison(result: CompareResult) -> list[str]:
     """The verdict, and then what there is to say of each engine."""
-    tolerances, rows = result.tolerances, result.engines
-    within = f"{tolerances.voltage_pu:g} pu and {tolerances.power_pct:g} % of loss and import"
-    agreeing, others = (
-        [row.engine for row in rows if row.status in statuses] for statuses in (["agrees"], ["differs", "failed"])
-    )
-    if others:
-        sentences = [f"Not within {within} of OpenDSS: {', '.join(others)}."]
-    elif agreeing:
-        sentences = [
-            f"Within {within} of OpenDSS, in {result.steps} step{'s' * (result.steps > 1)}: {', '.join(agreeing)}."
-        ]
-    else:
-        sentences = ["No other engine solved this case, so nothing was compared."]
-    for row in rows:
-        worst = [
-            f"{name} at {time}" for name in ("voltage", "loss", "import") if (time := getattr(row, f"{name}_max_time"))
-        ]
-        if row.reason:
-            sentences.append(
-                f"{row.engine} {'was skipped' if row.status == 'skipped' else 'failed'}: {row.reason.rstrip('.')}."
-            )
-        elif worst and result.steps > 1:
-            sentences.append(f"{row.engine} is furthest off in {', '.join(worst)}.")
-        if row.element:
-            sentences.append(f"{row.element} is the element whose power differs most.")
+    sentences = [_agreement(result)]
+    for row in result.engines:
+        sentences += _remarks_on_engine(row, result.steps)
     return sentences
+
+
+def _agreement(result: CompareResult) -> str:
+    tolerances = result.tolerances
+    within = f"{tolerances.voltage_pu:g} pu and {tolerances.power_pct:g} % of loss and import"
+    disagreeing = [row.engine for row in result.engines if row.status in ("differs", "failed")]
+    if disagreeing:
+        return f"Not within {within} of OpenDSS: {', '.join(disagreeing)}."
+    agreeing = [row.engine for row in result.engines if row.status == "agrees"]
+    if agreeing:
+        steps = "steps" if result.steps > 1 else "step"
+        return f"Within {within} of OpenDSS, in {result.steps} {steps}: {', '.join(agreeing)}."
+    return "No other engine solved this case, so nothing was compared."
+
+
+def _remarks_on_engine(row: EngineResult, steps: int) -> Iterator[str]:
+    times = {"voltage": row.voltage_max_time, "loss": row.loss_max_time, "import": row.import_max_time}
+    worst = [f"{quantity} at {time}" for quantity, time in times.items() if time]
+    if row.reason:
+        outcome = "was skipped" if row.status == "skipped" else "failed"
+        yield f"{row.engine} {outcome}: {row.reason.rstrip('.')}."
+    elif worst and steps > 1:
+        yield f"{row.engine} is furthest off in {', '.join(worst)}."
+    if row.element:
+        yield f"{row.element} is the element whose power differs most."
 
 
 def front_table(front: Front) -> Table:
@@ -182,7 +203,7 @@ def front_table(front: Front) -> Table:
     points: list[Any] = front.points
     rows = [
         [
-            f"{point['point']}{' (knee)' * point['knee']}",
+            f"{point['point']} (knee)" if point["knee"] else str(point["point"]),
             point["buses"] or "none",
             *(number(point[key], 0) for key in ("kw", "kwh")),
             *(_figure(point[name]) for name in front.objectives),
@@ -194,9 +215,10 @@ def front_table(front: Front) -> Table:
 
 def describe_front(front: Front) -> str:
     """The sentences on a front's size and its knee."""
+    largest_volume = _HYPERVOLUME_REFERENCE ** len(front.objectives)
     return (
         f"The front has {len(front.points)} points and a hypervolume of {front.hypervolume:.4f}, of at most "
-        f"{1.1 ** len(front.objectives):.4g}. Each is a scenario in points/. Its knee is point {front.knee}:"
+        f"{largest_volume:.4g}. Each is a scenario in points/. Its knee is point {front.knee}:"
     )
 
 
@@ -204,27 +226,33 @@ def swept(result: SweepResult) -> str:
     """What a sweep found, in a sentence or two."""
     planned = [point for point in result.points if not point.error]
     values = [point.npv for point in planned if point.npv is not None]
-    text = f"A battery is built at {sum(bool(point.buses) for point in planned)} of {len(result.points)} points."
+    built = [point for point in planned if point.buses]
+    text = f"A battery is built at {len(built)} of {len(result.points)} points."
     if values:
         text += (
             f" The net present value runs from {money(min(values), result.currency)} to "
             f"{money(max(values), result.currency)}."
         )
-    return text + f" {len(result.points) - len(planned)} failed." * (len(planned) < len(result.points))
+    failed = len(result.points) - len(planned)
+    if failed:
+        text += f" {failed} failed."
+    return text
 
 
 def sweep_failures(result: SweepResult) -> list[str]:
+    """A sentence for each point that could not be planned."""
     return [f"Point {point.point}: {point.error}" for point in result.points if point.error]
 
 
 def reproduced(result: ReproduceResult) -> str:
     """The counts of figures by their status, and of plans that are no worse than the papers'."""
     statuses = [row.status for row in result.figures]
-    dependent = sum(row.status == "reproduced" and bool(row.dependent) for row in result.figures)
-    better = sum(row.status == "ours is no worse" for row in result.plans)
-    failed = f" {statuses.count('FAILED')} are outside their tolerance." * ("FAILED" in statuses)
+    dependent = [row.status for row in result.figures if row.dependent].count("reproduced")
+    independent = statuses.count("reproduced") - dependent
+    better = [row.status for row in result.plans].count("ours is no worse")
+    failed = f" {statuses.count('FAILED')} are outside their tolerance." if "FAILED" in statuses else ""
     return (
-        f"Of {len(statuses)} figures, {statuses.count('reproduced') - dependent} are reproduced independently, "
+        f"Of {len(statuses)} figures, {independent} are reproduced independently, "
         f"{dependent} agree but are no independent test, and "
         f"{statuses.count('not reproducible')} cannot be reproduced, for the reasons given.{failed} "
         f"Our plan is no worse than the paper's in {better} of {len(result.plans)} cases."

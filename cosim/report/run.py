@@ -39,7 +39,8 @@ class Run:
         return self.result[key]
 
     def __repr__(self) -> str:
-        return f"<Run of cosim {self['command']} {self['target']}{f', in {self.folder}' if self.folder else ''}>"
+        place = f", in {self.folder}" if self.folder else ""
+        return f"<Run of cosim {self['command']} {self['target']}{place}>"
 
     def _repr_html_(self) -> str:
         return summary_html(self.summary)
@@ -47,15 +48,19 @@ class Run:
     @property
     def figure_names(self) -> list[str]:
         """The names that `figure` takes."""
-        return list(figures_of(RunData(self.summary, self.timeseries, self.tables)))
+        return list(self._figures())
 
     def figure(self, name: str) -> Any:
         """One of the report's figures, as a `plotly.graph_objects.Figure`."""
         from plotly.graph_objects import Figure
 
-        if name not in (figures := figures_of(RunData(self.summary, self.timeseries, self.tables))):
+        figures = self._figures()
+        if name not in figures:
             raise InputError(f"this run has no figure '{name}'. {suggest(name, figures)}")
         return Figure(figures[name])
+
+    def _figures(self) -> dict[str, Any]:
+        return figures_of(RunData(self.summary, self.timeseries, self.tables))
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Run":
@@ -65,7 +70,13 @@ class Run:
 
 
 def publish(data: RunData, folder: Path | None, case: Case | None = None) -> Run:
-    """Store a run of `case` with its report, if there is a folder for it, and return it."""
+    """Store a run with its report, and return it.
+
+    Args:
+        data: The run's result and tables.
+        folder: Where to store them. With None they stay in memory, unless `data` has a folder already.
+        case: What was run, so that the result can name its input files.
+    """
     if case:
         data.note_inputs(case)
     if folder:
