@@ -13,6 +13,11 @@ from cosim.storage.operation import Operation
 from cosim_adapters.controls import Commands, FeederControls
 from cosim_adapters.errors import suggest
 
+_TAP_ROUNDING = 1e-6
+"""In taps. Keeps a range of 15.9999999 taps from losing its last."""
+_RATIO_DECIMALS = 10
+"""Rounds away the error of adding up steps, so that the same tap always has the same ratio."""
+
 
 class Request(NamedTuple):
     """An `Action` that has been checked."""
@@ -22,27 +27,43 @@ class Request(NamedTuple):
 
 
 def read_action(action: Any, case: Case, operations: Mapping[str, Operation]) -> Request:
-    """Check an action. `operations` are the batteries that may be set. TypeError or ValueError says what is wrong."""
-    if action is not None and not isinstance(action, Mapping):
+    """Check an action, and return it as a request.
+
+    Args:
+        action: Set-points by the name of a battery, a PV plant, a transformer or a capacitor. None sets nothing.
+        case: Has the plants and the elements that may be set.
+        operations: The batteries that may be set, by name.
+
+    Raises:
+        TypeError, ValueError: With what is wrong.
+    """
+    if action is None:
+        return Request({})
+    if not isinstance(action, Mapping):
         raise TypeError('give a dict of set-points by name, as in {"b1": cosim.SetPoint(p_kw=100)}')
-    powers, commands = {}, None
-    for name, value in (action or {}).items():
+    powers = {}
+    commands = None
+    for name, value in action.items():
         if value is None:
             continue
         if name in operations:
             powers[name] = operations[name].amended(Power(), value)
             continue
-        network, plants = case.network, case.scenario.inverter_names
-        commands = commands or Commands(
-            np.full(len(network.controls.initial), np.nan), *np.full((2, len(plants)), np.nan)
-        )
+        controls = case.network.controls
+        plants = case.scenario.inverter_names
+        if commands is None:
+            commands = _no_commands(controls, len(plants))
+        element = str(name).lower()
         if name in plants:
-            _set_plant(commands, plants.index(name), name, value)
-        elif (element := str(name).lower()) in (switched := [*network.controls.tap_names, *network.controls.banks]):
-            _set_position(commands, network.controls, element, value)
+            _set_plant(commands, plants.index(name), name=name, value=value)
+        elif element in controls.banks:
+            _set_capacitor(commands, controls, name=element, value=value)
+        elif element in controls.tap_names:
+            _set_tap(commands, controls, name=element, value=value)
         else:
+            known = [*operations, *plants, *controls.tap_names, *controls.banks]
             raise ValueError(
-                f"'{name}' cannot be set. {suggest(str(name), [*operations, *plants, *switched])} A battery must "
+                f"'{name}' cannot be set. {suggest(str(name), known)} A battery must "
                 "follow the fleet, a PV plant needs a kva, and an element without a control must be in feeder.operated."
             )
     return Request(powers, commands)
@@ -55,24 +76,38 @@ def overlaid(base: Commands | None, given: Commands | None) -> Commands | None:
     return Commands._make(np.where(np.isnan(new), old, new) for old, new in zip(base, given, strict=True))
 
 
-def _set_plant(commands: Commands, index: int, name: str, value: Any) -> None:
+def _no_commands(controls: FeederControls, plants: int) -> Commands:
+    return Commands(
+        positions=np.full(len(controls.initial), np.nan), pv_kw=np.full(plants, np.nan), pv_kvar=np.full(plants, np.nan)
+    )
+
+
+def _set_plant(commands: Commands, index: int, *, name: str, value: Any) -> None:
     point: Any = value if isinstance(value, SetPoint) else SetPoint(value)
-    for values, given, least in ((commands.pv_kw, point.p_kw, 0.0), (commands.pv_kvar, point.q_kvar, -np.inf)):
-        if given is not None:
-            if np.ndim(given) or not isfinite(given):
-                raise ValueError(f"{name} takes one finite number each for p_kw and q_kvar, and not {given}")
-            values[index] = max(given, least)
+    for given in (point.p_kw, point.q_kvar):
+        if given is not None and (np.ndim(given) or not isfinite(given)):
+            raise ValueError(f"{name} takes one finite number each for p_kw and q_kvar, and not {given}")
+    if point.p_kw is not None:
+        commands.pv_kw[index] = max(point.p_kw, 0.0)
+    if point.q_kvar is not None:
+        commands.pv_kvar[index] = point.q_kvar
 
 
-def _set_position(commands: Commands, controls: FeederControls, name: str, value: Any) -> None:
-    if steps := controls.banks.get(name):
-        value = len(steps) * value if isinstance(value, bool | np.bool_) else value
-        if value not in range(len(steps) + 1):
-            raise ValueError(f"{name} takes from 0 to {len(steps)} closed steps, and not {value}")
-        commands.positions[steps] = np.arange(len(steps)) < value
-        return
-    tap = controls.taps[index := controls.tap_names.index(name)]
-    most = int((tap.limits[1] - tap.middle) / tap.step + 1e-6)
-    if value not in range(-most, most + 1):
-        raise ValueError(f"{name} takes a whole tap from {-most} to {most}, and not {value}")
-    commands.positions[index] = round(tap.middle + value * tap.step, 10)
+def _set_capacitor(commands: Commands, controls: FeederControls, *, name: str, value: Any) -> None:
+    """`value` is the number of closed steps. True closes all, and False none."""
+    steps = controls.banks[name]
+    if isinstance(value, bool | np.bool_):
+        value = len(steps) if value else 0
+    if value not in range(len(steps) + 1):
+        raise ValueError(f"{name} takes from 0 to {len(steps)} closed steps, and not {value}")
+    commands.positions[steps] = np.arange(len(steps)) < value
+
+
+def _set_tap(commands: Commands, controls: FeederControls, *, name: str, value: Any) -> None:
+    """`value` is counted from the middle tap."""
+    index = controls.tap_names.index(name)
+    tap = controls.taps[index]
+    highest = int((tap.limits[1] - tap.middle) / tap.step + _TAP_ROUNDING)
+    if value not in range(-highest, highest + 1):
+        raise ValueError(f"{name} takes a whole tap from {-highest} to {highest}, and not {value}")
+    commands.positions[index] = round(tap.middle + value * tap.step, _RATIO_DECIMALS)

@@ -16,35 +16,61 @@ class Power(NamedTuple):
 
     @classmethod
     def of_phases(cls, p_kw: tuple[float, ...], q_kvar: tuple[float, ...]) -> "Power":
-        p, q, count = sum(p_kw), sum(q_kvar), len(p_kw)
+        """The power that has these kW and kvar on its phases."""
+        count = len(p_kw)
+        total_kw = sum(p_kw)
+        total_kvar = sum(q_kvar)
         return cls(
-            p, q, tuple(on_phase - p / count for on_phase in p_kw), tuple(on_phase - q / count for on_phase in q_kvar)
+            p_kw=total_kw,
+            q_kvar=total_kvar,
+            p_apart=tuple(on_phase - total_kw / count for on_phase in p_kw),
+            q_apart=tuple(on_phase - total_kvar / count for on_phase in q_kvar),
         )
 
     def by_phase(self, count: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The kW and the kvar on each of `count` phases."""
         even = (0.0,) * count
         p_kw = tuple(self.p_kw / count + apart for apart in self.p_apart or even)
-        return p_kw, tuple(self.q_kvar / count + apart for apart in self.q_apart or even)
+        q_kvar = tuple(self.q_kvar / count + apart for apart in self.q_apart or even)
+        return p_kw, q_kvar
 
 
 def limit(model: BatteryModel, asked: Power) -> Power:
-    """Each leg has its share of the ratings. The cells see only the sum."""
+    """What the battery can give of the power asked. Each leg has its share of the ratings. The cells see the sum."""
     count = len(asked.p_apart)
     if not count:
         return Power(*model.limit(asked.p_kw, asked.q_kvar))
+    # A leg's power times the number of legs can be set against the whole battery's ratings.
     legs = [model.rated(p * count, q * count) for p, q in zip(*asked.by_phase(count), strict=True)]
     rated = Power.of_phases(tuple(p / count for p, _ in legs), tuple(q / count for _, q in legs))
     p_kw, q_kvar = model.limit(rated.p_kw, rated.q_kvar)
     # Where the cells change the sum, the legs draw together as far as their ratings then need.
-    scale = 1.0
-    for p, q in zip(rated.p_apart, rated.q_apart, strict=True):
-        p, q = p * count, q * count
-        if abs(p_kw + p) > model.kw and p:
-            scale = min(scale, (model.kw - p_kw * p / abs(p)) / abs(p))
-        if hypot(p_kw + p, q_kvar + q) > model.kva and (square := p * p + q * q):
-            along = p_kw * p + q_kvar * q
-            scale = min(
-                scale, (sqrt(max(along**2 + square * (model.kva**2 - p_kw**2 - q_kvar**2), 0)) - along) / square
-            )
-    return Power(p_kw, q_kvar, *(tuple(max(scale, 0.0) * deviation for deviation in apart) for apart in rated[2:]))
+    share = 1.0
+    for p_apart, q_apart in zip(rated.p_apart, rated.q_apart, strict=True):
+        share = min(share, _share_within_ratings(model, (p_kw, q_kvar), (p_apart * count, q_apart * count)))
+    share = max(share, 0.0)
+    return Power(
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        p_apart=tuple(share * apart for apart in rated.p_apart),
+        q_apart=tuple(share * apart for apart in rated.q_apart),
+    )
+
+
+def _share_within_ratings(model: BatteryModel, total: tuple[float, float], deviation: tuple[float, float]) -> float:
+    """The largest share s, up to 1, of a deviation (Δp, Δq) from the total (p, q) that keeps both ratings:
+
+    |p + s·Δp| ≤ kw    and    (p + s·Δp)² + (q + s·Δq)² ≤ kva²
+    """
+    p, q = total
+    delta_p, delta_q = deviation
+    share = 1.0
+    if delta_p and abs(p + delta_p) > model.kw:
+        room_kw = model.kw - p * delta_p / abs(delta_p)
+        share = min(share, room_kw / abs(delta_p))
+    square = delta_p * delta_p + delta_q * delta_q
+    if square and hypot(p + delta_p, q + delta_q) > model.kva:
+        dot_product = p * delta_p + q * delta_q
+        discriminant = dot_product**2 + square * (model.kva**2 - p**2 - q**2)
+        share = min(share, (sqrt(max(discriminant, 0)) - dot_product) / square)
+    return share

@@ -16,7 +16,7 @@ from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.controls import Positions
 
 T = TypeVar("T")
-UNKNOWN_FLOW = Flow(nan, nan, (nan,) * 3, (nan,) * 3, nan)
+UNKNOWN_FLOW = Flow(p_kw=nan, q_kvar=nan, phase_p_kw=(nan,) * 3, phase_q_kvar=(nan,) * 3, loading_pct=nan)
 
 
 class Watched(dict[str, T]):
@@ -51,7 +51,8 @@ class Measurements(NamedTuple):
 
 def with_noise(snapshot: Snapshot, case: Case, step: int) -> Snapshot:
     """As the meters read it. A meter's error is the same for all tries of a step, and for all who read it."""
-    settings, seed = case.scenario.measurements, case.scenario.seed
+    settings = case.scenario.measurements
+    seed = case.scenario.seed
     if not (settings.voltage_noise_pu or settings.power_noise):
         return snapshot
 
@@ -61,7 +62,14 @@ def with_noise(snapshot: Snapshot, case: Case, step: int) -> Snapshot:
     def metered(name: str, flow: Flow) -> Flow:
         true = np.array([flow.p_kw, flow.q_kvar, *flow.phase_p_kw, *flow.phase_q_kvar, flow.loading_pct])
         read = (true * (1 + settings.power_noise * errors(name, len(true)))).tolist()
-        return Flow(read[0], read[1], tuple(read[2:5]), tuple(read[5:8]), read[8])
+        p_kw, q_kvar, *by_phase, loading_pct = read
+        return Flow(
+            p_kw=p_kw,
+            q_kvar=q_kvar,
+            phase_p_kw=tuple(by_phase[:3]),
+            phase_q_kvar=tuple(by_phase[3:]),
+            loading_pct=loading_pct,
+        )
 
     if settings.voltage_noise_pu:
         volts_pu = snapshot.volts_pu + settings.voltage_noise_pu * errors("voltages", len(snapshot.volts_pu))
@@ -93,7 +101,10 @@ class Telemetry:
     def send(self, measured: Measurements) -> None:
         """Take the measurements of a step that has ended."""
         self._on_the_way.append(measured)
-        if len(self._on_the_way) >= self.delay_steps and (due := self._on_the_way.popleft()).step not in self._lost:
+        if len(self._on_the_way) < self.delay_steps:
+            return
+        due = self._on_the_way.popleft()
+        if due.step not in self._lost:
             self.received = due
 
     def __copy__(self) -> "Telemetry":

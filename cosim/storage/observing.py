@@ -17,32 +17,39 @@ from cosim.storage.measurements import Measurements, Watched
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
 
+_MICROSECONDS_PER_HOUR = 3.6e9
+
 
 class Observer:
     """What one controller may know: the buses and lines that it measures, and its kind of forecast."""
 
     def __init__(self, case: Case, forecasting: Forecasting, buses: Sequence[str], lines: Sequence[str]) -> None:
-        self.case, self.lines, self._forecaster = case, list(lines), Forecaster(case, forecasting)
-        network, timeline = case.network, case.timeline
+        self.case = case
+        self.lines = list(lines)
+        self._forecaster = Forecaster(case, forecasting)
+        network = case.network
+        timeline = case.timeline
         try:
             self._bus_nodes = {bus: network.bus_phases[network.port(bus).bus] for bus in buses}
             for line in lines:
                 network.grid.branch(line)
         except InputError as error:
             raise InputError(f"A controller asks for a measurement, but {error}") from error
-        end = timeline.times[-1] + np.timedelta64(round(3.6e9 * timeline.step_hours), "us")
+        end = timeline.times[-1] + np.timedelta64(round(_MICROSECONDS_PER_HOUR * timeline.step_hours), "us")
         self.times = [*timeline.times.to_pydatetime(), end.to_pydatetime()]
-        self.prices, self._pv_kw = case.price(None), case.total_kw("pv_kw")
+        self.prices = case.price(None)
+        self._pv_kw = case.total_kw("pv_kw")
         self._battery_nodes: dict[str | None, tuple[list[int], tuple[int, ...]]] = {}
 
     def __deepcopy__(self, memo: object) -> "Observer":
         return self
 
     def _nodes(self, battery: Battery) -> tuple[list[int], tuple[int, ...]]:
-        """Their indices and their numbers."""
+        """The indices of a battery's nodes, and the phase of each."""
         if battery.name not in self._battery_nodes:
             nodes = [pair[0] for pair in self.case.network.port(battery.bus, battery.phases).pairs]
-            self._battery_nodes[battery.name] = nodes, tuple(self.case.network.grid.node_number[nodes].tolist())
+            phases = tuple(self.case.network.grid.node_number[nodes].tolist())
+            self._battery_nodes[battery.name] = (nodes, phases)
         return self._battery_nodes[battery.name]
 
     def observe(
@@ -54,9 +61,20 @@ class Observer:
         measured: Measurements,
         log: dict[str, float],
     ) -> Observation:
-        """One battery's observation at the start of `step`, which may be the one after the last."""
-        (nodes, phases), snapshot = self._nodes(battery), measured.snapshot
-        power, (charge_kw, discharge_kw) = measured.powers[str(battery.name)], model.available_kw()
+        """One battery's observation at the start of a step.
+
+        Args:
+            step: It may be the one after the last.
+            battery: As the scenario gives it.
+            model: Its present state.
+            requested: What the controllers before this one in the battery's list have asked for.
+            measured: The latest measurements that have reached the controller.
+            log: Takes the values that the controller logs.
+        """
+        nodes, phases = self._nodes(battery)
+        snapshot = measured.snapshot
+        power = measured.powers[str(battery.name)]
+        charge_kw, discharge_kw = model.available_kw()
         phase_p_kw, phase_q_kvar = power.by_phase(len(phases))
         return Observation(
             time=self.times[step],
@@ -89,17 +107,21 @@ class Observer:
 
     def forecast(self, step: int, name: str, hours: float) -> Floats:
         """See `Observation.forecast`."""
-        case, forecaster = self.case, self._forecaster
-        if name not in (known := ["price", *case.row_kw, *case.series]):
+        case = self.case
+        forecaster = self._forecaster
+        known = ["price", *case.row_kw, *case.series]
+        if name not in known:
             raise InputError(f"there is no series '{name}'. {suggest(name, known)}")
-        steps = np.arange(step, min(step + max(round(hours / case.timeline.step_hours), 1), len(case.timeline)))
+        horizon_steps = max(round(hours / case.timeline.step_hours), 1)
+        steps = np.arange(step, min(step + horizon_steps, len(case.timeline)))
         if not len(steps):
             return np.zeros(0)
         if name == "price":
             names = [given for given in case.scenario.prices() if isinstance(given, str)]
             if not names:
                 return self.prices[steps]
-            return replace(case, timeline=case.timeline.at(steps), series=forecaster.series(steps, names)).price(None)
+            expected = replace(case, timeline=case.timeline.at(steps), series=forecaster.series(steps, names))
+            return expected.price(None)
         if name in case.series:
             return forecaster.series(steps, [name])[name]
         return case.at(steps, forecaster.series(steps)).total_kw(name)

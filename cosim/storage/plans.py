@@ -41,7 +41,15 @@ class Plans:
     def idle(
         cls, ports: Sequence[Port], cells: Sequence[Cells], sites: Sequence[int], steps: int, candidates: int = 1
     ) -> Self:
-        """So many candidates, whose batteries have no size."""
+        """Plans whose batteries have no size.
+
+        Args:
+            ports: Where batteries may be connected.
+            cells: One for each battery.
+            sites: Each battery's index into `ports`.
+            steps: The length of the series.
+            candidates: How many plans, all alike.
+        """
         shape = (candidates, len(sites))
         return cls(
             ports=tuple(ports),
@@ -67,37 +75,51 @@ class Plans:
 
     @property
     def injections(self) -> Injections:
-        batteries = Injections(self.ports, self.sites, self.p_kw, self.q_kvar, self.curtailed_kw)
+        """What the batteries and the background feed in, as an engine takes it."""
+        batteries = Injections(
+            self.ports, self.sites, p_kw=self.p_kw, q_kvar=self.q_kvar, curtailed_kw=self.curtailed_kw
+        )
         return batteries.beside(self.background) if self.background else batteries
 
     @property
     def deliverable_kwh(self) -> Floats:
         """What each battery could give, from the start of each step until it is empty."""
-        floors, efficiencies = np.array([(c.soc_min, c.discharge_efficiency) for c in self.cells]).reshape(-1, 2).T
-        return np.maximum(self.start_kwh - (floors * self.kwh)[..., None], 0) * efficiencies[:, None]
+        soc_min = np.array([cells.soc_min for cells in self.cells])
+        efficiency = np.array([cells.discharge_efficiency for cells in self.cells])
+        usable_kwh = np.maximum(self.start_kwh - (soc_min * self.kwh)[..., None], 0)
+        return usable_kwh * efficiency[:, None]
 
     def arrays(self) -> Arrays:
-        return {name: values for name in (*_ARRAYS, "curtailed_kw") if (values := getattr(self, name)) is not None}
+        """The fields that are arrays by candidate, by name."""
+        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        if self.curtailed_kw is not None:
+            arrays["curtailed_kw"] = self.curtailed_kw
+        return arrays
 
     def take(self, candidates: Any) -> Self:
         """A copy of some candidates, by a list, an array or a slice."""
-        names = _ARRAYS if self.curtailed_kw is None or len(self.curtailed_kw) == 1 else self.arrays()
+        shares_curtailment = self.curtailed_kw is None or len(self.curtailed_kw) == 1
+        names = _ARRAYS if shares_curtailment else self.arrays()
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in names})
 
     def at(self, steps: Any) -> Self:
         """The plans at some of the steps."""
-        series = {name: getattr(self, name)[..., steps] for name, values in self.arrays().items() if values.ndim == 3}
-        return replace(self, background=self.background and self.background.at(steps), **series)
+        series: dict[str, Any] = {
+            name: values[..., steps] for name, values in self.arrays().items() if values.ndim == 3
+        }
+        background = self.background.at(steps) if self.background else None
+        return replace(self, background=background, **series)
 
     def beside(self, other: "Plans") -> Self:
         """Every candidate, followed by the batteries of the one candidate in `other`."""
         if not other.cells and not other.background:
             return self
-        shared = other.ports is self.ports
-        other = other if shared else replace(other, sites=other.sites + len(self.ports))
+        ports = self.ports
+        if other.ports is not self.ports:
+            ports = self.ports + other.ports
+            other = replace(other, sites=other.sites + len(self.ports))
         arrays = {
             name: np.concatenate([getattr(self, name), getattr(other, name).repeat(len(self), axis=0)], axis=1)
             for name in _ARRAYS
         }
-        ports = self.ports if shared else self.ports + other.ports
         return replace(self, ports=ports, cells=self.cells + other.cells, background=other.background, **arrays)
