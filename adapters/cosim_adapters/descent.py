@@ -9,6 +9,8 @@ from cosim_adapters.grid import Element, Grid
 
 NOWHERE = -1
 _TRANSFORMERS = ("transformer.", "autotrans.")
+_OPEN_BELOW_SIEMENS = 1e-9
+"""OpenDSS leaves an open conductor a trace of admittance, which is less than this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ def descend(grid: Grid) -> Descent:
     volts = np.ones(count)
     np.maximum.at(volts, grid.node_bus, np.abs(grid.no_load_volts))
     squared_volts = (volts**2).tolist()
-    parent, head, depth = [NOWHERE] * count, [NOWHERE] * count, [0] * count
+    parent = [NOWHERE] * count
+    head = [NOWHERE] * count
+    depth = [0] * count
     via: list[Element | None] = [None] * count
     impedance = [0.0] * count
     order = list(dict.fromkeys(index[source.buses[0]] for source in grid.sources))
@@ -56,18 +60,29 @@ def descend(grid: Grid) -> Descent:
             if head[bus] != NOWHERE:
                 continue
             order.append(bus)
-            parent[bus], via[bus] = above, element
-            transforms = element.name.startswith(_TRANSFORMERS)
-            head[bus] = bus if transforms else head[above]
-            depth[bus] = depth[above] + transforms
+            parent[bus] = above
+            via[bus] = element
+            if element.name.startswith(_TRANSFORMERS):
+                head[bus] = bus
+                depth[bus] = depth[above] + 1
+            else:
+                head[bus] = head[above]
+                depth[bus] = depth[above]
             impedance[bus] = impedance[above] + series_ohms(element) / squared_volts[index[element.buses[0]]]
-    return Descent(np.array(order), np.array(parent), via, np.array(head), np.array(depth), np.array(impedance))
+    return Descent(
+        order=np.array(order),
+        parent=np.array(parent),
+        via=via,
+        head=np.array(head),
+        depth=np.array(depth),
+        impedance=np.array(impedance),
+    )
 
 
 def series_ohms(element: Element) -> float:
     """About the impedance of an element's first phase, as seen from its first terminal."""
     siemens = abs(element.yprim[0, 0])
-    return 1 / siemens if siemens > 1e-9 else 0.0  # less than that is an open conductor
+    return 1 / siemens if siemens > _OPEN_BELOW_SIEMENS else 0.0
 
 
 def _conducts(element: Element) -> bool:

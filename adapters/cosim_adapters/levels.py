@@ -10,6 +10,8 @@ from cosim_adapters.network import Network
 
 SAME_LEVEL = 0.06
 """Levels within this share of each other are one, as 12.47 kV and 13.2 kV are."""
+_ROUNDING = 0.01
+"""Levels within this share differ only in how the files round them, as 12.47 kV and √3 × 7.2 kV do."""
 _LOW_VOLTAGE_KV = 1.0
 """As in IEC 60038."""
 _SUBTRANSMISSION_KV = 40.0
@@ -32,12 +34,13 @@ def match_level(network: Network, kv: float) -> list[float]:
     if abs(nearest / kv - 1) > SAME_LEVEL:
         listed = ", ".join(f"{level:g}" for level in levels_kv(network))
         raise InputError(f"the feeder has no level of {kv:g} kV. Give one of these, between phases: {listed}.")
-    return [level for level in known if abs(level / nearest - 1) < 0.01]
+    return [level for level in known if abs(level / nearest - 1) < _ROUNDING]
 
 
 def buses_at(network: Network, levels: Iterable[float]) -> list[str]:
     """The energised buses at some of the feeder's own levels, less the sources'."""
-    wanted, sources = set(levels), {source.buses[0] for source in network.grid.sources}
+    wanted = set(levels)
+    sources = {source.buses[0] for source in network.grid.sources}
     return [bus for bus, level in network.bus_level_kv.items() if level in wanted and bus not in sources]
 
 
@@ -76,7 +79,9 @@ def primary_buses(network: Network) -> list[str]:
 
 def _trunk_levels(network: Network, levels: list[float]) -> set[float]:
     """The medium-voltage levels below `_TRUNK_KV` that have lines on the way to these levels."""
-    grid, descent, level_of = network.grid, network.supply.descent, network.bus_level_kv
+    grid = network.grid
+    descent = network.supply.descent
+    level_of = network.bus_level_kv
     on_the_way = _with_those_above(network, buses_at(network, levels))
     fed_by_line = {
         level_of.get(bus, 0.0)
@@ -94,7 +99,9 @@ def _buses_in_use(network: Network) -> set[str]:
 
 def _with_those_above(network: Network, buses: Iterable[str]) -> set[str]:
     """These buses, and all on their ways from the source."""
-    names, descent, found = network.grid.buses, network.supply.descent, set(buses)
+    names = network.grid.buses
+    descent = network.supply.descent
+    found = set(buses)
     upwards = descent.order[::-1]
     for bus, parent in zip(upwards.tolist(), descent.parent[upwards].tolist(), strict=True):
         if parent != NOWHERE and names[bus] in found:
@@ -104,7 +111,8 @@ def _with_those_above(network: Network, buses: Iterable[str]) -> set[str]:
 
 def _served_kw(network: Network) -> dict[float, float]:
     """By level, its own loads and those of the low-voltage networks just below it."""
-    grid, descent = network.grid, network.supply.descent
+    grid = network.grid
+    descent = network.supply.descent
     serving = np.zeros(len(grid.buses)).tolist()
     for bus, parent in zip(descent.order.tolist(), descent.parent[descent.order].tolist(), strict=True):
         level = network.bus_level_kv.get(grid.buses[bus], 0.0)

@@ -15,6 +15,7 @@ from cosim_adapters.results import Detail, FlowResult
 _A = np.exp(2j * np.pi / 3)
 _SEQUENCES = np.array([[1, 1], [_A, _A**2], [_A**2, _A]])
 _VALUES_PER_BLOCK = 50_000
+"""Node voltages that are reduced together: enough to spread NumPy's overhead, in under a megabyte."""
 Observer = Callable[[int, Complexes, Floats], None]
 """Told each block of readings: the index of its first, its volts, and its gauges' magnitudes (NaN where dead)."""
 
@@ -46,9 +47,12 @@ class FlowLog:
         gauging: Gauging | None = None,
         tell: Observer | None = None,
     ) -> None:
-        self._gauging, self._tell = gauging, tell
+        self._gauging = gauging
+        self._tell = tell
         self.needs_currents = bool(gauging or tell or detail & (Detail.LOADING | Detail.GAUGES))
-        self._network, self._shape, self._detail = network, (candidates, steps), detail
+        self._network = network
+        self._shape = (candidates, steps)
+        self._detail = detail
         self._is_line = np.array([element.kind == "line" for element in network.grid.rated], dtype=bool)
         self._block_size = max(_VALUES_PER_BLOCK // network.grid.size, 1)
         self._waiting: list[Reading] = []
@@ -94,10 +98,12 @@ class FlowLog:
             if name not in self._arrays:
                 self._arrays[name] = np.zeros((self._shape[0] * self._shape[1], *values.shape[1:]), values.dtype)
             self._arrays[name][self._done : self._done + len(values)] = values
-        self._done, self._waiting = self._done + len(self._waiting), []
+        self._done += len(self._waiting)
+        self._waiting = []
 
     def _gauge_figures(self, volts: Complexes, currents_pct: Complexes) -> Arrays:
-        network, figures = self._network, Arrays()
+        network = self._network
+        figures: Arrays = {}
         phasors = np.hstack([network.supply.phasors_pu(volts), currents_pct])
         magnitudes = np.abs(phasors)
         magnitudes[:, np.flatnonzero(~_live(network, self._waiting[0].dead).nodes)] = np.nan
@@ -112,7 +118,8 @@ class FlowLog:
             loading = element_loadings_pct(network, magnitudes)
             figures["loading_max_pct"] = loading.max(axis=1, initial=0.0)
             figures["loading_sum_pct"] = loading[:, self._is_line].sum(axis=1)
-            figures |= {"monitored_loading_pct": loading[:, -1]} if network.grid.monitored else {}
+            if network.grid.monitored:
+                figures["monitored_loading_pct"] = loading[:, -1]
         return figures
 
 
@@ -139,7 +146,7 @@ def _live(network: Network, dead: frozenset[str]) -> _Live:
     has_three_phases = np.array([len(nodes) == 3 for nodes in network.bus_phases.values()])
     counts = network.gauges_per_bus
     triples = network.three_phase_nodes[is_live[has_three_phases]]
-    return _Live(is_live.repeat(counts), is_live, counts[is_live], triples)
+    return _Live(nodes=is_live.repeat(counts), buses=is_live, counts=counts[is_live], triples=triples)
 
 
 def voltage_figures(network: Network, volts: Complexes, dead: frozenset[str], detail: Detail) -> Arrays:

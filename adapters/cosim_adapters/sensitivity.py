@@ -11,6 +11,7 @@ from cosim_adapters.grid import GROUND, Grid
 from cosim_adapters.network import Network, Port
 
 _VALUES_AT_ONCE = 500_000
+"""Complex numbers in one dense block of solves, which keeps it to 8 MB."""
 
 
 def legs_of(grid: Grid, ports: Sequence[Port]) -> tuple[Any, Any]:
@@ -18,7 +19,8 @@ def legs_of(grid: Grid, ports: Sequence[Port]) -> tuple[Any, Any]:
     port_of = np.repeat(np.arange(len(ports)), [len(port.pairs) for port in ports])
     ends = np.array([pair for port in ports for pair in port.pairs], int).reshape(-1, 2)
     leg, end = np.nonzero(ends != GROUND)
-    across = sparse.csr_array((1.0 - 2 * end, (leg, ends[leg, end])), (len(ends), grid.size))
+    signs = np.where(end == 0, 1.0, -1.0)
+    across = sparse.csr_array((signs, (leg, ends[leg, end])), (len(ends), grid.size))
     shares = 1 / np.bincount(port_of)[port_of]
     return across, sparse.csr_array((shares, (port_of, np.arange(len(ends)))), (len(ports), len(ends)))
 
@@ -29,7 +31,8 @@ class Sensitivity:
     def __init__(self, grid: Grid, ports: Sequence[Port]) -> None:
         self._grid = grid
         across, mean = legs_of(grid, ports)
-        legs, rated = across @ grid.no_load_volts, np.array([port.volts for port in ports])
+        legs = across @ grid.no_load_volts
+        rated = np.array([port.volts for port in ports])
         inverse = np.divide(1, legs, out=np.zeros_like(legs), where=np.abs(legs) > 1)
         self.amps = sparse.csc_array(across.T @ sparse.diags_array(1000 * inverse.conj()) @ mean.T)
         """[node, port]: the current of a kW."""
@@ -44,9 +47,14 @@ class Sensitivity:
 
         It takes a solve for each row or for each port, whichever are fewer.
         """
-        size = np.abs if any_angle else lambda change: np.abs(change.real)
-        rows, ports = weights.shape[0], self.amps.shape[1]
-        at_once, largest = max(_VALUES_AT_ONCE // self._grid.size, 1), np.zeros(rows)
+
+        def size(change: Complexes) -> Floats:
+            return np.abs(change) if any_angle else np.abs(change.real)
+
+        rows = weights.shape[0]
+        ports = self.amps.shape[1]
+        at_once = max(_VALUES_AT_ONCE // self._grid.size, 1)
+        largest = np.zeros(rows)
         for first in range(0, min(rows, ports), at_once):
             part = slice(first, first + at_once)
             if rows <= ports:
@@ -70,8 +78,11 @@ class Sensitivity:
 
 def gauge_weights(network: Network, gauges: Ints) -> Any:
     """[gauge, node], sparse: from the nodes' volts to these gauges' phasors, in pu or in percent."""
-    supply, ammeters = network.supply, network.grid.ammeters
-    rows, nodes, weights = list[int](), list[int](), list[complex]()
+    supply = network.supply
+    ammeters = network.grid.ammeters
+    rows: list[int] = []
+    nodes: list[int] = []
+    weights: list[complex] = []
     for row, gauge in enumerate(gauges.tolist()):
         if gauge < len(supply.nodes):
             ends = [int(supply.nodes[gauge]), int(supply.references[gauge])]

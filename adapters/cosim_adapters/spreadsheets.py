@@ -60,9 +60,19 @@ def _text(value: Any) -> str:
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     if isinstance(value, datetime):
         return (value + timedelta(milliseconds=500)).isoformat(" ", "seconds")
-    if isinstance(value, float):  # with an exponent, so that 1.234 cannot be taken for a thousand
-        return f"{value:.0f}" if value.is_integer() else f"{value!r}{'e0' * ('e' not in repr(value))}"
-    return value.isoformat() if isinstance(value, date) else "" if value is None else str(value).strip()
+    if isinstance(value, float):
+        return _number_text(value)
+    if isinstance(value, date):
+        return value.isoformat()
+    return "" if value is None else str(value).strip()
+
+
+def _number_text(value: float) -> str:
+    """A fraction gets an exponent, so that 1.234 cannot be taken for a thousand."""
+    if value.is_integer():
+        return f"{value:.0f}"
+    text = repr(value)
+    return text if "e" in text else f"{text}e0"
 
 
 def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
@@ -71,12 +81,14 @@ def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
         names = [name for name in workbook.sheetnames if sheet is None or name.casefold() == sheet.casefold()]
         if not names:
             raise InputError(f"{path} has no sheet '{sheet}'. {suggest(str(sheet), workbook.sheetnames)}")
-        filled, cells = {}, 0
+        filled = {}
+        cells = 0
         for worksheet in (found for found in workbook.worksheets if found.title in names):
             worksheet.reset_dimensions()  # other programs record them wrongly
             rows = []
             for number, row in enumerate(worksheet.iter_rows(values_only=True), 1):
-                if (cells := cells + len(row)) > MAX_CELLS:
+                cells += len(row)
+                if cells > MAX_CELLS:
                     raise InputError(f"{path}: it is over the limit of {MAX_CELLS:,} cells. Split it.")
                 if any(value is not None for value in row):
                     rows.append((number, [_text(value) for value in row]))

@@ -23,6 +23,8 @@ _LIVE_PU = 0.5
 """A node with less than this to earth is a neutral, or is dead."""
 _HIGH_LEG = 1.4
 """A high leg has √3 times the others' voltage to neutral. No tap or capacitor comes near this ratio."""
+_OPPOSED = 1.9
+"""The legs of a centre tap are twice their voltage to neutral apart, and two phases 1.73 times."""
 _CORNER = 0.15
 """At a grounded corner, the three voltages are equal to within this share. Two phases of a wye are 73 % off."""
 _EARTH_RETURN = 25.0
@@ -110,10 +112,12 @@ class Supply:
 
 def find_supply(grid: Grid, base_volts: Floats, load_pairs: Sequence[tuple[int, int]]) -> Supply:
     """`base_volts` are by node and to earth. `load_pairs` are the nodes between which the loads are connected."""
-    descent, volts = descend(grid), np.append(grid.no_load_volts, 0)
+    descent = descend(grid)
+    volts = np.append(grid.no_load_volts, 0)  # earth comes last
     nodes = np.flatnonzero(np.abs(grid.no_load_volts) > _LIVE_PU * base_volts)
     nodes = nodes[np.lexsort((grid.node_number[nodes], grid.node_bus[nodes]))]
-    buses, partners = grid.node_bus[nodes], _next_phases(grid, nodes)
+    buses = grid.node_bus[nodes]
+    partners = _next_phases(grid, nodes)
     zones = np.where(descent.head[buses] == NOWHERE, buses, descent.head[buses])
 
     neutral_of_bus, loads_to_earth = _neutrals(grid, descent, nodes, load_pairs)
@@ -137,9 +141,10 @@ def find_supply(grid: Grid, base_volts: Floats, load_pairs: Sequence[tuple[int, 
 
     given = base_volts[nodes] * np.where(between_phases, sqrt(3), 1.0)
     nominal = _nominal_volts(grid, descent, zones, np.abs(volts[nodes] - volts[references]), given)
-    opposed = to_partner > 1.9 * to_neutral  # phases are 1.73 times it apart, and legs 2
+    opposed = to_partner > _OPPOSED * to_neutral
     centre_tapped = _per_group(np.maximum, opposed & (grounded | (neutrals != GROUND)), zones)
-    level_kv = nominal * np.where(between_phases, 1.0, np.where(centre_tapped, 2.0, sqrt(3))) / 1000
+    line_to_neutral_ratio = np.where(centre_tapped, 2.0, sqrt(3))
+    level_kv = nominal * np.where(between_phases, 1.0, line_to_neutral_ratio) / 1000
     supply = Supply(
         descent=descent,
         nodes=nodes,
@@ -164,7 +169,8 @@ def _with_third_sides(supply: Supply, pairs: Ints) -> Supply:
     if not len(pairs):
         return supply
     references = supply.references.copy()
-    repeated, grounded_numbers = [], []
+    repeated = []
+    grounded_numbers = []
     for first in pairs.tolist():
         numbers = supply.numbers[first : first + 2].tolist()
         leading, following = (first + 1, first) if numbers == [1, 3] else (first, first + 1)
@@ -189,7 +195,8 @@ def _per_group(extreme: np.ufunc, values: Floats | Bools, groups: Ints) -> Float
 def _next_phases(grid: Grid, nodes: Ints) -> Ints:
     """For each phase node, the next of its bus, in a ring of up to three. A lone one gets itself."""
     _, first, counts = np.unique(grid.node_bus[nodes], return_index=True, return_counts=True)
-    first, counts = first.repeat(counts), counts.repeat(counts)
+    first = first.repeat(counts)
+    counts = counts.repeat(counts)
     place = np.arange(len(nodes)) - first
     ring = place // 3 * 3
     return nodes[first + ring + (place - ring + 1) % np.minimum(counts - ring, 3)]
@@ -245,7 +252,8 @@ def _grounded_zones(grid: Grid, descent: Descent, nodes: Ints, partners: Ints, z
 
     Each is probed at its far end. Zones at the same depth hardly act on each other, and so share one solve.
     """
-    grounded, buses = np.ones(len(grid.buses), bool), grid.node_bus[nodes]
+    grounded = np.ones(len(grid.buses), bool)
+    buses = grid.node_bus[nodes]
     phases = np.minimum(np.bincount(buses, minlength=len(grid.buses)), 3)
     ranked = np.lexsort((descent.impedance[buses], phases[buses]))[::-1]
     ranked = ranked[partners[ranked] != nodes[ranked]]
@@ -270,7 +278,8 @@ def _grounded_zones(grid: Grid, descent: Descent, nodes: Ints, partners: Ints, z
 
 def _phase_upstream(grid: Grid, descent: Descent, phase_nodes: Ints, node: int) -> int:
     """For a lone wire of an ungrounded zone, another phase at the nearest bus above it. Else the node itself."""
-    bus, volts = int(grid.node_bus[node]), grid.no_load_volts
+    bus = int(grid.node_bus[node])
+    volts = grid.no_load_volts
     while descent.head[bus] not in (bus, NOWHERE):
         bus = int(descent.parent[bus])
         others = phase_nodes[grid.node_bus[phase_nodes] == bus]
@@ -285,7 +294,8 @@ def _nominal_volts(grid: Grid, descent: Descent, zones: Ints, no_load_volts: Flo
     rated, actual = np.full((2, len(grid.buses)), np.nan)
     single_phase = np.zeros(len(grid.buses), bool)
     for head in np.unique(zones).tolist():
-        if (feeding := descent.via[head]) and feeding.windings:
+        feeding = descent.via[head]
+        if feeding and feeding.windings:
             winding = feeding.windings[feeding.buses.index(grid.buses[head])]
             rated[head] = winding.volts
             actual[head] = abs(volts[winding.start] - volts[winding.end]) or np.nan

@@ -23,6 +23,11 @@ from cosim_adapters.spreadsheets import is_workbook, read_rows
 MAX_ROWS = 2_100_000
 _SEPARATORS = "\t;|,"
 _SAMPLE_LINES = 300
+"""At each end of a large file, from which its layout is told."""
+_HEADER_WITHIN_ROWS = 50
+"""No export has more rows of titles above its header."""
+_LONGEST_PLAIN_INTEGER = 7
+"""In digits. A longer one, such as 20260701, may be a date, and is kept as text."""
 _FOOTER = re.compile(r"(?i)(grand )?(totals?|sum|summe|mean|average|min(imum)?|max(imum)?)\b")
 _MISSING = {"", "-", "n/e", "na", "n/a", "#n/a", "nan", "null", "none"}
 _DATA = re.compile(r"[-+−($€£']*[.,]?\d[^a-zA-Z]*([eE][-+]?\d+)?|.*\d:\d\d.*|.*\d.*\b\d{4}|\d+-\w{3}-\d+")
@@ -78,15 +83,18 @@ class Table:
         return found[0] if found else None
 
     def cells(self, column: int) -> list[str]:
+        """A column as text."""
         known = self.parsed.get(column)
         return known if isinstance(known, list) else [row[column] for row in self.rows]
 
     def place(self, row: int, column: int) -> str:
+        """Where a cell is, for a message."""
         return f"{self.path}, line {self.lines[row]}, column '{self.names[column]}'"
 
     def numbers(self, column: int) -> Floats:
         """A column's values, with NaN for those that are missing."""
-        if isinstance(known := self.parsed.get(column), np.ndarray):
+        known = self.parsed.get(column)
+        if isinstance(known, np.ndarray):
             return known.copy()
         values = np.full(len(self.rows), np.nan)
         for row, cell in enumerate(self.cells(column)):
@@ -128,7 +136,9 @@ class _Lines(Sequence[list[str]]):
     """The rows of a large file, each split only when it is asked for."""
 
     def __init__(self, lines: list[str], separator: str, width: int) -> None:
-        self._lines, self._separator, self._width = lines, separator, width
+        self._lines = lines
+        self._separator = separator
+        self._width = width
 
     def __len__(self) -> int:
         return len(self._lines)
@@ -155,10 +165,17 @@ def read_table(
     expected: Collection[str] = (),
     text: str | None = None,
 ) -> Table:
-    """Read a CSV or .xlsx table. `expected` are names that it should hold, which tell its code page.
+    """Read a CSV or .xlsx table.
 
-    Of the rows above the data, the header is one with a `landmarks` name, else the widest. A `text` stands for the
-    file's own.
+    Args:
+        path: The file.
+        landmarks: Column names, as `key` gives them. Of the rows above the data, the header is one that has such a
+            name, or else the widest.
+        decimal: The decimal mark. With None, the cells tell it.
+        sheet: Of a workbook. It may be left out if only one holds data.
+        encoding: Of a text file. With None it is found out.
+        expected: Names that the file should hold, which tell its code page.
+        text: Stands for the file's own.
     """
     if text is None and is_workbook(path):
         return _table(path, read_rows(path, sheet), "", landmarks, decimal)
@@ -167,7 +184,8 @@ def read_table(
         raise InputError(
             f"{path}: it is over the limit of {MAX_ROWS:,} rows. Split it, or average it over longer steps."
         )
-    declared, lines = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE), text.split("\n")
+    lines = text.split("\n")
+    declared = re.match(r'"?sep=(.)"?\n', text, re.IGNORECASE)
     separator = declared[1] if declared else _detect_separator(lines)
     if len(lines) > 4 * _SAMPLE_LINES:
         tail = len(lines) - _SAMPLE_LINES
@@ -181,13 +199,14 @@ def _in_bulk(sample: Table, lines: list[str]) -> Table:
     """The whole of a regular table, from a sample of its two ends. ValueError if it is not regular."""
     import pandas as pd
 
-    body, mark = lines[sample.lines[0] - 1 : sample.lines[-1]], sample.decimal or sample._evident_mark
+    body = lines[sample.lines[0] - 1 : sample.lines[-1]]
+    mark = sample.decimal or sample._evident_mark
     if (mark is None and sample.separator != ",") or any(line[:1] in ("", "#", sample.separator) for line in body):
         raise ValueError
     worded = [
         c
         for c, cell in enumerate(sample.rows[0])
-        if not _NUMBER[mark or "."].fullmatch(cell) or (len(cell) > 7 and cell.isdigit())
+        if not _NUMBER[mark or "."].fullmatch(cell) or (len(cell) > _LONGEST_PLAIN_INTEGER and cell.isdigit())
     ]
     # Blocks are twice as fast, but pandas drops surplus cells in a block's first row without a word.
     in_blocks = all(line.count(sample.separator) < len(sample.names) for line in body)
@@ -209,10 +228,8 @@ def _in_bulk(sample: Table, lines: list[str]) -> Table:
     parsed |= {
         c: frame[c].to_numpy(float) for c in frame if frame[c].dtype.kind in "if" and not np.isinf(frame[c]).any()
     }
-    rows, numbers = (
-        _Lines(body, sample.separator, len(sample.names)),
-        list(range(sample.lines[0], sample.lines[-1] + 1)),
-    )
+    rows = _Lines(body, sample.separator, len(sample.names))
+    numbers = list(range(sample.lines[0], sample.lines[-1] + 1))
     return replace(sample, rows=rows, lines=numbers, decimal=mark, parsed=parsed)
 
 
@@ -220,21 +237,12 @@ def _table(
     path: Path, every_row: list[tuple[int, list[str]]], separator: str, landmarks: Container[str], decimal: str | None
 ) -> Table:
     numbered = [(line, row) for line, row in every_row if any(row) and not re.match(r"#(?!N/A)(.|$)|```", row[0])]
-    named = [i for i, (_, row) in enumerate(numbered[:50]) if any(key(cell) in landmarks for cell in row)]
-    named = [i for i in named if not _is_data(numbered[i][1]) or key(numbered[i][1][0]) in landmarks]
-    # Under a known header, one number makes a row of data. Elsewhere, most of its cells must be numbers.
-    after = max(named, default=-1) + 1
-    is_data = (lambda row: any(map(_DATA.fullmatch, row))) if named else _is_data
-    first = next((i for i, (_, row) in enumerate(numbered[after:], after) if is_data(row)), None)
-    if first is None:
-        raise InputError(f"{path}: there are no rows of numbers. Put one row per entry under a header row.")
-    if first == 0:
-        raise InputError(f"{path}: there is no header row. Add a first row that names each column.")
-    header = named[-1] if named else _widest(numbered[:first])
-    names, body = _names([row for _, row in numbered[: header + 1]]), numbered[first:]
-    for line, row in numbered[header + 1 : first]:
-        if any(cell[:1].isdigit() for cell in row):
-            body.insert(len(body) - len(numbered[first:]), (line, row))  # a damaged row, not a row of units
+    header, first = _find_header_and_data(path, numbered, landmarks)
+    header_line = numbered[header][0]
+    names = _names([row for _, row in numbered[: header + 1]])
+    # Between the two, a row with a number in it is damaged data, and not a row of units.
+    damaged = [(line, row) for line, row in numbered[header + 1 : first] if any(cell[:1].isdigit() for cell in row)]
+    body = damaged + numbered[first:]
     while len(body) > 1 and _is_footer(body[-1][1], [row for _, row in body[:20] if row is not body[-1][1]]):
         body.pop()
     for line, row in body:
@@ -243,15 +251,52 @@ def _table(
                 f"{path}, line {line}: there are {len(row)} cells under {len(names)} column names. "
                 "If numbers have decimal commas, separate the columns with semicolons."
             )
-    rows, lines = [(row + [""] * len(names))[: len(names)] for _, row in body], [line for line, _ in body]
-    taken = {*lines, numbered[header][0]}
+    blanks = [""] * len(names)
+    rows = [(row + blanks)[: len(names)] for _, row in body]
+    lines = [line for line, _ in body]
+    taken = {*lines, header_line}
     remarks = {line: row for line, row in every_row if any(row) and line not in taken}
-    return Table(path, names, rows, lines, separator, decimal, remarks, numbered[header][0])
+    return Table(
+        path=path,
+        names=names,
+        rows=rows,
+        lines=lines,
+        separator=separator,
+        decimal=decimal,
+        remarks=remarks,
+        header_line=header_line,
+    )
+
+
+def _find_header_and_data(
+    path: Path, numbered: list[tuple[int, list[str]]], landmarks: Container[str]
+) -> tuple[int, int]:
+    """The indices of the header and of the first row of data."""
+    header = None
+    for index, (_, row) in enumerate(numbered[:_HEADER_WITHIN_ROWS]):
+        has_landmark = any(key(cell) in landmarks for cell in row)
+        if has_landmark and (not _is_data(row) or key(row[0]) in landmarks):
+            header = index
+    # Under a known header, one number makes a row of data. Elsewhere, most of its cells must be numbers.
+    if header is None:
+        data_rows = (index for index, (_, row) in enumerate(numbered) if _is_data(row))
+    else:
+        below = enumerate(numbered[header + 1 :], header + 1)
+        data_rows = (index for index, (_, row) in below if any(map(_DATA.fullmatch, row)))
+    first = next(data_rows, None)
+    if first is None:
+        raise InputError(f"{path}: there are no rows of numbers. Put one row per entry under a header row.")
+    if first == 0:
+        raise InputError(f"{path}: there is no header row. Add a first row that names each column.")
+    if header is None:
+        header = _widest(numbered[:first])
+    return header, first
 
 
 def _names(rows: list[list[str]]) -> list[str]:
     """Those in the last row. Where they repeat, as units do, the row above has the rest of each."""
-    names, counts = rows[-1], Counter(map(key, rows[-1]))
+    names = rows[-1]
+    counts = Counter(map(key, names))
     if len(rows) < 2 or sum(map(bool, rows[-2])) < 2 or len(rows[-2]) < len(names) - 1:
         return names
     above = [*rows[-2], ""]

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
@@ -37,6 +38,22 @@ _UNIT = r"ohms?|ω|[km]?w|[km]?var|pu|km|mi|mile|kft|m?va|kva"
 _LANDMARKS = ("from_bus", "to_bus", "from", "to", "bus", "sending_bus", "receiving_bus", "node")
 
 
+class _Branch(NamedTuple):
+    start: str
+    end: str
+    ohms: complex
+    amps: float | None
+    closed: bool
+
+
+class _Load(NamedTuple):
+    row: int
+    bus: str
+    phase: int
+    """From 1 to 3, or 0 for all three together."""
+    kva: complex
+
+
 def _column(table: Table, meaning: str, phase: str = "") -> tuple[int, str] | None:
     """A column by what its header says, with the unit that it names."""
     found = []
@@ -57,7 +74,8 @@ def _column(table: Table, meaning: str, phase: str = "") -> tuple[int, str] | No
 
 
 def _required(table: Table, meaning: str, example: str) -> int:
-    if found := _column(table, meaning):
+    found = _column(table, meaning)
+    if found:
         return found[0]
     raise InputError(
         f"{table.path}: read as a feeder's table, it has no column {example}. The columns are: "
@@ -70,14 +88,16 @@ class _Reader:
         self.notes: dict[str, None] = {}
 
     def numbers(self, table: Table, meaning: str, phase: str = "", blank: float | None = None) -> Floats | None:
-        if not (found := _column(table, meaning, phase)):
+        """A column in the first of its `_UNITS`, if the table has it. `blank` stands for a missing value."""
+        found = _column(table, meaning, phase)
+        if not found:
             return None
-        (column, unit), known = found, _UNITS[meaning]
+        column, unit = found
+        known = _UNITS[meaning]
         if not unit:
             unit = next(iter(known))
-            self.notes[f"{table.path.name}: column '{table.names[column]}' names no unit, and is read in {unit}."] = (
-                None
-            )
+            note = f"{table.path.name}: column '{table.names[column]}' names no unit, and is read in {unit}."
+            self.notes[note] = None
         if unit not in known:
             raise InputError(
                 f"{table.path}: column '{table.names[column]}' is in {unit}. Give it in {next(iter(known))}."
@@ -91,20 +111,23 @@ class _Reader:
             raise InputError(f"{table.path}: column '{table.names[column]}' is empty. Fill it in, with 0 for none.")
         return np.nan_to_num(values, nan=blank or 0.0)
 
-    def loads(self, table: Table, buses: list[str], combined: bool) -> list[tuple[int, str, int, complex]]:
-        """Each with its row, bus and phase."""
+    def loads(self, table: Table, buses: list[str], combined: bool) -> list[_Load]:
+        """The loads at each row's bus. In a table that is `combined` with the branches, a blank means none."""
+        blank = 0.0 if combined else None
         found = []
         for phase, letter in enumerate(("", "a", "b", "c")):
-            kw, kvar = (self.numbers(table, meaning, letter, 0.0 if combined else None) for meaning in "pq")
+            kw = self.numbers(table, "p", letter, blank=blank)
+            kvar = self.numbers(table, "q", letter, blank=blank)
             if (kw is None) != (kvar is None):
-                raise InputError(
-                    f"{table.path}: loads need both kW and kvar columns{letter and f' for phase {letter}'}."
-                )
+                which = f" for phase {letter}" if letter else ""
+                raise InputError(f"{table.path}: loads need both kW and kvar columns{which}.")
             if kw is not None and kvar is not None:
-                found.append([(row, bus, phase, complex(kw[row], kvar[row])) for row, bus in enumerate(buses)])
+                found.append(
+                    [_Load(row, bus, phase=phase, kva=complex(kw[row], kvar[row])) for row, bus in enumerate(buses)]
+                )
         if len(found) == 4:  # the phases, beside their total
             del found[0]
-        if len(found) == 2 or (len(found) == 1 and found[0][0][2]):
+        if len(found) == 2 or (len(found) == 1 and found[0][0].phase):
             raise InputError(f"{table.path}: give loads for all of phases a, b and c, or only their total.")
         return [load for loads in found for load in loads]
 
@@ -117,7 +140,8 @@ def _buses(table: Table, column: int) -> list[str]:
 
 
 def _closed(table: Table) -> list[bool]:
-    if not (found := _column(table, "closed")):
+    found = _column(table, "closed")
+    if not found:
         return [True] * len(table.rows)
     words = dict.fromkeys(("1", "1.0", "true", "yes", "closed", "on"), True) | dict.fromkeys(
         ("0", "0.0", "false", "no", "open", "off"), False
@@ -147,60 +171,53 @@ def _load_table(path: Path, decimal: str | None) -> Table:
 def translate(
     path: Path, kv: float | None, loads: Path | None, sources: Sequence[str], decimal: str | None
 ) -> tuple[str, list[str]]:
-    """The .dss text, and what was assumed."""
-    table, reader = _open(path, "branch|line", decimal), _Reader()
-    starts, ends = (_buses(table, _required(table, side, f"{side}_bus")) for side in ("from", "to"))
+    """Translate a branch table, with its loads.
+
+    Args:
+        path: The branch table.
+        kv: The feeder's voltage between phases. None is refused, since no table gives it.
+        loads: The load table. With None, the loads are in the branch table, in another sheet, or in a file beside it.
+        sources: The buses that are fed. With none, it is the first bus to which no branch leads.
+        decimal: The decimal mark, if the user gave it.
+
+    Returns:
+        The .dss text, and what was assumed.
+    """
+    table = _open(path, "branch|line", decimal)
+    reader = _Reader()
+    starts = _buses(table, _required(table, "from", "from_bus"))
+    ends = _buses(table, _required(table, "to", "to_bus"))
     if kv is None:
         raise InputError(
             f"{path}: a branch table does not give the feeder's voltage. "
             "Set kv = 12.66, or whatever it is, in [feeder] "
             f"of a scenario, or run: cosim convert {path.name} --kv 12.66"
         )
-    for meaning in "rx":
-        _required(table, meaning, f"{meaning}_ohm")
-    r, x, amps = reader.numbers(table, "r"), reader.numbers(table, "x"), reader.numbers(table, "amps", blank=0.0)
-    assert r is not None
-    assert x is not None
-    closed, groups = _closed(table), DisjointSet([*starts, *ends])
-    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        if start == end or r[row] < 0:
-            raise InputError(f"{path}, line {table.lines[row]}: a branch needs two buses, and no negative resistance.")
-        if closed[row]:
-            groups.merge(start, end)
-    roots = [
-        bus for bus in dict.fromkeys(starts) if bus not in {end for end, on in zip(ends, closed, strict=True) if on}
-    ]
-    heads = [bus.lower() for bus in sources] or roots[:1] or starts[:1]
-    for bus in (bus for bus in heads if bus not in groups):
-        raise InputError(f"{path}: no branch reaches the source bus '{bus}'. Correct it.")
-    for bus in (bus for bus in (*roots, *starts, *ends) if not any(groups.connected(bus, head) for head in heads)):
-        raise InputError(
-            f"{path}: no closed branch leads from the source ({', '.join(heads)}) to bus {bus}. "
-            "Add the missing branch or, "
-            f"if {bus} is the source too, list both: source = {[*heads, bus]}, or --source {','.join([*heads, bus])}."
-        )
+    branches = _branches(table, reader, starts=starts, ends=ends)
+    groups = DisjointSet([*starts, *ends])
+    closed = [branch for branch in branches if branch.closed]
+    for branch in closed:
+        groups.merge(branch.start, branch.end)
+    heads = _source_buses(path, branches, groups=groups, named=sources)
 
-    load_table, demands = table, [] if loads else reader.loads(table, ends, combined=True)
-    demands = [demand for demand in demands if closed[demand[0]]]
+    load_table = table
+    demands = []
+    if not loads:
+        demands = [load for load in reader.loads(table, ends, combined=True) if branches[load.row].closed]
     if not demands:
         load_table = _open(loads, "load", decimal) if loads else _load_table(path, decimal)
-        demands = reader.loads(load_table, _buses(load_table, _required(load_table, "bus", "bus")), combined=False)
-    if not demands:
-        raise InputError(
-            f"{load_table.path}: there are no kw and kvar columns. The columns are: {', '.join(load_table.names)}."
-        )
-    seen = set()
-    for row, bus, phase, _ in demands:
-        if bus not in groups or (bus, phase) in seen:
-            why = "has a load in an earlier row. Add them up" if bus in groups else "is on no branch. Correct its name"
-            raise InputError(f"{load_table.path}, line {load_table.lines[row]}: bus {bus} {why}.")
-        seen.add((bus, phase))
+        buses = _buses(load_table, _required(load_table, "bus", "bus"))
+        demands = reader.loads(load_table, buses, combined=False)
+    _check_loads(load_table, demands, groups)
 
     assumed = (
         f"a stiff source at 1.0 pu at bus {' and '.join(heads)}, constant-power loads, phases that are not coupled"
     )
-    notes = [f"Feeder from tables: {assumed}{', and 400 A on every line' * (amps is None)}.", *reader.notes]
-    if len(groups) - groups.n_subsets < sum(closed):
+    if not _column(table, "amps"):
+        assumed += ", and 400 A on every line"
+    notes = [f"Feeder from tables: {assumed}.", *reader.notes]
+    branches_of_a_tree = len(groups) - groups.n_subsets
+    if len(closed) > branches_of_a_tree:
         notes.append(
             f"{path.name}: its closed branches form loops. If some are open ties, mark them 0 in a column 'closed'."
         )
@@ -208,10 +225,64 @@ def translate(
     writer.source(heads[0], kv)
     for other in heads[1:]:
         writer.line(heads[0], other, 0j)
-    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
-        writer.line(
-            start, end, complex(r[row], x[row]), amps=None if amps is None else amps[row] or None, closed=closed[row]
-        )
-    for _, bus, phase, kva in demands:
-        writer.load(bus, kv, kva, phase)
+    for branch in branches:
+        writer.line(branch.start, branch.end, branch.ohms, amps=branch.amps, closed=branch.closed)
+    for load in demands:
+        writer.load(load.bus, kv, load.kva, load.phase)
     return writer.text(), notes
+
+
+def _branches(table: Table, reader: _Reader, *, starts: list[str], ends: list[str]) -> list[_Branch]:
+    _required(table, "r", "r_ohm")
+    _required(table, "x", "x_ohm")
+    r = reader.numbers(table, "r")
+    x = reader.numbers(table, "x")
+    assert r is not None
+    assert x is not None
+    amps = reader.numbers(table, "amps", blank=0.0)
+    closed = _closed(table)
+    branches = []
+    for row, (start, end) in enumerate(zip(starts, ends, strict=True)):
+        if start == end or r[row] < 0:
+            raise InputError(
+                f"{table.path}, line {table.lines[row]}: a branch needs two buses, and no negative resistance."
+            )
+        rating = amps[row] if amps is not None and amps[row] else None
+        branches.append(_Branch(start, end, ohms=complex(r[row], x[row]), amps=rating, closed=closed[row]))
+    return branches
+
+
+def _source_buses(path: Path, branches: list[_Branch], *, groups: DisjointSet, named: Sequence[str]) -> list[str]:
+    """Those `named`, or else the first to which no closed branch leads. Every bus must be in a group with one."""
+    starts = [branch.start for branch in branches]
+    ends = [branch.end for branch in branches]
+    fed = {branch.end for branch in branches if branch.closed}
+    roots = [bus for bus in dict.fromkeys(starts) if bus not in fed]
+    heads = [bus.lower() for bus in named] or roots[:1] or starts[:1]
+    for bus in heads:
+        if bus not in groups:
+            raise InputError(f"{path}: no branch reaches the source bus '{bus}'. Correct it.")
+    for bus in (*roots, *starts, *ends):
+        if not any(groups.connected(bus, head) for head in heads):
+            both = [*heads, bus]
+            raise InputError(
+                f"{path}: no closed branch leads from the source ({', '.join(heads)}) to bus {bus}. "
+                f"Add the missing branch or, if {bus} is the source too, list both: source = {both}, "
+                f"or --source {','.join(both)}."
+            )
+    return heads
+
+
+def _check_loads(table: Table, loads: list[_Load], buses: DisjointSet) -> None:
+    if not loads:
+        raise InputError(f"{table.path}: there are no kw and kvar columns. The columns are: {', '.join(table.names)}.")
+    seen = set()
+    for load in loads:
+        if load.bus not in buses:
+            fault = "is on no branch. Correct its name"
+        elif (load.bus, load.phase) in seen:
+            fault = "has a load in an earlier row. Add them up"
+        else:
+            seen.add((load.bus, load.phase))
+            continue
+        raise InputError(f"{table.path}, line {table.lines[load.row]}: bus {load.bus} {fault}.")

@@ -1,4 +1,9 @@
-"""OpenDSS, in process, through opendssdirect.py."""
+"""OpenDSS, in process, through opendssdirect.py.
+
+Start at `model`: it compiles a `script` in a private `context`, and reads the circuit into plain data with `extract`.
+`feeder` steps that model through time with its controls live, and `engine` offers it as a power-flow engine.
+`native` checks those steps against OpenDSS's own. The other modules each read or set one aspect of a circuit.
+"""
 
 import ctypes
 import sys

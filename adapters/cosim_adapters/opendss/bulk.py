@@ -20,7 +20,8 @@ class Batch:
     """The objects of a class, in the order of their definition. It is void once the circuit is cleared."""
 
     def __init__(self, dss: Any, kind: str) -> None:
-        self._dss, self._kind = dss, kind
+        self._dss = dss
+        self._kind = kind
         self._ffi = dss._api_util.ffi
         self._lib = dss._api_util.lib_unpatched
         context = dss._api_util.ctx
@@ -67,8 +68,12 @@ class Batch:
 
     def texts(self, name: str) -> list[str]:
         """Any property as a script would give it, in lower case."""
-        index, texts = self._index(name), []
-        read, copy, dispose = self._lib.Obj_GetAsString, self._ffi.string, self._lib.DSS_Dispose_String
+        index = self._index(name)
+        # Looked up once, since a large feeder has many thousands of objects.
+        read = self._lib.Obj_GetAsString
+        copy = self._ffi.string
+        dispose = self._lib.DSS_Dispose_String
+        texts = []
         for handle in self._handles:
             text = read(handle, index)
             texts.append(copy(text).decode().lower() if text else "")
@@ -77,7 +82,8 @@ class Batch:
 
     def references(self, name: str) -> list[str]:
         """A property that names another object, such as a line code or a shape. "" where it names none."""
-        index, read = self._index(name), self._lib.Obj_GetObject
+        index = self._index(name)
+        read = self._lib.Obj_GetObject
         targets = [read(handle, index) for handle in self._handles]
         names = {target: self._name(target) if target else "" for target in set(targets)}
         return [names[target] for target in targets]
@@ -117,7 +123,8 @@ class Batch:
     def _read(self, ctype: str, function: Callable[..., None], index: int) -> Any:
         if not self._handles:
             return np.zeros(0)
-        result, size = self._ffi.new(f"{ctype}**"), self._ffi.new("int32_t[]", _DIMENSIONS)
+        result = self._ffi.new(f"{ctype}**")
+        size = self._ffi.new("int32_t[]", _DIMENSIONS)
         function(result, size, self._handles, len(self), index)
         values = np.array(self._ffi.unpack(result[0], size[0]))
         self._dispose(ctype, result)
@@ -125,8 +132,12 @@ class Batch:
 
     def _arrays(self, ctype: str, function: Callable[..., None], *arguments: int) -> tuple[Any, list[int]]:
         """The arrays that `function` gives for each object, joined, and where each of them ends."""
-        ffi, data, ends = self._ffi, bytearray(), []
-        result, size, width = ffi.new(f"{ctype}**"), ffi.new("int32_t[]", _DIMENSIONS), ffi.sizeof(ctype)
+        ffi = self._ffi
+        result = ffi.new(f"{ctype}**")
+        size = ffi.new("int32_t[]", _DIMENSIONS)
+        width = ffi.sizeof(ctype)
+        data = bytearray()
+        ends = []
         for handle in self._handles:
             size[0] = 0  # an object without the array leaves the result as it was
             function(result, size, handle, *arguments)
@@ -137,7 +148,10 @@ class Batch:
         return np.frombuffer(data, np.float64 if ctype == "double" else np.int32), ends
 
     def _dispose(self, ctype: str, result: Any) -> None:
-        (self._lib.DSS_Dispose_PDouble if ctype == "double" else self._lib.DSS_Dispose_PInteger)(result)
+        if ctype == "double":
+            self._lib.DSS_Dispose_PDouble(result)
+        else:
+            self._lib.DSS_Dispose_PInteger(result)
 
 
 def _parts(values: Any, ends: list[int]) -> list[Any]:
@@ -146,8 +160,10 @@ def _parts(values: Any, ends: list[int]) -> list[Any]:
 
 def bus_values(dss: Any, name: str) -> list[Any]:
     """For every bus, its "kVBase", "X", "Y" or "CoordDefined"."""
-    lib, context = dss._api_util.lib_unpatched, dss._api_util.ctx
-    read, buses = getattr(lib, f"Alt_Bus_Get_{name}"), lib.Alt_Bus_GetListPtr(context)
+    lib = dss._api_util.lib_unpatched
+    context = dss._api_util.ctx
+    read = getattr(lib, f"Alt_Bus_Get_{name}")
+    buses = lib.Alt_Bus_GetListPtr(context)
     return [read(context, buses[index]) for index in range(dss.Circuit.NumBuses())]
 
 
@@ -158,5 +174,8 @@ def share_point(dss: Any, point: Floats) -> None:
     """
     ffi = dss._api_util.ffi
     p = ffi.from_buffer("double[]", point)
-    external, single_precision, stride = True, False, 1
+    # The C function takes no keywords.
+    external = True
+    single_precision = False
+    stride = 1
     dss._api_util.lib.LoadShapes_Set_Points(1, ffi.NULL, p, p + 1, external, single_precision, stride)

@@ -17,7 +17,7 @@ from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 DSSException = opendssdirect.DSSException
 _TOO_MANY_CONTROL_ITERATIONS = 485
-_WHOLE_MATRIX = 2
+WHOLE_MATRIX = 2
 
 # opendssdirect never frees a context (32 MB each with a large feeder), so finished ones are used again.
 _idle: list[Any] = []
@@ -77,7 +77,7 @@ def tighten(dss: Any) -> None:
 
 def build_matrix(dss: Any) -> None:
     """Build the whole admittance matrix, and the arrays by node, among which are the voltage bases."""
-    dss.Solution.BuildYMatrix(_WHOLE_MATRIX, True)
+    dss.Solution.BuildYMatrix(WHOLE_MATRIX, True)
 
 
 class Solved(NamedTuple):
@@ -112,8 +112,10 @@ def solve(dss: Any, power_flow: Callable[[], bool] | None = None, native: bool =
     try:
         if power_flow:
             settled = _control_loop(dss, power_flow)
+        elif native:
+            dss.Solution.Solve()
         else:
-            (dss.Solution.Solve if native else dss.Solution.SolveSnap)()
+            dss.Solution.SolveSnap()
     except DSSException as error:
         dss.Text.Command("!")  # any command lifts the abort flag, which would block later solves
         if error.args[0] != _TOO_MANY_CONTROL_ITERATIONS:

@@ -45,14 +45,18 @@ def set_steps(dss: Any, capacitor: str, steps: list[float]) -> None:
     """Close or open each step of a capacitor."""
     dss.Capacitors.Name(capacitor.partition(".")[2])
     dss.Capacitors.States([int(step) for step in steps])
-    (dss.CktElement.Close if any(steps) else dss.CktElement.Open)(1, 0)
+    if any(steps):
+        dss.CktElement.Close(1, 0)
+    else:
+        dss.CktElement.Open(1, 0)
 
 
 class Controls:
     """The taps and capacitor steps of one live circuit."""
 
     def __init__(self, dss: Any, controls: FeederControls) -> None:
-        self._dss, self._taps = dss, controls.taps
+        self._dss = dss
+        self._taps = controls.taps
         self._banks = Counter(step.element for step in controls.capacitor_steps)
         self._elements = [tap.element for tap in controls.taps] + [step.element for step in controls.capacitor_steps]
         self._held: set[str] = set()
@@ -60,10 +64,11 @@ class Controls:
 
     def hold(self, positions: Floats | None) -> None:
         """Set the positions that are not NaN, with their own controls off. All other controls act."""
-        given = (
-            {} if positions is None else {k: value for k, value in enumerate(positions.tolist()) if not isnan(value)}
-        )
-        if (held := {self._elements[index] for index in given}) != self._held:
+        given = {}
+        if positions is not None:
+            given = {index: value for index, value in enumerate(positions.tolist()) if not isnan(value)}
+        held = {self._elements[index] for index in given}
+        if held != self._held:
             for control, element in self._automatic_controls():
                 if element in held ^ self._held:
                     self._dss.Circuit.SetActiveElement(control)
@@ -75,13 +80,13 @@ class Controls:
     def _automatic_controls(self) -> list[tuple[str, str]]:
         """Each control that the files left enabled, with the element that it moves."""
         if self._automatic is None:
-            value, kinds = self._dss.Properties.Value, {"regcontrol": "transformer", "capcontrol": "capacitor"}
-            self._automatic = [
-                (control, f"{prefix}.{value(kind).lower()}")
-                for control_kind, kind in kinds.items()
-                for control in each(self._dss, control_kind)
-                for prefix in (kind, *["autotrans"] * (kind == "transformer"))
-            ]
+            self._automatic = []
+            for control in each(self._dss, "regcontrol"):
+                name = self._dss.Properties.Value("transformer").lower()
+                self._automatic += [(control, f"transformer.{name}"), (control, f"autotrans.{name}")]
+            for control in each(self._dss, "capcontrol"):
+                name = self._dss.Properties.Value("capacitor").lower()
+                self._automatic.append((control, f"capacitor.{name}"))
         return self._automatic
 
     def read(self) -> Positions:

@@ -20,9 +20,24 @@ from cosim_adapters.opendss.ratings import ammeter_reader, reported_conductors
 from cosim_adapters.opendss.script import quoted
 from cosim_adapters.opendss.stand_ins import StepShapes
 from cosim_adapters.opendss.switches import PROTECTION, Move, Switches, SwitchStates, disabled
-from cosim_adapters.opendss.timing import STATIC, TIMED, set_clock
+from cosim_adapters.opendss.timing import CONTROLS_OFF, STATIC, TIMED, set_clock
 from cosim_adapters.readings import Reading
 from cosim_adapters.results import Demand
+
+_NO_STEP = -1
+_VARIABLE_LOAD = 0
+"""OpenDSS's status of a load that follows its shape."""
+_DELIVERED_WITHIN_SHARE = 1e-3
+"""Of the power that is set at a port. A converged power flow is closer, and a collapsed one much further off."""
+_DELIVERED_WITHIN_KVA = 1e-3
+"""The same for a power near 0."""
+
+
+def import_and_loss_kva(dss: Any) -> tuple[complex, complex]:
+    """Of the last solve. OpenDSS gives the first as the power into the sources, and the second in VA."""
+    import_kva = -complex(*dss.Circuit.TotalPower().tolist())
+    loss_kva = complex(*dss.Circuit.Losses().tolist()) / 1000
+    return import_kva, loss_kva
 
 
 class FeederState(NamedTuple):
@@ -38,7 +53,8 @@ class Feeder:
 
     def __init__(self, model: FeederModel, demand: Demand) -> None:
         self.model = replace(model, timing=model.timing.in_steps_of(demand.step_hours))
-        self.network, self.demand = model.network, demand
+        self.network = model.network
+        self.demand = demand
         self._dss = context.borrow(self)
         self._stride = 1 + demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT
         self._compile()
@@ -49,8 +65,10 @@ class Feeder:
         run_script(dss, self.model.replay.script)
         dss.YMatrix.SolutionInitialized(False)
         dss.Text.Command(f"new growthshape.{NO_GROWTH} npts=1 year=(1) mult=(1)")
-        self.solved, self._controls = context.Solved(), Controls(dss, self.network.controls)
-        self.positions, self._switches = self.network.controls.initial, Switches(dss)
+        self.solved = context.Solved()
+        self._controls = Controls(dss, self.network.controls)
+        self.positions = self.network.controls.initial
+        self._switches = Switches(dss)
         self._switched = self._first_switched = self._switches.read()
         self._held_back: list[Move] = []
         for command in self.model.edits:
@@ -64,7 +82,8 @@ class Feeder:
         self._powers: dict[Port, complex] = {}
         self._open: frozenset[str] = frozenset()
         self._dead: frozenset[str] = frozenset()
-        self._step, self._pv_commanded = -1, False
+        self._step = _NO_STEP
+        self._pv_commanded = False
         self._ammeters: Callable[[], Complexes] | None = None
 
     @property
@@ -76,34 +95,46 @@ class Feeder:
 
         The circuit keeps its year and its load multiplier, by which its generators may be dispatched.
         """
-        dss, demand, timing = self._dss, self.demand, self.model.timing
+        dss = self._dss
+        network = self.network
+        timing = self.model.timing
         if not timing.load_multiplier:
             dss.Solution.LoadMult(1.0)
-        factor, grows = dss.Solution.LoadMult(), dss.Solution.Year()
-        shapes = {row: f"cosim_{row}" for row in np.unique(demand.load_rows).tolist()}
-        unit_shapes = {index: f"cosim_unit_{index}" for index, unit in enumerate(self.network.generators) if unit.shape}
-        rows = {name: (row, factor) for row, name in shapes.items()}
-        rows |= {name: (int(demand.generator_rows[index]), 1.0) for index, name in unit_shapes.items()}
-        self._shapes = StepShapes(dss, demand, rows)
-        known, set_shape = set(dss.Loads.AllNames()), getattr(dss.Loads, timing.mode.capitalize())
-        for load, row in zip(self.network.loads, demand.load_rows.tolist(), strict=True):
+        load_multiplier = dss.Solution.LoadMult()
+        load_shapes = {row: f"cosim_{row}" for row in np.unique(self.demand.load_rows).tolist()}
+        unit_shapes = {index: f"cosim_unit_{index}" for index, unit in enumerate(network.generators) if unit.shape}
+        rows = {name: (row, load_multiplier) for row, name in load_shapes.items()}
+        rows |= {name: (int(self.demand.generator_rows[index]), 1.0) for index, name in unit_shapes.items()}
+        self._shapes = StepShapes(dss, self.demand, rows)
+        self._shape_loads(load_shapes)
+        self._shape_generators(unit_shapes)
+        shaped = {load.name for load in network.loads} | {network.generators[index].name for index in unit_shapes}
+        timing.enter(dss, network.controls, except_for=shaped)
+        # With the loads at their nameplates, from which OpenDSS converges best.
+        dss.Solution.BuildYMatrix(context.WHOLE_MATRIX, False)
+
+    def _shape_loads(self, shape_of_row: Mapping[int, str]) -> None:
+        loads = self._dss.Loads
+        grows = bool(self._dss.Solution.Year())
+        known = set(loads.AllNames())
+        set_shape = getattr(loads, self.model.timing.mode.capitalize())
+        for load, row in zip(self.network.loads, self.demand.load_rows.tolist(), strict=True):
             name = load.name.removeprefix("load.")
-            for part in [name] if name in known else part_names(load):
-                dss.Loads.Name(part)
-                dss.Loads.Status(0)
-                set_shape(shapes[row])
+            parts = [name] if name in known else part_names(load)
+            for part in parts:
+                loads.Name(part)
+                loads.Status(_VARIABLE_LOAD)
+                set_shape(shape_of_row[row])
                 if grows:
-                    dss.Loads.Growth(NO_GROWTH)
-        for index, name in unit_shapes.items():
+                    loads.Growth(NO_GROWTH)
+
+    def _shape_generators(self, shape_of_unit: Mapping[int, str]) -> None:
+        dss = self._dss
+        for index, name in shape_of_unit.items():
             unit = self.network.generators[index]
-            dss.Text.Command(f"edit {quoted(unit.name)} {timing.mode}={name}")
+            dss.Text.Command(f"edit {quoted(unit.name)} {self.model.timing.mode}={name}")
             dss.LoadShape.Name(name)
             dss.LoadShape.UseActual(self.model.shapes[unit.shape].actual)
-        shaped = {load.name for load in self.network.loads} | {
-            unit.name for unit in self.network.generators if unit.shape
-        }
-        timing.enter(dss, self.network.controls, except_for=shaped)
-        dss.Solution.BuildYMatrix(2, False)  # with the loads at their nameplates, from which OpenDSS converges best
 
     def reset(self) -> None:
         """Go back to before the first step, so that no run depends on the one before it."""
@@ -118,7 +149,7 @@ class Feeder:
         ):
             self._compile()
         else:
-            self._step = -1
+            self._step = _NO_STEP
             self.positions = self.network.controls.initial
             self._controls.write(self.positions)
 
@@ -131,11 +162,12 @@ class Feeder:
 
         Timed controls keep their moves, which had fallen due whatever the step brought.
         """
-        self._held_back = self._held_back * self.has_switched
         if self.has_switched:
             self._switches.write(self._switched_before)
             self._dss.YMatrix.SolutionInitialized(False)
             self._switched = self._switched_before
+        else:
+            self._held_back = []
         if controls_too and not self._is_timed:
             self._controls.write(self._positions_before)
 
@@ -164,17 +196,21 @@ class Feeder:
         for units, soc in zip(self._storage_units(), state.storage_socs, strict=True):
             units.puSOC(soc)
         if self._is_timed:
-            self._dss.Solution.ControlMode(-1)
-        self.positions, self._switched, self._step = state.positions, state.switched, -1
+            self._dss.Solution.ControlMode(CONTROLS_OFF)
+        self.positions = state.positions
+        self._switched = state.switched
+        self._step = _NO_STEP
 
     def _storage_units(self) -> Iterator[Any]:
-        for unit in (unit for unit in self.network.generators if unit.name.startswith("storage.")):
-            self._dss.Storages.Name(unit.name.partition(".")[2])
-            yield self._dss.Storages
+        """Make each of the feeder's own storage units the active one in turn."""
+        for unit in self.network.generators:
+            if unit.name.startswith("storage."):
+                self._dss.Storages.Name(unit.name.removeprefix("storage."))
+                yield self._dss.Storages
 
     def command(self, commands: Commands | None) -> None:
         """Set taps, capacitors and PV inverters for the solves that follow. None leaves all to their own controls."""
-        self._controls.hold(commands and commands.positions)
+        self._controls.hold(None if commands is None else commands.positions)
         self._pv_commanded = commands is not None and not np.isnan([commands.pv_kw, commands.pv_kvar]).all()
         if self._inverters:
             self._inverters.commands = commands if self._pv_commanded else None
@@ -203,7 +239,7 @@ class Feeder:
         dss = self._dss
         for port in ports:
             if port not in self._parts:
-                load = Load(f"load.cosim_port_{len(self._parts)}", port, 0.0, 0.0, fixed=True)
+                load = Load(f"load.cosim_port_{len(self._parts)}", port, kw=0.0, kvar=0.0, fixed=True)
                 self._parts[port] = []
                 for command in new_load(load, self.network.grid):
                     dss.Text.Command(command)
@@ -217,44 +253,58 @@ class Feeder:
         """Open these lines, and close those opened before. On the `islands`, generators stop."""
         if lines == self._open:
             return
-        dss, dead = self._dss, frozenset().union(*islands)
+        dss = self._dss
+        dead = frozenset().union(*islands)
         for name in lines ^ self._open:
             dss.Circuit.SetActiveElement(name)
             for terminal in (1, 2):
-                (dss.CktElement.Open if name in lines else dss.CktElement.Close)(terminal, 0)
+                if name in lines:
+                    dss.CktElement.Open(terminal, 0)
+                else:
+                    dss.CktElement.Close(terminal, 0)
         for unit in self.network.generators:
             if unit.port.bus in dead ^ self._dead:
                 dss.Circuit.SetActiveElement(unit.name)
                 dss.CktElement.Enabled(unit.port.bus not in dead)
-        self._open, self._dead, self._switched = lines, dead, self._switches.read()
+        self._open = lines
+        self._dead = dead
+        self._switched = self._switches.read()
         dss.YMatrix.SolutionInitialized(False)
 
     def solve(self, step: int, curtailed_kw: Floats | None = None) -> context.Solved:
         """Solve a step. `curtailed_kw` [inverter, step] takes the place of the demand's."""
-        dss, inverters = self._dss, self._inverters
+        dss = self._dss
+        inverters = self._inverters
         if step != self._step:
-            self._positions_before, self._switched_before, self._held_back = self.positions, self._switched, []
-        if step != self._step and self.demand.end_hours is not None:
-            self._shapes.set_step(step)
-            set_clock(dss, self.demand.end_hours[step])
-            if self.model.timing.dispatches:
-                self._renew_signals()
-        self._step = step
+            self._begin_step(step)
         if self.solved.failure:  # do not start from the wreck of the last solve
             dss.YMatrix.SolutionInitialized(False)
         if inverters:
             schedule = self.demand.curtailed_kw if curtailed_kw is None else curtailed_kw
             inverters.begin(step, np.zeros(1) if schedule is None else schedule[:, step], self._dead)
-        self.solved = context.solve(dss, inverters.settle if inverters and inverters.follows_voltage else None)
+        power_flow = inverters.settle if inverters and inverters.follows_voltage else None
+        self.solved = context.solve(dss, power_flow)
         self.positions = self._controls.read()
         if self._switched and dss.Solution.ControlIterations() > 1:
             self._switched = self._switches.read()
         return self.solved
 
+    def _begin_step(self, step: int) -> None:
+        self._positions_before = self.positions
+        self._switched_before = self._switched
+        self._held_back = []
+        if self.demand.end_hours is not None:
+            self._shapes.set_step(step)
+            set_clock(self._dss, self.demand.end_hours[step])
+            if self.model.timing.dispatches:
+                self._renew_signals()
+        self._step = step
+
     def _renew_signals(self) -> None:
         """Make OpenDSS look up the price and the load level. Only its own time step does, so take one of no length."""
-        solution, timing = self._dss.Solution, self.model.timing
-        solution.ControlMode(-1)
+        solution = self._dss.Solution
+        timing = self.model.timing
+        solution.ControlMode(CONTROLS_OFF)
         solution.StepSize(0)
         context.solve(self._dss, native=True)
         solution.StepSize(timing.step_s)
@@ -266,26 +316,37 @@ class Feeder:
             self._dss.Solution.Cleanup()
 
     def volts(self) -> Complexes:
+        """Of every node, after the last solve."""
         return as_complex(self._dss.Circuit.YNodeVArray())
 
     def read(self, loading: bool) -> Reading:
-        """The figures of the last solve."""
-        circuit, percent = self._dss.Circuit, None
+        """The figures of the last solve. With `loading` they include the currents, which take longer."""
+        currents_pct = None
         if loading:
             self._ammeters = self._ammeters or ammeter_reader(self._dss, self.network.grid.ammeters)
-            percent = self._ammeters()
-        imported, losses = -complex(*circuit.TotalPower().tolist()), complex(*circuit.Losses().tolist()) / 1000
-        converged, lost_kw = self.solved.failure is None, self._inverters.lost_kw if self._inverters else None
-        return Reading(converged, imported, losses, self.volts(), percent, self._dead, self.positions, lost_kw)
+            currents_pct = self._ammeters()
+        import_kva, loss_kva = import_and_loss_kva(self._dss)
+        return Reading(
+            converged=self.solved.failure is None,
+            import_kva=import_kva,
+            loss_kva=loss_kva,
+            volts=self.volts(),
+            currents_pct=currents_pct,
+            dead=self._dead,
+            positions=self.positions,
+            curtailed_kw=self._inverters.lost_kw if self._inverters else None,
+        )
 
     def shortfall(self) -> str | None:
         """Read back what the ports fed in. OpenDSS silently delivers less if the voltage collapses."""
         for port, asked in self._powers.items():
+            if not asked:
+                continue
             delivered = 0j
-            for index in self._parts[port] if asked else ():
+            for index in self._parts[port]:
                 self._dss.Loads.Idx(index)
                 delivered -= self._active_kva()
-            if abs(delivered - asked) > 1e-3 * abs(asked) + 1e-3:
+            if abs(delivered - asked) > _DELIVERED_WITHIN_SHARE * abs(asked) + _DELIVERED_WITHIN_KVA:
                 return f"bus {port.bus} took {delivered.real:.6g} kW of the {asked.real:.6g} kW set for it"
         return None
 
@@ -296,7 +357,8 @@ class Feeder:
         for name in self._dss.Bus.AllPCEatBus():
             if "." in name and not name.lower().startswith(("capacitor.", "reactor.")):
                 self._dss.Circuit.SetActiveElement(name)
-                total += self._active_kva() if self._dss.CktElement.Enabled() else 0
+                if self._dss.CktElement.Enabled():
+                    total += self._active_kva()
         return total
 
     def import_kva(self) -> Complexes:
@@ -310,16 +372,18 @@ class Feeder:
         """
         self._dss.Circuit.SetActiveElement(branch.name)
         nodes = branch.nodes[: len(branch.nodes) // len(branch.buses)]
-        powers, kva = as_complex(self._dss.CktElement.Powers())[: len(nodes)], np.zeros(4, np.complex128)
+        powers = as_complex(self._dss.CktElement.Powers())[: len(nodes)]
+        kva = np.zeros(4, np.complex128)
         for node, power in zip(nodes.tolist(), powers.tolist(), strict=True):
             kva[0] += power
             if node != GROUND and (phase := self.network.grid.node_number[node]) <= 3:
                 kva[phase] += power
         amps = as_complex(self._dss.CktElement.Currents()).tolist()
         loading_pct = 0.0
-        for ammeter in ammeters_of(branch) if branch.rated_amps > 0 else ():
-            current = sum(amps[conductor] for conductor in reported_conductors(ammeter))
-            loading_pct = max(loading_pct, 100 * abs(current) / ammeter.amps)
+        if branch.rated_amps > 0:
+            for ammeter in ammeters_of(branch):
+                current = sum(amps[conductor] for conductor in reported_conductors(ammeter))
+                loading_pct = max(loading_pct, 100 * abs(current) / ammeter.amps)
         return kva, max(map(abs, amps[: branch.phases])), loading_pct
 
     def branch_meter(self, branches: Sequence[Element]) -> Callable[[], Floats]:
@@ -360,6 +424,14 @@ class Feeder:
             history.pv_commanded.add(self._step)
         unmoved = history.positions and history.positions[-1] == self.positions  # then one tuple serves both steps
         history.positions.append(history.positions[-1] if unmoved else self.positions)
+        self._record_switchings(history)
+        for port, kva in self._powers.items():
+            if port not in history.injected_kva:
+                history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)
+            history.injected_kva[port][self._step] = kva
+        history.generated_kva.extend(powers)
+
+    def _record_switchings(self, history: History) -> None:
         moves = self._switches.moves(self._switched_before, self._switched)
         for move in (*moves, *self._held_back):
             if move.is_trip:
@@ -368,8 +440,3 @@ class Feeder:
             history.switchings.setdefault(str(move), self._step)
         for move in self._held_back:
             history.switchings.setdefault(f"{move}, which left no solution and was undone,", self._step)
-        for port, kva in self._powers.items():
-            if port not in history.injected_kva:
-                history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)
-            history.injected_kva[port][self._step] = kva
-        history.generated_kva.extend(powers)

@@ -19,17 +19,29 @@ _MOST_POWER_FLOWS = 60
 _MOST_NEWTON_STEPS = 30
 _SETTLED = 1e-6
 """A change of output, as a share of the rating."""
+_DIFFERENCE_PU = 1e-7
+"""The step of the finite difference that gives a curve's slope."""
+_STEP_SHARES = (1.0, 0.5, 0.25, 0.1, 0.02)
+"""Of a Newton step, tried in turn. A whole one can jump across a steep part of a curve and back."""
+_SOLVED_PU = 1e-10
+_SOLVED_SHARE = 1e-3
+"""Of the way from the measured voltages. The model is only linear, and the next power flow corrects it."""
 
 
 class LiveInverters:
     """The PV inverters of one live circuit."""
 
     def __init__(self, dss: Any, network: Network, demand: Demand) -> None:
-        self._dss, self._inverters = dss, Inverters(network)
-        self._available_kw, self._parts = available_kw(network, demand), list[list[int]]()
+        self._dss = dss
+        self._inverters = Inverters(network)
+        self._rated_kw, _, self._kvar_per_kw = self._inverters.ratings
+        self._available_kw = available_kw(network, demand)
+        self._parts: list[list[int]] = []
+        """For each inverter, the indices of the loads that take power back."""
         for index, port in enumerate(self._inverters.ports):
             self._parts.append([])
-            for command in new_load(Load(f"load.cosim_inverter_{index}", port, 0.0, 0.0, fixed=True), network.grid):
+            load = Load(f"load.cosim_inverter_{index}", port, kw=0.0, kvar=0.0, fixed=True)
+            for command in new_load(load, network.grid):
                 dss.Text.Command(command)
                 self._parts[-1].append(dss.Loads.Count())
         self.follows_voltage = bool(self._inverters.follows_voltage.any())
@@ -39,10 +51,12 @@ class LiveInverters:
 
     @property
     def lost_kw(self) -> Floats:
+        """What each plant could give, and does not."""
         return self._withheld_kva.real
 
     @property
     def output_kva(self) -> Complexes:
+        """What each feeds in."""
         return self._kva
 
     def begin(self, step: int, curtailed_kw: Floats, dead: frozenset[str]) -> None:
@@ -52,21 +66,26 @@ class LiveInverters:
         self._feed(self._output(self._volts_pu))
 
     def _output(self, volts_pu: Floats) -> Complexes:
-        ratings, curves = self._inverters.ratings, self._inverters.curves
-        kw, kvar = inverter_output(ratings, curves, *self._conditions, volts_pu)
+        ratings = self._inverters.ratings
+        curves = self._inverters.curves
         if self.commands:
             kw, kvar = commanded_output(ratings, curves, self._conditions, volts_pu, self.commands)
+        else:
+            kw, kvar = inverter_output(ratings, curves, *self._conditions, volts_pu)
         return kw + 1j * kvar
 
     def _feed(self, kva: Complexes) -> None:
-        withheld, loads = self._conditions[0] * (1 + 1j * self._inverters.ratings[2]) - kva, self._dss.Loads
+        loads = self._dss.Loads
+        offered_kw, _ = self._conditions
+        withheld = offered_kw * (1 + 1j * self._kvar_per_kw) - kva
         for index in np.flatnonzero(withheld != self._withheld_kva).tolist():
             share = withheld[index] / len(self._parts[index])
             for part in self._parts[index]:
                 loads.Idx(part)
                 loads.kW(share.real)
                 loads.kvar(share.imag)
-        self._kva, self._withheld_kva = kva, withheld
+        self._kva = kva
+        self._withheld_kva = withheld
 
     def settle(self) -> bool:
         """Solve without controls until every output lies on its curves. Returns whether they do."""
@@ -76,28 +95,31 @@ class LiveInverters:
             if not self._dss.Solution.Converged() or not np.isfinite(measured).all():
                 return False
             self._volts_pu = measured
-            if (np.abs(self._output(measured) - self._kva) <= _SETTLED * self._inverters.ratings[0]).all():
+            if (np.abs(self._output(measured) - self._kva) <= _SETTLED * self._rated_kw).all():
                 return True
             self._feed(self._output(self._crossing(measured)))
         return False
 
     def _crossing(self, measured: Floats) -> Floats:
-        """The voltages at which the curves meet a linear model of the feeder, by Newton's method with halved steps."""
+        """The voltages at which the curves meet a linear model of the feeder, by Newton's method with damped steps."""
         sensitivity = self._inverters.sensitivity.conj()
 
         def mismatch(volts_pu: Floats) -> tuple[Floats, Complexes]:
             kva = self._output(volts_pu)
             return volts_pu - measured - (sensitivity @ (kva - self._kva)).real, kva
 
-        volts_pu, (left, kva) = measured, mismatch(measured)
+        volts_pu = measured
+        residual, kva = mismatch(volts_pu)
         for _ in range(_MOST_NEWTON_STEPS):
-            slopes = (self._output(volts_pu + 1e-7) - kva) / 1e-7
-            move, before = np.linalg.solve(np.eye(len(kva)) - (sensitivity * slopes).real, left), np.abs(left).sum()
-            for share in (1.0, 0.5, 0.25, 0.1, 0.02):
-                left, kva = mismatch(volts_pu - share * move)
-                if np.abs(left).sum() < before:
+            slopes = (self._output(volts_pu + _DIFFERENCE_PU) - kva) / _DIFFERENCE_PU
+            jacobian = np.eye(len(kva)) - (sensitivity * slopes).real
+            newton_step = np.linalg.solve(jacobian, residual)
+            residual_before = np.abs(residual).sum()
+            for share in _STEP_SHARES:
+                residual, kva = mismatch(volts_pu - share * newton_step)
+                if np.abs(residual).sum() < residual_before:
                     break
-            volts_pu = volts_pu - share * move
-            if np.abs(left).max() < 1e-10 + 1e-3 * np.abs(volts_pu - measured).max():
+            volts_pu = volts_pu - share * newton_step
+            if np.abs(residual).max() < _SOLVED_PU + _SOLVED_SHARE * np.abs(volts_pu - measured).max():
                 break
         return volts_pu

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from cosim_adapters.network import Load
+from cosim_adapters.opendss.context import WHOLE_MATRIX
 from cosim_adapters.opendss.extract import as_complex
 from cosim_adapters.opendss.script import quoted
 
@@ -11,7 +12,7 @@ from cosim_adapters.opendss.script import quoted
 def _admittances(dss: Any, loads: list[Load], change: str = "") -> list[complex]:
     for load in loads:
         dss.Text.Command(f"edit {quoted(load.name)} {change}")
-    dss.Solution.BuildYMatrix(2, False)
+    dss.Solution.BuildYMatrix(WHOLE_MATRIX, False)
     found = []
     for load in loads:
         dss.Circuit.SetActiveElement(load.name)

@@ -239,7 +239,9 @@ def _run(dss: Any, command: Command) -> str | None:
             with suppress(context.DSSException):
                 dss.Text.Command(f"disable {rest.split()[0]}")
             return f"{command.place}: OpenDSS says: {_reason(error)} It is left out."
-        if verb == "setbusxy" or _reason(error).lower().startswith("warning"):
+        # OpenDSS raises its warnings as it does its errors, and only their text tells them apart.
+        is_warning = _reason(error).lower().startswith("warning")
+        if verb == "setbusxy" or is_warning:
             return f"{command.place}: OpenDSS says: {_reason(error)}"
         raise InputError(f"{command.place}: OpenDSS says: {_reason(error)} Correct this line.") from error
     return None

@@ -19,7 +19,8 @@ from cosim_adapters.opendss.context import vocabulary
 MAX_REDIRECT_DEPTH = 50
 MAX_LINES = 2_000_000
 MAX_FILES = 20_000
-SOLVE, ALLOCATE = "solve", "allocateloads"
+SOLVE = "solve"
+ALLOCATE = "allocateloads"
 
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|!.*|//.*|=|(?:[^\s,=!/]|/(?!/))+""")
@@ -110,7 +111,7 @@ def read_script(master: Path, text: str | None = None) -> Script:
     notes = reader.notes
     if reader.skipped:
         notes.append(f"Skipped in the feeder's files, as not part of the circuit: {', '.join(reader.skipped)}.")
-    return Script(master, tuple(reader.commands), reader.files, tuple(notes))
+    return Script(master, commands=tuple(reader.commands), files=reader.files, notes=tuple(notes))
 
 
 def quoted(name: str) -> str:
@@ -123,22 +124,27 @@ def quoted(name: str) -> str:
 
 def _split(line: str) -> list[_Parameter]:
     parameters: list[_Parameter] = []
-    named = False
+    awaits_value = False
     for token in _TOKEN.findall(line):
         if token.startswith(("!", "//")):
             break
-        if named:
-            parameters[-1], named = _Parameter(parameters[-1].name, token), False
+        if awaits_value:
+            parameters[-1] = _Parameter(parameters[-1].name, token)
+            awaits_value = False
         elif token == "=" and parameters:
-            parameters[-1], named = _Parameter(parameters[-1].value, '""'), True
+            parameters[-1] = _Parameter(parameters[-1].value, '""')
+            awaits_value = True
         else:
             parameters.append(_Parameter("", token))
     return parameters
 
 
 def _expand(word: str, names: list[str]) -> str | None:
+    """The name that OpenDSS takes a word for: the word itself, or else the first that starts with it."""
     word = word.lower()
-    return word if word in names else next((name for name in names if word and name.startswith(word)), None)
+    if word in names:
+        return word
+    return next((name for name in names if word and name.startswith(word)), None)
 
 
 def _abbreviates(word: str, *names: str) -> bool:
@@ -176,7 +182,8 @@ class _Reader:
         self.skipped: dict[str, None] = {}
         self._open_files: list[Path] = []
         self._variables: dict[str, str] = {}
-        self._snapshot, self._class = True, ""
+        self._snapshot = True
+        self._class = ""
         self._lines = self._files = 0
 
     def read(self, path: Path, text: str | None = None) -> None:
@@ -185,13 +192,15 @@ class _Reader:
             raise InputError(f"{path}: the feeder is over the limit of {MAX_FILES:,} redirects. Reduce them.")
         self._open_files.append(path)
         self.folder = path.parent
-        before, after = f"{path}, line ", "" if text is None else " of its translation"
+        before = f"{path}, line "
+        after = "" if text is None else " of its translation"
         for number, line in _code_lines(read_text(path) if text is None else text):
             self._lines += 1
             if self._lines > MAX_LINES:
                 raise InputError(f"{path}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
             place = f"{before}{number}{after}"
-            if line.isascii() and (plain := _PLAIN_LINE.fullmatch(line.lower())):  # most are, and need no splitting
+            plain = _PLAIN_LINE.fullmatch(line.lower()) if line.isascii() else None
+            if plain:  # most lines are, and need no splitting
                 verb = plain["verb"] or "~"
                 self._class = plain["kind"] or self._class
                 self.commands.append(Command(verb + line[len(verb) : plain.end("code")], place))
@@ -200,8 +209,9 @@ class _Reader:
         self._open_files.pop()
 
     def _interpret(self, parameters: list[_Parameter], place: str) -> None:
-        first, rest = parameters[0], parameters[1:]
-        last_class, self._class = self._class, ""
+        first, *rest = parameters
+        last_class = self._class
+        self._class = ""
         if first.name:  # Class.name.property=value
             self._class = first.name.lower().partition(".")[0] if first.name.count(".") > 1 else last_class
             self._emit("", self._properties(parameters, place), place)
@@ -260,7 +270,8 @@ class _Reader:
     def _follow(self, verb: str, parameters: list[_Parameter], place: str) -> None:
         if not parameters:
             raise InputError(f"{place}: {verb} names no file. Add one.")
-        path, folder = self._find(parameters[0], place, ".dss"), self.folder
+        path = self._find(parameters[0], place, suffix=".dss")
+        folder = self.folder
         if path in self._open_files:
             chain = " -> ".join(file.name for file in [*self._open_files, path])
             raise InputError(f"{place}: the files redirect in a loop ({chain}). Remove this line.")
@@ -277,9 +288,11 @@ class _Reader:
             return
         # Read here for the sake of the encoding. Like OpenDSS, pass over buses that do not exist.
         for _, line in _code_lines(read_text(path)):
-            if len(fields := _split(line)) >= 3:
+            fields = _split(line)
+            if len(fields) >= 3:
                 bus, x, y = (field.raw for field in fields[:3])
-                x, y = (y, x) if verb == "latlongcoords" else (x, y)
+                if verb == "latlongcoords":
+                    x, y = y, x
                 self.commands.append(Command(_folded(f"setbusxy {bus} {x} {y}"), ""))
 
     def _set(self, verb: str, parameters: list[_Parameter], place: str) -> None:
@@ -303,7 +316,8 @@ class _Reader:
     def _properties(self, parameters: list[_Parameter], place: str) -> list[_Parameter]:
         kept = []
         for parameter in parameters:
-            name, value = parameter.name.lower().rpartition(".")[2], parameter.value.lower()
+            name = parameter.name.lower().rpartition(".")[2]
+            value = parameter.value.lower()
             if _loads_library(self._class, name) and value not in ("", "none"):
                 raise InputError(f"{place}: {name} would load a program library. Use a built-in model.")
             if name in _MOST and re.fullmatch(r"\d+\.?\d*(e\+?\d+)?", value) and float(value) > _MOST[name]:

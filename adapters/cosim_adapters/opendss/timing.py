@@ -15,11 +15,16 @@ from cosim_adapters.opendss.extract import each
 from cosim_adapters.opendss.script import quoted
 from cosim_adapters.opendss.switches import Switches
 
-STATIC, TIMED = 0, 2
-"""Control modes. Below the first, controls are off. From the second on, they wait for their delays."""
+CONTROLS_OFF = -1
+"""OpenDSS's control mode in which no control acts."""
+STATIC = 0
+"""The control mode in which controls act at once."""
+TIMED = 2
+"""From this control mode on, they wait for their delays."""
 _MODES = {"daily": 1, "yearly": 2, "duty": 6}
 _SHAPED = ("load", "generator", "pvsystem", "storage", "vsource", "isource", "indmach012", "storagecontroller")
 _SHORT_STEP_S = 60
+"""In shorter steps, the delays of regulators and capacitors show."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,21 +42,27 @@ class Timing:
 
     def in_steps_of(self, hours: float) -> "Timing":
         """Steps of seconds bring in the duty shapes, and the controls' delays."""
-        timed = 3600 * hours < _SHORT_STEP_S and self.has_delays and self.control_mode == STATIC
-        return replace(self, step_s=3600 * hours, control_mode=TIMED if timed else self.control_mode)
+        step_s = 3600 * hours
+        timed = step_s < _SHORT_STEP_S and self.has_delays and self.control_mode == STATIC
+        return replace(self, step_s=step_s, control_mode=TIMED if timed else self.control_mode)
 
     @property
     def mode(self) -> str:
+        """The solution mode that suits the shapes and the step."""
         given = {mode for shapes in self.shapes.values() for mode in shapes}
-        return "duty" if "duty" in given and self.step_s < _SHORT_STEP_S else "yearly" if "yearly" in given else "daily"
+        if "duty" in given and self.step_s < _SHORT_STEP_S:
+            return "duty"
+        return "yearly" if "yearly" in given else "daily"
 
     def chosen(self) -> dict[tuple[str, str], str]:
+        """For each key of `shapes`, the shape of this mode, or else the next best."""
         order = (self.mode, "daily", "yearly", "duty")
         return {key: next(shapes[mode] for mode in order if mode in shapes) for key, shapes in self.shapes.items()}
 
     def enter(self, dss: Any, controls: FeederControls, except_for: Collection[str] = ()) -> None:
         """Put a compiled circuit into its time mode. That resets the controls, so their states are put back."""
-        mode, switches = self.mode, Switches(dss)
+        mode = self.mode
+        switches = Switches(dss)
         for (name, prefix), shape in self.chosen().items():
             if mode not in self.shapes[name, prefix] and (prefix or name not in except_for):
                 dss.Text.Command(f"edit {quoted(name)} {prefix}{mode}={quoted(shape)}")
@@ -76,11 +87,17 @@ def set_clock(dss: Any, hours: float) -> None:
 
 def read_timing(dss: Any) -> Timing:
     """Read the timing that a feeder's files have set."""
-    value, dispatches = dss.Properties.Value, False
+    dispatches = False
     for _ in each(dss, "generator", "storage"):
-        dispatches |= value("dispmode").lower() in ("price", "loadlevel")
+        dispatches |= dss.Properties.Value("dispmode").lower() in ("price", "loadlevel")
     has_delays = bool(list(each(dss, "regcontrol", "capcontrol")))
-    return Timing(dict(_shapes(dss)), int(dss.Solution.ControlMode()), has_delays, dispatches, dss.Solution.LoadMult())
+    return Timing(
+        shapes=dict(_shapes(dss)),
+        control_mode=int(dss.Solution.ControlMode()),
+        has_delays=has_delays,
+        dispatches=dispatches,
+        load_multiplier=dss.Solution.LoadMult(),
+    )
 
 
 def _shapes(dss: Any) -> Iterator[tuple[tuple[str, str], dict[str, str]]]:

@@ -8,10 +8,20 @@ from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
 from cosim_adapters.arrays import Complexes
+from cosim_adapters.opendss.nameplates import Transformer
 from cosim_adapters.reference.engine import Circuit, Solution
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
-_WYE_N, _DELTA = 1, 2
+# power-grid-model's kinds of winding.
+_WYE_N = 1
+_DELTA = 2
+
+
+def _clock(unit: Transformer) -> int:
+    """The phase shift in hours of 30 degrees. Across a delta winding, OpenDSS has the lower voltage lag by one."""
+    if not unit.delta_primary:
+        return 0
+    return 1 if unit.volts[0] >= unit.volts[1] else 11
 
 
 def build_input(circuit: Circuit) -> dict[Any, Any]:
@@ -28,19 +38,21 @@ def build_input(circuit: Circuit) -> dict[Any, Any]:
 
     def ends(branches: list[Any]) -> dict[str, ArrayLike]:
         return {
-            "from_node": [b[0] for b in branches],
-            "to_node": [b[1] for b in branches],
+            "from_node": [start for start, _, _ in branches],
+            "to_node": [end for _, end, _ in branches],
             "from_status": 1,
             "to_status": 1,
         }
 
-    count, units = len(circuit.bus_volts), [unit for *_, unit in circuit.transformers]
+    count = len(circuit.bus_volts)
+    units = [unit for *_, unit in circuit.transformers]
     add("node", count, u_rated=circuit.bus_volts)
     add("source", 1, node=0, status=1, u_ref=abs(circuit.source_pu), u_ref_angle=np.angle(circuit.source_pu), sk=1e20)
     add("asym_load", count, node=np.arange(count), status=1, type=0, p_specified=0.0, q_specified=0.0)
     matrices: dict[str, ArrayLike] = {}
     for row, column in zip(*np.tril_indices(3), strict=True):
-        pair, ohms = "abc"[row] + "abc"[column], np.array([line.ohms[row, column] for *_, line in circuit.lines])
+        pair = "abc"[row] + "abc"[column]
+        ohms = np.array([line.ohms[row, column] for *_, line in circuit.lines])
         farads = [line.farads[row, column] for *_, line in circuit.lines]
         matrices |= {f"r_{pair}": ohms.real, f"x_{pair}": ohms.imag, f"c_{pair}": farads}
     add("asym_line", len(circuit.lines), **ends(circuit.lines), **matrices)
@@ -55,8 +67,7 @@ def build_input(circuit: Circuit) -> dict[Any, Any]:
         pk=[unit.per_unit.real * unit.va for unit in units],
         winding_from=[_DELTA if unit.delta_primary else _WYE_N for unit in units],
         winding_to=_WYE_N,
-        # OpenDSS has the lower voltage lag by 30 degrees.
-        clock=[(1 if unit.volts[0] >= unit.volts[1] else 11) if unit.delta_primary else 0 for unit in units],
+        clock=[_clock(unit) for unit in units],
         **dict.fromkeys(("i0", "p0", "tap_side", "tap_pos", "tap_min", "tap_max", "tap_nom", "tap_size"), 0),
     )
     return data
@@ -75,7 +86,8 @@ class Model:
 
     def solve(self, drawn_kva: Complexes) -> Solution | None:
         """See `Tool.solve`."""
-        self._loads["p_specified"], self._loads["q_specified"] = 1000 * drawn_kva.real, 1000 * drawn_kva.imag
+        self._loads["p_specified"] = 1000 * drawn_kva.real
+        self._loads["q_specified"] = 1000 * drawn_kva.imag
         self._model.update(update_data={"asym_load": self._loads})
         try:
             result = self._model.calculate_power_flow(
