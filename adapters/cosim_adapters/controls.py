@@ -148,7 +148,7 @@ class FeederControls:
     def tap_names(self) -> list[str]:
         """Each tap's element, followed by its winding where the element has several taps."""
         counts = Counter(tap.element for tap in self.taps)
-        return [tap.element + f".{tap.winding}" * (counts[tap.element] > 1) for tap in self.taps]
+        return [f"{tap.element}.{tap.winding}" if counts[tap.element] > 1 else tap.element for tap in self.taps]
 
     @cached_property
     def banks(self) -> dict[str, list[int]]:
@@ -171,7 +171,8 @@ class FeederControls:
 
     def operations(self, positions: Floats) -> dict[str, Floats]:
         """From [candidate, step, position], the steps that taps and capacitors moved since the time step before."""
-        moves, taps = np.abs(np.diff(positions, axis=1, prepend=positions[:, :1])), len(self.taps)
+        moves = np.abs(np.diff(positions, axis=1, prepend=positions[:, :1]))
+        taps = len(self.taps)
         return {
             "tap_operations": np.rint(moves[..., :taps] / [tap.step for tap in self.taps]).sum(axis=2),
             "capacitor_operations": moves[..., taps:].sum(axis=2),

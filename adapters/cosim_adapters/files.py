@@ -14,7 +14,10 @@ from cosim_adapters.errors import InputError
 MAX_FILE_BYTES = 200_000_000
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp950", "cp949")
-_SAMPLE_BYTES, _ENOUGH_BYTES = 200_000, 8
+_SAMPLE_BYTES = 200_000
+"""From the start of a file, by which its code page is told."""
+_ENOUGH_BYTES = 8
+"""Beyond ASCII. With fewer, the detector would only guess."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -58,7 +58,8 @@ class Demand:
     def at(self, steps: Ints) -> "Demand":
         """The demand at some of the steps."""
         hours = None if self.end_hours is None else self.end_hours[steps]
-        p, q = self.p[:, steps], self.q[:, steps]
+        p = self.p[:, steps]
+        q = self.q[:, steps]
         curtailed_kw = None if self.curtailed_kw is None else self.curtailed_kw[:, steps]
         return Demand(self.load_rows, self.generator_rows, p, q, hours, self.step_hours, curtailed_kw)
 

@@ -107,11 +107,10 @@ class _Interpreter:
     def _place(self, node: ast.expr) -> tuple[Any, Any]:
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Attribute) and len(node.args) == 2):
             raise _UnknownError
-        matrix, (rows, columns) = self._value(node.func), map(self._value, node.args)
-        rows, columns = (
-            (np.arange(len(matrix)) if rows is ... else np.array(rows, dtype=int).ravel() - 1),
-            np.array(columns, dtype=int).ravel() - 1,
-        )
+        matrix = self._value(node.func)
+        rows, columns = map(self._value, node.args)
+        rows = np.arange(len(matrix)) if rows is ... else np.array(rows, dtype=int).ravel() - 1
+        columns = np.array(columns, dtype=int).ravel() - 1
         if min(rows.min(initial=0), columns.min()) < 0:
             raise _UnknownError
         return matrix, np.ix_(rows, columns)
@@ -155,8 +154,10 @@ def read_case(path: Path) -> dict[str, Any]:
             ValueError,
         ) as error:
             shown = " ".join(statement.split())
+            if len(shown) > 70:
+                shown = shown[:70] + "..."
             raise InputError(
-                f"{path}, line {line}: cannot follow '{shown[:70]}{'...' * (len(shown) > 70)}'. Only full matrices and "
+                f"{path}, line {line}: cannot follow '{shown}'. Only full matrices and "
                 "arithmetic on their columns are understood. Run the case in MATPOWER, and write it out with savecase."
             ) from error
     return interpreter.fields

@@ -58,7 +58,8 @@ class DssWriter:
         closed: bool = True,
     ) -> None:
         """Add a three-phase line. With `amps` of 0 it has no rating, and with None it has OpenDSS's default."""
-        r, x = ohms.real, ohms.imag if ohms else 1e-6
+        r = ohms.real
+        x = ohms.imag if ohms else 1e-6
         rating = "" if amps is None else f" normamps={amps:.6g}"
         self._new(
             "Line",

@@ -50,7 +50,8 @@ def read_bases(dss: Any, grid: Grid) -> Bases:
 
 def _bus_volts(grid: Grid) -> Floats:
     """Each bus's highest voltage to earth under no load. On a high-leg service, that of the other two legs."""
-    volts, highest = np.abs(grid.no_load_volts), np.zeros(len(grid.buses))
+    volts = np.abs(grid.no_load_volts)
+    highest = np.zeros(len(grid.buses))
     np.maximum.at(highest, grid.node_bus, volts)
     is_leg = np.isclose(sqrt(3) * volts, highest[grid.node_bus], rtol=_HIGH_LEG_TOLERANCE)
     legs = np.bincount(grid.node_bus[is_leg], minlength=len(grid.buses))

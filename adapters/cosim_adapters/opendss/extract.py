@@ -32,7 +32,9 @@ _INTERFACES = {
     "capcontrol": "CapControls",
 }
 _KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
-_FIXED, _EXEMPT = 1, 2
+_FIXED = 1
+_EXEMPT = 2
+"""OpenDSS's numbers for a load's status."""
 _DELTA = 1
 _ZIP_MODEL = 8
 _LOAD_NUMBERS = ("kv", "kw", "kvar", "vminpu", "vmaxpu", "vlowpu", "cvrwatts", "cvrvars")
@@ -65,7 +67,9 @@ def _buses(dss: Any) -> tuple[str, ...]:
 
 def read_element(dss: Any, ratings: StatedRatings | None = None) -> Element:
     """The active element, which is no line. Without `ratings`, its own counts as a default one."""
-    element, nodes, buses = dss.CktElement, _nodes(dss), _buses(dss)
+    element = dss.CktElement
+    nodes = _nodes(dss)
+    buses = _buses(dss)
     name = element.Name().lower()
     shunt = name.startswith(("capacitor.", "reactor.", "fault.")) and len(set(buses)) == 1
     rated_amps = 0.0 if name.startswith("vsource.") else element.NormalAmps()
@@ -85,7 +89,8 @@ def read_element(dss: Any, ratings: StatedRatings | None = None) -> Element:
 
 
 def _windings(dss: Any, nodes: Ints) -> Iterator[Winding]:
-    unit, phases = dss.Transformers, dss.CktElement.NumPhases()
+    unit = dss.Transformers
+    phases = dss.CktElement.NumPhases()
     for number, terminal in enumerate(nodes.reshape(unit.NumWindings(), -1).tolist(), 1):
         unit.Wdg(number)
         if phases == 1 or unit.IsDelta():
@@ -252,7 +257,8 @@ def _read_loads(dss: Any, loads: Batch) -> Iterator[Load]:
 
 def _read_capacitors(dss: Any) -> Iterator[Capacitor]:
     for name in each(dss, "capacitor"):
-        buses, value = _buses(dss), dss.Properties.Value
+        buses = _buses(dss)
+        value = dss.Properties.Value
         if len(set(buses)) > 1:  # in series, it is rated for the drop across it
             continue
         ends = _nodes(dss).reshape(len(buses), -1).tolist()

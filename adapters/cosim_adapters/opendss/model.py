@@ -50,7 +50,8 @@ class FeederModel:
     @collector_paused()
     def compile(cls, script: Script, operated: Sequence[str] = ()) -> "FeederModel":
         """Compile a script in OpenDSS, and read it. A controller may set the `operated` elements."""
-        dss = context.borrow(owner := context.Lease())
+        owner = context.Lease()
+        dss = context.borrow(owner)
         notes = run_script(dss, script)
         if positive_sequence.is_positive_sequence(dss):
             try:
@@ -62,7 +63,8 @@ class FeederModel:
                 replace(script, commands=script.commands + more, notes=(*script.notes, positive_sequence.NOTE)),
                 operated,
             )
-        grid, timing = read_grid(dss), read_timing(dss)
+        grid = read_grid(dss)
+        timing = read_timing(dss)
         try:
             bases = read_bases(dss, grid)
         except RuntimeError as error:
@@ -118,7 +120,8 @@ class FeederModel:
 
     def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""
-        known, edits = self.network.loads, list(self.edits)
+        known = self.network.loads
+        edits = list(self.edits)
         if tuple(loads) == known and tuple(inverters) == self.network.inverters:
             return self  # with all that its network has worked out
         for index, load in enumerate(loads):
@@ -205,9 +208,9 @@ def run_script(dss: Any, script: Script) -> list[str]:
     dss.Solution.ControlMode(min(mode, STATIC))
     _solve_aside(dss, *_WITH_MEMORY)
     dss.Solution.ControlMode(mode if mode >= TIMED else min(mode, STATIC))  # event-driven controls move the clock
-    return warnings[:_MOST_WARNINGS] + [f"OpenDSS gave {len(warnings)} warnings in all."] * (
-        len(warnings) > _MOST_WARNINGS
-    )
+    if len(warnings) > _MOST_WARNINGS:
+        return [*warnings[:_MOST_WARNINGS], f"OpenDSS gave {len(warnings)} warnings in all."]
+    return warnings
 
 
 def _solve_aside(dss: Any, *held: str) -> None:

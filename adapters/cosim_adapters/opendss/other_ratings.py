@@ -24,7 +24,8 @@ def with_other_ratings(dss: Any, elements: Sequence[Element]) -> tuple[list[Elem
     for name, amps in (*_of_lines(dss), *_of_transformers(dss), *_of_reactors(dss)):
         if amps > 0:
             lowest[name] = min(amps, lowest.get(name, amps))
-    rated, others = [], []
+    rated = []
+    others = []
     for element in elements:
         if element.name not in lowest or element.shunt:
             rated.append(element)

@@ -35,12 +35,15 @@ def three_phase_commands(dss: Any) -> list[str]:
     """
     for name in each(dss, *_OTHERS):
         raise InputError(f"{name} cannot be made three-phase from a positive-sequence model. Use all three phases.")
-    commands, element, in_kw = ["set cktmodel=multiphase"], dss.CktElement, set[str]()
+    commands = ["set cktmodel=multiphase"]
+    element = dss.CktElement
+    in_kw = set[str]()
     for name in list(_all_elements(dss)):
         dss.Circuit.SetActiveElement(name)
         if element.NumPhases() != 1:
             continue
-        kind, buses = name.partition(".")[0], [quoted(bus.partition(".")[0]) for bus in element.BusNames()]
+        kind = name.partition(".")[0]
+        buses = [quoted(bus.partition(".")[0]) for bus in element.BusNames()]
         opened = [terminal + 1 for terminal in range(len(buses)) if element.IsOpen(terminal + 1, 0)]
         if kind in ("load", "generator"):
             in_kw |= {dss.Properties.Value(mode).lower() for mode in ("yearly", "daily", "duty")}
@@ -84,7 +87,8 @@ def _winding(dss: Any, name: str, number: int, bus: str) -> str:
 
 
 def _line(dss: Any, buses: list[str]) -> list[str]:
-    line, value = dss.Lines, dss.Properties.Value
+    line = dss.Lines
+    value = dss.Properties.Value
     line.Name(dss.CktElement.Name().partition(".")[2])
     r, x, c = (float(matrix[0]) for matrix in (line.RMatrix(), line.XMatrix(), line.CMatrix()))
     data = f"r1={r!r} x1={x!r} c1={c!r} r0={r!r} x0={x!r} c0={c!r}"
@@ -99,6 +103,6 @@ def _tripled_shapes(dss: Any, names: set[str]) -> Iterator[str]:
             p, q = (
                 " ".join(map(repr, (3 * values).tolist())) for values in (dss.LoadShape.PMult(), dss.LoadShape.QMult())
             )
-            yield f"edit {quoted(f'loadshape.{name}')} mult=({p})" + f" qmult=({q})" * (
-                q.count(" ") == p.count(" ") > 0
-            )
+            command = f"edit {quoted(f'loadshape.{name}')} mult=({p})"
+            has_q_for_each_point = q.count(" ") == p.count(" ") > 0
+            yield f"{command} qmult=({q})" if has_q_for_each_point else command

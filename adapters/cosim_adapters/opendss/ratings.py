@@ -28,7 +28,8 @@ class StatedRatings:
         self._rated_transformer_codes = self._codes("xfmrcode", '"kVA"', '"NormHkVA"')
 
     def _codes(self, kind: str, *keys: str) -> set[str]:
-        dss, rated = self._dss, set()
+        dss = self._dss
+        rated = set()
         dss.Circuit.SetActiveClass(kind)
         more = dss.ActiveClass.First()
         while more:

@@ -82,7 +82,9 @@ def read_shapes(dss: Any, names: Collection[str]) -> dict[str, Shape]:
     even_hours = cache(_even_hours)  # thousands of shapes may share them
     shapes = {}
     for index, name in enumerate(batch.names):
-        p, q, interval_h = active[index], reactive[index], intervals_h[index]
+        p = active[index]
+        q = reactive[index]
+        interval_h = intervals_h[index]
         if not len(p) or not np.isfinite(p).all():
             raise InputError(f"loadshape.{name} has no usable values. Check its mult property or its file.")
         hours = even_hours(interval_h, len(p)) if interval_h > 0 else own_hours[index]

@@ -30,7 +30,8 @@ class Switches:
     """The switchable terminals of one live circuit."""
 
     def __init__(self, dss: Any) -> None:
-        self._dss, value = dss, dss.Properties.Value
+        self._dss = dss
+        value = dss.Properties.Value
         found = [
             ((value("switchedobj") or value("monitoredobj")).lower(), int(value("switchedterm")), name)
             for name in each(dss, "swtcontrol", *PROTECTION)
@@ -39,7 +40,8 @@ class Switches:
 
     def read(self) -> SwitchStates:
         """Which of their conductors are open."""
-        element, states = self._dss.CktElement, []
+        element = self._dss.CktElement
+        states = []
         for name, terminal, _ in self._terminals:
             self._dss.Circuit.SetActiveElement(name)
             states.append(tuple(element.IsOpen(terminal, phase + 1) for phase in range(element.NumPhases())))
