@@ -1,7 +1,13 @@
 """The compiled current-injection iteration, on `WIDTH` cases at a time.
 
-Work arrays are [row, lane]; a complex number at position n has its parts in rows 2n and 2n + 1. All the
-compiled code is in this one file, because Numba renews its cache only when this file changes.
+Each iteration finds the currents that the loads draw at the last voltages, and solves the factorised admittance matrix
+for the next voltages. Read `solve_cases` and `_iterate` first. Work arrays are [row, lane]; a complex number at
+position n has its parts in rows 2n and 2n + 1, and is held as a pair `re, im`.
+
+This file is long, and stays whole on purpose. Numba compiles a function together with all that it calls, but renews its
+cache only when the function's own file changes. Were a part moved elsewhere, `solve_cases` would go on running the old
+code after an edit to that part, and nothing would say so. That does hold for the little that is imported: `lanes`,
+`inverter_output`, the constants, and the options in `compiled`. After changing one, delete this folder's `__pycache__`.
 """
 
 from typing import Any, NamedTuple
@@ -29,13 +35,51 @@ from cosim_adapters.inverters import inverter_output
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 FIGURES = (
-    *("converged", "import_kw", "import_kvar", "loss_kw", "loss_kvar", "v_min_pu", "v_max_pu"),
-    *("voltage_deviation_pu", "loading_max_pct", "loading_sum_pct", "unbalance_pct", "monitored_loading_pct"),
+    "converged",
+    "import_kw",
+    "import_kvar",
+    "loss_kw",
+    "loss_kvar",
+    "v_min_pu",
+    "v_max_pu",
+    "voltage_deviation_pu",
+    "loading_max_pct",
+    "loading_sum_pct",
+    "unbalance_pct",
+    "monitored_loading_pct",
 )
-
+"""The rows of `Output.figures`."""
+CONVERGED = FIGURES.index("converged")
+_IMPORT_KW = FIGURES.index("import_kw")
+_IMPORT_KVAR = FIGURES.index("import_kvar")
+_LOSS_KW = FIGURES.index("loss_kw")
+_LOSS_KVAR = FIGURES.index("loss_kvar")
+_V_MIN = FIGURES.index("v_min_pu")
+_V_MAX = FIGURES.index("v_max_pu")
+_DEVIATION = FIGURES.index("voltage_deviation_pu")
+_LOADING_MAX = FIGURES.index("loading_max_pct")
+_LOADING_SUM = FIGURES.index("loading_sum_pct")
+_UNBALANCE = FIGURES.index("unbalance_pct")
+_MONITORED_LOADING = FIGURES.index("monitored_loading_pct")
 
 _TAP_ITERATIONS = 40
 """After these, smooth taps stay where they are. Regulators in parallel would never agree."""
+_UNDAMPED_ITERATIONS = 5
+"""On a feeder with taps, capacitors or inverters, whose first moves need not shrink."""
+_SLOW_CONTRACTION = 0.6
+"""Damping starts when the square of a move is more than this share of the one before."""
+_NEW_SHARE = 0.55
+_OLD_SHARE = 0.45
+"""Of the new and the last voltages in a damped iteration. About half of each cancels an oscillation."""
+_CURVE_ATTEMPTS = 6
+_CURVE_TOLERANCE = 1e-3
+"""As a share of an inverter's move in voltage. A few rough attempts do, since the next iteration refines them."""
+_NO_GAP_PU = 1e-13
+"""A gap in voltage that is only rounding."""
+_CACHE_LINE_BYTES = 64
+_FLOAT_BYTES = 8
+_SIN_120 = 0.75**0.5
+
 _output = inlined(inverter_output)
 
 
@@ -143,7 +187,10 @@ class Output(NamedTuple):
 
 
 class _Work(NamedTuple):
+    """The arrays of one block of cases."""
+
     change: Floats
+    """The solution: each voltage less that at no load, and then the unknowns of `Compensation`."""
     currents: Floats
     multipliers: Floats
     states: Floats
@@ -158,14 +205,15 @@ class _Work(NamedTuple):
 @compiled
 def _work(rows: int) -> Floats:
     """Zeros on a cache-line boundary."""
-    buffer = np.zeros(rows * WIDTH + 8)
-    skip = (64 - np.int64(buffer.ctypes.data % 64)) // 8
+    buffer = np.zeros(rows * WIDTH + _CACHE_LINE_BYTES // _FLOAT_BYTES)
+    skip = (_CACHE_LINE_BYTES - np.int64(buffer.ctypes.data % _CACHE_LINE_BYTES)) // _FLOAT_BYTES
     return buffer[skip : skip + rows * WIDTH].reshape(rows, WIDTH)
 
 
 @inlined
 def _voltage(system: System, change: Floats, node: int) -> Any:
-    at, no_load = 2 * system.unknown[node], system.no_load[node]
+    at = 2 * system.unknown[node]
+    no_load = system.no_load[node]
     return load(change, at) + no_load.real, load(change, at + 1) + no_load.imag
 
 
@@ -180,8 +228,10 @@ def _across(system: System, change: Floats, branch: Any) -> Any:
 
 @inlined
 def _subtract_row(rows: Rows, row: int, vector: Floats, re: Any, im: Any) -> Any:
+    """re + j·im, less one row of a matrix times `vector`."""
     for entry in range(rows.starts[row], rows.starts[row + 1]):
-        at, value = 2 * rows.columns[entry], rows.values[entry]
+        at = 2 * rows.columns[entry]
+        value = rows.values[entry]
         x, y = load(vector, at), load(vector, at + 1)
         re = re - value.real * x + value.imag * y
         im = im - value.real * y - value.imag * x
@@ -197,8 +247,10 @@ def _meter(meters: Meters, row: int, change: Floats) -> Any:
 
 @inlined
 def _in_band(curve: Any, u: Any) -> Any:
+    """The admittance factor of `loads` within the band, where u is the square of the voltage."""
     if all_at_most(FIT_RANGE[0], u) and all_at_most(u, FIT_RANGE[1]):
-        x, factor = u - 1.0, spread(curve.fit[0])
+        x = u - 1.0
+        factor = spread(curve.fit[0])
         for term in range(1, FIT_TERMS):
             factor = factor * x + curve.fit[term]
         return factor
@@ -208,6 +260,7 @@ def _in_band(curve: Any, u: Any) -> Any:
 
 @inlined
 def _any_voltage(branch: Any, curve: Any, u: Any, in_band: Any) -> Any:
+    """The admittance factor in whichever region each lane's voltage is."""
     factor = if_at_most(u, branch.ceiling, in_band, curve.over)
     if all_at_most(branch.floor, u):
         return factor
@@ -220,7 +273,7 @@ def _draw(
     system: System, devices: Devices, active: Ints, multipliers: Floats, change: Floats, currents: Floats
 ) -> tuple[Any, Any]:
     """Subtract the active branches' currents from `currents`. Returns the kW and kvar that they draw."""
-    kw, kvar = spread(0.0), spread(0.0)
+    kw = kvar = spread(0.0)
     for index in range(len(active)):
         branch = devices.branches[active[index]]
         re, im = _across(system, change, branch)
@@ -229,13 +282,15 @@ def _draw(
         if branch.constant_power:
             fp = fq = 1.0 / u
         else:
-            fp, fq = _in_band(devices.curves[branch.p_curve], u), _in_band(devices.curves[branch.q_curve], u)
+            fp = _in_band(devices.curves[branch.p_curve], u)
+            fq = _in_band(devices.curves[branch.q_curve], u)
         if not (all_at_most(branch.floor, u) and all_at_most(u, branch.ceiling)):
             fp = _any_voltage(branch, devices.curves[branch.p_curve], u, fp)
             fq = _any_voltage(branch, devices.curves[branch.q_curve], u, fq)
         g = fp * (branch.p * load(multipliers, branch.p_row))
         b = fq * (branch.q * load(multipliers, branch.q_row))
-        kw, kvar = kw + g * square, kvar + b * square
+        kw = kw + g * square
+        kvar = kvar + b * square
         amps_re, amps_im = g * re + b * im, g * im - b * re
         at = 2 * system.equation[branch.start]
         store(currents, at, load(currents, at) - amps_re)
@@ -259,7 +314,8 @@ def _substitute(system: System, currents: Floats, change: Floats) -> Any:
             store(currents, 2 * row + 1, im)
     moved = spread(0.0)
     for row in range(size - 1, -1, -1):
-        x, y, scale = load(currents, 2 * row), load(currents, 2 * row + 1), system.inverse_diagonal[row]
+        x, y = load(currents, 2 * row), load(currents, 2 * row + 1)
+        scale = system.inverse_diagonal[row]
         store(currents, 2 * row, 0.0)
         store(currents, 2 * row + 1, 0.0)
         re, im = scale.real * x - scale.imag * y, scale.real * y + scale.imag * x
@@ -291,20 +347,23 @@ def _compensate(system: System, states: Floats, change: Floats, spare: Floats, c
 @inner_loop
 def _regulated(probes: Meters, regulator: Any, states: Floats, change: Floats) -> tuple[Any, Any]:
     """A regulator's voltage after line-drop compensation, and that of its winding."""
-    best, re, im, x, y = spread(-np.inf), spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    best = spread(-np.inf)
+    re = im = amps_re = amps_im = spread(0.0)
     for probe in range(regulator.sensed[0], regulator.sensed[1]):
-        volts, amps = _meter(probes, 2 * probe, change), _meter(probes, 2 * probe + 1, change)
+        volts = _meter(probes, 2 * probe, change)
+        amps = _meter(probes, 2 * probe + 1, change)
         rank = regulator.choice * (volts[0] * volts[0] + volts[1] * volts[1])
         re, im = if_at_most(rank, best, re, volts[0]), if_at_most(rank, best, im, volts[1])
-        x, y = if_at_most(rank, best, x, amps[0]), if_at_most(rank, best, y, amps[1])
+        amps_re, amps_im = if_at_most(rank, best, amps_re, amps[0]), if_at_most(rank, best, amps_im, amps[1])
         best = maximum(best, rank)
     local = _meter(probes, 2 * regulator.local, change) if regulator.local >= 0 else (re, im)
     backwards = load(states, regulator.reversed)
     r = if_at_most(backwards, 0.5, regulator.drop_r[0], regulator.drop_r[1])
-    reactance = if_at_most(backwards, 0.5, regulator.drop_x[0], regulator.drop_x[1])
+    x = if_at_most(backwards, 0.5, regulator.drop_x[0], regulator.drop_x[1])
     z = if_at_most(backwards, 0.5, regulator.drop_z[0], regulator.drop_z[1])
-    re, im = re + r * x - reactance * y, im + r * y + reactance * x
-    return absolute(sqrt(re * re + im * im) - z * sqrt(x * x + y * y)), sqrt(local[0] * local[0] + local[1] * local[1])
+    re, im = re + r * amps_re - x * amps_im, im + r * amps_im + x * amps_re
+    compensated = absolute(sqrt(re * re + im * im) - z * sqrt(amps_re * amps_re + amps_im * amps_im))
+    return compensated, sqrt(local[0] * local[0] + local[1] * local[1])
 
 
 @inner_loop
@@ -313,18 +372,19 @@ def _hold_voltages(probes: Meters, regulators: Regulators, work: _Work) -> None:
 
     Each allows for what the moves before it will do to its voltage, or banks in series would overshoot.
     """
-    states, lacking, count = work.states, work.spare, len(work.held_volts)
+    states = work.states
+    lacking = work.spare
+    count = len(work.held_volts)
     for index in range(count):
         volts, local = _regulated(probes, regulators.table[index], states, work.change)
-        store(
-            lacking, index, minimum(regulators.table[index].limit_volts - local, load(work.held_volts, index) - volts)
-        )
+        headroom = regulators.table[index].limit_volts - local
+        store(lacking, index, minimum(headroom, load(work.held_volts, index) - volts))
     for index in regulators.order[:count]:
         regulator = regulators.table[index]
         ratio = load(states, regulator.tap)
         moved = ratio + load(lacking, index) * (1.0 / regulators.coupling[index, index])
         moved = minimum(maximum(moved, regulator.limits[0]), regulator.limits[1])
-        moved = if_at_most(load(work.held_volts, index), np.inf, moved, ratio)
+        moved = if_at_most(load(work.held_volts, index), np.inf, moved, ratio)  # with NaN, the tap stays
         store(states, regulator.tap, moved)
         for other in range(count):
             store(lacking, other, load(lacking, other) - regulators.coupling[other, index] * (moved - ratio))
@@ -333,17 +393,20 @@ def _hold_voltages(probes: Meters, regulators: Regulators, work: _Work) -> None:
 @inner_loop
 def _on_curves(plants: Plants, index: int, available: float, cut: float, volts: float, fed: complex) -> complex:
     """The output at which an inverter's curves meet the feeder, which has `volts` at `fed`. By regula falsi."""
-    ratings, curves, sensitivity = plants.ratings[index], plants.curves[index], np.conj(plants.sensitivity[index])
+    ratings = plants.ratings[index]
+    curves = plants.curves[index]
+    sensitivity = np.conj(plants.sensitivity[index])
     kva = complex(*_output(ratings, curves, available, cut, volts))
-    near, near_gap = volts, (sensitivity * (kva - fed)).real
-    if not abs(near_gap) > 1e-13:
+    near = volts
+    near_gap = (sensitivity * (kva - fed)).real
+    if not abs(near_gap) > _NO_GAP_PU:  # or NaN, in the first iteration
         return kva
     far = tried = volts + near_gap
     far_gap = -near_gap
-    for attempt in range(6):
+    for attempt in range(_CURVE_ATTEMPTS):
         kva = complex(*_output(ratings, curves, available, cut, tried))
         gap = volts + (sensitivity * (kva - fed)).real - tried
-        if abs(gap) <= 1e-3 * abs(tried - volts):
+        if abs(gap) <= _CURVE_TOLERANCE * abs(tried - volts):
             break
         if attempt and gap * near_gap > 0:
             near, near_gap = tried, gap
@@ -361,15 +424,19 @@ def _steer(
     for index in range(len(plants.rows)):
         if not first and plants.sensitivity[index] == 0:
             continue
-        total, legs = spread(0.0), range(plants.branch_starts[index], plants.branch_starts[index + 1])
+        total = spread(0.0)
+        legs = range(plants.branch_starts[index], plants.branch_starts[index + 1])
         for leg in legs:
             branch = devices.branches[leg]
             re, im = _across(system, change, branch)
             total = total + sqrt((re * re + im * im) * branch.scale)
         store(spare, 0, total * (1.0 / len(legs)))
-        profile, curtailment, port = plants.rows[index, 0], plants.rows[index, 1], plants.rows[index, 2]
+        profile = plants.rows[index, 0]
+        curtailment = plants.rows[index, 1]
+        port = plants.rows[index, 2]
         for lane in range(WIDTH):
-            available, cut = plants.ratings[index, 0] * multipliers[profile, lane], multipliers[curtailment, lane]
+            available = plants.ratings[index, 0] * multipliers[profile, lane]
+            cut = multipliers[curtailment, lane]
             whole = available * complex(1.0, plants.ratings[index, 2])
             fed = complex(np.nan) if first else whole + complex(multipliers[port, lane], multipliers[port + 1, lane])
             beyond = _on_curves(plants, index, available, cut, spare[0, lane], fed) - whole
@@ -381,24 +448,32 @@ def _iterate(
     system: System, devices: Devices, plants: Plants, regulators: Regulators, active: Ints, work: _Work
 ) -> Any:
     """Returns the square of the last move, and the kW and kvar drawn at the last voltages."""
-    change, currents, multipliers = work.change, work.currents, work.multipliers
-    moved, before, is_damped = spread(np.inf), work.before, False
-    patience = 5 if len(system.gains) or len(plants.rows) else 0  # their first moves need not shrink
+    change = work.change
+    currents = work.currents
+    multipliers = work.multipliers
+    before = work.before
+    moved = spread(np.inf)
+    is_damped = False
+    patience = _UNDAMPED_ITERATIONS if len(system.gains) or len(plants.rows) else 0
     for iteration in range(MAX_ITERATIONS):
         if iteration < _TAP_ITERATIONS:
             _hold_voltages(system.probes, regulators, work)
         _steer(system, devices, plants, multipliers, change, work.spare, iteration == 0)
         _compensate(system, work.states, change, work.spare, currents)
         _draw(system, devices, active, multipliers, change, currents)
-        last, moved = moved, _substitute(system, currents, change)
+        last = moved
+        moved = _substitute(system, currents, change)
         # Where loads near the impedance of the lines, the iteration overshoots. Go part of the way from then on.
-        for row in range(len(before) if is_damped else 0):
-            damped = 0.55 * load(change, row) + 0.45 * load(before, row)
-            store(change, row, damped)
-            store(before, row, damped)
+        if is_damped:
+            for row in range(len(before)):
+                damped = _NEW_SHARE * load(change, row) + _OLD_SHARE * load(before, row)
+                store(change, row, damped)
+                store(before, row, damped)
         if all_at_most(moved, TOLERANCE_PU**2):
             break
-        if not is_damped and iteration >= patience and not all_at_most(moved, maximum(0.6 * last, TOLERANCE_PU**2)):
+        if is_damped or iteration < patience:
+            continue
+        if not all_at_most(moved, maximum(_SLOW_CONTRACTION * last, TOLERANCE_PU**2)):
             is_damped = True
             for row in range(len(before)):
                 store(before, row, load(change, row))
@@ -408,18 +483,19 @@ def _iterate(
 
 @inner_loop
 def _metered_power(system: System, meters: Meters, change: Floats) -> Any:
-    kw, kvar = spread(0.0), spread(0.0)
+    kw = kvar = spread(0.0)
     for row in range(len(meters.label)):
         x, y = _meter(meters, row, change)
         re, im = _voltage(system, change, meters.label[row])
-        kw, kvar = kw - re * x - im * y, kvar - im * x + re * y
+        kw = kw - re * x - im * y
+        kvar = kvar - im * x + re * y
     return kw, kvar
 
 
 @inner_loop
 def _loading(meters: Meters, change: Floats) -> Any:
     """The loading of the worst element, summed over the lines, and of the last element."""
-    worst, total, element, last = spread(0.0), spread(0.0), spread(0.0), spread(0.0)
+    worst = total = element = last = spread(0.0)
     for row in range(len(meters.label)):  # the rows of protective devices follow, and have no label
         x, y = _meter(meters, row, change)
         element = maximum(element, x * x + y * y)
@@ -427,20 +503,23 @@ def _loading(meters: Meters, change: Floats) -> Any:
             worst = maximum(worst, element)
             if meters.label[row] == LINE:
                 total = total + sqrt(element)
-            last, element = element, spread(0.0)
+            last = element
+            element = spread(0.0)
     return sqrt(worst), total, sqrt(last)
 
 
 @inner_loop
 def _unbalance(system: System, triples: Ints, change: Floats) -> Any:
+    """The worst ratio of negative to positive sequence, in percent. The larger counts as the positive one."""
     worst = spread(0.0)
     for bus in range(len(triples)):
         a_re, a_im = _voltage(system, change, triples[bus, 0])
         b_re, b_im = _voltage(system, change, triples[bus, 1])
         c_re, c_im = _voltage(system, change, triples[bus, 2])
         re, im = a_re - 0.5 * (b_re + c_re), a_im - 0.5 * (b_im + c_im)
-        x, y = 0.75**0.5 * (c_im - b_im), 0.75**0.5 * (b_re - c_re)
-        first, second = (re + x) * (re + x) + (im + y) * (im + y), (re - x) * (re - x) + (im - y) * (im - y)
+        x, y = _SIN_120 * (c_im - b_im), _SIN_120 * (b_re - c_re)
+        first = (re + x) * (re + x) + (im + y) * (im + y)
+        second = (re - x) * (re - x) + (im - y) * (im - y)
         worst = maximum(worst, minimum(first, second) / maximum(first, second))
     return 100.0 * sqrt(worst)
 
@@ -459,14 +538,17 @@ def _supplied(system: System, watched: Watched, change: Floats, index: int) -> A
 @inner_loop
 def _magnitudes(system: System, watched: Watched, change: Floats, phases: Floats, buses: Floats) -> Any:
     """Fill `phases` and `buses`. Returns the lowest and the highest voltage, and the summed deviation."""
-    low, high, deviation = spread(np.inf), spread(0.0), spread(0.0)
+    low = spread(np.inf)
+    high = deviation = spread(0.0)
     for bus in range(len(watched.starts) - 1):
         total = spread(0.0)
         for index in range(watched.starts[bus], watched.starts[bus + 1]):
             re, im = _supplied(system, watched, change, index)
             magnitude = sqrt(re * re + im * im)
             store(phases, index, magnitude)
-            low, high, total = minimum(low, magnitude), maximum(high, magnitude), total + magnitude
+            low = minimum(low, magnitude)
+            high = maximum(high, magnitude)
+            total = total + magnitude
         mean = total * (1.0 / (watched.starts[bus + 1] - watched.starts[bus]))
         store(buses, bus, mean)
         deviation = deviation + absolute(mean - 1.0)
@@ -476,7 +558,8 @@ def _magnitudes(system: System, watched: Watched, change: Floats, phases: Floats
 @inner_loop
 def _excess(system: System, watches: Watches, watch: int, period: int, phases: Floats, change: Floats) -> Any:
     """The worst and the summed excess of one watch, over its bounds of one period."""
-    worst, summed = spread(-np.inf), spread(0.0)
+    worst = spread(-np.inf)
+    summed = spread(0.0)
     for entry in range(watches.starts[watch], watches.starts[watch + 1]):
         gauge = watches.gauges[entry]
         if gauge < len(phases):
@@ -493,11 +576,14 @@ def _excess(system: System, watches: Watches, watch: int, period: int, phases: F
 @inner_loop
 def _write_excess(system: System, watches: Watches, phases: Floats, work: _Work, block: Ints, excess: Floats) -> None:
     """The lanes of one period share a pass. Nearly always, that is all of them."""
-    first, steps = 0, len(watches.periods)
+    steps = len(watches.periods)
+    first = 0
     while first < len(block):
-        period, stop = 0, len(block)
+        period = 0
+        stop = len(block)
         if len(watches.bounds) > 1:
-            period, stop = watches.periods[block[first] % steps], first + 1
+            period = watches.periods[block[first] % steps]
+            stop = first + 1
             while stop < len(block) and watches.periods[block[stop] % steps] == period:
                 stop += 1
         for watch in range(len(watches.signs)):
@@ -529,17 +615,22 @@ def _gather(
     table: Floats, starts: Ints, plants: Plants, batteries: Batteries, cases: Ints, multipliers: Floats, active: Ints
 ) -> int:
     """Fill the multipliers of a block of cases, and list its branches in `active`. Returns their number."""
-    (steps, rows), (sites, kw, kvar, curtailed_kw) = table.shape, batteries
+    steps, rows = table.shape
+    sites, kw, kvar, curtailed_kw = batteries
     count = starts[0]
     used = np.zeros(len(starts), np.bool_)
     for lane in range(WIDTH):
         candidate, step = divmod(cases[min(lane, len(cases) - 1)], steps)
         for row in range(rows):
             multipliers[row, lane] = table[step, row]
-        for inverter in range(len(plants.rows) if len(curtailed_kw) else 0):
-            multipliers[plants.rows[inverter, 1], lane] = curtailed_kw[candidate % len(curtailed_kw), inverter, step]
+        if len(curtailed_kw):
+            for inverter in range(len(plants.rows)):
+                row = plants.rows[inverter, 1]
+                multipliers[row, lane] = curtailed_kw[candidate % len(curtailed_kw), inverter, step]
         for battery in range(sites.shape[1]):
-            p, q, port = (kw[candidate, battery, step], kvar[candidate, battery, step], sites[candidate, battery])
+            p = kw[candidate, battery, step]
+            q = kvar[candidate, battery, step]
+            port = sites[candidate, battery]
             if p == 0 and q == 0:
                 continue
             row = rows + 2 * port
@@ -557,7 +648,10 @@ def _gather(
 
 @inner_loop
 def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, work: _Work) -> None:
-    size, change, guess = len(system.no_load), work.change, work.guess
+    """Put a block's states and first guesses into `work`. Lanes beyond its end repeat its last case."""
+    size = len(system.no_load)
+    change = work.change
+    guess = work.guess
     for lane in range(WIDTH):
         row = min(lane, len(cases) - 1)
         step = cases[row] % len(conditions.guess_of_step)
@@ -570,7 +664,8 @@ def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, 
             value = conditions.guesses[guess[lane], unknown]
             change[2 * unknown, lane], change[2 * unknown + 1, lane] = value.real, value.imag
     for node in range(size):
-        at, no_load = np.uint64(2 * system.unknown[node]), system.no_load[node]
+        at = np.uint64(2 * system.unknown[node])
+        no_load = system.no_load[node]
         store(work.currents, at, 0.0)
         store(work.currents, at + np.uint64(1), 0.0)
         for lane in range(WIDTH):
@@ -580,7 +675,9 @@ def _start(system: System, conditions: Conditions, cases: Ints, states: Floats, 
 
 @inner_loop
 def _read_controls(system: System, regulators: Any, work: _Work, cases: Cases, first: int) -> None:
-    lanes, spare = min(len(cases.number) - first, WIDTH), work.spare
+    """Write the states and what the controls measure into `cases`, for the block that starts at `first`."""
+    lanes = min(len(cases.number) - first, WIDTH)
+    spare = work.spare
     for lane in range(lanes):
         for place in range(cases.states.shape[1]):
             cases.states[first + lane, place] = work.states[place, lane]
@@ -612,16 +709,30 @@ def solve_cases(
     cases: Cases,
     output: Output,
 ) -> None:
-    """Solve `cases`. A result depends only on its own block of `WIDTH` cases."""
-    table, further = conditions.multipliers, 2 * len(system.gains)
-    change, multipliers = _work(2 * len(system.no_load) + further), _work(table.shape[1] + 2 * len(devices.port_starts))
-    states, held_volts = _work(cases.states.shape[1]), _work(conditions.held_volts.shape[1])
-    currents, spare = _work(2 * len(system.no_load)), _work(further + len(held_volts) + 2)
+    """Solve `cases` into their rows of `output`. Each argument's type says what it holds.
+
+    A result depends only on its own block of `WIDTH` cases. No index is checked against its bounds.
+    """
+    table = conditions.multipliers
+    node_rows = 2 * len(system.no_load)
+    further_rows = 2 * len(system.gains)
+    held_rows = conditions.held_volts.shape[1]
+    change = _work(node_rows + further_rows)
+    multipliers = _work(table.shape[1] + 2 * len(devices.port_starts))
     work = _Work(
-        change, currents, multipliers, states, held_volts, spare, _work(len(change)), np.empty(WIDTH, np.uint64)
+        change=change,
+        currents=_work(node_rows),
+        multipliers=multipliers,
+        states=_work(cases.states.shape[1]),
+        held_volts=_work(held_rows),
+        spare=_work(further_rows + held_rows + 2),
+        before=_work(len(change)),
+        guess=np.empty(WIDTH, np.uint64),
     )
-    figures, buses = _work(len(FIGURES)), _work(len(watched.starts))
-    phases, active = _work(len(watched.nodes)), np.arange(len(devices.branches))
+    figures = _work(len(FIGURES))
+    buses = _work(len(watched.starts))
+    phases = _work(len(watched.nodes))
+    active = np.arange(len(devices.branches))
     for first in range(0, len(cases.number), WIDTH):
         block = cases.number[first : first + WIDTH]
         count = _gather(table, devices.port_starts, plants, batteries, block, multipliers, active)
@@ -633,21 +744,21 @@ def solve_cases(
         low, high, deviation = _magnitudes(system, watched, change, phases, buses)
         _write_excess(system, watches, phases, work, block, output.excess)
         _write_gauges(system, watched, work, block, output.gauges)
-        store(figures, 0, if_at_most(moved + 0.0 * deviation, TOLERANCE_PU**2, 1.0, 0.0))  # NaN fails too
-        store(figures, 1, import_kw)
-        store(figures, 2, import_kvar)
-        store(figures, 3, import_kw - drawn_kw - shunt_kw)
-        store(figures, 4, import_kvar - drawn_kvar - shunt_kvar)
-        store(figures, 5, low)
-        store(figures, 6, high)
-        store(figures, 7, deviation)
+        store(figures, CONVERGED, if_at_most(moved + 0.0 * deviation, TOLERANCE_PU**2, 1.0, 0.0))  # NaN fails too
+        store(figures, _IMPORT_KW, import_kw)
+        store(figures, _IMPORT_KVAR, import_kvar)
+        store(figures, _LOSS_KW, import_kw - drawn_kw - shunt_kw)
+        store(figures, _LOSS_KVAR, import_kvar - drawn_kvar - shunt_kvar)
+        store(figures, _V_MIN, low)
+        store(figures, _V_MAX, high)
+        store(figures, _DEVIATION, deviation)
         if output.loading:
             worst, total, monitored = _loading(system.loading, change)
-            store(figures, 8, worst)
-            store(figures, 9, total)
-            store(figures, 11, monitored)
+            store(figures, _LOADING_MAX, worst)
+            store(figures, _LOADING_SUM, total)
+            store(figures, _MONITORED_LOADING, monitored)
         if output.unbalance:
-            store(figures, 10, _unbalance(system, watched.triples, change))
+            store(figures, _UNBALANCE, _unbalance(system, watched.triples, change))
         for lane in range(len(block)):
             case = block[lane]
             for figure in range(len(FIGURES)):
