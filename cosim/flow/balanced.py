@@ -20,6 +20,10 @@ from cosim_adapters.sensitivity import gauge_weights
 from cosim_adapters.supply import Supply
 
 _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
+_SOURCE_TOLERANCE = 1e-8
+"""Relative. OpenDSS turns degrees to radians with ten digits, so its phases are not exactly a third of a turn apart."""
+_ADMITTANCE_TOLERANCE = 1e-10
+"""Relative. Phases that differ by less do so only by rounding."""
 
 
 class NotBalancedError(Exception):
@@ -36,8 +40,10 @@ def _phase_a_supply(supply: Supply) -> Supply:
     phase_a = {field.name: getattr(supply, field.name)[::3] for field in fields(supply) if field.name != "descent"}
     to_earth = np.where(phase_a["references"] == GROUND, 1.0, sqrt(3))
     buses = np.arange(len(to_earth))
-    changes = {"nodes": buses, "references": 0 * buses + GROUND, "nominal_volts": phase_a["nominal_volts"] / to_earth}
-    return replace(supply, **phase_a | changes)
+    phase_a["nodes"] = buses
+    phase_a["references"] = np.full_like(buses, GROUND)
+    phase_a["nominal_volts"] = phase_a["nominal_volts"] / to_earth
+    return replace(supply, **phase_a)
 
 
 class OnePhase:
@@ -45,18 +51,18 @@ class OnePhase:
 
     def __init__(self, network: Network, history: History) -> None:
         _require(not network.controls and not network.inverters and not network.grid.protection)
-        grid, self._triples = network.grid, network.three_phase_nodes
-        _require(
-            self._triples.size == grid.size == 3 * len(grid.buses)
-            and (grid.node_number[self._triples] == [1, 2, 3]).all()
-        )
-        self._bus, self._turn = np.append(grid.node_bus, GROUND), np.append(_ROTATION[grid.node_number - 1], 0)
+        grid = network.grid
+        triples = network.three_phase_nodes
+        _require(triples.size == grid.size == 3 * len(grid.buses))
+        _require((grid.node_number[triples] == [1, 2, 3]).all())
+        # By node, with a last entry for ground: its bus, its phasor relative to phase a, and the next phase's node.
+        self._bus = np.append(grid.node_bus, GROUND)
+        self._turn = np.append(_ROTATION[grid.node_number - 1], 0)
         self._next = np.full(grid.size + 1, GROUND)
-        self._next[self._triples] = np.roll(self._triples, -1, axis=1)
-        first = self._triples[:, 0]
+        self._next[triples] = np.roll(triples, -1, axis=1)
+        first = triples[:, 0]
         amps = grid.source_amps
-        # OpenDSS turns degrees to radians with ten digits, so its phases are not exactly a third of a turn apart.
-        _require(np.abs(amps - self.spread(amps[first])).max() <= 1e-8 * np.abs(amps).max())
+        _require(np.abs(amps - self.spread(amps[first])).max() <= _SOURCE_TOLERANCE * np.abs(amps).max())
         one = replace(
             grid,
             node_bus=np.arange(len(first)),
@@ -87,13 +93,13 @@ class OnePhase:
 
     def _element(self, element: Element) -> Element:
         live = np.flatnonzero(element.nodes != GROUND)
-        nodes, yprim = element.nodes[live], element.yprim[np.ix_(live, live)]
+        nodes = element.nodes[live]
+        yprim = element.yprim[np.ix_(live, live)]
         position = {node: index for index, node in enumerate(nodes.tolist())}
-        _require(
-            element.phases == 3 and len(position) == len(nodes) and set(self._next[nodes].tolist()) == position.keys()
-        )
+        _require(element.phases == 3 and len(position) == len(nodes))
+        _require(set(self._next[nodes].tolist()) == position.keys())
         turned = [position[node] for node in self._next[nodes].tolist()]
-        _require(np.abs(yprim[np.ix_(turned, turned)] - yprim).max() <= 1e-10 * np.abs(yprim).max())
+        _require(np.abs(yprim[np.ix_(turned, turned)] - yprim).max() <= _ADMITTANCE_TOLERANCE * np.abs(yprim).max())
         first = np.flatnonzero(self._turn[nodes] == 1)
         spread = (self._bus[nodes, None] == self._bus[nodes[first]]) * self._turn[nodes, None]
         kept = live[first].tolist()
@@ -115,9 +121,10 @@ class OnePhase:
     def port(self, port: Port) -> Port:
         """The single-phase form of a three-phase port."""
         _require(len(port.pairs) == 3 and set(port.pairs) == {(self._next[a], self._next[b]) for a, b in port.pairs})
-        (start, end), *_ = port.pairs
+        start, end = port.pairs[0]
         _require(start not in (GROUND, end))
-        return Port(port.bus, ((int(self._bus[start]), GROUND),), port.volts if end == GROUND else port.volts / sqrt(3))
+        volts_to_earth = port.volts if end == GROUND else port.volts / sqrt(3)
+        return Port(port.bus, ((int(self._bus[start]), GROUND),), volts_to_earth)
 
     def gauging(self, gauging: Gauging) -> Gauging:
         """The single-phase form of some watches."""
@@ -128,7 +135,8 @@ class OnePhase:
         gauges, merged = np.unique(self._gauge[watch.gauges], return_inverse=True)
         tightest = np.full((len(gauges), len(watch.bounds)), np.inf)
         np.minimum.at(tightest, merged, watch.sign * watch.bounds.T)
-        return Watch(gauges, watch.sign, watch.sign * tightest.T, np.bincount(merged, watch.weights).astype(float))
+        weights = np.bincount(merged, watch.weights).astype(float)
+        return Watch(gauges=gauges, sign=watch.sign, bounds=watch.sign * tightest.T, weights=weights)
 
     def result(self, flow: FlowResult) -> FlowResult:
         """A result on one phase as one on all three."""

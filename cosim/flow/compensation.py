@@ -23,17 +23,20 @@ from cosim_adapters.network import Network
 Row = tuple[Ints, Complexes]
 """Columns, and their coefficients."""
 _SETTLING_ROUNDS = 60
+"""Of the fixed point in `completed`. It gives only a first guess, so it is not tested for convergence."""
 
 
 class Compensation:
     """Columns are the nodes, and then the further unknowns, in volts and amperes."""
 
     def __init__(self, network: Network) -> None:
-        self._network, controls = network, network.controls
+        self._network = network
+        controls = network.controls
         self.elements = {element.name: element for element in network.grid.elements}
         self._added: dict[str, dict[int, Complexes]] = {}
         self._rows: dict[int, Row] = {}
-        self._scales, self.positions = network.base_volts.tolist(), list[int]()
+        self._scales = network.base_volts.tolist()
+        self.positions: list[int] = []
         """For each further unknown, the position that its gain follows."""
         for name in dict.fromkeys(tap.element for tap in controls.taps):
             taps = {position: tap for position, tap in enumerate(controls.taps) if tap.element == name}
@@ -63,7 +66,9 @@ class Compensation:
         return self._add(element, position, amps, np.eye(len(element.nodes), dtype=np.complex128)[conductor])
 
     def _add_taps(self, element: Element, taps: dict[int, Tap]) -> None:
-        scaled, nodes = element.yprim.copy(), element.nodes
+        """The unknowns e and j for each tapped conductor. `taps` are by their positions."""
+        nodes = element.nodes
+        scaled = element.yprim.copy()
         for tap in taps.values():
             scaled[np.ix_(tap.conductors, tap.conductors)] -= tap.unscaled
         tapped = {c: position for position, tap in taps.items() for c in tap.conductors if nodes[c] != GROUND}
@@ -77,7 +82,8 @@ class Compensation:
 
     def current(self, element: Element, conductor: int) -> Row:
         """Into a conductor of an element, at whatever positions."""
-        if not (added := self._added.get(element.name)):
+        added = self._added.get(element.name)
+        if not added:
             return element.nodes, element.yprim[conductor]
         more = [currents[conductor] for currents in added.values()]
         return np.array([*element.nodes, *added]), np.array([*element.yprim[conductor], *more])
@@ -85,23 +91,28 @@ class Compensation:
     def drawn(self, shunts_only: bool = False) -> Any:
         """[node, column]: the current that the further unknowns draw, in the kernel's units."""
         entries = list(self._entries(shunts_only))
-        nodes, columns, amps = (np.array([entry[k] for entry in entries], kind) for k, kind in enumerate("llD"))
+        nodes = np.array([node for node, _, _ in entries], int)
+        columns = np.array([column for _, column, _ in entries], int)
+        amps = np.array([current for _, _, current in entries], complex)
         values = amps * self._network.base_volts[nodes] / 1000 * self.scale[columns]
         return sparse.csr_array((values, (nodes, columns)), (self._network.grid.size, len(self.scale)))
 
     def _entries(self, shunts_only: bool) -> Iterator[tuple[int, int, complex]]:
         for name, added in self._added.items():
             element = self.elements[name]
-            for column, currents in added.items() if element.shunt or not shunts_only else ():
-                yield from (
-                    (node, column, amps) for node, amps in zip(element.nodes, currents, strict=True) if node != GROUND
-                )
+            if shunts_only and not element.shunt:
+                continue
+            for column, currents in added.items():
+                for node, amps in zip(element.nodes, currents, strict=True):
+                    if node != GROUND:
+                        yield node, column, amps
 
     def matrix(self, rows: Sequence[Row]) -> Any:
         """The rows without ground, over columns in per unit."""
         columns = np.concatenate([np.zeros(0, int), *(row[0] for row in rows)])
         values = np.concatenate([np.zeros(0, np.complex128), *(row[1] for row in rows)])
-        index, live = np.repeat(np.arange(len(rows)), [len(row[0]) for row in rows]), columns != GROUND
+        index = np.repeat(np.arange(len(rows)), [len(row[0]) for row in rows])
+        live = columns != GROUND
         entries = (values * self.scale[columns])[live], (index[live], columns[live])
         return sparse.csr_array(entries, (len(rows), len(self.scale)))
 
@@ -109,7 +120,8 @@ class Compensation:
         """[case, node] voltages, followed by the further unknowns that go with them at these positions."""
         size = self._network.grid.size
         gains = ((positions[:, self.positions] - self.gains[:, 0]) * self.gains[:, 1]).T
-        known, among = self.functions[:, :size] @ voltages_pu.T, self.functions[:, size:]
+        known = self.functions[:, :size] @ voltages_pu.T
+        among = self.functions[:, size:]
         further = np.zeros_like(known)
         for _ in range(_SETTLING_ROUNDS):
             further = gains * (known + among @ further)

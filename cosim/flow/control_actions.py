@@ -12,8 +12,16 @@ from cosim.compiled import compiled, inner_loop
 from cosim.flow.control_tables import CURRENT, HIGHEST, IGNORE, KVAR, MEAN, REVERSE, TIME, VOLTAGE
 from cosim_adapters.arrays import Bools, Complexes, Floats
 
-_CLOSE, _OPEN = 1.0, -1.0
+_CLOSE = 1.0
+_OPEN = -1.0
 _SAME_TAP = 1e-9
+"""Ratios that differ by less are the same tap."""
+_RATIO_DECIMALS = 10
+"""A ratio is rounded to these, so that a tap is the same number by whichever moves it was reached."""
+_SHARE_OF_MOVE = 0.7
+"""OpenDSS moves a tap this share of the way at a time, so that regulators in series do not overshoot."""
+_MOST_HURRY = 10.0
+"""OpenDSS's inverse-time rule divides a delay by at most this."""
 
 
 class Queue(NamedTuple):
@@ -28,8 +36,14 @@ class Queue(NamedTuple):
 
     @classmethod
     def empty(cls, runs: int, regulators: int, capacitors: int) -> "Queue":
-        due = (np.full((runs, count), np.inf) for count in (regulators, regulators, capacitors))
-        return cls(*due, np.zeros((runs, capacitors)), np.zeros((runs, capacitors), bool))  # type: ignore[call-arg]
+        """With no action, for so many runs and controls."""
+        return cls(
+            tap_due_s=np.full((runs, regulators), np.inf),
+            reversal_due_s=np.full((runs, regulators), np.inf),
+            switch_due_s=np.full((runs, capacitors), np.inf),
+            switching=np.zeros((runs, capacitors)),
+            has_opened=np.zeros((runs, capacitors), bool),
+        )
 
 
 @inner_loop
@@ -46,14 +60,20 @@ def _magnitude(probes: Complexes, span: Any, choice: float, row: int) -> float:
     result = abs(probes[2 * span[0] + row])
     for probe in range(span[0] + 1, span[1]):
         size = abs(probes[2 * probe + row])
-        result = result + size if choice == MEAN else max(result, size) if choice == HIGHEST else min(result, size)
+        if choice == MEAN:
+            result = result + size
+        elif choice == HIGHEST:
+            result = max(result, size)
+        else:
+            result = min(result, size)
     return result / (span[1] - span[0]) if choice == MEAN else result
 
 
 @inner_loop
 def _wanted_steps(regulator: Any, state: Floats, volts: float, local_volts: float) -> tuple[bool, float, float]:
     """Whether the regulator is out of its band, the steps that it wants to move, and its delay."""
-    ratio, direction = state[regulator.tap], int(state[regulator.reversed])
+    ratio = state[regulator.tap]
+    direction = int(state[regulator.reversed])
     if direction and regulator.neutral_in_reverse:
         return True, np.rint((1 - ratio) / regulator.step), regulator.step_delay_s
     backwards = direction and regulator.on_reverse_power == REVERSE
@@ -64,31 +84,43 @@ def _wanted_steps(regulator: Any, state: Floats, volts: float, local_volts: floa
     elif abs(boost) <= regulator.band[direction] / 2:
         return False, 0.0, 0.0
     steps = np.rint(boost * abs(regulator.ratio_per_volt) / regulator.step)
-    hurry = min(10.0, 2 * abs(regulator.volts[0] - volts) / regulator.band[0]) if regulator.inverse_time else 1.0
-    return True, -steps if backwards or regulator.ratio_per_volt < 0 else steps, regulator.delay_s / hurry
+    if backwards or regulator.ratio_per_volt < 0:
+        steps = -steps
+    hurry = 1.0
+    if regulator.inverse_time:
+        hurry = min(_MOST_HURRY, 2 * abs(regulator.volts[0] - volts) / regulator.band[0])
+    return True, steps, regulator.delay_s / hurry
 
 
 @inner_loop
 def _wanted_switching(control: Any, state: Floats, probes: Complexes, hour: float) -> float:
     """`_CLOSE`, `_OPEN` or 0."""
     closed = state[control.steps[0] : control.steps[1]].sum()
-    volts, kva = _magnitude(probes, control.sensed, control.choice, 0), _power_kva(probes, control.terminal)
-    if (volts > control.override_volts[1]) if closed else (volts < control.override_volts[0]):
-        return _OPEN if closed else _CLOSE
+    volts = _magnitude(probes, control.sensed, control.choice, 0)
+    kva = _power_kva(probes, control.terminal)
+    if closed and volts > control.override_volts[1]:
+        return _OPEN
+    if not closed and volts < control.override_volts[0]:
+        return _CLOSE
     if control.kind == VOLTAGE:
-        on, off = volts < control.on, volts > control.off
+        on = volts < control.on
+        off = volts > control.off
     elif control.kind in (CURRENT, KVAR):
         value = kva.imag if control.kind == KVAR else _magnitude(probes, control.metered, control.current_choice, 1)
-        on, off = value > control.on, value < control.off
+        on = value > control.on
+        off = value < control.off
     elif control.kind == TIME and control.off > control.on:
         on = control.on <= hour < control.off
         off = not on
     elif control.kind == TIME:
-        on, off = control.on <= hour < 24, control.off <= hour < control.on
+        on = control.on <= hour < 24
+        off = control.off <= hour < control.on
     else:
         factor = abs(kva.real) / abs(kva) if kva else 1.0
-        factor = 2 - factor if kva.imag < 0 else factor
-        on, off = factor < control.on and kva.imag > control.least_kvar[int(closed > 0)], factor > control.off
+        factor = 2 - factor if kva.imag < 0 else factor  # a leading one counts from 1 to 2
+        least_kvar = control.least_kvar[1] if closed else control.least_kvar[0]
+        on = factor < control.on and kva.imag > least_kvar
+        off = factor > control.off
     if closed and off:
         return _OPEN
     return _CLOSE if on and closed < control.steps[1] - control.steps[0] else 0.0
@@ -106,7 +138,8 @@ def _queue_regulator(
         turned = (-backwards_kw if state[regulator.reversed] else backwards_kw) > regulator.reverse_kw
         queue.reversal_due_s[run, index] = regulator.reverse_delay_s if turned else np.inf
     out_of_band, steps, delay_s = _wanted_steps(regulator, state, sensed[0], sensed[1])
-    room = (regulator.limits[int(steps > 0)] - state[regulator.tap]) * np.sign(steps)
+    limit = regulator.limits[1] if steps > 0 else regulator.limits[0]
+    room = (limit - state[regulator.tap]) * np.sign(steps)
     if not out_of_band:
         queue.tap_due_s[run, index] = np.inf
     elif room > _SAME_TAP and queue.tap_due_s[run, index] == np.inf:
@@ -120,25 +153,29 @@ def _queue_capacitor(control: Any, index: int, queue: Queue, run: int, wanted: f
     if not wanted:
         queue.switch_due_s[run, index] = np.inf
     elif queue.switch_due_s[run, index] == np.inf:
-        on_delay_s = control.on_delay_s + control.dead_time_s * queue.has_opened[run, index]
+        on_delay_s = control.on_delay_s
+        if queue.has_opened[run, index]:
+            on_delay_s += control.dead_time_s
         queue.switch_due_s[run, index] = on_delay_s if wanted == _CLOSE else control.off_delay_s
 
 
 @inner_loop
 def _move_tap(regulator: Any, state: Floats, steps: float) -> None:
-    """Seven tenths of the way, and one step at least."""
-    count = min(max(np.trunc(0.7 * abs(steps * regulator.step) / regulator.step), 1.0), regulator.most_steps)
+    """Part of the way, and one step at least."""
+    count = min(max(np.trunc(_SHARE_OF_MOVE * abs(steps * regulator.step) / regulator.step), 1.0), regulator.most_steps)
     ratio = state[regulator.tap] + np.sign(steps) * count * regulator.step
-    state[regulator.tap] = np.round(min(max(ratio, regulator.limits[0]), regulator.limits[1]), 10)
+    state[regulator.tap] = np.round(min(max(ratio, regulator.limits[0]), regulator.limits[1]), _RATIO_DECIMALS)
 
 
 @inner_loop
 def _switch(control: Any, state: Floats, closing: bool) -> None:
+    """Close the step after the last that is closed, or open that last one."""
     last = control.steps[0] - 1
     for step in range(control.steps[0], control.steps[1]):
         last = step if state[step] else last
-    if control.steps[0] <= last + closing < control.steps[1]:
-        state[last + closing] = closing
+    switched = last + 1 if closing else last
+    if control.steps[0] <= switched < control.steps[1]:
+        state[switched] = 1.0 if closing else 0.0
 
 
 @compiled
@@ -152,10 +189,21 @@ def act(
     regulated: Floats,
     hours: Floats,
 ) -> Bools:
-    """Let the controls of each of `runs` act on its row of `states`. Returns where they have come to rest."""
-    at_rest, steps = np.zeros(len(runs), np.bool_), np.zeros(len(regulators))
+    """Let the controls act once. Returns, for each of `runs`, whether they have come to rest.
+
+    Args:
+        regulators: The table of that name in `ControlTables`, like `capacitors`.
+        queue: The actions that wait. It is updated.
+        runs: The rows of `queue` to act for. The arrays that follow have a row for each.
+        states: The controls' states. They are updated.
+        probes: As the kernel leaves them in `Cases`, like `regulated`.
+        hours: The time of day.
+    """
+    at_rest = np.zeros(len(runs), np.bool_)
+    steps = np.zeros(len(regulators))
     for row, run in enumerate(runs):
-        state, earliest = states[row], np.inf
+        state = states[row]
+        earliest = np.inf
         for index in range(len(regulators)):
             steps[index] = _queue_regulator(
                 regulators[index], index, queue, run, state, probes[row], regulated[row, index]
@@ -179,6 +227,8 @@ def act(
             if queue.switch_due_s[run, index] == earliest:
                 control = capacitors[index]
                 _switch(control, state, queue.switching[run, index] == _CLOSE)
-                queue.has_opened[run, index] |= control.steps[1] - control.steps[0] == 1 and not state[control.steps[0]]
+                has_one_step = control.steps[1] - control.steps[0] == 1
+                if has_one_step and not state[control.steps[0]]:
+                    queue.has_opened[run, index] = True
                 queue.switch_due_s[run, index] = np.inf
     return at_rest

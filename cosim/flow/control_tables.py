@@ -26,17 +26,17 @@ def _record(integers: str, spans: str, numbers: str, pairs: str) -> np.dtype[Any
 
 
 REGULATOR = _record(
-    "tap reversed local on_reverse_power neutral_in_reverse most_steps inverse_time",
-    "sensed terminal",
-    "choice step reverse_kw ratio_per_volt limit_volts delay_s reverse_delay_s step_delay_s",
-    "limits volts band drop_r drop_x drop_z",
+    integers="tap reversed local on_reverse_power neutral_in_reverse most_steps inverse_time",
+    spans="sensed terminal",
+    numbers="choice step reverse_kw ratio_per_volt limit_volts delay_s reverse_delay_s step_delay_s",
+    pairs="limits volts band drop_r drop_x drop_z",
 )
 """`tap` and `reversed` are places in the state. `local` is a probe, or −1. Settings come forward, and then reversed."""
 CAPACITOR_CONTROL = _record(
-    "kind",
-    "steps sensed metered terminal",
-    "choice current_choice on off on_delay_s off_delay_s dead_time_s",
-    "least_kvar override_volts",
+    integers="kind",
+    spans="steps sensed metered terminal",
+    numbers="choice current_choice on off on_delay_s off_delay_s dead_time_s",
+    pairs="least_kvar override_volts",
 )
 
 
@@ -44,16 +44,20 @@ class ControlTables:
     """A row for each regulator and capacitor control, and the probes that they read."""
 
     def __init__(self, controls: FeederControls, compensation: Compensation) -> None:
-        self._controls, self._compensation = controls, compensation
+        self._controls = controls
+        self._compensation = compensation
         self.probes: list[Row] = []
         self.regulators = _table(REGULATOR, [self._regulator(*pair) for pair in enumerate(controls.regulators)])
         self.capacitors = _table(CAPACITOR_CONTROL, list(map(self._capacitor, controls.capacitor_controls)))
 
     def _span(self, sensor: VoltageSensor, terminal: Terminal, current_ratio: float) -> tuple[int, int]:
         """A probe for each phase that the sensor chooses among."""
-        element, first = self._compensation.elements[terminal.element], len(self.probes) // 2
-        phases = range(len(sensor.pairs))
-        for phase in [sensor.phase if sensor.phase in phases else 0] if isinstance(sensor.phase, int) else phases:
+        element = self._compensation.elements[terminal.element]
+        first = len(self.probes) // 2
+        phases: Sequence[int] = range(len(sensor.pairs))
+        if isinstance(sensor.phase, int):
+            phases = [sensor.phase if sensor.phase in phases else 0]
+        for phase in phases:
             columns, amps = self._compensation.current(element, terminal.conductors[phase % len(terminal.conductors)])
             self.probes.append((np.array(sensor.pairs[phase]), np.array([1, -1], np.complex128) / sensor.ratio))
             self.probes.append((columns, amps / current_ratio))
@@ -63,26 +67,34 @@ class ControlTables:
         nodes = self._compensation.elements[terminal.element].nodes[terminal.conductors][:count]
         return self._span(VoltageSensor(tuple((node, GROUND) for node in nodes), 1.0, phase), terminal, ratio)
 
+    def _power_span(self, terminal: Terminal) -> tuple[int, int]:
+        """A probe for each conductor. Its current is in kA, so that its power is in kVA."""
+        return self._conductors(terminal, count=None, phase="avg", ratio=1000.0)
+
     def _regulator(self, index: int, regulator: Regulator) -> dict[str, ArrayLike]:
-        tap, terminal, setpoints = (
-            self._controls.taps[regulator.tap],
-            regulator.terminal,
-            (regulator.forward, regulator.reverse),
-        )
+        tap = self._controls.taps[regulator.tap]
+        terminal = regulator.terminal
+        setpoints = (regulator.forward, regulator.reverse)
         volts, band, drop, drop_z = (np.array(values) for values in zip(*setpoints, strict=True))
         return regulator._asdict() | {
             "reversed": len(self._controls.initial) + index,
             "sensed": self._span(regulator.sensor, terminal, regulator.rated_amps),
             "choice": _choice(regulator.sensor.phase),
             "local": self._span(regulator.local_sensor, terminal, 1.0)[0] if regulator.local_sensor else -1,
-            "terminal": self._conductors(terminal, None, "avg", 1000.0),
+            "terminal": self._power_span(terminal),
             "on_reverse_power": ("ignore", "reverse", "cogenerate").index(regulator.on_reverse_power),
-            **{"step": tap.step, "limits": tap.limits, "volts": volts, "band": band},
-            **{"drop_r": drop.real, "drop_x": drop.imag, "drop_z": drop_z},
+            "step": tap.step,
+            "limits": tap.limits,
+            "volts": volts,
+            "band": band,
+            "drop_r": drop.real,
+            "drop_x": drop.imag,
+            "drop_z": drop_z,
         }
 
     def _capacitor(self, control: CapacitorControl) -> dict[str, ArrayLike]:
-        taps, phases = len(self._controls.taps), self._compensation.elements[control.terminal.element].phases
+        taps = len(self._controls.taps)
+        phases = self._compensation.elements[control.terminal.element].phases
         return control._asdict() | {
             "kind": ("current", "voltage", "kvar", "time", "pf").index(control.kind),
             "steps": (taps + control.steps.start, taps + control.steps.stop),
@@ -90,12 +102,14 @@ class ControlTables:
             "choice": _choice(control.sensor.phase),
             "metered": self._conductors(control.terminal, phases, control.current_phase, control.current_ratio),
             "current_choice": _choice(control.current_phase),
-            "terminal": self._conductors(control.terminal, None, "avg", 1000.0),
+            "terminal": self._power_span(control.terminal),
         }
 
 
 def _choice(phase: PhaseChoice) -> float:
-    return LOWEST if phase == "min" else MEAN if phase == "avg" else HIGHEST
+    if phase == "min":
+        return LOWEST
+    return MEAN if phase == "avg" else HIGHEST
 
 
 def _table(record: np.dtype[Any], rows: Sequence[dict[str, ArrayLike]]) -> Any:

@@ -18,11 +18,22 @@ from cosim_adapters.inverters import Inverters
 from cosim_adapters.network import Load, Network, Port
 from cosim_adapters.results import Demand
 
+_OWN_SHARE = 0.4
+_JOINT_SHARE = 0.6
+"""An inverter's voltage answers to its output as something between moving alone and moving with all the others.
+
+The blend only steers the iteration, and does not change its solution.
+"""
+
 
 def demand_rows(network: Network, demand: Demand) -> Floats:
     """[step, row] for the multipliers that come before the ones."""
     curtailed = np.zeros((len(network.inverters), demand.steps)) if demand.curtailed_kw is None else demand.curtailed_kw
     return np.vstack([demand.p, demand.q, curtailed]).T
+
+
+def _row_of_ones(network: Network, demand: Demand) -> int:
+    return 2 * len(demand.p) + len(network.inverters)
 
 
 def conditions_of(network: Network, demand: Demand, history: History, compensation: Compensation) -> Conditions:
@@ -36,12 +47,17 @@ def conditions_of(network: Network, demand: Demand, history: History, compensati
     guess_of_step = np.searchsorted(list(history.voltages_pu), np.arange(steps), side="right") - 1
     positions = np.array([history.positions[step] for step in history.voltages_pu])
     guesses = compensation.completed(np.array(list(history.voltages_pu.values())), positions)
-    return Conditions(np.ascontiguousarray(table), guess_of_step, np.ascontiguousarray(guesses), np.zeros((steps, 0)))
+    return Conditions(
+        multipliers=np.ascontiguousarray(table),
+        guess_of_step=guess_of_step,
+        guesses=np.ascontiguousarray(guesses),
+        held_volts=np.zeros((steps, 0)),
+    )
 
 
 def devices_of(network: Network, demand: Demand, ports: tuple[Port, ...]) -> Devices:
     """The loads, generators, inverters and battery ports, all as rows of one load table."""
-    ones = 2 * len(demand.p) + len(network.inverters)
+    ones = _row_of_ones(network, demand)
     # Models 6 and 7 keep their reactive power whatever the multiplier.
     rows = [
         (row, ones if load.model in (6, 7) else len(demand.p) + row)
@@ -61,7 +77,13 @@ def watched_of(network: Network) -> Watched:
     bases = network.base_volts[np.column_stack([supply.nodes, supply.references])]
     starts = np.cumsum([0, *network.gauges_per_bus])
     scales = bases / supply.nominal_volts[:, None]
-    return Watched(supply.nodes, supply.references, scales, starts, network.three_phase_nodes)
+    return Watched(
+        nodes=supply.nodes,
+        references=supply.references,
+        scales=scales,
+        starts=starts,
+        triples=network.three_phase_nodes,
+    )
 
 
 def watches_of(gauging: Gauging | None, steps: int) -> Watches:
@@ -76,6 +98,7 @@ def watches_of(gauging: Gauging | None, steps: int) -> Watches:
 
 @lru_cache(8)
 def _flattened(watches: tuple[Watch, ...]) -> tuple[Ints, Floats, Ints, Floats, Floats]:
+    """The fields of `Watches` before its periods."""
     if not watches:
         return np.zeros(1, np.int64), np.zeros(0), np.zeros(0, np.int64), np.zeros((1, 0)), np.zeros(0)
     return (
@@ -89,23 +112,22 @@ def _flattened(watches: tuple[Watch, ...]) -> tuple[Ints, Floats, Ints, Floats, 
 
 def plants_of(network: Network, demand: Demand) -> Plants:
     """The PV inverters' ratings and curves."""
-    inverters, index = Inverters(network), np.arange(len(network.inverters))
+    inverters = Inverters(network)
+    index = np.arange(len(network.inverters))
     sensitivity = np.zeros(len(index), np.complex128)
     if inverters.follows_voltage.any():
         kw = inverters.ratings[0]
-        alone, together = (
-            inverters.sensitivity.diagonal(),
-            inverters.sensitivity @ (kw * inverters.follows_voltage) / kw,
-        )
-        sensitivity = (0.4 * alone + 0.6 * together) * inverters.follows_voltage
-    curtailment = 2 * len(demand.p) + index
-    ports = 2 * len(demand.p) + len(index) + 1 + 2 * (len(network.generators) + index)
-    profiles = demand.load_rows[[inverter.load for inverter in network.inverters]]
-    before = sum(len(port.pairs) for port in network.device_ports)
+        alone = inverters.sensitivity.diagonal()
+        together = inverters.sensitivity @ (kw * inverters.follows_voltage) / kw
+        sensitivity = np.where(inverters.follows_voltage, _OWN_SHARE * alone + _JOINT_SHARE * together, 0j)
+    profile_rows = demand.load_rows[[inverter.load for inverter in network.inverters]]
+    curtailment_rows = 2 * len(demand.p) + index
+    port_rows = _row_of_ones(network, demand) + 1 + 2 * (len(network.generators) + index)
+    first_branch = sum(len(port.pairs) for port in network.device_ports)
     return Plants(
-        np.ascontiguousarray(inverters.ratings.T),
-        np.ascontiguousarray(inverters.curves.transpose(2, 0, 1)),
-        sensitivity,
-        np.column_stack([profiles, curtailment, ports]),
-        np.cumsum([before, *(len(port.pairs) for port in inverters.ports)]),
+        ratings=np.ascontiguousarray(inverters.ratings.T),
+        curves=np.ascontiguousarray(inverters.curves.transpose(2, 0, 1)),
+        sensitivity=sensitivity,
+        rows=np.column_stack([profile_rows, curtailment_rows, port_rows]),
+        branch_starts=np.cumsum([first_branch, *(len(port.pairs) for port in inverters.ports)]),
     )

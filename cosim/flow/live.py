@@ -16,7 +16,9 @@ from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.controls import MAX_CONTROL_ITERATIONS
 
 _STRETCHES = 32
+"""Over all candidates: enough to fill two blocks of the kernel's lanes."""
 _SHORTEST_STRETCH = 12
+"""In steps. A shorter one would seldom meet its earlier path before it ends."""
 
 
 class LiveControls:
@@ -26,7 +28,9 @@ class LiveControls:
     """
 
     def __init__(self, tables: ControlTables, solve: Callable[[Cases], Bools], hours: Floats) -> None:
-        self._tables, self._solve, self._hours = tables, solve, hours
+        self._tables = tables
+        self._solve = solve
+        self._hours = hours
 
     def run(self, candidates: int, guesses: Floats) -> tuple[Floats, Floats]:
         """By case: the state at rest, and the voltage that each regulator then holds.
@@ -38,12 +42,15 @@ class LiveControls:
         self._volts = np.empty((candidates * steps, len(self._tables.regulators)))
         count = max(min(_STRETCHES // candidates, steps // _SHORTEST_STRETCH), 1)
         edges = np.linspace(0, steps, count + 1).astype(np.int64)
-        first, stop = (steps * np.arange(candidates)[:, None] + edge for edge in (edges[:-1], edges[1:]))
+        first_of_candidate = steps * np.arange(candidates)[:, None]
+        first = first_of_candidate + edges[:-1]
+        stop = first_of_candidate + edges[1:]
         starts = np.broadcast_to(guesses[..., edges[:-1], :], (*first.shape, width)).copy()
         due = np.ones(first.shape, bool)
         while due.any():
             self._follow(first[due], stop[due], starts[due])
-            ends, used = self._states[stop - 1], starts.copy()
+            ends = self._states[stop - 1]
+            used = starts.copy()
             for stretch in range(1, count):
                 # A control that ended where it began would probably do so from another start too.
                 unmoved = ends[:, stretch - 1] == used[:, stretch - 1]
@@ -52,20 +59,32 @@ class LiveControls:
         return self._states, self._volts
 
     def _follow(self, cases: Ints, stops: Ints, states: Floats) -> None:
-        regulators, capacitors = self._tables.regulators, self._tables.capacitors
-        runs, rounds = np.arange(len(cases)), np.zeros(len(cases), int)
-        queue, empty = (Queue.empty(count, len(regulators), len(capacitors)) for count in (len(cases), 1))
+        """Follow each stretch from its case and its state, until its stop or until it meets its earlier path."""
+        regulators = self._tables.regulators
+        capacitors = self._tables.capacitors
+        runs = np.arange(len(cases))
+        rounds = np.zeros(len(cases), int)
+        queue = Queue.empty(len(cases), len(regulators), len(capacitors))
+        empty = Queue.empty(1, len(regulators), len(capacitors))
         while len(runs):
             probes = np.empty((len(runs), len(self._tables.probes)), np.complex128)
             regulated = np.empty((len(runs), len(regulators), 2))
-            converged, moved = self._solve(Cases(cases, states, probes, regulated)), states.copy()
-            hours, rounds = self._hours[cases % len(self._hours)], rounds + 1
-            done = act(regulators, capacitors, queue, runs, moved, probes, regulated, hours)
-            done |= ~converged | (rounds == MAX_CONTROL_ITERATIONS)
+            converged = self._solve(Cases(number=cases, states=states, probes=probes, regulated=regulated))
+            rounds = rounds + 1
+
+            moved = states.copy()
+            hours = self._hours[cases % len(self._hours)]
+            at_rest = act(regulators, capacitors, queue, runs, moved, probes, regulated, hours)
+            done = at_rest | ~converged | (rounds == MAX_CONTROL_ITERATIONS)
             met = done & (self._states[cases] == states).all(axis=1)
-            self._states[cases[done]], self._volts[cases[done]] = states[done], regulated[done, :, 0]
+
+            # Those that are done keep their state, and go on to the next step.
+            self._states[cases[done]] = states[done]
+            self._volts[cases[done]] = regulated[done, :, 0]
             for table, blank in zip(queue, empty, strict=True):
                 table[runs[done]] = blank
-            states, cases, rounds = np.where(done[:, None], states, moved), cases + done, rounds * ~done
+            states = np.where(done[:, None], states, moved)
+            cases = np.where(done, cases + 1, cases)
+            rounds[done] = 0
             going = ~met & (cases < stops)
             runs, cases, stops, states, rounds = (values[going] for values in (runs, cases, stops, states, rounds))

@@ -63,16 +63,21 @@ MORE_PHASES, LINE, TRANSFORMER = range(3)
 
 
 def build_system(network: Network, compensation: Compensation, probes: Sequence[Row]) -> System:
-    """Assemble and factorise a network's admittance matrix, in per unit."""
-    grid, scale, width = network.grid, sparse.diags_array(network.base_volts), len(compensation.scale)
+    """Assemble and factorise a network's admittance matrix, in per unit. `probes` are those of `ControlTables`."""
+    grid = network.grid
+    scale = sparse.diags_array(network.base_volts)
+    width = len(compensation.scale)
 
     def per_unit(elements: Sequence[Element]) -> Any:
         return scale @ assemble(elements, grid.size) @ scale / 1000
 
-    sources, source_currents = per_unit(grid.sources), grid.source_amps * network.base_volts / 1000
+    sources = per_unit(grid.sources)
+    source_currents = grid.source_amps * network.base_volts / 1000
     lu = factorise(per_unit(grid.elements) + sources, grid.connected)
-    no_load, inverse_diagonal = lu.solve(source_currents), 1 / lu.U.diagonal()
-    position, widen = np.append(lu.perm_c, np.arange(grid.size, width)), sparse.eye_array(grid.size, width)
+    no_load = lu.solve(source_currents)
+    inverse_diagonal = 1 / lu.U.diagonal()
+    position = np.append(lu.perm_c, np.arange(grid.size, width))
+    widen = sparse.eye_array(grid.size, width)  # from a column for each node to one for each unknown
 
     def meters(matrix: Any, label: Any, constant: Any = 0.0) -> Meters:
         return Meters(_rows(matrix, position), constant + matrix @ (no_load @ widen), np.array(label, np.uint32))
