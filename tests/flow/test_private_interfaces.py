@@ -18,8 +18,10 @@ from support import TWO_BUS, compile_text, in_both_engines, scaled, write
 ADVICE = r"cannot be compiled with Numba .* pip install"
 
 TAKE_NRT_AWAY = """
+import logging
 from numba.core.cpu import CPUTargetOptions
 
+logging.basicConfig()
 owner = next(base for base in CPUTargetOptions.__mro__ if "_nrt" in vars(base))
 del owner._nrt
 """
