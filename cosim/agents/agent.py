@@ -13,6 +13,8 @@ from cosim_adapters.errors import InputError
 Inputs = Mapping[str, Mapping[str, Mapping[str, Any]]]
 """By entity, attribute and source."""
 PHASES = {"_a": 1, "_b": 2, "_c": 3}
+_WHOLE_TICKS_TOLERANCE = 1e-6
+"""Relative. A step that is nearer than this to a whole number of ticks is off only by rounding."""
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         self._entities: dict[str, tuple[Model, Any]] = {}
 
     def _declare(self, scenario: Any, time_resolution: float, models: Mapping[str, Model], hybrid: bool = False) -> Any:
+        """Load the case, and return mosaik's META. `time_resolution` is the seconds in a tick."""
         if scenario is None:
             raise InputError(f'Start {type(self).__name__} with scenario="study.toml".')
         self._case = scenario if isinstance(scenario, Case) else load_case(scenario)
         ticks = 3600 * self._case.timeline.step_hours / time_resolution
-        self._ticks, self._steps, self._models = round(ticks), len(self._case.timeline), models
-        if abs(ticks - self._ticks) > 1e-6 * ticks:
+        self._ticks = round(ticks)
+        self._steps = len(self._case.timeline)
+        self._models = models
+        if abs(ticks - self._ticks) > _WHOLE_TICKS_TOLERANCE * ticks:
             raise InputError(
                 f"{self._case.label}: "
                 f"a step is {ticks:g} ticks of this world's time_resolution of {time_resolution:g} s. "
@@ -64,7 +69,8 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
         return self.meta
 
     def _step_at(self, time: int) -> int:
-        step, steps = time // self._ticks, self._steps
+        step = time // self._ticks
+        steps = self._steps
         if step >= steps:
             raise InputError(
                 f"{self._case.label} has {steps} steps. Run the world until {steps * self._ticks}, or add steps."
@@ -92,10 +98,14 @@ class Agent(mosaik_api_v3.Simulator):  # type: ignore[misc]
 
     def get_data(self, outputs: Mapping[str, Sequence[str]]) -> Any:
         """Give the outputs that mosaik asks for."""
-        data = {}
+        data: dict[str, dict[str, Any]] = {}
         for eid, attrs in outputs.items():
             model, thing = self._entities[eid]
-            data[eid] = {attr: value for attr in attrs if (value := model.outputs[attr](thing)) is not None}
+            data[eid] = {}
+            for attr in attrs:
+                value = model.outputs[attr](thing)
+                if value is not None:
+                    data[eid][attr] = value
         return data
 
 

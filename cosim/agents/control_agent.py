@@ -6,10 +6,12 @@ from typing import Any
 
 from cosim.agents.agent import Agent, Inputs, Model, latest
 from cosim.agents.control_room import ControlRoom
+from cosim.agents.live_feeder import Orders
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
 
 _MOST_STEPS_AHEAD = 500
+"""Of the feeder. mosaik keeps the orders of each such step in memory."""
 
 
 class ControlRoomAgent(Agent):
@@ -29,8 +31,12 @@ class ControlRoomAgent(Agent):
         schedules: Schedules,
         caught_up: Event,
     ) -> Any:
-        self._room, self._recording, self._in_step = room, recording, False
-        self._schedules, self._caught_up = schedules, caught_up
+        self._room = room
+        self._recording = recording
+        self._in_step = False
+        self._schedules = schedules
+        self._caught_up = caught_up
+        self._orders: Orders | None = None
         outputs = {"_orders": lambda agent: agent._orders, "_socs": ControlRoomAgent._socs}
         model = Model(inputs=["_schedules", "_snapshot"], triggers=["_snapshot"], events=["_orders"], outputs=outputs)
         return self._declare(recording.case, time_resolution, {"Batteries": model}, hybrid=room.iterates)
@@ -43,7 +49,9 @@ class ControlRoomAgent(Agent):
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:
         """Begin a step, or answer the feeder's snapshot within it."""
-        step, room, received = self._step_at(time), self._room, latest(inputs.get("Batteries-0", {}))
+        step = self._step_at(time)
+        room = self._room
+        received = latest(inputs.get("Batteries-0", {}))
         if step - self._recording.steps_done > _MOST_STEPS_AHEAD:
             self._caught_up.clear()
             yield self._caught_up.wait()
@@ -58,13 +66,15 @@ class ControlRoomAgent(Agent):
         else:
             self._in_step = False  # until the controllers have answered without a fault
             is_sending = room.reconsider()
-        self._orders, self._in_step = room.orders() if is_sending else None, True
+        self._orders = room.orders() if is_sending else None
+        self._in_step = True
         if not (is_sending and room.iterates):
             room.record(self._recording)
         return (step + 1) * self._ticks
 
     def finalize(self) -> None:
         """Close the step that ran last, if its set-points stand."""
-        was_in_step, self._in_step = self._in_step, False
+        was_in_step = self._in_step
+        self._in_step = False
         if was_in_step and self._recording.steps_settled > self._room.step:
             self._room.finish(self._recording)

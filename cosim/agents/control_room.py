@@ -29,7 +29,9 @@ class ControlRoom:
     """
 
     def __init__(self, case: Case, batteries: Collection[Battery], iterates: bool = True) -> None:
-        self._case, self.iterates, self.step = case, iterates, -1
+        self._case = case
+        self.iterates = iterates
+        self.step = -1
         self.operations = {str(battery.name): Operation(case, battery) for battery in batteries}
         self.fleet = Fleet(case, case.scenario.fleet) if case.scenario.fleet else None
         self._plant_kva = np.array([plant.kva or plant.kw for plant in case.scenario.pv if plant.gives_way], float)
@@ -44,7 +46,9 @@ class ControlRoom:
     def lines(self) -> list[str]:
         """That any controller measures."""
         lines = [line for operation in self.operations.values() for line in operation.lines]
-        return list(dict.fromkeys([*lines, *(self.fleet.observer.lines if self.fleet else ())]))
+        if self.fleet:
+            lines += self.fleet.observer.lines
+        return list(dict.fromkeys(lines))
 
     @property
     def measures(self) -> bool:
@@ -55,7 +59,9 @@ class ControlRoom:
     def measures_at_once(self) -> bool:
         """Whether any controller reads them within their own step."""
         links = [operation.telemetry for operation in self.operations.values() if operation.measures]
-        return any(not link.delay_steps for link in [*links, *([self.fleet.telemetry] if self.fleet else [])])
+        if self.fleet:
+            links.append(self.fleet.telemetry)
+        return any(not link.delay_steps for link in links)
 
     def fork(self, driven: Collection[str]) -> "ControlRoom":
         """A copy that can be run ahead without a trace here. The `driven` batteries' controllers are left out."""
@@ -66,16 +72,24 @@ class ControlRoom:
 
     def begin(self, step: int, given: Request | None = None) -> None:
         """Choose the first set-points. What is `given` stands, whatever the controllers want."""
-        self.step, self._given, self._measured, self._live = step, given or Request(), {}, []
+        self.step = step
+        self._given = given or Request()
+        self._measured = {}
+        self._live = []
         islanded = self._carry_islands(step) if step in self._case.interruptions else ()
-        if fleet := self.fleet:
-            fleet.log, self.fleet_settled, self._has_answered = {}, True, False
+        fleet = self.fleet
+        if fleet:
+            fleet.log = {}
+            self.fleet_settled = True
+            self._has_answered = False
             self._fleet_is_live = self.iterates and fleet.telemetry.is_live(step)
             if not self._fleet_is_live:
                 self._follow(fleet.decide(step, self.operations, fleet.telemetry.received))
                 self._commands = self._request.commands
         for name, operation in self.operations.items():
-            operation.log, operation.settled, operation.islanded = {}, True, name in islanded
+            operation.log = {}
+            operation.settled = True
+            operation.islanded = name in islanded
             if operation.islanded:
                 continue
             if name in self._given.powers:
@@ -132,7 +146,8 @@ class ControlRoom:
         """Let the controllers answer the measurements. Returns whether there are new orders to solve."""
         if not (self._live or self._fleet_is_live):
             return False
-        measured, applied = self.measured(), [_per_unit(operation, operation.applied) for operation in self._live]
+        measured = self.measured()
+        applied = [_per_unit(operation, operation.applied) for operation in self._live]
         if measured and measured.snapshot.failed:
             self._apply(self._settling.back_off([*applied, self._plant_set_points(self._commands)]), self._commands)
             return True
@@ -158,8 +173,11 @@ class ControlRoom:
         """A tap or a capacitor that the controller has set in this step stays so, until it sets it again."""
         assert self.fleet is not None
         self._follow(self.fleet.decide(self.step, self.operations, measured))
-        earlier, self._has_answered = self._commands if self._has_answered else None, True
-        kept = earlier and earlier._replace(pv_kw=np.nan * earlier.pv_kw, pv_kvar=np.nan * earlier.pv_kvar)
+        kept = None
+        if self._has_answered and self._commands:
+            unset = np.full(len(self._commands.pv_kw), np.nan)
+            kept = self._commands._replace(pv_kw=unset, pv_kvar=unset.copy())
+        self._has_answered = True
         return overlaid(kept, self._request.commands)
 
     def _plant_set_points(self, commands: Commands | None) -> Floats:
@@ -169,8 +187,10 @@ class ControlRoom:
         return np.nan_to_num(np.array([commands.pv_kw, commands.pv_kvar]) / self._plant_kva).ravel()
 
     def _apply(self, set_points: list[Floats], commands: Commands | None) -> None:
+        """`set_points` are in per unit: those of each live battery, and last those of the PV plants."""
         for operation, values in zip(self._live, set_points, strict=False):
-            p_kw, q_kvar = map(tuple, (values * operation.model.kva / len(operation.phases)).reshape(2, -1).tolist())
+            by_phase = values * operation.model.kva / len(operation.phases)
+            p_kw, q_kvar = map(tuple, by_phase.reshape(2, -1).tolist())
             even = min(p_kw) == max(p_kw) and min(q_kvar) == max(q_kvar)
             asked = Power(sum(p_kw), sum(q_kvar)) if even else Power.of_phases(p_kw, q_kvar)
             operation.applied = limit(operation.model, asked)
@@ -183,8 +203,11 @@ class ControlRoom:
     def record(self, recording: Recording) -> None:
         """Record the set-points that stand, before `finish`."""
         for index, operation in enumerate(self.operations.values()):
-            power, soc = operation.applied, operation.model.soc_after(operation.applied.p_kw)
-            recording.put_battery(index, self.step, power, soc, operation.clipped(), not operation.settled)
+            power = operation.applied
+            soc = operation.model.soc_after(operation.applied.p_kw)
+            recording.put_battery(
+                index, self.step, power, soc=soc, clipped=operation.clipped(), unsettled=not operation.settled
+            )
         if not self.fleet_settled:
             recording.fleet_unsettled.append(self.step)
         recording.steps_settled = self.step + 1
@@ -202,7 +225,9 @@ class ControlRoom:
 
 
 def _per_unit(operation: Operation, power: Power) -> Floats:
-    p_kw, q_kvar = power.by_phase(count := len(operation.phases))
+    """The kW of each phase and then the kvar, as shares of a phase's kVA."""
+    count = len(operation.phases)
+    p_kw, q_kvar = power.by_phase(count)
     return np.array([*p_kw, *q_kvar]) * (count / operation.model.kva)
 
 

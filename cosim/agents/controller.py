@@ -22,20 +22,29 @@ _SCHEDULES = ["P_schedule[MW]", "Q_schedule[MVar]"]
 
 
 def _flow(values: Mapping[str, float], attrs: list[str]) -> Flow:
-    kva = [1000 * values.get(attr, nan) for attr in attrs[:8]]
-    return Flow(kva[0], kva[4], tuple(kva[1:4]), tuple(kva[5:]), values.get("loading[%]", nan))
+    """`attrs` name the MW in all and on each phase, and then the MVar likewise."""
+    powers = [1000 * values.get(attr, nan) for attr in attrs[:8]]
+    return Flow(
+        p_kw=powers[0],
+        q_kvar=powers[4],
+        phase_p_kw=tuple(powers[1:4]),
+        phase_q_kvar=tuple(powers[5:]),
+        loading_pct=values.get("loading[%]", nan),
+    )
 
 
 class _Battery:
     """The entity: an operation, and the last value of each input to it and to its probes."""
 
     def __init__(self, operation: Operation) -> None:
-        self.operation, self.is_sending = operation, True
+        self.operation = operation
+        self.is_sending = True
         self.inputs: dict[str, Any] = {}
         self.buses: dict[str, dict[str, float]] = {}
         self.lines: dict[str, dict[str, float]] = {}
 
     def scheduled(self) -> Power:
+        """An input is the present value, or a list that starts with it."""
         p_mw, q_mvar = (self.inputs.get(attr, 0.0) for attr in _SCHEDULES)
         return Power(*(1000 * (value[0] if type(value) is list else value) for value in (p_mw, q_mvar)))
 
@@ -43,10 +52,12 @@ class _Battery:
         """What its inputs tell of the feeder. A balanced grid gives only the mean voltage of the phases."""
         if self.inputs.keys() <= set(_SCHEDULES):
             return None
-        network, volts_pu = case.network, np.full(case.network.grid.size, nan)
+        network = case.network
+        volts_pu = np.full(case.network.grid.size, nan)
         meters = [(network.bus_phases[network.port(bus).bus], values) for bus, values in self.buses.items()]
         for nodes, values in [*meters, ([pair[0] for pair in self.operation.port.pairs], self.inputs)]:
-            mean, phases = values.get(_VOLTAGES[0], nan), network.grid.node_number[nodes]
+            mean = values.get(_VOLTAGES[0], nan)
+            phases = network.grid.node_number[nodes]
             known = np.array([values.get(_VOLTAGES[phase], mean) if phase <= 3 else mean for phase in phases])
             volts_pu[nodes] = np.where(np.isnan(known), volts_pu[nodes], known)
         lines = {name: _flow(values, _LINE_FLOWS) for name, values in self.lines.items()}
@@ -58,12 +69,17 @@ class _Battery:
 
 def _fed_in(reactive: bool, phase: int) -> Callable[[_Battery], float | None]:
     def output(battery: _Battery) -> float | None:
-        power, phases = battery.operation.fed_in, battery.operation.phases
         if not battery.is_sending:
             return None
+        power = battery.operation.fed_in
+        phases = battery.operation.phases
         if not phase:
             return float(power.q_kvar if reactive else power.p_kw) / 1000
-        return float(power.by_phase(len(phases))[reactive][phases.index(phase)]) / 1000 if phase in phases else 0.0
+        if phase not in phases:
+            return 0.0
+        p_kw, q_kvar = power.by_phase(len(phases))
+        values = q_kvar if reactive else p_kw
+        return float(values[phases.index(phase)]) / 1000
 
     return output
 
@@ -96,7 +112,8 @@ class ControllerAgent(Agent):
         meta = self._declare(scenario, time_resolution, _MODELS, hybrid=feedback)
         if self._case.scenario.fleet:
             raise InputError(f"{self._case.label}: a [fleet] sees the whole feeder, so it runs in cosim's world only.")
-        self._room, self._in_step = ControlRoom(self._case, [], feedback), False
+        self._room = ControlRoom(self._case, [], feedback)
+        self._in_step = False
         self._batteries: dict[str, _Battery] = {}
         return meta
 
@@ -111,25 +128,31 @@ class ControllerAgent(Agent):
             raise InputError(f"Create the Battery '{name}' before its probes.")
         if "line" in params:
             return f"{name}-line-{params['line']}", self._batteries[name].lines.setdefault(params["line"], {})
-        self._case.network.port(bus := str(params.get("bus")))
+        bus = str(params.get("bus"))
+        self._case.network.port(bus)  # refuses an unknown bus
         return f"{name}-bus-{bus}", self._batteries[name].buses.setdefault(bus, {})
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Begin a step, or answer new measurements within it."""
-        step, room = self._step_at(time), self._room
+        step = self._step_at(time)
+        room = self._room
         for eid, attrs in inputs.items():
             entity = self._entity(eid)
-            (entity if isinstance(entity, dict) else entity.inputs).update(latest(attrs))
+            held = entity.inputs if isinstance(entity, _Battery) else entity  # a probe is only its values
+            held.update(latest(attrs))
         for name, battery in self._batteries.items():
             battery.operation.scheduled = battery.scheduled()
-            if self._in_step and battery.operation.measures and (snapshot := battery.snapshot(self._case)):
-                room.measure(snapshot, name)
+            if self._in_step and battery.operation.measures:
+                snapshot = battery.snapshot(self._case)
+                if snapshot:
+                    room.measure(snapshot, name)
         is_new = step != room.step
         if is_new:
             self.finalize()
             room.begin(step)
         self._in_step = False  # until the controllers have answered without a fault
-        is_sending, self._in_step = is_new or room.reconsider(), True
+        is_sending = is_new or room.reconsider()
+        self._in_step = True
         for battery in self._batteries.values():
             battery.is_sending = is_sending
         return (step + 1) * self._ticks

@@ -27,16 +27,16 @@ def starters(case: Case) -> dict[str, Any]:
     found: dict[str, Any] = {}
     for name, simulator in case.scenario.simulators.items():
         if simulator.python:
-            found[f"external {name}"] = {
-                "python": f"{load_plugin(simulator.python).__module__}:{simulator.python.rpartition(':')[2]}"
-            }
+            module = load_plugin(simulator.python).__module__
+            class_name = simulator.python.rpartition(":")[2]
+            found[f"external {name}"] = {"python": f"{module}:{class_name}"}
         else:
             found[f"external {name}"] = {"connect": simulator.connect}
     return found
 
 
 async def attach(world: Any, case: Case, feeder: FeederEntities, ticks: int) -> None:
-    """Start the scenario's own simulators, and make its connections."""
+    """Start the scenario's own simulators, and make its connections. A step has so many `ticks`."""
     entities = {}
     for name, simulator in case.scenario.simulators.items():
         try:
@@ -46,6 +46,7 @@ async def attach(world: Any, case: Case, feeder: FeederEntities, ticks: int) -> 
             raise InputError(f"{case.label}: simulators.{name} cannot be started: {blame(error)}") from error
 
     async def end(text: str) -> tuple[Any, str]:
+        """The entity and the attribute that one end of a connection names."""
         head, _, rest = text.partition(".")
         if head in entities:
             return entities[head], rest
@@ -58,10 +59,12 @@ async def attach(world: Any, case: Case, feeder: FeederEntities, ticks: int) -> 
 
     for number, link in enumerate(case.scenario.connection, 1):
         try:
-            (source, output), (target, attr) = await end(link.source), await end(link.to)
-            options: dict[str, Any] = (
-                {"time_shifted": ticks, "initial_data": {output: link.initial}} if link.delayed else {}
-            )
+            source, output = await end(link.source)
+            target, attr = await end(link.to)
+            options: dict[str, Any] = {}
+            if link.delayed:
+                options["time_shifted"] = ticks
+                options["initial_data"] = {output: link.initial}
             if link.scale != 1:
                 options["transform"] = lambda value, scale=link.scale: scale * value
             world.connect(source, target, (output, attr), **options)

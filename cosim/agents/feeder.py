@@ -46,7 +46,9 @@ class FeederSimulator(Agent):
         """Load `scenario`, compile its feeder, and declare the models."""
         meta = self._declare(scenario, time_resolution, OWN_WORLD_MODELS if _run else MODELS, hybrid=feedback)
         self._feeder = LiveFeeder(self._case, _run.recording, _run.lines) if _run else LiveFeeder(self._case)
-        self._grid, self._run, self._orders = Grid(self._feeder), _run, Orders()
+        self._grid = Grid(self._feeder)
+        self._run = _run
+        self._orders = Orders()
         self._buses: list[Bus] = []
         return meta
 
@@ -56,8 +58,10 @@ class FeederSimulator(Agent):
         name = str(params.get("name"))
         if model == "Line":
             return name, Line(self._grid, self._case.network.grid.branch(name))
-        self._buses.append(Bus(self._grid, name, params.get("phases")))
-        return ".".join(map(str, [name, *(params.get("phases") or ())])), self._buses[-1]
+        phases = params.get("phases")
+        bus = Bus(self._grid, name, phases)
+        self._buses.append(bus)
+        return ".".join([name, *map(str, phases or ())]), bus
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Take the inputs, and solve the power flow if a step starts at this time."""
@@ -78,6 +82,7 @@ class FeederSimulator(Agent):
         return time + self._ticks
 
     def _with_other_simulators(self, step: int) -> Orders:
+        """The orders, plus what other simulators feed in: now, or as it was taped in their one run."""
         taped = self._run.outside_kva if self._run else {}
         if not (self._buses or taped):
             return self._orders
@@ -101,6 +106,7 @@ class FeederSimulator(Agent):
 
 
 def _hold(bus: Bus, attrs: Mapping[str, Mapping[str, Any]], step: int) -> None:
+    """Keep each source's last value at the bus."""
     for attr, sources in attrs.items():
         for source, value in sources.items():
             if value is None:

@@ -28,7 +28,8 @@ class Grid:
     """The feeder, with what has been read of its last solve."""
 
     def __init__(self, live: LiveFeeder) -> None:
-        self.live, self.feeder = live, live.circuit
+        self.live = live
+        self.feeder = live.circuit
         self.read: dict[Any, Any] = {}
 
     def once(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Any:
@@ -53,14 +54,16 @@ class Bus:
     """A bus entity, which holds the last power from each source."""
 
     def __init__(self, grid: Grid, name: str, phases: list[int] | None) -> None:
-        network, numbers = grid.feeder.network, grid.feeder.network.grid.node_number
-        self.grid, self.port = grid, network.port(name, phases)
-        self._nodes = {
-            int(numbers[n]): n for n in network.bus_phases[self.port.bus] if not phases or numbers[n] in phases
-        }
-        self.ports = {0: self.port} | {
-            int(numbers[p[0]]): Port(self.port.bus, (p,), self.port.volts) for p in self.port.pairs
-        }
+        network = grid.feeder.network
+        numbers = grid.feeder.network.grid.node_number
+        self.grid = grid
+        self.port = network.port(name, phases)
+        nodes = network.bus_phases[self.port.bus]
+        self._nodes = {int(numbers[node]): node for node in nodes if not phases or numbers[node] in phases}
+        self.ports = {0: self.port}
+        """By phase, with 0 for all."""
+        for pair in self.port.pairs:
+            self.ports[int(numbers[pair[0]])] = Port(self.port.bus, (pair,), self.port.volts)
         self.held: dict[tuple[str, str], float] = {}
 
     def _nodes_of(self, phase: int) -> list[int]:
@@ -68,13 +71,16 @@ class Bus:
 
     def magnitude_pu(self, phase: int) -> float:
         """The customer's voltage on one phase, or (0) the mean of all. A phase that the bus lacks has none."""
-        supply, nodes = self.grid.feeder.network.supply, self._nodes_of(phase)
-        phasors = self.grid.once("supplied", supply.phasors_pu, self.grid.once("volts", self.grid.feeder.volts))
+        supply = self.grid.feeder.network.supply
+        nodes = self._nodes_of(phase)
+        volts = self.grid.once("volts", self.grid.feeder.volts)
+        phasors = self.grid.once("supplied", supply.phasors_pu, volts)
         return sum(abs(phasors[supply.position[node]]) for node in nodes) / max(len(nodes), 1)
 
     def angle_deg(self, phase: int) -> float:
         """To earth, of one phase or (0) of the first."""
-        volts, nodes = self.grid.once("volts", self.grid.feeder.volts), self._nodes_of(phase)
+        volts = self.grid.once("volts", self.grid.feeder.volts)
+        nodes = self._nodes_of(phase)
         return float(np.angle(volts[nodes[0]], deg=True)) if nodes else 0.0
 
     def powers(self) -> list[tuple[Port, complex]]:
@@ -93,7 +99,8 @@ class Line:
     """A line entity."""
 
     def __init__(self, grid: Grid, element: Element) -> None:
-        self._grid, self.element = grid, element
+        self._grid = grid
+        self.element = element
 
     def kva(self) -> Complexes:
         return self._grid.once(self, self._grid.feeder.branch_flow, self.element)[0]

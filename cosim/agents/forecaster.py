@@ -1,5 +1,6 @@
 """The forecaster: it sends the optimizer agent the scenario's series over its horizon."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ class ForecastSimulator(Agent):
 
     def init(self, sid: str, time_resolution: float = 1.0, scenario: Any = None) -> Any:
         """Load `scenario`, and declare the model."""
-        meta = self._declare(
-            scenario, time_resolution, {"Forecast": Model(outputs={"forecast": lambda simulator: simulator._series})}
-        )
+        model = Model(outputs={"forecast": lambda simulator: simulator._series})
+        meta = self._declare(scenario, time_resolution, {"Forecast": model})
         settings = self._case.scenario.optimal or Optimal()
-        self._forecaster, self._horizons = Forecaster(self._case, settings), horizons(self._case, settings)
-        self._following = dict(zip(self._horizons, [*list(self._horizons)[1:], len(self._case.timeline)], strict=True))
+        self._forecaster = Forecaster(self._case, settings)
+        self._horizons = horizons(self._case, settings)
+        self._following = dict(pairwise([*self._horizons, len(self._case.timeline)]))
+        """For each step at which the optimiser runs, the next."""
         return meta
 
     def _make(self, model: str, **params: Any) -> tuple[str, Any]:

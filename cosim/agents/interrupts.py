@@ -18,8 +18,9 @@ class Terminated(KeyboardInterrupt):
 
 @contextmanager
 def _handling(replacements: dict[int, _Handler]) -> Iterator[None]:
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    previous = {number: signal.signal(number, handler) for number, handler in replacements.items() if in_main_thread}
+    previous = {}
+    if threading.current_thread() is threading.main_thread():  # no other may set a handler
+        previous = {number: signal.signal(number, handler) for number, handler in replacements.items()}
     try:
         yield
     finally:
@@ -41,7 +42,8 @@ def interrupting_on_sigterm() -> Iterator[None]:
 @contextmanager
 def deferring_interrupts(defer: Callable[[KeyboardInterrupt, FrameType | None], bool]) -> Iterator[None]:
     """Offer each interrupt to `defer`, with the frame that it arose in. It is raised only if that returns False."""
-    handlers = {n: handler for n in (signal.SIGINT, *_TERMINATING) if callable(handler := signal.getsignal(n))}
+    installed = {number: signal.getsignal(number) for number in (signal.SIGINT, *_TERMINATING)}
+    handlers = {number: handler for number, handler in installed.items() if callable(handler)}
 
     def offer(number: int, frame: FrameType | None) -> None:
         try:

@@ -39,7 +39,8 @@ class _Once:
     """Finds a sensitivity on first use. Observations are copied with their controllers, and the circuit is not."""
 
     def __init__(self, function: Callable[..., VoltageSensitivity], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+        self._function = function
+        self._arguments = arguments
         self._found: VoltageSensitivity | None = None
 
     def __call__(self) -> VoltageSensitivity:
@@ -57,12 +58,15 @@ class LiveFeeder:
     """
 
     def __init__(self, case: Case, recording: Recording | None = None, lines: Sequence[str] = ()) -> None:
-        self._case, self._recording = case, recording
+        self._case = case
+        self._recording = recording
         self.circuit = Feeder(case.model, case.demand)
         self._lines = {name: case.network.grid.branch(name) for name in lines}
         branches = recording.parts.branches if recording else []
         self._read_branches = self.circuit.branch_meter(branches) if branches else None
-        self.step, self.is_solved, self._solves = -1, False, 0
+        self.step = -1
+        self.is_solved = False
+        self._solves = 0
         self._orders = Orders()
         self._reading: Reading | None = None
 
@@ -74,20 +78,26 @@ class LiveFeeder:
     def restore(self, state: FeederState) -> None:
         """Take over where another circuit is."""
         self.circuit.restore(state)
-        self.step, self.is_solved = -1, False
+        self.step = -1
+        self.is_solved = False
 
     def solve(self, step: int, orders: Orders) -> None:
         """Solve a step. Where it has no solution, that is a FlowError unless the orders are a trial."""
-        circuit, case = self.circuit, self._case
+        circuit = self.circuit
+        case = self._case
         if step != self.step:
-            self.step, self._solves = step, 0
+            self.step = step
+            self._solves = 0
             if case.interruptions:
                 circuit.open_lines(*case.interruptions.get(step, (frozenset(), [])))
         else:
             circuit.take_back(controls_too=self._solves < _FRESH_STARTS or not self.is_solved)
         if orders.commands or self._orders.commands:
             circuit.command(orders.commands)
-        self._orders, self._reading, self.is_solved, self._solves = orders, None, False, self._solves + 1
+        self._orders = orders
+        self._reading = None
+        self.is_solved = False
+        self._solves += 1
         circuit.inject(orders.powers_kva)
         failure = circuit.solve(step).failure or circuit.shortfall()
         if failure and orders.powers_kva and circuit.has_switched:  # perhaps a try has cut its own battery off
@@ -117,22 +127,25 @@ class LiveFeeder:
         """What can be measured of the last solve."""
         if not self.is_solved:
             return Snapshot(np.zeros(0), failed=True)
-        circuit, reading, lines = self.circuit, self.reading(), {}
+        circuit = self.circuit
+        reading = self.reading()
+        lines = {}
         for name, branch in self._lines.items():
             kva, _, loading_pct = circuit.branch_flow(branch)
             lines[name] = _flow(kva, loading_pct)
         return Snapshot(
-            self._volts_pu(),
-            _flow(circuit.import_kva(), nan),
-            lines,
-            reading.loss_kva.real,
-            reading.positions,
-            circuit.pv_kva().copy(),
-            _Once(self._sensitivity, self.step, self._orders, circuit.state()),
+            volts_pu=self._volts_pu(),
+            feeder=_flow(circuit.import_kva(), nan),
+            lines=lines,
+            loss_kw=reading.loss_kva.real,
+            positions=reading.positions,
+            pv_kva=circuit.pv_kva().copy(),
+            sensitivity=_Once(self._sensitivity, self.step, self._orders, circuit.state()),
         )
 
     def _volts_pu(self) -> Floats:
-        reading, network = self.reading(), self._case.network
+        reading = self.reading()
+        network = self._case.network
         volts_pu = network.supply.by_node_pu(reading.volts, network.base_volts)
         for bus in reading.dead:
             volts_pu[network.bus_phases[bus]] = nan
@@ -140,25 +153,36 @@ class LiveFeeder:
 
     def _sensitivity(self, step: int, orders: Orders, state: FeederState) -> VoltageSensitivity:
         """Central differences in the twin, with taps and capacitors held."""
-        network, batteries = self._case.network, self._case.scenario.battery
+        network = self._case.network
+        batteries = self._case.scenario.battery
         pv_kw, pv_kvar = orders.commands[1:] if orders.commands else np.full((2, len(network.inverters)), nan)
         held = Commands(np.array(state.positions), pv_kw, pv_kvar)
 
         def voltages(port: Port, more_kva: complex) -> Floats:
             self.twin.restore(state)
-            self.twin.solve(step, Orders({**orders.powers_kva, port: orders.powers_kva.get(port, 0j) + more_kva}, held))
+            powers_kva = dict(orders.powers_kva)
+            powers_kva[port] = powers_kva.get(port, 0j) + more_kva
+            self.twin.solve(step, Orders(powers_kva, held))
             return self.twin._volts_pu()[network.distinct_phase_nodes]
 
         slopes = np.zeros((2, len(network.phase_nodes), len(batteries)))
         for column, battery in enumerate(batteries):
-            port, kva = network.port(battery.bus, battery.phases), _PERTURBATION * (battery.kva or battery.kw)
+            port = network.port(battery.bus, battery.phases)
+            kva = _PERTURBATION * (battery.kva or battery.kw)
             for table, direction in zip(slopes, (1, 1j), strict=True):
                 table[:, column] = (voltages(port, kva * direction) - voltages(port, -kva * direction)) / (2 * kva)
         nodes = [network.grid.node_names[node] for node in network.distinct_phase_nodes]
-        names = [b.name for b in batteries]
+        names = [battery.name for battery in batteries]
         return VoltageSensitivity._make(pd.DataFrame(table, nodes, names) for table in slopes)
 
 
 def _flow(kva: Complexes, loading_pct: float) -> Flow:
-    p_kw, q_kvar = kva.real.tolist(), kva.imag.tolist()
-    return Flow(p_kw[0], q_kvar[0], tuple(p_kw[1:]), tuple(q_kvar[1:]), loading_pct)
+    p_kw = kva.real.tolist()
+    q_kvar = kva.imag.tolist()
+    return Flow(
+        p_kw=p_kw[0],
+        q_kvar=q_kvar[0],
+        phase_p_kw=tuple(p_kw[1:]),
+        phase_q_kvar=tuple(q_kvar[1:]),
+        loading_pct=loading_pct,
+    )

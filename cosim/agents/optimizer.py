@@ -7,6 +7,7 @@ from cosim.agents.agent import Agent, Inputs, Model, latest
 from cosim.agents.schedules import Schedules
 
 _STEPS_SENT = 24
+"""A whole year's schedule at every step would cost more to send than to simulate."""
 
 
 class OptimizerAgent(Agent):
@@ -21,13 +22,16 @@ class OptimizerAgent(Agent):
     ) -> Any:
         """Load `scenario`, and declare the model."""
         outputs = {"P_schedule[MW]": partial(self._ahead, 0), "Q_schedule[MVar]": partial(self._ahead, 1)}
-        models = {"Schedule": Model(["name"], ["soc", "P_import[MW]", "forecast"], outputs)}
+        models = {"Schedule": Model(params=["name"], inputs=["soc", "P_import[MW]", "forecast"], outputs=outputs)}
         if _schedules:  # in cosim's own world, one entity serves all batteries
             models = {
-                "Batteries": Model([], ["_socs", "P_import[MW]", "forecast"], {"_schedules": lambda _: _schedules})
+                "Batteries": Model(
+                    inputs=["_socs", "P_import[MW]", "forecast"], outputs={"_schedules": lambda _: _schedules}
+                )
             }
         meta = self._declare(scenario, time_resolution, models)
-        self._schedules, self._step = _schedules or Schedules(self._case, None), 0
+        self._schedules = _schedules or Schedules(self._case, None)
+        self._step = 0
         self._sends_once = _schedules is not None and not _schedules.recedes
         return meta
 
@@ -36,6 +40,7 @@ class OptimizerAgent(Agent):
         return name, name
 
     def _ahead(self, row: int, name: str) -> list[float]:
+        """A battery's MW (row 0) or MVar (row 1), from this step on."""
         schedules = self._schedules
         stop = min(self._step + _STEPS_SENT, schedules.known_until if name in schedules.socs else self._steps)
         if name not in schedules.powers:
@@ -44,12 +49,16 @@ class OptimizerAgent(Agent):
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
         """Take the batteries' charges and the import, and optimise if that is due."""
-        self._step, import_kw = self._step_at(time), 0.0
+        self._step = self._step_at(time)
+        import_kw = 0.0
         socs: dict[str, float] = {}
         forecast: dict[str, Any] = {}
         for eid, attrs in inputs.items():
             received = latest(attrs)
-            socs |= {self._entity(eid): received["soc"]} if "soc" in received else received.get("_socs", {})
+            if "soc" in received:
+                socs[self._entity(eid)] = received["soc"]
+            else:
+                socs |= received.get("_socs", {})
             import_kw = max(import_kw, 1000 * received.get("P_import[MW]", 0.0))
             forecast |= received.get("forecast", {})
         self._schedules.update(self._step, socs, import_kw, forecast)

@@ -15,8 +15,8 @@ from cosim.assessment.survey import Survey
 from cosim.scenario.case import Case
 from cosim.scenario.resolve.records import MAX_RECORDED_VALUES, recorded_parts
 from cosim.storage.battery import BatteryModel
+from cosim.storage.design import Design, SitedBattery
 from cosim.storage.inverter import Power
-from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Arrays, Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.gauges import Gauging
@@ -27,14 +27,28 @@ from cosim_adapters.results import Detail, FlowResult
 _STATES = ("p_kw", "q_kvar", "soc", "clipped", "unsettled")
 _BRANCH_COLUMNS = ("p_kw", "q_kvar", "loading_pct")
 _COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
+_MOST_SWITCHINGS_TOLD = 10
+"""More would bury the other warnings."""
+_NOTABLE_DRIFT = 0.05
+"""A change in charge over the run that is less than this share of the throughput hardly changes the costs."""
+_ROUNDING_KWH = 1e-6
 
 
 class Recording:
-    """Filled in step by step: by the controllers with the batteries' states, and by the feeder with its own."""
+    """Filled in step by step: by the controllers with the batteries' states, and by the feeder with its own.
+
+    Args:
+        case: What is run.
+        detail: Which results of each power flow to keep beyond the totals.
+        gauging: Bounds on voltages and currents, whose excess is then kept.
+    """
 
     def __init__(self, case: Case, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> None:
-        batteries, steps = case.scenario.battery, len(case.timeline)
-        self.case, self.history, self.steps_done = case, History(), 0
+        batteries = case.scenario.battery
+        steps = len(case.timeline)
+        self.case = case
+        self.history = History()
+        self.steps_done = 0
         self.steps_settled = steps
         """For which the batteries' set-points stand. The feeder records no step beyond them."""
         self.fleet_unsettled: list[int] = []
@@ -54,15 +68,19 @@ class Recording:
             for k, (battery, port) in enumerate(zip(batteries, self.ports, strict=True))
             if len(port.pairs) > 1 and any(link.kind in ("custom", "phase_balancing") for link in battery.controller)
         }
+        """By battery, [kW or kvar, phase, step]: how far each phase is from an equal share."""
 
     def finish_step(self, reading: Reading, branch_flows: Floats | None) -> None:
         """Add the feeder's next step. `branch_flows` are of `parts.branches`."""
         self._log.append(reading)
-        if len(nodes := self.parts.nodes):
-            network, voltages_pu = self.case.network, self._voltages_pu[self.steps_done]
+        nodes = self.parts.nodes
+        if len(nodes):
+            network = self.case.network
+            voltages_pu = self._voltages_pu[self.steps_done]
             voltages_pu[:] = np.abs(network.supply.phasors_pu(reading.volts)[network.supply.position[nodes]])
             if reading.dead:
-                voltages_pu[np.isin(nodes, [node for bus in reading.dead for node in network.bus_phases[bus]])] = np.nan
+                dead_nodes = [node for bus in reading.dead for node in network.bus_phases[bus]]
+                voltages_pu[np.isin(nodes, dead_nodes)] = np.nan
         if branch_flows is not None:
             self._branch_flows[self.steps_done] = branch_flows
         self.steps_done += 1
@@ -96,9 +114,13 @@ class Recording:
 
     def so_far(self, case: Case) -> "Recording":
         """The steps that are done, as a finished run of `case`, which has just those."""
-        part, done = copy(self), slice(self.steps_done)
-        part.case, part._flow, part.survey = case, self._log.result().at(done), copy(self.survey)
-        part.survey.phase_pu, part.survey.loss_kwh = self.survey.phase_pu[..., done], self.survey.loss_kwh.copy()
+        part = copy(self)
+        done = slice(self.steps_done)
+        part.case = case
+        part._flow = self._log.result().at(done)
+        part.survey = copy(self.survey)
+        part.survey.phase_pu = self.survey.phase_pu[..., done]
+        part.survey.loss_kwh = self.survey.loss_kwh.copy()
         part.survey.strain = self.survey.strain.copy()
         part.batteries = {name: values[:, done] for name, values in self.batteries.items()}
         return part
@@ -106,15 +128,30 @@ class Recording:
     @cached_property
     def outcome(self) -> Outcome:
         """The batteries and power flows of a run that has finished, for assessment."""
-        case, batteries = self.case, self.case.scenario.battery
-        models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
-        plans = Plans.idle(self.ports, [model.cells for model in models], range(len(models)), len(case.timeline))
-        plans.p_kw[0], plans.q_kvar[0] = self.batteries["p_kw"], self.batteries["q_kvar"]
-        for k, (battery, model) in enumerate(zip(batteries, models, strict=True)):
-            plans.kw[0, k], plans.kwh[0, k], plans.kva[0, k] = battery.kw, battery.kwh, model.kva
-            plans.start_kwh[0, k] = battery.kwh * np.append(model.soc, self.batteries["soc"][k, :-1])
+        plans = self._design().alone()
         plans = replace(plans, background=self.history.injections().less(plans.injections))
-        return Outcome(case, plans, self._flow)
+        return Outcome(self.case, plans, self._flow)
+
+    def _design(self) -> Design:
+        """The batteries as they were run."""
+        timeline = self.case.timeline
+        batteries = []
+        for k, battery in enumerate(self.case.scenario.battery):
+            model = BatteryModel(battery, timeline.step_hours)
+            start_socs = np.append(model.soc, self.batteries["soc"][k, :-1])
+            batteries.append(
+                SitedBattery(
+                    port=self.ports[k],
+                    cells=model.cells,
+                    kw=battery.kw,
+                    kwh=battery.kwh,
+                    kva=model.kva,
+                    p_kw=self.batteries["p_kw"][k],
+                    q_kvar=self.batteries["q_kvar"][k],
+                    start_kwh=battery.kwh * start_socs,
+                )
+            )
+        return Design(len(timeline), tuple(batteries))
 
     @property
     def judged(self) -> Judged:
@@ -134,14 +171,14 @@ class Recording:
         for step in self.case.interruptions.keys() & set(steps):
             for buses in self.case.interruptions[step].islands:
                 cut_off[step - steps.start] += self.case.load_kw(buses, step)
-                carried[step - steps.start] += self.batteries["p_kw"][
-                    [port.bus in buses for port in self.ports], step
-                ].sum()
+                on_island = [port.bus in buses for port in self.ports]
+                carried[step - steps.start] += self.batteries["p_kw"][on_island, step].sum()
         return cut_off, carried
 
     def table(self, first: int = 0) -> pd.DataFrame:
         """The steps that are done, from `first`, as in timeseries.csv."""
-        steps, case = slice(first, self.steps_done), self.case
+        steps = slice(first, self.steps_done)
+        case = self.case
         flow = self._log.result() if self.steps_done else None
         columns: Arrays = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
         if case.network.inverters:
@@ -149,31 +186,45 @@ class Recording:
         if case.scenario.outage:
             cut_off, carried = self.outage_kw(range(first, self.steps_done))
             columns["unserved_kw"] = np.maximum(cut_off - carried, 0)
-        for k, battery in enumerate(case.scenario.battery):
-            columns |= {f"{battery.name}.{name}": self.batteries[name][k, steps] for name in _STATES[:3]}
-            columns[f"{battery.name}.clipped"] = self.batteries["clipped"][k, steps].astype(int)
-            for index, pair in enumerate(self.ports[k].pairs if k in self._apart else ()):
-                phase = "abc"[(case.network.grid.node_number[pair[0]] - 1) % 3]
-                for apart, (power, unit) in zip(self._apart[k], (("p", "kw"), ("q", "kvar")), strict=True):
-                    share = self.batteries[f"{power}_{unit}"][k, steps] / len(apart)
-                    columns[f"{battery.name}.{power}_{phase}_{unit}"] = share + apart[index, steps]
+        for k in range(len(case.scenario.battery)):
+            columns |= self._battery_columns(k, steps)
         return pd.DataFrame(columns, index=case.timeline.times[steps].rename("time"))
+
+    def _battery_columns(self, k: int, steps: slice) -> Arrays:
+        name = self.case.scenario.battery[k].name
+        columns: Arrays = {f"{name}.{state}": self.batteries[state][k, steps] for state in ("p_kw", "q_kvar", "soc")}
+        columns[f"{name}.clipped"] = self.batteries["clipped"][k, steps].astype(int)
+        if k not in self._apart:
+            return columns
+        for index, pair in enumerate(self.ports[k].pairs):
+            phase = "abc"[(self.case.network.grid.node_number[pair[0]] - 1) % 3]
+            for apart, (power, unit) in zip(self._apart[k], (("p", "kw"), ("q", "kvar")), strict=True):
+                share = self.batteries[f"{power}_{unit}"][k, steps] / len(apart)
+                columns[f"{name}.{power}_{phase}_{unit}"] = share + apart[index, steps]
+        return columns
 
     def records(self, first: int = 0) -> dict[str, pd.DataFrame]:
         """The tables of `[record]` and the controllers' log, for the steps that are done, from `first`."""
-        steps, network, settings = slice(first, self.steps_done), self.case.network, self.case.scenario.record
+        steps = slice(first, self.steps_done)
+        network = self.case.network
+        settings = self.case.scenario.record
         frame = partial(pd.DataFrame, index=self.case.timeline.times[steps].rename("time"), copy=False)
         tables = {}
-        if len(nodes := self.parts.nodes):
+        nodes = self.parts.nodes
+        if len(nodes):
             tables["voltages"] = frame(self._voltages_pu[steps], columns=[network.grid.node_names[n] for n in nodes])
-        if branches := self.parts.branches:
+        branches = self.parts.branches
+        if branches:
             names = [f"{b.name.removeprefix('line.')}.{column}" for b in branches for column in _BRANCH_COLUMNS]
             tables["line_flows"] = frame(self._branch_flows[steps].reshape(-1, len(names)), columns=names)
         if settings.taps or settings.capacitors:
-            controls, positions = network.controls, self.history.positions[steps]
+            controls = network.controls
+            positions = self.history.positions[steps]
             table = np.array(positions).reshape(len(positions), len(controls.initial))
-            tables |= {"taps": frame(controls.tap_numbers(table))} if settings.taps else {}
-            tables |= {"capacitors": frame(controls.closed_steps(table))} if settings.capacitors else {}
+            if settings.taps:
+                tables["taps"] = frame(controls.tap_numbers(table))
+            if settings.capacitors:
+                tables["capacitors"] = frame(controls.closed_steps(table))
         if self._logged:
             tables["log"] = frame({name: values[steps] for name, values in self._logged.items()})
         return tables
@@ -181,40 +232,48 @@ class Recording:
     def warnings(self) -> list[str]:
         """Sentences on all that went amiss in the run: switching, hunting, clipping, and charge that is not made up."""
         timeline = self.case.timeline
-
-        def when(steps: Any) -> str:
-            return f"in {len(steps)} of {len(timeline)} steps, first at {timeline.label(steps[0])}"
-
         found = [
             f"{move} at {timeline.label(step)}. Any node that is cut off counts with 0 pu."
-            for move, step in list(self.history.switchings.items())[:10]
+            for move, step in list(self.history.switchings.items())[:_MOST_SWITCHINGS_TOLD]
         ]
         if self.history.unsettled:
             found.append(
-                f"The feeder's regulators, capacitors or PV inverters kept hunting {when(self.history.unsettled)}. "
+                "The feeder's regulators, capacitors or PV inverters kept hunting "
+                f"{self._when(self.history.unsettled)}. "
                 "Those steps show their last move. Widen their bands, or flatten their curves."
             )
         if self.fleet_unsettled:
             found.append(
-                f"The fleet's controller kept changing taps, capacitors or PV {when(self.fleet_unsettled)}. "
+                f"The fleet's controller kept changing taps, capacitors or PV {self._when(self.fleet_unsettled)}. "
                 "Those steps show its last try. Smooth its rule, or give it feedback = False."
             )
-        for k, battery in enumerate(self.case.scenario.battery):
-            if len(steps := np.flatnonzero(self.batteries["clipped"][k])):
-                found.append(f"Battery {battery.name} was asked for more than its limits allow {when(steps)}.")
-            if len(steps := np.flatnonzero(self.batteries["unsettled"][k])):
-                found.append(
-                    f"The controller of {battery.name} did not settle {when(steps)}. Those steps show its last try. "
-                    "Smooth its rule, or give the battery a measurement_delay_steps of 1."
-                )
-            change = (self.batteries["soc"][k, -1] - (battery.soc_initial or 0.0)) * battery.kwh
-            if (
-                len(timeline) > 1
-                and abs(change) > 0.05 * timeline.step_hours * np.abs(self.batteries["p_kw"][k]).sum() + 1e-6
-            ):
-                found.append(
-                    f"Battery {battery.name} ends with {abs(change):,.1f} kWh {'more' if change > 0 else 'less'} "
-                    "than it "
-                    "began with. The annual costs repeat this run as it is, and do not settle that."
-                )
+        for k in range(len(self.case.scenario.battery)):
+            found += self._battery_warnings(k)
         return found
+
+    def _battery_warnings(self, k: int) -> list[str]:
+        battery = self.case.scenario.battery[k]
+        timeline = self.case.timeline
+        found = []
+        clipped = np.flatnonzero(self.batteries["clipped"][k])
+        if len(clipped):
+            found.append(f"Battery {battery.name} was asked for more than its limits allow {self._when(clipped)}.")
+        unsettled = np.flatnonzero(self.batteries["unsettled"][k])
+        if len(unsettled):
+            found.append(
+                f"The controller of {battery.name} did not settle {self._when(unsettled)}. "
+                "Those steps show its last try. Smooth its rule, or give the battery a measurement_delay_steps of 1."
+            )
+        change_kwh = (self.batteries["soc"][k, -1] - (battery.soc_initial or 0.0)) * battery.kwh
+        throughput_kwh = timeline.step_hours * np.abs(self.batteries["p_kw"][k]).sum()
+        if len(timeline) > 1 and abs(change_kwh) > _NOTABLE_DRIFT * throughput_kwh + _ROUNDING_KWH:
+            direction = "more" if change_kwh > 0 else "less"
+            found.append(
+                f"Battery {battery.name} ends with {abs(change_kwh):,.1f} kWh {direction} than it began with. "
+                "The annual costs repeat this run as it is, and do not settle that."
+            )
+        return found
+
+    def _when(self, steps: Any) -> str:
+        timeline = self.case.timeline
+        return f"in {len(steps)} of {len(timeline)} steps, first at {timeline.label(steps[0])}"

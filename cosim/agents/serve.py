@@ -27,7 +27,8 @@ def serve(simulator: str, address: str, *, listen: bool = False) -> None:
     if not host or not port.isdigit():
         raise InputError(f"'{address}' is not an address. Write it as 127.0.0.1:5555.")
     agent = getattr(import_module(f"cosim.agents.{simulator}"), _SIMULATORS[simulator])()
+    run = mosaik_api_v3.run_as_server if listen else mosaik_api_v3.run_as_client
     try:
-        asyncio.run((mosaik_api_v3.run_as_server if listen else mosaik_api_v3.run_as_client)(agent, host, int(port)))
+        asyncio.run(run(agent, host, int(port)))
     except (OSError, RuntimeError) as error:
         raise ComputationError(f"no connection with mosaik at {address}: {error}") from error

@@ -6,8 +6,8 @@ mosaik's time goes with the number of simulators and connections, so the world h
 """
 
 import asyncio
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from traceback import walk_stack
 from types import FrameType
 from typing import Any
@@ -16,6 +16,7 @@ from mosaik.async_scenario import AsyncWorld
 from mosaik_api_v3 import Simulator
 
 from cosim.agents.control_room import ControlRoom
+from cosim.agents.event_loop import run_in_new_loop
 from cosim.agents.external import FeederEntities, attach, starters
 from cosim.agents.feeder import FeederRun
 from cosim.agents.interrupts import deferring_interrupts
@@ -33,10 +34,20 @@ _SIMULATORS: Any = {
     "Controller": {"python": "cosim.agents.control_agent:ControlRoomAgent"},
     "Feeder": {"python": "cosim.agents.feeder:FeederSimulator"},
 }
+_WHOLE_SECOND_TOLERANCE = 1e-6
+"""In seconds. A step that is nearer than this to a whole number of them is off only by rounding."""
+_SPARE_LOOP_ITERATIONS = 10
+"""mosaik's limit on the rounds within a step must lie beyond ours, since it ends the run where ours only warns."""
 
 
 def cosimulate(recording: Recording, stepped: Callable[[], None], dispatcher: Dispatcher | None = None) -> None:
-    """Run the recording's case into it, and call `stepped` between steps. After a failure it holds those done."""
+    """Co-simulate a case.
+
+    Args:
+        recording: Names the case, and takes the results. After a failure it holds the steps that were done.
+        stepped: Called between steps, and after the last.
+        dispatcher: Finds the schedules of the batteries under optimal control.
+    """
     scenario = recording.case.scenario
     if scenario.battery or scenario.fleet or scenario.simulators:
         _WorldRun(recording, stepped, dispatcher).run()
@@ -48,28 +59,11 @@ def cosimulate(recording: Recording, stepped: Callable[[], None], dispatcher: Di
         stepped()
 
 
-@contextmanager
-def _outside_event_loop() -> Iterator[None]:
-    """Step out of the running loop, if there is one, as in a notebook: a loop cannot run inside another.
-
-    A thread would do too, but the notebook could not interrupt it.
-    """
-    outer = asyncio._get_running_loop()
-    task = outer and asyncio.current_task()
-    if outer and task:
-        asyncio._leave_task(outer, task)
-    asyncio._set_running_loop(None)
-    try:
-        yield
-    finally:
-        asyncio._set_running_loop(outer)
-        if outer and task:
-            asyncio._enter_task(outer, task)
-
-
 class _WorldRun:
     def __init__(self, recording: Recording, stepped: Callable[[], None], dispatcher: Dispatcher | None) -> None:
-        self._recording, self._case, self._stepped = recording, recording.case, stepped
+        self._recording = recording
+        self._case = recording.case
+        self._stepped = stepped
         self._schedules = Schedules(self._case, dispatcher)
         self._room = ControlRoom(self._case, self._case.scenario.battery)
         self._room.iterates = self._room.measures_at_once
@@ -78,19 +72,16 @@ class _WorldRun:
         self._interrupt: KeyboardInterrupt | None = None
         # Other people's simulators mostly count in seconds.
         self._seconds = 3600 * self._case.timeline.step_hours
-        self._ticks = round(self._seconds) if abs(self._seconds - round(self._seconds)) < 1e-6 else 1
+        is_whole = abs(self._seconds - round(self._seconds)) < _WHOLE_SECOND_TOLERANCE
+        self._ticks = round(self._seconds) if is_whole else 1
 
     def run(self) -> None:
-        with (
-            deferring_interrupts(self._defer),
-            _outside_event_loop(),
-            asyncio.Runner(loop_factory=asyncio.new_event_loop) as runner,
-            suppress(asyncio.CancelledError),
-        ):
-            runner.run(self._main())
+        with deferring_interrupts(self._defer), suppress(asyncio.CancelledError):
+            run_in_new_loop(self._main)
         if self._interrupt:
             raise self._interrupt
-        if (done := self._recording.steps_done) < len(self._case.timeline):  # mosaik only logs another's failure
+        done = self._recording.steps_done
+        if done < len(self._case.timeline):  # mosaik only logs another's failure
             raise ComputationError(f"{self._case.label}: an attached simulator stopped the run in step {done + 1}.")
         self._stepped()
 
@@ -120,19 +111,22 @@ class _WorldRun:
         self._stepped()
 
     async def _main(self) -> None:
-        case, self._task = self._case, asyncio.current_task()
+        case = self._case
+        self._task = asyncio.current_task()
         asyncio.get_running_loop().set_exception_handler(lambda loop, context: None)  # the first failure is raised
-        replays, outside_kva = _replays_tape(case), dict(case.tape.kva)
+        replays = _replays_tape(case)
+        outside_kva = dict(case.tape.kva)
         world: Any = AsyncWorld(
             _SIMULATORS | starters(case),
             time_resolution=round(self._seconds / self._ticks, 6),
-            max_loop_iterations=case.scenario.settling.max_rounds + 10,
+            max_loop_iterations=case.scenario.settling.max_rounds + _SPARE_LOOP_ITERATIONS,
             cache=False,
         )
         try:
-            feeder = await self._wire(
-                world, FeederRun(self._recording, self._room.lines, self._between_steps, outside_kva)
+            run = FeederRun(
+                recording=self._recording, lines=self._room.lines, stepped=self._between_steps, outside_kva=outside_kva
             )
+            feeder = await self._wire(world, run)
             if not replays:
                 await attach(world, case, feeder, self._ticks)
             await world.run(
@@ -149,36 +143,46 @@ class _WorldRun:
         finally:
             await world.shutdown()
         if any(simulator.connect for simulator in case.scenario.simulators.values()):
-            case.tape.times, case.tape.kva = case.timeline.times, outside_kva
+            case.tape.times = case.timeline.times
+            case.tape.kva = outside_kva
 
     async def _wire(self, world: Any, run: FeederRun) -> FeederEntities:
-        case, room = self._case, self._room
+        """Start cosim's own simulators, and connect them."""
+        case = self._case
+        room = self._room
         is_controlled = bool(room.operations or room.fleet)
+        feedback = room.iterates or (bool(case.scenario.connection) and case.tape.times is None)
         with world.group() if room.iterates else nullcontext():
-            feedback = room.iterates or (bool(case.scenario.connection) and case.tape.times is None)
             feeder = FeederEntities(await world.start("Feeder", scenario=case, feedback=feedback, _run=run))
-            parts = {
-                "room": room,
-                "recording": self._recording,
-                "schedules": self._schedules,
-                "caught_up": self._caught_up,
-            }
-            controller = is_controlled and await world.start("Controller", **parts)
-        if not controller:
-            return feeder
-        grid, batteries, self._recording.steps_settled = await feeder.get("Feeder"), await controller.Batteries(), 0
+            if not is_controlled:
+                return feeder
+            controller = await world.start(
+                "Controller", room=room, recording=self._recording, schedules=self._schedules, caught_up=self._caught_up
+            )
+        grid = await feeder.get("Feeder")
+        batteries = await controller.Batteries()
+        self._recording.steps_settled = 0
         world.connect(batteries, grid, "_orders")
         if room.iterates:
             world.connect(grid, batteries, "_snapshot", weak=True)
         elif room.measures:
-            world.connect(grid, batteries, "_snapshot", time_shifted=self._ticks, initial_data={"_snapshot": None})
+            self._connect_a_step_later(world, grid, batteries, "_snapshot")
         if case.scenario.optimal:
-            optimizer = await (await world.start("Optimizer", scenario=case, _schedules=self._schedules)).Batteries()
-            world.connect(await (await world.start("Forecaster", scenario=case)).Forecast(), optimizer, "forecast")
-            world.connect(optimizer, batteries, "_schedules")
-            for source, attr in ((batteries, "_socs"), (grid, "P_import[MW]")) if self._schedules.recedes else ():
-                world.connect(source, optimizer, attr, time_shifted=self._ticks, initial_data={attr: None})
+            await self._wire_optimizer(world, grid, batteries)
         return feeder
+
+    async def _wire_optimizer(self, world: Any, grid: Any, batteries: Any) -> None:
+        optimizer_simulator = await world.start("Optimizer", scenario=self._case, _schedules=self._schedules)
+        optimizer = await optimizer_simulator.Batteries()
+        forecast_simulator = await world.start("Forecaster", scenario=self._case)
+        world.connect(await forecast_simulator.Forecast(), optimizer, "forecast")
+        world.connect(optimizer, batteries, "_schedules")
+        if self._schedules.recedes:
+            self._connect_a_step_later(world, batteries, optimizer, "_socs")
+            self._connect_a_step_later(world, grid, optimizer, "P_import[MW]")
+
+    def _connect_a_step_later(self, world: Any, source: Any, target: Any, attr: str) -> None:
+        world.connect(source, target, attr, time_shifted=self._ticks, initial_data={attr: None})
 
 
 def _replays_tape(case: Case) -> bool:
