@@ -39,9 +39,12 @@ class _Task:
     """What both environments share."""
 
     def __init__(self, case: Case, episode_steps: int, reactive: bool, limit_penalty: float) -> None:
-        self._case, self._episode_steps, self._spaces = case, episode_steps, Spaces(case, reactive)
+        self._case = case
+        self._episode_steps = episode_steps
+        self._spaces = Spaces(case, reactive)
         self._episode: Episode | None = None
-        self.limit_penalty, self.observation_names = limit_penalty, self._spaces.observation_names
+        self.limit_penalty = limit_penalty
+        self.observation_names = self._spaces.observation_names
         self.days = (len(case.timeline) - episode_steps) // case.timeline.steps_per_day + 1
         """On how many days an episode may start."""
 
@@ -52,20 +55,33 @@ class _Task:
     @cached_property
     def _limits(self) -> Limits:
         """Those of a plan: an element that is beyond its limit, and out of the batteries' reach, may get no worse."""
-        case, checks = self._case, checks_of(self._case)
-        if not (checks.binds & (checks.given | (checks.figure == LOADING))).any() and not import_limits(case):
+        case = self._case
+        checks = checks_of(self._case)
+        is_stated = checks.given | (checks.figure == LOADING)
+        if not (checks.binds & is_stated).any() and not import_limits(case):
             return Limits.none(case)
         means = [
-            Means([case.network.port(battery.bus, battery.phases)], model.kva, 1, self._spaces.reactive, sized=True)
+            Means(
+                [case.network.port(battery.bus, battery.phases)], model.kva, reactive=self._spaces.reactive, sized=True
+            )
             for battery, model in zip(case.scenario.battery, self._spaces.models, strict=True)
         ]
         return penalised_limits(case, self._baseline.judged.strain, self._baseline.outcome.flow, means)
 
     def _boxes(self) -> tuple[Any, Any]:
-        bound, size = OBSERVATION_BOUND, len(self.observation_names)
+        """The observation space and the action space of one environment."""
+        bound = OBSERVATION_BOUND
+        size = len(self.observation_names)
         return gymnasium.spaces.Box(-bound, bound, (size,)), gymnasium.spaces.Box(-1, 1, (self._spaces.action_size,))
 
+    def _seed(self, given: int | None) -> int | None:
+        """The first episode takes the scenario's, unless one is given. With None, the random numbers run on."""
+        if given is None and self._episode is None:
+            return self._case.scenario.seed
+        return given
+
     def _begin(self, random: np.random.Generator, options: dict[str, Any] | None, count: int) -> tuple[Episode, int]:
+        """A new episode for `count` environments, and its first day."""
         day = (options or {}).get("day", random.integers(self.days))
         if day not in range(self.days):
             raise InputError(f"day = {day}: give a whole number from 0 to {self.days - 1}.")
@@ -74,7 +90,7 @@ class _Task:
         if case.scenario.measurements != MeasurementSettings():  # each episode has errors of its own
             case = replace(case, scenario=case.scenario.model_copy(update={"seed": int(random.integers(2**31))}))
         limits = self._limits.at(first + np.arange(self._episode_steps))
-        self._episode = Episode(case, self._spaces, count, self.limit_penalty, limits)
+        self._episode = Episode(case, self._spaces, count=count, limit_penalty=self.limit_penalty, limits=limits)
         return self._episode, int(day)
 
     def _running(self) -> Episode:
@@ -104,18 +120,17 @@ class FeederEnv(_Task, gymnasium.Env[Any, Any]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode on a random day, or on `options={"day": N}`, counted from 0."""
-        first_seed = self._case.scenario.seed if seed is None and self._episode is None else seed
-        gymnasium.Env.reset(self, seed=first_seed)
+        gymnasium.Env.reset(self, seed=self._seed(seed))
         self._stepper = None  # so that its circuits serve again
         episode, day = self._begin(self.np_random, options, 1)
-        self._stepper = Stepper(
-            episode.case, Observer(episode.case, Forecasting(), [], []), None, episode.limits.gauging
-        )
+        observer = Observer(episode.case, Forecasting(), [], [])
+        self._stepper = Stepper(episode.case, observer, gauging=episode.limits.gauging)
         return self._spaces.observation_of(self._stepper.begin(), episode.net_kw), {"day": day}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
         """Take a step. The reward is minus the sum of the info's "cost" and "penalty"."""
-        episode, stepper = self._running(), self._stepper
+        episode = self._running()
+        stepper = self._stepper
         assert stepper is not None
         seen = stepper.step(self._spaces.as_action(*self._spaces.set_points(action, episode.socs)))
         p_kw, q_kvar = (stepper.recording.batteries[name][None, :, episode.step] for name in ("p_kw", "q_kvar"))
@@ -147,15 +162,18 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
             raise InputError(
                 f"{case.label}: the vector form needs the batch engine, so leave out num_envs. {' '.join(reasons)}"
             )
-        self._engine, self.num_envs = engine, count
-        self.single_observation_space, self.single_action_space = boxes = self._boxes()
-        self.observation_space, self.action_space = (batch_space(box, count) for box in boxes)
+        self._engine = engine
+        self.num_envs = count
+        self.single_observation_space, self.single_action_space = self._boxes()
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Begin an episode in all environments, on a random day or on `options={"day": N}`."""
-        VectorEnv.reset(self, seed=self._case.scenario.seed if seed is None and self._episode is None else seed)
+        VectorEnv.reset(self, seed=self._seed(seed))
         episode, day = self._begin(self.np_random, options, self.num_envs)
-        self._first_step, self._prices = day * self._case.timeline.steps_per_day, episode.case.price(None)
+        self._first_step = day * self._case.timeline.steps_per_day
+        self._prices = episode.case.price(None)
         self._control_states: Floats | None = None
         at_rest, _ = self._solve(episode, *np.zeros((2, *episode.socs.shape)))
         return self._observe(episode, at_rest), self._info(day=np.full(self.num_envs, day))
@@ -166,17 +184,21 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
         if self._episode is not None and self._episode.done:
             observations, info = self.reset()
             return observations, np.zeros(self.num_envs), never, never.copy(), info
-        p_kw, q_kvar = self._spaces.set_points(actions, (episode := self._running()).socs)
+        episode = self._running()
+        p_kw, q_kvar = self._spaces.set_points(actions, episode.socs)
         flow, self._control_states = self._solve(episode, p_kw, q_kvar)
         cost, penalty = episode.advance(p_kw, q_kvar, flow)
         info = self._info(cost=cost, penalty=penalty)
-        return self._observe(episode, flow), -cost - penalty, never | episode.done, never, info
+        terminated = np.full(self.num_envs, episode.done)
+        return self._observe(episode, flow), -cost - penalty, terminated, never, info
 
     def _solve(self, episode: Episode, p_kw: Floats, q_kvar: Floats) -> tuple[FlowResult, Floats]:
         injections = Injections(episode.plans.ports, episode.plans.sites, p_kw[..., None], q_kvar[..., None])
         step = self._first_step + episode.step
         gauging = episode.limits.at(np.array([episode.step])).gauging
-        flow, states = self._engine.solve_step(step, injections, self._control_states, episode.cost.detail, gauging)
+        flow, states = self._engine.solve_step(
+            step, injections, self._control_states, detail=episode.cost.detail, gauging=gauging
+        )
         if not flow.converged.all():
             raise FlowError(
                 f"{self._case.label}: at {self._case.timeline.label(step)}, the power flow of environment "
@@ -185,10 +207,16 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
         return flow, states
 
     def _observe(self, episode: Episode, flow: FlowResult) -> Any:
-        timeline, step = episode.case.timeline, episode.step - episode.done
-        time = timeline.times[step] + episode.done * timedelta(hours=timeline.step_hours)
+        timeline = episode.case.timeline
+        step = episode.observed_step
+        time = timeline.times[step]
+        if episode.done:
+            time += timedelta(hours=timeline.step_hours)
         measured = flow.import_kw[:, 0], flow.v_min_pu[:, 0], flow.v_max_pu[:, 0]
-        return self._spaces.observation(episode.socs, time, self._prices[step], episode.net_kw, measured)
+        return self._spaces.observation(
+            episode.socs, time=time, price=self._prices[step], net_kw=episode.net_kw, measured=measured
+        )
 
     def _info(self, **values: Any) -> dict[str, Any]:
+        """Gymnasium pairs each key with a mask of the environments that have it."""
         return values | {f"_{name}": np.ones(self.num_envs, bool) for name in values}

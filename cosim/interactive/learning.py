@@ -11,7 +11,11 @@ from cosim.scenario.schema.controllers import FollowsFleet
 from cosim_adapters.errors import InputError, check_count, how_to_install
 
 _LONGEST_EPISODE_DAYS = 7
+"""A run that is no longer is one episode by default."""
 _MOST_VALUES = 50_000_000
+"""That the environments may keep of an episode, which bounds their memory."""
+_FEEDER_VALUES = 10
+"""About how many an environment keeps of each step, beside its batteries'."""
 
 
 def make_env(
@@ -30,8 +34,14 @@ def make_env(
     each pu and hour by which an element is beyond a limit that the scenario states, or a rating that the feeder
     states. One that a plan would only hold no worse counts from what it reaches without batteries.
 
-    An episode is `episode_days` long, from a random day. The default is one day, or the whole run if that is at most a
-    week. With `num_envs`, the result is a vector environment on the batch engine.
+    Args:
+        target: The scenario, as for `simulate`.
+        changes: Settings that replace the scenario's, as for `simulate`.
+        num_envs: If given, the result is a vector environment of so many copies, on the batch engine.
+        episode_days: The length of an episode, which starts on a random day. The default is one day, or the whole run
+            if that is at most a week.
+        reactive: Whether an action sets the kvar too.
+        limit_penalty: In the scenario's currency, per pu and hour.
     """
     if find_spec("gymnasium") is None:
         raise InputError(f"make_env needs Gymnasium. {how_to_install('rl')}")
@@ -48,15 +58,20 @@ def make_env(
         raise InputError(f"{case.label}: an agent needs something to drive. Add a [[battery]].")
     batteries = [battery.model_copy(update={"controller": [FollowsFleet()]}) for battery in case.scenario.battery]
     case = replace(case, scenario=case.scenario.model_copy(update={"battery": batteries, "fleet": None}))
-    steps, day = len(case.timeline), case.timeline.steps_per_day
+    steps = len(case.timeline)
+    day = case.timeline.steps_per_day
     if episode_days or steps > _LONGEST_EPISODE_DAYS * day:
         steps = min((episode_days or 1) * day, steps)
-    if num_envs and num_envs * steps * (10 + len(batteries)) > _MOST_VALUES:
+    if num_envs and num_envs * steps * (_FEEDER_VALUES + len(batteries)) > _MOST_VALUES:
         raise InputError(
             f"{num_envs:,} environments of {steps:,} steps are over the limit. Lower num_envs or episode_days."
         )
     if num_envs:
-        return VectorFeederEnv(case, steps, reactive, limit_penalty, num_envs)
-    env = FeederEnv(case, steps, reactive, limit_penalty)
-    env.spec = EnvSpec("cosim/Feeder-v0", lambda **_: FeederEnv(case, steps, reactive, limit_penalty))
+        return VectorFeederEnv(case, steps, reactive=reactive, limit_penalty=limit_penalty, count=num_envs)
+
+    def create(**_: Any) -> FeederEnv:
+        return FeederEnv(case, steps, reactive=reactive, limit_penalty=limit_penalty)
+
+    env = create()
+    env.spec = EnvSpec("cosim/Feeder-v0", create)
     return env

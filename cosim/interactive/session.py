@@ -18,8 +18,13 @@ from cosim_adapters.errors import InputError
 class Session:
     """A simulation that you step yourself, on the feeder, battery and cost code of `simulate`.
 
-    `target` and `changes` are as there. Observations have the flows of `lines`, and the voltages of `buses`.
     A battery that an action leaves out follows its own controller, or rests if the scenario gives it none.
+
+    Args:
+        target: The scenario, as for `simulate`.
+        changes: Settings that replace the scenario's, as for `simulate`.
+        buses: Those whose voltages the observations have.
+        lines: Those whose flows the observations have.
     """
 
     def __init__(
@@ -30,10 +35,13 @@ class Session:
         buses: Sequence[str] = (),
         lines: Sequence[str] = (),
     ) -> None:
-        self._case = case = load_driven_case(target, changes)
+        case = load_driven_case(target, changes)
+        self._case = case
         self._observer = Observer(case, Forecasting(), list(map(str, buses)), list(map(str, lines)))
-        reference = replay(case.without_batteries().without_outages(), "", silent) if case.scenario.optimal else None
-        self._dispatcher = dispatcher_for(case, reference, None) if reference else None
+        self._dispatcher = None
+        if case.scenario.optimal:
+            reference = replay(case.without_batteries().without_outages(), "", silent)
+            self._dispatcher = dispatcher_for(case, reference, None)
         self._run: Stepper | None = None
 
     def __enter__(self) -> Self:

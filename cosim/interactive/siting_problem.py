@@ -29,6 +29,9 @@ from cosim.studies.setup.study import Study
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 
+_UNSOLVABLE_FACTOR = 100
+"""A plan without a power-flow solution scores so many times the base case, which ranks it behind the others."""
+
 
 def make_problem(
     target: Target, *, objectives: Sequence[str] | str = "cost", changes: Mapping[str, Any] | None = None
@@ -53,24 +56,28 @@ class SitingProblem(Problem):  # type: ignore[misc]
     """
 
     def __init__(self, case: Case, objectives: list[str]) -> None:
-        self._study = study = Study(case, None, silent, many_plans=True)
+        study = Study(case, None, silent, many_plans=True)
+        self._study = study
         self._aims = Aims(objectives, study.baseline.outcome)
-        self._encoding = encoding = Encoding(
+        self._encoding = Encoding(
             study.problem, study.asset, study.case.scenario.plan, schedule=partial(best_schedule, study.problem)
         )
         idle = np.abs(self._aims.values(study.baseline.outcome)[0])
-        self._unsolvable = 100 * (idle + 1)
+        self._unsolvable = _UNSOLVABLE_FACTOR * (idle + 1)
         self.objective_names: list[str] = self._aims.names
         """One for each column of F."""
         self.constraint_names: list[str] = [f"{figure} {side}" for figure, side in study.limits.figures]
         """One for each column of G."""
-        self.constraint_names += ["backup"] * bool(study.problem.reserve) + ["steps without a solution"]
-        counts = {
-            "n_var": len(encoding.lower),
-            "n_obj": len(self._aims.names),
-            "n_ieq_constr": len(self.constraint_names),
-        }
-        super().__init__(**counts, xl=encoding.lower, xu=encoding.upper)
+        if study.problem.reserve:
+            self.constraint_names.append("backup")
+        self.constraint_names.append("steps without a solution")
+        super().__init__(
+            n_var=len(self._encoding.lower),
+            n_obj=len(self._aims.names),
+            n_ieq_constr=len(self.constraint_names),
+            xl=self._encoding.lower,
+            xu=self._encoding.upper,
+        )
 
     def __deepcopy__(self, memo: object) -> "SitingProblem":
         return self  # pymoo copies an algorithm with its problem in each generation, if it keeps a history
@@ -89,7 +96,9 @@ class SitingProblem(Problem):  # type: ignore[misc]
         out["F"], out["G"] = map(np.concatenate, zip(*parts, strict=True))
 
     def _assess(self, outcome: Outcome) -> tuple[Floats, Floats]:
-        problem, failed = self._study.problem, 1 - outcome.flow.converged.mean(axis=1, keepdims=True)
+        """pymoo's F and G, with a row for each candidate."""
+        problem = self._study.problem
+        failed = 1 - outcome.flow.converged.mean(axis=1, keepdims=True)
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             objectives = self._aims.signs * self._aims.values(outcome)
             excesses = [problem.limits.by_figure(problem.limits.excess(outcome.flow)) - TOLERANCE]
@@ -104,7 +113,9 @@ class SitingProblem(Problem):  # type: ignore[misc]
 
     def verify(self, x: Any, out: Location | None = None, *, force: bool = False) -> Run:
         """Replay a solution in the co-simulation, and report it as `plan` would."""
-        study, problem, plan = self._study, self._study.problem, self._one(x)
+        study = self._study
+        problem = self._study.problem
+        plan = self._one(x)
         search = Search(
             algorithm="external",
             engine=problem.evaluator.engine.name,
@@ -120,6 +131,7 @@ class SitingProblem(Problem):  # type: ignore[misc]
             return publish(run, folder, study.whole)
 
     def _one(self, x: Any) -> Design:
-        if len(plans := self._decode(x)) != 1:
+        plans = self._decode(x)
+        if len(plans) != 1:
             raise InputError(f"These are {len(plans)} solutions. Give one, such as result.X[0].")
         return Design.of(plans).built()

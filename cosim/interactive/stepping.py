@@ -36,9 +36,10 @@ def load_driven_case(target: Target, changes: Mapping[str, Any] | None) -> Case:
     """A case in which a battery without a controller waits for the caller."""
     source = read_source(planned(target), changes)
     batteries = source.tables.get("battery")
-    for battery in batteries if isinstance(batteries, list) else ():
-        if isinstance(battery, dict):
-            battery.setdefault("controller", "fleet")
+    if isinstance(batteries, list):  # `load_case` refuses any other shape
+        for battery in batteries:
+            if isinstance(battery, dict):
+                battery.setdefault("controller", "fleet")
     case = load_case(source)
     if case.scenario.simulators:
         raise InputError(f"{case.label}: only cosim.simulate can step other mosaik simulators. Remove [simulators].")
@@ -52,11 +53,15 @@ class Stepper:
     def __init__(
         self, case: Case, observer: Observer, dispatcher: Dispatcher | None = None, gauging: Gauging | None = None
     ) -> None:
-        self._case, self._observer, self._schedules = case, observer, Schedules(case, dispatcher)
-        self.recording, self._started = new_recording(case, gauging), perf_counter()
+        self._case = case
+        self._observer = observer
+        self._schedules = Schedules(case, dispatcher)
+        self.recording = new_recording(case, gauging)
+        self._started = perf_counter()
         self._room = ControlRoom(case, case.scenario.battery)
         self._feeder = LiveFeeder(case, self.recording, [*observer.lines, *self._room.lines])
-        self._telemetry, self._state = Telemetry(case, "session"), self._feeder.circuit.state()
+        self._telemetry = Telemetry(case, "session")
+        self._state = self._feeder.circuit.state()
         self._driven: set[str] = set()
         self._set_more_than_totals = False
 
@@ -69,21 +74,26 @@ class Stepper:
 
     def step(self, action: Action | None) -> FleetObservation:
         """Take a step, and record it."""
-        step, room = self.recording.steps_done, self._room
+        step = self.recording.steps_done
+        room = self._room
         request = self._read(step, action)
         self._settle(room, self._feeder, step, request)
         room.record(self.recording)
         self._feeder.finish_step()
         self._state = self._feeder.circuit.state()
         self._driven.update(request.powers)
-        self._set_more_than_totals |= bool(request.commands) or any(power.p_apart for power in request.powers.values())
-        if measured := room.measured():
+        if request.commands or any(power.p_apart for power in request.powers.values()):
+            self._set_more_than_totals = True
+        measured = room.measured()
+        if measured:
             self._telemetry.send(measured)
         room.finish(self.recording)
         return self._prepare_next(self._feeder.reading().import_kva.real)
 
     def _prepare_next(self, import_kw: float) -> FleetObservation:
-        step, operations, log = self.recording.steps_done, self._room.operations, _Log(self.recording)
+        step = self.recording.steps_done
+        operations = self._room.operations
+        log = _Log(self.recording)
         if self._schedules.socs and step < len(self._case.timeline):
             self._schedules.update(step, {name: item.model.soc for name, item in operations.items()}, import_kw, {})
         assert self._telemetry.received is not None
@@ -91,9 +101,12 @@ class Stepper:
 
     def look_ahead(self, actions: Sequence[Action | None]) -> list[FleetObservation]:
         """Take some steps with copies of the batteries, in a second circuit."""
-        first, twin, seen = self.recording.steps_done, self._feeder.twin, []
+        first = self.recording.steps_done
+        twin = self._feeder.twin
+        seen = []
         requests = [self._read(step, action) for step, action in enumerate(actions, first)]
-        room = self._room.fork([name for name in self._room.operations if all(name in r.powers for r in requests)])
+        driven = [name for name in self._room.operations if all(name in request.powers for request in requests)]
+        room = self._room.fork(driven)
         twin.restore(self._state)
         for step, request in enumerate(requests, first):
             self._settle(room, twin, step, request)
@@ -126,7 +139,8 @@ class Stepper:
         if not self.recording.steps_done:
             raise InputError("No step has been taken. Call result after step.")
         with claim_folder(out, force) as folder:
-            recording = self.recording.so_far(case := self._as_scheduled())
+            case = self._as_scheduled()
+            recording = self.recording.so_far(case)
             baseline = replay_installed(case.without_batteries(), None, silent)
             search = Search(algorithm=None, evaluations=0, power_flows=0, seconds=perf_counter() - self._started)
             run = report_simulation(recording, baseline, search, silent)
@@ -138,12 +152,17 @@ class Stepper:
 
     def _as_scheduled(self) -> Case:
         """The case of the steps so far, in which each battery that the caller drove has its powers as a schedule."""
-        case, states = self._case.excerpt(0, done := self.recording.steps_done), self.recording.batteries
+        done = self.recording.steps_done
+        case = self._case.excerpt(0, done)
+        states = self.recording.batteries
 
         def scheduled(index: int, battery: Battery) -> Battery:
-            if battery.name not in self._driven and (case.scenario.fleet or battery.controller != [FollowsFleet()]):
+            waits_for_caller = not case.scenario.fleet and battery.controller == [FollowsFleet()]
+            if not (battery.name in self._driven or waits_for_caller):
                 return battery
-            schedule = Schedule(**{name: states[name][index, :done].tolist() for name in ("p_kw", "q_kvar")})
+            schedule = Schedule(
+                p_kw=states["p_kw"][index, :done].tolist(), q_kvar=states["q_kvar"][index, :done].tolist()
+            )
             return battery.model_copy(update={"controller": [schedule]})
 
         batteries = [scheduled(index, battery) for index, battery in enumerate(case.scenario.battery)]
@@ -154,7 +173,8 @@ class _Log(dict[str, float]):
     """What the caller logs on an observation belongs to the step that it is for."""
 
     def __init__(self, recording: Recording) -> None:
-        self._recording, self._step = recording, recording.steps_done
+        self._recording = recording
+        self._step = recording.steps_done
 
     def update(self, values: Any) -> None:  # type: ignore[override]
         if self._step < len(self._recording.case.timeline):
