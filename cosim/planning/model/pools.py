@@ -37,14 +37,24 @@ def pooled(asset: BatteryAsset, count: int) -> BatteryAsset:
 def add_number_built(
     programme: Programme, steps: int, pools: Sequence[Pool], ratings: Sequence[Ratings], batteries: int
 ) -> list[Affine]:
-    """For each pool, the batteries that are built there.
+    """Tie each pool's ratings to the number of batteries that are built there.
 
-    least × built ≤ rating ≤ most × built,   Σ built ≤ batteries
+        least × built ≤ rating ≤ most × built,   Σ built ≤ batteries
+
+    Args:
+        programme: It gets the variables and the rows.
+        steps: Of the run. The numbers serve all of them.
+        pools: The sites to choose among.
+        ratings: Of the battery that stands for each pool.
+        batteries: The most that may be built in all.
+
+    Returns:
+        For each pool, the number that is built.
     """
     numbers = []
     for (sites, asset), rating in zip(pools, ratings, strict=True):
         built = programme.variables(steps, (0, len(sites)), 1.0, whole=True)
-        for size, (least, most) in zip(rating[:3], _bounds(asset), strict=True):
+        for size, (least, most) in zip(_sizes(rating), _bounds(asset), strict=True):
             programme.at_most(least * built, size)
             programme.at_most(size, most * built)
         of_product = [programme.variables(steps, (0, len(sites)), 1.0, whole=True) for _ in asset.units]
@@ -58,7 +68,12 @@ def add_number_built(
     return numbers
 
 
+def _sizes(rating: Ratings) -> list[Affine]:
+    return [rating.kw, rating.kwh, rating.kva]
+
+
 def _bounds(asset: BatteryAsset) -> list[tuple[float, float]]:
+    """The least and the most of each of `_sizes`."""
     return [asset.kw, asset.kwh, asset.inverter_kva]
 
 
@@ -66,9 +81,11 @@ def _add_uniform_size(
     programme: Programme, steps: int, pools: Sequence[Pool], ratings: Sequence[Ratings], numbers: Sequence[Affine]
 ) -> None:
     """common − most × (1 − built) ≤ rating ≤ common, for pools of one site each."""
-    for which in range(3):
-        most = max(_bounds(pool.asset)[which][1] for pool in pools)
+    bounds_by_size = zip(*(_bounds(pool.asset) for pool in pools), strict=True)
+    ratings_by_size = zip(*map(_sizes, ratings), strict=True)
+    for bounds, sizes in zip(bounds_by_size, ratings_by_size, strict=True):
+        most = max(upper for _, upper in bounds)
         common = programme.variables(steps, (0.0, most), most)
-        for rating, built in zip(ratings, numbers, strict=True):
-            programme.at_most(rating[:3][which], common)
-            programme.at_most(common - most * (1 - built), rating[:3][which])
+        for size, built in zip(sizes, numbers, strict=True):
+            programme.at_most(size, common)
+            programme.at_most(common - most * (1 - built), size)

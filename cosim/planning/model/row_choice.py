@@ -22,6 +22,9 @@ _SAME_TANGENT = 0.01
 """In radians."""
 _FURTHEST = 2.0
 """In rays: a bound further back than this cannot be regained along that ray."""
+_LONGEST_RAY = 1.05
+"""In largest powers. A bound just beyond a battery's reach is kept, since the tangents are not exact."""
+_NO_ENTRY = -1
 
 
 class Bounded(NamedTuple):
@@ -95,12 +98,14 @@ def _along(direction: complex, phasor: complex) -> float:
 
 @compiled
 def excess_of(bounded: Bounded, at: Linearised, steps: Ints, entries: Ints) -> Floats:
-    """The true excess of some entries at their steps."""
+    """The true excess of each of `entries` at its step, at the plan's powers. It is negative within the bound."""
     excess = np.empty(len(steps))
     for row in range(len(steps)):
-        reading = _reading(bounded, at, 0, steps[row], entries[row])
-        size = _along(_direction(bounded, entries[row], reading), reading)
-        excess[row] = (size - _bound(bounded, at, steps[row], entries[row])) * bounded.per_unit[entries[row]]
+        step = steps[row]
+        entry = entries[row]
+        reading = _reading(bounded, at, 0, step, entry)
+        size = _along(_direction(bounded, entry, reading), reading)
+        excess[row] = (size - _bound(bounded, at, step, entry)) * bounded.per_unit[entry]
     return excess
 
 
@@ -111,10 +116,11 @@ def _meeting(
     """How far along a ray the bound is passed, and the direction of the tangent there. `change` is per ray."""
     squared = change.real**2 + change.imag**2
     if bounded.kind[entry] == CURRENT and squared > 0 and bound > 0:
+        # The larger root of |reading + distance × change|² = bound².
         ahead = _along(change, reading)
-        room = ahead**2 - squared * (reading.real**2 + reading.imag**2 - bound**2)
-        if room >= 0:
-            distance = (np.sqrt(room) - ahead) / squared
+        discriminant = ahead**2 - squared * (reading.real**2 + reading.imag**2 - bound**2)
+        if discriminant >= 0:
+            distance = (np.sqrt(discriminant) - ahead) / squared
             return distance, (reading + distance * change) * (1 / bound)
     rise = _along(direction, change)
     if rise * bounded.per_unit[entry] <= 0:
@@ -127,18 +133,19 @@ def _write(
     bounded: Bounded, at: Linearised, found: _Found, row: int, step: int, entry: int, direction: complex
 ) -> None:
     """Fill in the tangent of an entry that is square to `direction`."""
-    reading, per_unit, bound = (
-        _reading(bounded, at, 0, step, entry),
-        bounded.per_unit[entry],
-        _bound(bounded, at, step, entry),
-    )
-    offset = (_along(direction, reading) - bound) * per_unit
-    found.steps[row], found.entries[row], found.touching[row] = step, entry, offset
+    reading = _reading(bounded, at, 0, step, entry)
+    per_unit = bounded.per_unit[entry]
+    offset = (_along(direction, reading) - _bound(bounded, at, step, entry)) * per_unit
+    found.steps[row] = step
+    found.entries[row] = entry
+    found.touching[row] = offset
     for axis in range(len(at.nudges)):
         change = _along(direction, _reading(bounded, at, axis + 1, step, entry) - reading) * per_unit
         found.slope[row, axis] = change / at.nudges[axis] if abs(change) > _NOISE else 0.0
         offset -= found.slope[row, axis] * at.powers[step, axis]
-    found.offset[row], found.weight[row], found.spare[row] = offset, 0.0, False
+    found.offset[row] = offset
+    found.weight[row] = 0.0
+    found.spare[row] = False
 
 
 class _Candidates(NamedTuple):
@@ -151,6 +158,7 @@ class _Candidates(NamedTuple):
     broken: Ints
     """The goals' entries that are beyond their bounds, at the plan's powers or without any."""
     broken_by: Floats
+    """Minus the excess of each, so that the worst sorts first."""
     changes: Complexes
     """By axis, of the entry at hand."""
 
@@ -158,34 +166,46 @@ class _Candidates(NamedTuple):
 @inlined
 def _scan(bounded: Bounded, at: Linearised, rays: Floats, step: int, best: _Candidates) -> int:
     """Fill `best`, whose ranks start as the worst that is of interest. Returns the number of broken goals."""
-    changes, broken = best.changes, 0
+    changes = best.changes
+    broken = 0
     for entry in range(len(bounded.gauge)):
-        reading, bound = _reading(bounded, at, 0, step, entry), _bound(bounded, at, step, entry)
-        direction, per_unit = _direction(bounded, entry, reading), bounded.per_unit[entry]
-        excess = at_rest = (_along(direction, reading) - bound) * per_unit
-        swing = 0.0
+        reading = _reading(bounded, at, 0, step, entry)
+        bound = _bound(bounded, at, step, entry)
+        direction = _direction(bounded, entry, reading)
+        per_unit = bounded.per_unit[entry]
+        excess = (_along(direction, reading) - bound) * per_unit
+
+        at_rest = excess  # becomes the excess without any power
+        swing = 0.0  # the most that any powers could move the reading
         for axis in range(len(changes)):
-            changes[axis] = change = (_reading(bounded, at, axis + 1, step, entry) - reading) * (1 / at.nudges[axis])
+            change = (_reading(bounded, at, axis + 1, step, entry) - reading) * (1 / at.nudges[axis])
+            changes[axis] = change
             slope = _along(direction, change)
             at_rest -= slope * per_unit * at.powers[step, axis]
             fastest = abs(change.real) + abs(change.imag) if bounded.kind[entry] == CURRENT else abs(slope)
             swing += fastest * (at.most[axis] + abs(at.powers[step, axis]))
         if not excess + swing * abs(per_unit) > -NEGLIGIBLE:
             continue
+
         if bounded.is_goal[entry] and max(excess, at_rest) > TOLERANCE:
-            best.broken[broken], best.broken_by[broken] = entry, -max(excess, at_rest)
+            best.broken[broken] = entry
+            best.broken_by[broken] = -max(excess, at_rest)
             broken += 1
         place = 2 * len(rays) + bounded.limit[entry]
         if -excess < best.rank[place]:
-            best.rank[place], best.entries[place], best.directions[place] = -excess, entry, direction
+            best.rank[place] = -excess
+            best.entries[place] = entry
+            best.directions[place] = direction
         for ray in range(len(rays)):
             change = 0j
             for axis in range(len(changes)):
                 change += changes[axis] * rays[ray, axis]
             distance, tangent = _meeting(bounded, entry, reading, direction, bound, change)
-            place = ray + len(rays) * bounded.is_goal[entry]
+            place = len(rays) + ray if bounded.is_goal[entry] else ray
             if -_FURTHEST < distance < best.rank[place]:
-                best.rank[place], best.entries[place], best.directions[place] = distance, entry, tangent
+                best.rank[place] = distance
+                best.entries[place] = entry
+                best.directions[place] = tangent
     return broken
 
 
@@ -195,75 +215,122 @@ def _room(at: Linearised, step: int, ray: Floats) -> float:
     room = 0.0
     for axis in range(len(ray)):
         if ray[axis]:
-            room = max(room, 1.05 - at.powers[step, axis] / ray[axis])
+            room = max(room, _LONGEST_RAY - at.powers[step, axis] / ray[axis])
     return room
 
 
 @inlined
 def _repeats(best: _Candidates, place: int, other: int, rays: int, axes: int) -> bool:
+    """Whether the candidate at `place` would give the same row as that at `other`."""
     if best.entries[other] != best.entries[place]:
         return False
     is_worst_of_limit = place >= 2 * rays
     return abs(best.directions[other] - best.directions[place]) < _SAME_TANGENT or (is_worst_of_limit and axes == 1)
 
 
+@inlined
+def _clear(at: Linearised, rays: Floats, step: int, best: _Candidates) -> None:
+    """Empty each place, and give it the worst rank that is of interest."""
+    for place in range(len(best.entries)):
+        best.entries[place] = _NO_ENTRY
+        if place < 2 * len(rays):
+            best.rank[place] = _room(at, step, rays[place % len(rays)])
+        else:
+            best.rank[place] = NEGLIGIBLE
+
+
+@inlined
+def _write_candidates(
+    bounded: Bounded, at: Linearised, found: _Found, first_row: int, step: int, best: _Candidates, rays: int
+) -> int:
+    """Write a row for each candidate that repeats no other. Returns the next free row."""
+    axes = len(at.nudges)
+    row = first_row
+    for place in range(len(best.entries)):
+        is_new = best.entries[place] != _NO_ENTRY
+        for other in range(place):
+            is_new = is_new and not _repeats(best, place, other, rays, axes)
+        if is_new:
+            _write(bounded, at, found, row, step, best.entries[place], best.directions[place])
+            is_behind_goal = place < rays and best.rank[place + rays] < best.rank[place]
+            found.spare[row] = axes == 1 and is_behind_goal
+            row += 1
+    return row
+
+
+@inlined
+def _write_broken_goals(
+    bounded: Bounded,
+    at: Linearised,
+    found: _Found,
+    first_row: int,
+    step: int,
+    best: _Candidates,
+    order: Ints,
+    sample: int,
+) -> int:
+    """Put the broken goals in groups of like excess, and write the middle one of each with the weight of all.
+
+    `order` lists them by excess. Returns the next free row.
+    """
+    broken = len(order)
+    groups = min(sample, broken)
+    for group in range(groups):
+        row = first_row + group
+        first = group * broken // groups
+        stop = (group + 1) * broken // groups
+        entry = best.broken[order[(first + stop) // 2]]
+        direction = _direction(bounded, entry, _reading(bounded, at, 0, step, entry))
+        _write(bounded, at, found, row, step, entry, direction)
+        for member in range(first, stop):
+            found.weight[row] += bounded.weight[best.broken[order[member]]]
+        found.spare[row] = True
+    return first_row + groups
+
+
 @compiled
 def choose_rows(bounded: Bounded, at: Linearised, rays: Floats, sample: int) -> Any:
-    """The columns of the rows: those that the rays meet, each limit's worst, and a `sample` of the broken goals."""
+    """The rows that the rays meet, each limit's worst, and a sample of the broken goals.
+
+    Args:
+        bounded: The gauges to choose among.
+        at: Their readings. A step that is not solved gets no rows.
+        rays: [ray, axis], in the unit of the powers.
+        sample: The most rows for broken goals at a step.
+
+    Returns:
+        The columns of `_Found`, in its order.
+    """
     steps, axes = at.powers.shape
-    places, sample = 2 * len(rays) + len(at.shifts), min(sample, bounded.is_goal.sum())
+    places = 2 * len(rays) + len(at.shifts)
+    sample = min(sample, bounded.is_goal.sum())
     size = steps * (places + sample)
     found = _Found(
-        np.empty(size, np.int64),
-        np.empty(size, np.int64),
-        np.empty((size, axes)),
-        np.empty(size),
-        np.empty(size),
-        np.empty(size),
-        np.empty(size, np.bool_),
+        steps=np.empty(size, np.int64),
+        entries=np.empty(size, np.int64),
+        slope=np.empty((size, axes)),
+        offset=np.empty(size),
+        touching=np.empty(size),
+        weight=np.empty(size),
+        spare=np.empty(size, np.bool_),
     )
     best = _Candidates(
-        np.empty(places),
-        np.empty(places, np.int64),
-        np.empty(places, np.complex128),
-        np.empty(len(bounded.gauge), np.int64),
-        np.empty(len(bounded.gauge)),
-        np.empty(axes, np.complex128),
+        rank=np.empty(places),
+        entries=np.empty(places, np.int64),
+        directions=np.empty(places, np.complex128),
+        broken=np.empty(len(bounded.gauge), np.int64),
+        broken_by=np.empty(len(bounded.gauge)),
+        changes=np.empty(axes, np.complex128),
     )
     count = 0
     for step in range(steps):
         if not at.solved[step]:
             continue
-        for place in range(places):
-            best.entries[place] = -1
-            best.rank[place] = _room(at, step, rays[place % len(rays)]) if place < 2 * len(rays) else NEGLIGIBLE
+        _clear(at, rays, step, best)
         broken = _scan(bounded, at, rays, step, best)
-        for place in range(places):
-            is_new = best.entries[place] >= 0
-            for other in range(place):
-                is_new = is_new and not _repeats(best, place, other, len(rays), axes)
-            if is_new:
-                _write(bounded, at, found, count, step, best.entries[place], best.directions[place])
-                found.spare[count] = axes == 1 and place < len(rays) and best.rank[place + len(rays)] < best.rank[place]
-                count += 1
+        count = _write_candidates(bounded, at, found, count, step, best, len(rays))
         order = np.argsort(best.broken_by[:broken]) if broken > sample else np.arange(broken)
-        groups = min(sample, broken)
-        for group in range(groups):  # the middle one of each group of like excess stands for it
-            first, stop = group * broken // groups, (group + 1) * broken // groups
-            entry = best.broken[order[(first + stop) // 2]]
-            _write(
-                bounded,
-                at,
-                found,
-                count,
-                step,
-                entry,
-                _direction(bounded, entry, _reading(bounded, at, 0, step, entry)),
-            )
-            for member in range(first, stop):
-                found.weight[count] += bounded.weight[best.broken[order[member]]]
-            found.spare[count] = True
-            count += 1
+        count = _write_broken_goals(bounded, at, found, count, step, best, order, sample)
     return (
         found.steps[:count],
         found.entries[:count],

@@ -27,8 +27,16 @@ from cosim.storage.design import Design
 from cosim_adapters.arrays import Floats
 from cosim_adapters.sensitivity import Sensitivity
 
-_SHORTEST_HOURS, _LONGEST_HOURS = 1e-3, 1e3
+_SHORTEST_HOURS = 1e-3
+_LONGEST_HOURS = 1e3
+"""Where the duration is free, the best one is sought between these two."""
 _SMALLEST_SHARE = 1e-4
+"""Of the largest share. A site with less is left out of the power flows."""
+_SHARES_TOLERANCE = 1e-7
+"""Of the stake, in the programme for the next shares."""
+_LEAST_STAKE = 1e-9
+_TINY = 1e-30
+"""These two keep divisors above 0."""
 _SETTLED = 0.002
 """The rounds end when they gain less than this share of the saving."""
 
@@ -42,9 +50,13 @@ class _Offer(NamedTuple):
 
 
 def bound_by_prices(problem: SmoothProblem, asset: BatteryAsset, guide: SizingResult, batteries: int) -> float:
-    """A bound on the cost of any plan with from one to so many `batteries`. It is NaN if a power flow failed.
+    """A bound on the cost of any plan with at least one battery. It is NaN if a power flow failed.
 
-    The `guide` gives the shadow prices, and the schedule that is spread over the sites.
+    Args:
+        problem: Its ports are the sites.
+        asset: What may be built at each.
+        guide: It gives the shadow prices, and the schedule that is spread over the sites.
+        batteries: The most that a plan may have.
     """
     design = guide.design
     prices = guide.shadow_prices
@@ -64,10 +76,8 @@ def bound_by_prices(problem: SmoothProblem, asset: BatteryAsset, guide: SizingRe
             return bound if np.isfinite(bound) else np.nan
         tangent_at_rest = by_step.sum() + float((site_prices[problem.sites_of(spread)] * spread.p_kw).sum())
         offers = [_best_offer(problem, assets[site], site_prices[site], site, hours) for site in range(len(assets))]
-        best_profit, *other_profits = sorted((offer.profit for offer in offers), reverse=True)
-        earned = best_profit + sum(max(profit, 0.0) for profit in other_profits[: batteries - 1])
         before = bound
-        bound = max(bound, tangent_at_rest + constant - earned)
+        bound = max(bound, tangent_at_rest + constant - _most_profit(offers, batteries))
         if 0 < bound - before < settled or guide.score.cost - bound < settled:
             break
         if curvature is None:
@@ -76,6 +86,12 @@ def bound_by_prices(problem: SmoothProblem, asset: BatteryAsset, guide: SizingRe
         profits_per_kw = np.array([offer.profit_per_kw for offer in offers])
         shares_kw = _next_shares(shares_kw, profits_per_kw, curvature, most_kw, batteries)
     return float(bound)
+
+
+def _most_profit(offers: list[_Offer], batteries: int) -> float:
+    """The best site is built whether it pays or not, and the next best only if they do."""
+    best_profit, *other_profits = sorted((offer.profit for offer in offers), reverse=True)
+    return best_profit + sum(max(profit, 0.0) for profit in other_profits[: batteries - 1])
 
 
 def _spread(problem: Problem, asset: BatteryAsset, shares_kw: Floats, schedule: Floats) -> Design:
@@ -115,22 +131,26 @@ def _curvature(problem: Problem, shares_kw: Floats, below_tangent: float) -> Flo
     """[site, site], of G in the shares. It goes with the resistance that two sites share, as that of losses does."""
     mutual = Sensitivity(problem.case.network.grid, problem.ports).mutual().real
     mutual = (mutual + mutual.T) / 2
-    return mutual * max(2 * below_tangent, 0.0) / (shares_kw @ mutual @ shares_kw + 1e-30)
+    return mutual * max(2 * below_tangent, 0.0) / (shares_kw @ mutual @ shares_kw + _TINY)
 
 
 def _next_shares(
     shares_kw: Floats, profits_per_kw: Floats, curvature: Floats, most_kw: Floats, batteries: int
 ) -> Floats:
     """maximise  profits·Δ − ½ Δ'·curvature·Δ,  within the sites' bounds and the batteries' sum of them."""
-    programme, scale = Programme(), float(shares_kw.sum())
-    shares = programme.variables(np.zeros(len(shares_kw)), (0.0, most_kw), scale, np.minimum(most_kw, scale) / 4)
+    programme = Programme()
+    scale = float(shares_kw.sum())
+    shares = programme.variables(
+        np.zeros(len(shares_kw)), within=(0.0, most_kw), scale=scale, guess=np.minimum(most_kw, scale) / 4
+    )
     programme.at_most(0, shares)
     programme.at_most(shares, most_kw)
     each = [shares[[site]] for site in range(len(shares_kw))]
     programme.at_most(sum(each, Affine.of(0.0)), np.sort(most_kw)[-batteries:].sum())
     programme.pay(-profits_per_kw, shares)
-    values, vectors = np.linalg.eigh(curvature)
-    roots = (vectors * np.sqrt(np.maximum(values, 0))).T
+    eigenvalues, eigenvectors = np.linalg.eigh(curvature)
+    roots = (eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))).T  # curvature = roots' × roots
     programme.pay_squares(weighted_sum(roots, each) - roots @ shares_kw)
-    stake = scale * float(np.abs(profits_per_kw).max()) + float(shares_kw @ curvature @ shares_kw) + 1e-9
-    return np.maximum(programme.solve(stake, 1e-7 * stake)(shares), 0.0)
+    stake = scale * float(np.abs(profits_per_kw).max()) + float(shares_kw @ curvature @ shares_kw) + _LEAST_STAKE
+    solution = programme.solve(stake, _SHARES_TOLERANCE * stake)
+    return np.maximum(solution(shares), 0.0)

@@ -26,12 +26,16 @@ class PriceTaker:
         wear = problem.objective.prices(cells)
         self._cells = cells
         self._periods = [period.steps for period in problem.case.timeline.periods]
-        self._pays, self._earns = site_prices + wear.charge, site_prices - wear.discharge
+        self._pays = site_prices + wear.charge
+        self._earns = site_prices - wear.discharge
 
     def earnings(self, hours: float, carried: list[float]) -> float:
-        """With so many kWh. It buys each period's first energy, and sells its last, at the `carried` price per kWh.
+        """The most that it earns in a year.
 
-        At any such price, it earns no less than a battery that must end as it began. At the right one, just as much.
+        Args:
+            hours: Its kWh per kW.
+            carried: For each period, the price per kWh at which it buys its first energy and sells its last. At any
+                such price, it earns no less than a battery that must end as it began. At the right one, just as much.
         """
         return sum(self._in_period(period, hours, price) for period, price in zip(self._periods, carried, strict=True))
 
@@ -40,33 +44,46 @@ class PriceTaker:
         return [self._carried_price(period, hours) for period in self._periods]
 
     def _carried_price(self, period: slice, hours: float) -> float:
+        """The right price is that at which it earns least. It is sought by its rank among the steps' own prices."""
         cells = self._cells
         options = np.unique([self._pays[period] / cells.stored_per_kw, self._earns[period] / cells.drawn_per_kw])
 
-        def price(place: float) -> float:
-            return float(np.interp(place, np.arange(len(options)), options))
+        def price(rank: float) -> float:
+            return float(np.interp(rank, np.arange(len(options)), options))
 
-        return price(highest(lambda place: -self._in_period(period, hours, price(place)), 0, len(options) - 1)[0])
+        best_rank, _ = highest(lambda rank: -self._in_period(period, hours, price(rank)), 0, len(options) - 1)
+        return price(best_rank)
 
     def _in_period(self, period: slice, hours: float, carried: float) -> float:
         cells = self._cells
-        window = cells.soc_min * hours, cells.soc_max * hours
-        per_kw = cells.stored_per_kw, cells.drawn_per_kw
+        window = (cells.soc_min * hours, cells.soc_max * hours)
+        per_kw = (cells.stored_per_kw, cells.drawn_per_kw)
         return _best_earnings(self._pays[period], self._earns[period], per_kw, window, cells.retention, carried)
 
 
 def highest(function: Callable[[float], float], low: float, high: float) -> tuple[float, float]:
-    """Where a function with one peak is highest, and its value there, by golden sections."""
-    left, right = high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
-    at_left, at_right = function(left), function(right)
-    for _ in range(_SECTIONS if high > low else 0):
+    """Where a function with one peak between `low` and `high` is highest, and its value there, by golden sections."""
+    left = high - _GOLDEN * (high - low)
+    right = low + _GOLDEN * (high - low)
+    at_left = function(left)
+    at_right = function(right)
+    sections = _SECTIONS if high > low else 0
+    for _ in range(sections):
         if at_left >= at_right:
-            high, right, at_right = right, left, at_left
-            at_left = function(left := high - _GOLDEN * (high - low))
+            high = right
+            right = left
+            at_right = at_left
+            left = high - _GOLDEN * (high - low)
+            at_left = function(left)
         else:
-            low, left, at_left = left, right, at_right
-            at_right = function(right := low + _GOLDEN * (high - low))
-    return (left, at_left) if at_left >= at_right else (right, at_right)
+            low = left
+            left = right
+            at_left = at_right
+            right = low + _GOLDEN * (high - low)
+            at_right = function(right)
+    if at_left >= at_right:
+        return left, at_left
+    return right, at_right
 
 
 @compiled
@@ -78,38 +95,76 @@ def _best_earnings(
     retention: float,
     carried: float,
 ) -> float:
-    """The pieces from `first` to `stop` have rising costs per kWh. `earned` is with the least energy, `lowest`."""
-    stored, drawn = per_kw
-    floor, top = window
-    costs, lengths = np.empty(2 * len(pays) + 1), np.empty(2 * len(pays) + 1)
-    costs[0], lengths[0], first, stop = carried, top - floor, 0, 1
-    earned, lowest, total = -carried * floor, floor, top - floor
+    """The most that 1 kW earns in one period.
+
+    The function of the stored energy starts at `lowest_kwh`, where it is `earned`, and is `span_kwh` wide. Its pieces
+    are those from `first` to `stop`, with `lengths` in kWh and rising `costs` per kWh.
+
+    Args:
+        pays: By step, for charging with 1 kW.
+        earns: By step, for discharging with 1 kW.
+        per_kw: The kWh that a step of charging stores, and that a step of discharging draws.
+        window: The least and the most stored kWh.
+        retention: The share of the stored energy that is left after a step.
+        carried: The price per kWh of the first and the last energy.
+    """
+    stored_kwh, drawn_kwh = per_kw
+    floor_kwh, top_kwh = window
+    costs = np.empty(2 * len(pays) + 1)
+    lengths = np.empty(2 * len(pays) + 1)
+    costs[0] = carried
+    lengths[0] = top_kwh - floor_kwh
+    first = 0
+    stop = 1
+    earned = -carried * floor_kwh
+    lowest_kwh = floor_kwh
+    span_kwh = top_kwh - floor_kwh
     for step in range(len(pays)):
         if retention < 1:
             for piece in range(first, stop):
-                costs[piece], lengths[piece] = costs[piece] / retention, lengths[piece] * retention
-        lowest, total, earned = lowest * retention - drawn, total * retention + drawn + stored, earned + earns[step]
-        to_keep, to_charge = earns[step] / drawn, pays[step] / stored
-        if to_keep > to_charge:  # it pays to do both at once
-            to_keep = to_charge = (earns[step] + pays[step]) / (drawn + stored)
-        for cost, length in ((to_keep, drawn), (to_charge, stored)):
+                costs[piece] /= retention
+                lengths[piece] *= retention
+
+        # The lowest energy comes of discharging in full. More is had by discharging less, or by charging.
+        lowest_kwh = lowest_kwh * retention - drawn_kwh
+        span_kwh = span_kwh * retention + drawn_kwh + stored_kwh
+        earned += earns[step]
+        cost_to_keep = earns[step] / drawn_kwh
+        cost_to_charge = pays[step] / stored_kwh
+        if cost_to_keep > cost_to_charge:  # it pays to do both at once
+            cost_to_keep = cost_to_charge = (earns[step] + pays[step]) / (drawn_kwh + stored_kwh)
+        for cost, length in ((cost_to_keep, drawn_kwh), (cost_to_charge, stored_kwh)):
             place = stop
             while place > first and costs[place - 1] > cost:
-                costs[place], lengths[place] = costs[place - 1], lengths[place - 1]
+                costs[place] = costs[place - 1]
+                lengths[place] = lengths[place - 1]
                 place -= 1
-            costs[place], lengths[place], stop = cost, length, stop + 1
-        while lowest < floor and first < stop:
-            cut = min(floor - lowest, lengths[first])
-            earned, total, lengths[first] = earned - cut * costs[first], total - cut, lengths[first] - cut
-            lowest = floor if lengths[first] > 0 else lowest + cut
-            first += lengths[first] <= 0
-        while lowest + total > top and first < stop:
-            cut = min(lowest + total - top, lengths[stop - 1])
-            total, lengths[stop - 1] = total - cut, lengths[stop - 1] - cut
+            costs[place] = cost
+            lengths[place] = length
+            stop += 1
+
+        # The cheapest energy must be bought, to stay above the floor.
+        while lowest_kwh < floor_kwh and first < stop:
+            cut_kwh = min(floor_kwh - lowest_kwh, lengths[first])
+            earned -= cut_kwh * costs[first]
+            span_kwh -= cut_kwh
+            lengths[first] -= cut_kwh
+            if lengths[first] > 0:
+                lowest_kwh = floor_kwh
+            else:
+                lowest_kwh += cut_kwh
+                first += 1
+
+        # The dearest energy has no room below the top.
+        while lowest_kwh + span_kwh > top_kwh and first < stop:
+            cut_kwh = min(lowest_kwh + span_kwh - top_kwh, lengths[stop - 1])
+            span_kwh -= cut_kwh
+            lengths[stop - 1] -= cut_kwh
             if lengths[stop - 1] > 0:
                 break
             stop -= 1
-    earned += carried * lowest
+
+    earned += carried * lowest_kwh
     for piece in range(first, stop):
         earned += max(carried - costs[piece], 0.0) * lengths[piece]
     return earned

@@ -36,16 +36,22 @@ class Affine:
 
     def __add__(self, other: Any) -> "Affine":
         other = Affine.of(other)
-        constant, split = self.constant + other.constant, self.variables.shape[1]
-        shape = (len(constant), split + other.variables.shape[1])
-        variables, coefficients = np.empty(shape, np.int64), np.empty(shape)
-        variables[:, :split], variables[:, split:] = self.variables, other.variables
-        coefficients[:, :split], coefficients[:, split:] = self.coefficients, other.coefficients
+        constant = self.constant + other.constant
+        own_terms = self.variables.shape[1]
+        shape = (len(constant), own_terms + other.variables.shape[1])
+        variables = np.empty(shape, np.int64)
+        variables[:, :own_terms] = self.variables
+        variables[:, own_terms:] = other.variables
+        coefficients = np.empty(shape)
+        coefficients[:, :own_terms] = self.coefficients
+        coefficients[:, own_terms:] = other.coefficients
         return Affine(variables, coefficients, constant)
 
     def __mul__(self, factor: Any) -> "Affine":
         coefficients = self.coefficients * np.asarray(factor)[..., None]
-        variables = self.variables if len(coefficients) == len(self) else self.variables.repeat(len(coefficients), 0)
+        variables = self.variables
+        if len(coefficients) != len(self):  # one expression, and many factors
+            variables = variables.repeat(len(coefficients), axis=0)
         return Affine(variables, coefficients, self.constant * factor)
 
     def __neg__(self) -> "Affine":
@@ -80,7 +86,8 @@ def where(condition: Bools, chosen: Affine, other: Affine) -> Affine:
     if not condition.any() and len(other) == len(condition):
         return other
     shape = (len(condition), max(chosen.variables.shape[1], other.variables.shape[1]))
-    variables, coefficients = np.zeros(shape, np.int64), np.zeros(shape)
+    variables = np.zeros(shape, np.int64)
+    coefficients = np.zeros(shape)
     for part, rows in ((chosen, condition[:, None]), (other, ~condition[:, None])):
         np.copyto(variables[:, : part.variables.shape[1]], part.variables, where=rows)
         np.copyto(coefficients[:, : part.variables.shape[1]], part.coefficients, where=rows)

@@ -21,17 +21,51 @@ from cosim.planning.qp.standard import Answer, Rows, Standard, Status
 from cosim_adapters.arrays import Floats, Ints
 
 _MOST_ITERATIONS = 250
-_PATIENCE, _PATIENCE_AT_THE_END = 40, 3
-"""Iterations without progress. Close to the optimum, only rounding holds it up."""
-_NEARLY = 1000.0
-"""An error of this many tolerances is accepted where rounding allows no better."""
+_PATIENCE = 40
+"""Iterations without progress, after which it has stalled."""
+_PATIENCE_AT_THE_END = 3
+"""Likewise close to the optimum, where only rounding holds it up."""
+_ACCEPTABLE_ERROR = 1000.0
+"""In tolerances: accepted where rounding allows no better."""
+_CLOSE_ERROR = _ACCEPTABLE_ERROR / 10
+"""In tolerances: below this, the iteration is close to the optimum."""
 _ROUNDING = 1e-9
 """Of a row's scale."""
-_FIRST_GAP = 3.0
-"""In stakes. Ten times as much takes a tenth more iterations."""
+_FEASIBLE = 10 * _ROUNDING
+"""Of a row's scale: how far a solution may break it."""
+_CANCELLED = 1e-13
+"""Of a row's largest term: a sum of terms that is smaller is only their rounding error."""
+_LOST_PIVOT = 1e-15
+"""Of the diagonal entry: a pivot that is smaller is only its rounding error."""
 _TINY = 1e-100
 """Less is taken as 0, since subnormal numbers are slow."""
 _ONE = np.uint64(1)
+"""A plain 1 would make an unsigned index signed, which Numba then tests for being negative."""
+
+_FIRST_GAP = 3.0
+"""In stakes. Ten times as much takes a tenth more iterations."""
+_LEAST_FIRST_SLACK = 0.1
+"""Of a row's scale, so that the first point is well inside."""
+
+# The lengths of steps are in Newton steps.
+_UNBLOCKED_STEP = 1e3
+"""Stands for a step that no slack or multiplier limits."""
+_FRACTION_TO_BOUNDARY = 0.95
+"""Of the longest step, so that slacks and multipliers stay above 0."""
+_LEAST_CORRECTED_SHARE = 0.1
+"""Of the predictor's step. A corrector that gets less far is tried again, with less of the second-order term."""
+_MOST_CENTRALITY_CORRECTORS = 2
+"""Each costs one more substitution."""
+_LONG_STEP = 0.7
+"""A longer step is not worth a centrality corrector."""
+_AIM_FACTOR = 1.5
+_AIM_INCREASE = 0.2
+"""A centrality corrector aims at a step of `_AIM_FACTOR` times the last one, plus this."""
+_LEAST_PRODUCT = 0.1
+_MOST_PRODUCT = 10.0
+"""In targets: the range into which a centrality corrector moves each slack × multiplier."""
+_LEAST_LENGTHENING = 1.01
+"""A centrality corrector is kept if it lengthens the steps by this factor."""
 
 
 class _Iterate(NamedTuple):
@@ -47,43 +81,66 @@ class _Iterate(NamedTuple):
 
 
 def solve_by_interior_point(programme: Standard, tolerance: float, cutoff: float) -> Answer:
-    """Iterate until the objective is within `tolerance` of the optimum, or the bound is above `cutoff`."""
+    """Iterate until the objective is within `tolerance` of the optimum, or the bound is above `cutoff`.
+
+    Both are in the objective's unit. Returns the best point that was met, with the status that it earns.
+    """
     best = _minimise(programme, tolerance, cutoff, _MOST_ITERATIONS)
     if best.bound == np.inf:
         status = Status.INFEASIBLE
     elif best.bound > cutoff:
         status = Status.CANNOT_BEAT_CUTOFF
+    elif best.error <= _ACCEPTABLE_ERROR:
+        status = Status.OPTIMAL
     else:
-        status = Status.OPTIMAL if best.error <= _NEARLY else Status.STALLED
-    return Answer(status, best.x, best.multipliers, best.objective, best.bound)
+        status = Status.STALLED
+    return Answer(status, x=best.x, multipliers=best.multipliers, objective=best.objective, bound=best.bound)
 
 
 @compiled
 def compress(lengths: Ints, columns: Ints, values: Floats, constants: Floats) -> Rows:
-    """Rows from their terms, in any order. Terms of one variable are summed, and those that cancel are dropped."""
+    """Rows from their terms, in any order. Terms of one variable are summed, and those that cancel are dropped.
+
+    Args:
+        lengths: The number of terms in each row.
+        columns: The variable of each term, row after row.
+        values: The coefficient of each term.
+        constants: Of each row.
+    """
     starts = np.zeros(len(lengths) + 1, np.uint32)
-    kept_columns, kept_values = np.empty(len(values), np.uint32), np.empty(len(values))
-    term = count = 0
+    kept_columns = np.empty(len(values), np.uint32)
+    kept_values = np.empty(len(values))
+    first_term = 0
+    count = 0
     for row in range(len(lengths)):
-        first, largest = count, 0.0
-        for entry in range(term, term + lengths[row]):
-            if values[entry] == 0.0:
+        # Sort the row's terms by insertion.
+        first = count
+        largest = 0.0
+        for term in range(first_term, first_term + lengths[row]):
+            if values[term] == 0.0:
                 continue
-            largest, at = max(largest, abs(values[entry])), count
-            while at > first and kept_columns[at - 1] > columns[entry]:
-                at -= 1
-            if at > first and kept_columns[at - 1] == columns[entry]:
-                kept_values[at - 1] += values[entry]
+            largest = max(largest, abs(values[term]))
+            place = count
+            while place > first and kept_columns[place - 1] > columns[term]:
+                place -= 1
+            if place > first and kept_columns[place - 1] == columns[term]:
+                kept_values[place - 1] += values[term]
                 continue
-            for later in range(count, at, -1):
-                kept_columns[later], kept_values[later] = kept_columns[later - 1], kept_values[later - 1]
-            kept_columns[at], kept_values[at] = columns[entry], values[entry]
+            for later in range(count, place, -1):
+                kept_columns[later] = kept_columns[later - 1]
+                kept_values[later] = kept_values[later - 1]
+            kept_columns[place] = columns[term]
+            kept_values[place] = values[term]
             count += 1
-        term += lengths[row]
-        last, count = count, first
-        for entry in range(first, last):
-            if abs(kept_values[entry]) > 1e-13 * largest:
-                kept_columns[count], kept_values[count] = kept_columns[entry], kept_values[entry]
+        first_term += lengths[row]
+
+        # Close the gaps of those that cancelled.
+        stop = count
+        count = first
+        for entry in range(first, stop):
+            if abs(kept_values[entry]) > _CANCELLED * largest:
+                kept_columns[count] = kept_columns[entry]
+                kept_values[count] = kept_values[entry]
                 count += 1
         starts[row + 1] = count
     return Rows(starts, kept_columns[:count], kept_values[:count], constants)
@@ -91,6 +148,7 @@ def compress(lengths: Ints, columns: Ints, values: Floats, constants: Floats) ->
 
 @compiled
 def _multiply(rows: Rows, x: Floats, product: Floats) -> None:
+    """product = rows × x, without the constants."""
     starts, columns, values, _ = rows
     for row in range(len(product)):
         total = 0.0
@@ -101,6 +159,7 @@ def _multiply(rows: Rows, x: Floats, product: Floats) -> None:
 
 @compiled
 def _add_transposed(rows: Rows, weights: Floats, total: Floats) -> None:
+    """total += rows' × weights."""
     starts, columns, values, _ = rows
     for row in range(len(weights)):
         weight = weights[row]
@@ -119,6 +178,7 @@ class _Envelope(NamedTuple):
 
 @compiled
 def _widen(first: Any, rows: Rows) -> None:
+    """Lower each variable's `first` column to the first variable of any row that has it."""
     for row in range(len(rows.constants)):
         for entry in range(rows.starts[row], rows.starts[row + 1]):
             first[rows.columns[entry]] = min(first[rows.columns[entry]], rows.columns[rows.starts[row]])
@@ -126,7 +186,9 @@ def _widen(first: Any, rows: Rows) -> None:
 
 @compiled
 def _envelope(size: int, limits: Rows, squares: Rows) -> _Envelope:
-    first, origin = np.empty(size, np.uint64), np.empty(size, np.uint64)
+    """A matrix of zeros, with room for the normal matrix of `size` variables and for its factor."""
+    first = np.empty(size, np.uint64)
+    origin = np.empty(size, np.uint64)
     for row in range(size):
         first[row] = row
     _widen(first, limits)
@@ -140,12 +202,15 @@ def _envelope(size: int, limits: Rows, squares: Rows) -> _Envelope:
 
 @compiled
 def _add_products(matrix: _Envelope, rows: Rows, weights: Floats) -> None:
+    """matrix += rows' × diag(weights) × rows."""
     starts, columns, values, _ = rows
-    origins, entries = matrix.origin, matrix.values
+    origins = matrix.origin
+    entries = matrix.values
     for row in range(len(weights)):
         start = np.uint64(starts[row])
         for entry in range(start, np.uint64(starts[row + 1])):
-            origin, weighted = origins[columns[entry]], weights[row] * values[entry]
+            origin = origins[columns[entry]]
+            weighted = weights[row] * values[entry]
             for other in range(start, entry + _ONE):
                 entries[origin + columns[other]] += weighted * values[other]
 
@@ -174,11 +239,12 @@ def _factorise(matrix: _Envelope) -> None:
             pivot -= scaled * values[row + j]
             values[row + j] = scaled
         # A pivot that is lost in rounding freezes its variable for this iteration (Wright 1999).
-        inverse[i] = 1.0 / pivot if pivot > 1e-15 * diagonal else 0.0
+        inverse[i] = 1.0 / pivot if pivot > _LOST_PIVOT * diagonal else 0.0
 
 
 @vectorised
 def _substitute(factor: _Envelope, vector: Floats) -> None:
+    """Overwrite `vector` with the solution of L D L' x = vector."""
     first, origin, values, inverse = factor
     size = len(first)
     for i in range(np.uint64(size)):
@@ -188,7 +254,8 @@ def _substitute(factor: _Envelope, vector: Floats) -> None:
         vector[i] *= inverse[i]
     for back in range(size):
         row = np.uint64(size - 1 - back)
-        known, start = vector[row], origin[row]
+        known = vector[row]
+        start = origin[row]
         for j in range(first[row], row):
             vector[j] -= values[start + j] * known
 
@@ -206,16 +273,35 @@ def _point(size: int, count: int) -> _Point:
     return _Point(np.zeros(size), np.zeros(count), np.zeros(count))
 
 
+class _Residuals(NamedTuple):
+    """How far a point is from solving the equations of an optimum."""
+
+    dual: Floats
+    """By variable: r_d = cost + R'(R x + r) + G' z."""
+    primal: Floats
+    """By row: r_p = G x + g + s."""
+
+
+class _Workspace(NamedTuple):
+    """Arrays that every iteration fills anew."""
+
+    change: _Point
+    trial: _Point
+    products: Floats
+    """By row: c, the change that is wanted in slack × multiplier."""
+
+
 @compiled
 def _newton(
-    limits: Rows, factor: _Envelope, at: _Point, dual: Floats, primal: Floats, products: Floats, change: _Point
+    limits: Rows, factor: _Envelope, point: _Point, residuals: _Residuals, products: Floats, change: _Point
 ) -> tuple[float, float]:
     """Fill `change` so that it clears both residuals and changes each slack × multiplier by `products`.
 
     Returns the longest primal and dual steps along it that keep slacks and multipliers from going negative.
     """
     dx, ds, dz = change
-    _, slack, multiplier = at
+    _, slack, multiplier = point
+    dual, primal = residuals
     for row in range(len(ds)):
         dz[row] = -(products[row] + multiplier[row] * primal[row]) / slack[row]
     for column in range(len(dx)):
@@ -226,7 +312,9 @@ def _newton(
     for row in range(len(ds)):
         ds[row] = -primal[row] - ds[row]
         dz[row] = (products[row] - multiplier[row] * ds[row]) / slack[row]
-    primal_step = dual_step = 1e3
+
+    primal_step = _UNBLOCKED_STEP
+    dual_step = _UNBLOCKED_STEP
     for row in range(len(ds)):
         if slack[row] + primal_step * ds[row] < 0:
             primal_step = -slack[row] / ds[row]
@@ -236,68 +324,110 @@ def _newton(
 
 
 @compiled
-def _advance(limits: Rows, factor: _Envelope, at: _Point, dual: Floats, primal: Floats, work: Any) -> None:
-    """One predictor-corrector step, with further corrections while they lengthen it."""
-    change, trial, products = work
-    x, slack, multiplier = at
-    count, mean, predicted = len(slack), 0.0, 0.0
+def _predict(
+    limits: Rows, factor: _Envelope, point: _Point, residuals: _Residuals, work: _Workspace
+) -> tuple[float, float, float]:
+    """Fill `work.change` with Mehrotra's predictor, which aims at products of 0.
+
+    Returns its primal and dual steps, and the target for the products: their mean, times the cube of the share of it
+    that those steps would leave.
+    """
+    change, _, products = work
+    _, slack, multiplier = point
+    count = len(slack)
+    mean = 0.0
     for row in range(count):
         products[row] = -slack[row] * multiplier[row]
         mean -= products[row] / count
-    primal_step, dual_step = _newton(limits, factor, at, dual, primal, products, change)
-    primal_step, dual_step = min(primal_step, 1.0), min(dual_step, 1.0)
+    primal_step, dual_step = _newton(limits, factor, point, residuals, products, change)
+    primal_step = min(primal_step, 1.0)
+    dual_step = min(dual_step, 1.0)
+
+    predicted_gap = 0.0
     for row in range(count):
-        predicted += (slack[row] + primal_step * change.slack[row]) * (
-            multiplier[row] + dual_step * change.multiplier[row]
-        )
-    target = mean * min(predicted / count / mean, 1.0) ** 3
+        next_slack = slack[row] + primal_step * change.slack[row]
+        next_multiplier = multiplier[row] + dual_step * change.multiplier[row]
+        predicted_gap += next_slack * next_multiplier
+    target = mean * min(predicted_gap / count / mean, 1.0) ** 3
+    return primal_step, dual_step, target
+
+
+@compiled
+def _recentre(
+    point: _Point, change: _Point, primal_step: float, dual_step: float, target: float, products: Floats
+) -> None:
+    """Add Gondzio's corrector to `products`: it brings those near `target` that longer steps would leave far off."""
+    _, slack, multiplier = point
+    primal_aim = min(_AIM_FACTOR * primal_step + _AIM_INCREASE, 1.0)
+    dual_aim = min(_AIM_FACTOR * dual_step + _AIM_INCREASE, 1.0)
+    least = _LEAST_PRODUCT * target
+    most = _MOST_PRODUCT * target
+    for row in range(len(slack)):
+        next_slack = slack[row] + primal_aim * change.slack[row]
+        next_multiplier = multiplier[row] + dual_aim * change.multiplier[row]
+        product = next_slack * next_multiplier
+        wanted = min(max(product, least), most)
+        products[row] += max(wanted - product, -most)
+
+
+@compiled
+def _advance(limits: Rows, factor: _Envelope, point: _Point, residuals: _Residuals, work: _Workspace) -> None:
+    """Move `point` by one predictor-corrector step, with further corrections while they lengthen it."""
+    change, trial, products = work
+    x, slack, multiplier = point
+    primal_step, dual_step, target = _predict(limits, factor, point, residuals, work)
+
     # The predictor's second-order error is a poor guide where it could go only a little of its way.
-    reached = min(primal_step, dual_step)
+    predictor_step = min(primal_step, dual_step)
     for trust in (1.0, primal_step * dual_step):
-        for row in range(count):
-            error = change.slack[row] * change.multiplier[row]
-            products[row] = target - slack[row] * multiplier[row] - trust * error
-        primal_step, dual_step = _newton(limits, factor, at, dual, primal, products, trial)
-        if min(primal_step, dual_step) > 0.1 * reached:
+        for row in range(len(slack)):
+            second_order = change.slack[row] * change.multiplier[row]
+            products[row] = target - slack[row] * multiplier[row] - trust * second_order
+        primal_step, dual_step = _newton(limits, factor, point, residuals, products, trial)
+        if min(primal_step, dual_step) > _LEAST_CORRECTED_SHARE * predictor_step:
             break
     change, trial = trial, change
-    for _ in range(2):
-        if min(primal_step, dual_step) > 0.7:
+
+    for _ in range(_MOST_CENTRALITY_CORRECTORS):
+        if min(primal_step, dual_step) > _LONG_STEP:
             break
-        primal_aim, dual_aim = min(1.5 * primal_step + 0.2, 1.0), min(1.5 * dual_step + 0.2, 1.0)
-        for row in range(count):
-            product = (slack[row] + primal_aim * change.slack[row]) * (
-                multiplier[row] + dual_aim * change.multiplier[row]
-            )
-            products[row] += max(min(max(product, 0.1 * target), 10 * target) - product, -10 * target)
-        primal_aim, dual_aim = _newton(limits, factor, at, dual, primal, products, trial)
-        if min(primal_aim, 1.0) + min(dual_aim, 1.0) < 1.01 * (min(primal_step, 1.0) + min(dual_step, 1.0)):
+        _recentre(point, change, primal_step, dual_step, target, products)
+        trial_primal_step, trial_dual_step = _newton(limits, factor, point, residuals, products, trial)
+        length = min(primal_step, 1.0) + min(dual_step, 1.0)
+        trial_length = min(trial_primal_step, 1.0) + min(trial_dual_step, 1.0)
+        if trial_length < _LEAST_LENGTHENING * length:
             break
-        change, trial, primal_step, dual_step = trial, change, primal_aim, dual_aim
-    primal_step, dual_step = min(0.95 * primal_step, 1.0), min(0.95 * dual_step, 1.0)
+        change, trial = trial, change
+        primal_step = trial_primal_step
+        dual_step = trial_dual_step
+
+    primal_step = min(_FRACTION_TO_BOUNDARY * primal_step, 1.0)
+    dual_step = min(_FRACTION_TO_BOUNDARY * dual_step, 1.0)
     for column in range(len(x)):
         x[column] += primal_step * change.x[column]
-    for row in range(count):
+    for row in range(len(slack)):
         slack[row] += primal_step * change.slack[row]
         multiplier[row] += dual_step * change.multiplier[row]
 
 
 @compiled
-def _start(cost: Floats, limits: Rows, guess: Floats, scale: Floats, stake: float) -> tuple[_Point, Floats]:
-    """A point whose products are all alike, and the scale of each row."""
+def _start(programme: Standard) -> tuple[_Point, Floats]:
+    """A point at the guess whose products are all alike, and the scale of each row."""
+    limits = programme.limits
     count = len(limits.constants)
-    at, row_scale = _point(len(cost), count), np.zeros(count)
-    for column in range(len(cost)):
-        at.x[column] = guess[column]
-    _multiply(limits, guess, at.slack)
+    point = _point(len(programme.cost), count)
+    row_scale = np.zeros(count)
+    for column in range(len(programme.cost)):
+        point.x[column] = programme.guess[column]
+    _multiply(limits, programme.guess, point.slack)
     for row in range(count):
         for entry in range(limits.starts[row], limits.starts[row + 1]):
-            row_scale[row] += abs(limits.values[entry]) * scale[limits.columns[entry]]
+            row_scale[row] += abs(limits.values[entry]) * programme.scale[limits.columns[entry]]
         if row_scale[row] == 0:
             row_scale[row] = 1.0
-        at.slack[row] = max(abs(at.slack[row] + limits.constants[row]), 0.1 * row_scale[row])
-        at.multiplier[row] = _FIRST_GAP * stake / count / at.slack[row]
-    return at, row_scale
+        point.slack[row] = max(abs(point.slack[row] + limits.constants[row]), _LEAST_FIRST_SLACK * row_scale[row])
+        point.multiplier[row] = _FIRST_GAP * programme.stake / count / point.slack[row]
+    return point, row_scale
 
 
 @compiled
@@ -305,67 +435,118 @@ def _least_over_range(programme: Standard, x: Floats, slope: Floats) -> float:
     """The least of slope·(y − x), for any y in the variables' range."""
     least = 0.0
     for column in range(len(x)):
-        least += slope[column] * ((programme.low[column] if slope[column] > 0 else programme.high[column]) - x[column])
+        end = programme.low[column] if slope[column] > 0 else programme.high[column]
+        least += slope[column] * (end - x[column])
     return least
+
+
+@compiled
+def _objective(programme: Standard, x: Floats, roots: Floats, gradient: Floats) -> tuple[float, float]:
+    """The objective at `x`, and the summed size of its linear terms. Fills `roots` with R x + r, and `gradient`."""
+    cost = programme.cost
+    squares = programme.squares
+    objective = 0.0
+    magnitude = 0.0
+    _multiply(squares, x, roots)
+    for row in range(len(roots)):
+        roots[row] += squares.constants[row]
+        objective += roots[row] ** 2 / 2
+    for column in range(len(x)):
+        gradient[column] = cost[column]
+        objective += cost[column] * x[column]
+        magnitude += abs(cost[column] * x[column])
+    _add_transposed(squares, roots, gradient)
+    return objective, magnitude
+
+
+class _RowTotals(NamedTuple):
+    """The rows G x + g at a point, summed up."""
+
+    priced: float
+    """z·(G x + g), which the Lagrangian adds to the objective."""
+    priced_scales: float
+    """z·(the rows' scales), against which rounding errors in that sum are judged."""
+    infeasibility: float
+    """How far the worst row is broken, as a share of its scale."""
+    complementarity: float
+    """Multiplier × room, over the rows that hold."""
+
+
+@compiled
+def _measure_rows(limits: Rows, point: _Point, row_scale: Floats, primal: Floats, weights: Floats) -> _RowTotals:
+    """Fill `primal` with the primal residual, and `weights` with z / s."""
+    x, slack, multiplier = point
+    priced = 0.0
+    priced_scales = 0.0
+    infeasibility = 0.0
+    complementarity = 0.0
+    _multiply(limits, x, primal)
+    for row in range(len(primal)):
+        value = primal[row] + limits.constants[row]
+        priced += multiplier[row] * value
+        priced_scales += multiplier[row] * row_scale[row]
+        if value > 0:
+            infeasibility = max(infeasibility, value / row_scale[row])
+        else:
+            complementarity -= multiplier[row] * value
+        primal[row] = value + slack[row]
+        weights[row] = multiplier[row] / slack[row]
+    return _RowTotals(priced, priced_scales, infeasibility, complementarity)
 
 
 @compiled
 def _minimise(programme: Standard, tolerance: float, cutoff: float, most_iterations: int) -> _Iterate:
     cost, squares, limits, _, _, guess, scale, stake = programme
-    size, count = len(cost), len(limits.constants)
+    size = len(cost)
+    count = len(limits.constants)
     matrix = _envelope(size, limits, squares)
-    residuals, ones = np.empty(len(squares.constants)), np.ones(len(squares.constants))
-    _add_products(matrix, squares, ones)
-    curvature = matrix.values.copy()
-    at, row_scale = _start(cost, limits, guess, scale, stake)
-    work = (_point(size, count), _point(size, count), np.empty(count))
-    dual, pull, primal, weights = np.empty(size), np.empty(size), np.empty(count), np.empty(count)
-    best = _Iterate(at.x.copy(), at.multiplier.copy(), np.inf, -np.inf, np.inf)
-    bound, best_iteration = -np.inf, 0
+    _add_products(matrix, squares, np.ones(len(squares.constants)))
+    hessian = matrix.values.copy()
+
+    point, row_scale = _start(programme)
+    work = _Workspace(_point(size, count), _point(size, count), np.empty(count))
+    residuals = _Residuals(np.empty(size), np.empty(count))
+    dual, primal = residuals
+    roots = np.empty(len(squares.constants))
+    row_gradient = np.empty(size)  # G' z
+    weights = np.empty(count)
+
+    best = _Iterate(point.x.copy(), point.multiplier.copy(), np.inf, -np.inf, np.inf)
+    best_iteration = 0
+    bound = -np.inf
     for iteration in range(most_iterations):
-        objective = worth = 0.0
-        _multiply(squares, at.x, residuals)
-        for row in range(len(residuals)):
-            residuals[row] += squares.constants[row]
-            objective += residuals[row] ** 2 / 2
+        objective, magnitude = _objective(programme, point.x, roots, dual)
+        rows = _measure_rows(limits, point, row_scale, primal, weights)
         for column in range(size):
-            dual[column], pull[column] = cost[column], 0.0
-            objective += cost[column] * at.x[column]
-            worth += abs(cost[column] * at.x[column])
-        _add_transposed(squares, residuals, dual)
-        _add_transposed(limits, at.multiplier, pull)
-        _multiply(limits, at.x, primal)
-        priced_rows = priced_scales = infeasibility = error = 0.0
-        for row in range(count):
-            value = primal[row] + limits.constants[row]
-            priced_rows += at.multiplier[row] * value
-            priced_scales += at.multiplier[row] * row_scale[row]
-            if value > 0:
-                infeasibility = max(infeasibility, value / row_scale[row])
-            else:
-                error -= at.multiplier[row] * value
-            primal[row], weights[row] = value + at.slack[row], at.multiplier[row] / at.slack[row]
+            row_gradient[column] = 0.0
+        _add_transposed(limits, point.multiplier, row_gradient)
+        gap = rows.complementarity
         for column in range(size):
-            dual[column] += pull[column]
-            error += abs(dual[column]) * (scale[column] + abs(at.x[column] - guess[column]))
+            dual[column] += row_gradient[column]
+            gap += abs(dual[column]) * (scale[column] + abs(point.x[column] - guess[column]))
+
         # Farkas: a sum of the rows that is above 0 all over the range proves that they conflict.
-        if (
-            infeasibility > _ROUNDING
-            and priced_rows + _least_over_range(programme, at.x, pull) > _ROUNDING * priced_scales
-        ):
-            return _Iterate(best.x, best.multipliers, np.inf, np.inf, np.inf)
+        if rows.infeasibility > _ROUNDING:
+            least_sum = rows.priced + _least_over_range(programme, point.x, row_gradient)
+            if least_sum > _ROUNDING * rows.priced_scales:
+                return _Iterate(best.x, best.multipliers, np.inf, np.inf, np.inf)
         # The Lagrangian is convex, so its tangent bounds it from below, and it bounds the optimum.
-        bound = max(bound, objective + priced_rows + _least_over_range(programme, at.x, dual))
+        bound = max(bound, objective + rows.priced + _least_over_range(programme, point.x, dual))
         # An optimum that lies far beyond the scale has larger rounding errors too.
-        error = max(error / (tolerance * max(worth / stake, 1.0)), infeasibility / (10 * _ROUNDING))
+        allowed_gap = tolerance * max(magnitude / stake, 1.0)
+        error = max(gap / allowed_gap, rows.infeasibility / _FEASIBLE)
+
         if error < best.error or bound > cutoff:
-            best, best_iteration = _Iterate(at.x.copy(), at.multiplier.copy(), objective, bound, error), iteration
-        patience = _PATIENCE if best.error > _NEARLY / 10 else _PATIENCE_AT_THE_END
+            best = _Iterate(point.x.copy(), point.multiplier.copy(), objective, bound, error)
+            best_iteration = iteration
+        patience = _PATIENCE if best.error > _CLOSE_ERROR else _PATIENCE_AT_THE_END
+        # "Not above 1" also ends it if the error is NaN.
         if not error > 1 or bound > cutoff or iteration > best_iteration + patience:
             break
-        for entry in range(len(curvature)):
-            matrix.values[entry] = curvature[entry]
+
+        for entry in range(len(hessian)):
+            matrix.values[entry] = hessian[entry]
         _add_products(matrix, limits, weights)
         _factorise(matrix)
-        _advance(limits, matrix, at, dual, primal, work)
+        _advance(limits, matrix, point, residuals, work)
     return _Iterate(best.x, best.multipliers, best.objective, bound, best.error)

@@ -35,6 +35,7 @@ class Solution:
         return self.status in (Status.OPTIMAL, Status.FEASIBLE)
 
     def __call__(self, expression: Affine) -> Floats:
+        """The expression's values in this solution."""
         return (self.values[expression.variables] * expression.coefficients).sum(axis=1) + expression.constant
 
 
@@ -63,16 +64,29 @@ class Programme:
     def variables(
         self, steps: Any, within: tuple[Any, Any], scale: Any, guess: Any = 0.0, whole: bool = False
     ) -> Affine:
-        """One variable for each of `steps`, which is its own step, or the last of those that it serves.
+        """Add some variables, and return them as expressions. Numbers broadcast against `steps`.
 
-        The rows and costs must keep an optimum `within` that range, since the bound holds over it. The optimum is
-        likely to lie within `scale` of `guess`.
+        Args:
+            steps: For each variable, its own step, or the last of those that it serves.
+            within: Their lowest and highest values. This is no constraint: the rows and costs must keep an optimum
+                in that range, since the bound holds over it.
+            scale: How far from `guess` the optimum is likely to lie.
+            guess: Where the solver starts.
+            whole: Whether `solve_whole` makes them whole numbers.
         """
         steps = np.atleast_1d(steps).astype(float)
         # Within a step, the variables that were added last come first, which keeps the envelope narrow.
         order = steps + 1 / (2 + len(self._variables))
-        low, high, guess, scale = (np.full(len(steps), value, dtype=float) for value in (*within, guess, scale))
-        self._variables.append(_Variables(order, low, high, guess, scale, np.full(len(steps), whole)))
+        low, high = within
+        added = _Variables(
+            order=order,
+            low=np.full(len(steps), low, dtype=float),
+            high=np.full(len(steps), high, dtype=float),
+            guess=np.full(len(steps), guess, dtype=float),
+            scale=np.full(len(steps), scale, dtype=float),
+            whole=np.full(len(steps), whole),
+        )
+        self._variables.append(added)
         indices = self._variable_count + np.arange(len(steps))[:, None]
         self._variable_count += len(steps)
         return Affine(indices, np.ones(indices.shape), np.zeros(len(steps)))
@@ -132,8 +146,13 @@ class Programme:
         return sum(float(part.constant.sum()) for part in self._costs)
 
     def _solution(self, answer: Answer, position: Ints) -> Solution:
-        objective, bound = answer.objective + self._constant, answer.bound + self._constant
-        return Solution(answer.status, answer.x[position], answer.multipliers, objective, bound)
+        return Solution(
+            status=answer.status,
+            values=answer.x[position],
+            multipliers=answer.multipliers,
+            objective=answer.objective + self._constant,
+            bound=answer.bound + self._constant,
+        )
 
     def standard(self, stake: float) -> tuple[Standard | None, Ints, Bools]:
         """With the variables in the order of their steps, each one's position there, and which of those are whole.
@@ -143,7 +162,8 @@ class Programme:
         if not self._variable_count:
             self.variables(0, (0.0, 0.0), 1.0)
         columns = _Variables._make(map(np.concatenate, zip(*self._variables, strict=True)))
-        order, count = np.argsort(columns.order, kind="stable"), self._variable_count
+        order = np.argsort(columns.order, kind="stable")
+        count = self._variable_count
         position = np.empty(count, np.int64)
         position[order] = np.arange(count)
         columns = _Variables._make(column[order] for column in columns)
@@ -156,18 +176,26 @@ class Programme:
         if (rows.constants[settled] > _FEASIBLE).any():
             return None, position, columns.whole
         rows.constants[settled] = -1.0
-        squares = _compressed(self._squares, position)
-        standard = Standard(cost, squares, rows, columns.low, columns.high, columns.guess, columns.scale, float(stake))
+        standard = Standard(
+            cost=cost,
+            squares=_compressed(self._squares, position),
+            limits=rows,
+            low=columns.low,
+            high=columns.high,
+            guess=columns.guess,
+            scale=columns.scale,
+            stake=float(stake),
+        )
         return standard, position, columns.whole
 
 
-_CONFLICT = Solution(Status.INFEASIBLE, np.zeros(0), np.zeros(0), np.inf, np.inf)
+_CONFLICT = Solution(Status.INFEASIBLE, values=np.zeros(0), multipliers=np.zeros(0), objective=np.inf, bound=np.inf)
 
 
 def _compressed(expressions: list[Affine], position: Ints) -> Rows:
     return compress(
-        np.concatenate([np.full(len(part), part.variables.shape[1]) for part in expressions]),
-        position[np.concatenate([part.variables.ravel() for part in expressions])],
-        np.concatenate([part.coefficients.ravel() for part in expressions]),
-        np.concatenate([part.constant for part in expressions]),
+        lengths=np.concatenate([np.full(len(part), part.variables.shape[1]) for part in expressions]),
+        columns=position[np.concatenate([part.variables.ravel() for part in expressions])],
+        values=np.concatenate([part.coefficients.ravel() for part in expressions]),
+        constants=np.concatenate([part.constant for part in expressions]),
     )

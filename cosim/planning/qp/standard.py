@@ -40,6 +40,7 @@ class Rows(NamedTuple):
     constants: Floats
 
     def matrix(self, variables: int) -> Any:
+        """As a SciPy array with so many columns, and without the constants."""
         entries = self.values, self.columns.astype(np.int64), self.starts.astype(np.int64)
         return sparse.csr_array(entries, (len(self.constants), variables))
 

@@ -11,6 +11,9 @@ from cosim.problem.problem import Problem
 from cosim_adapters.descent import NOWHERE
 from cosim_adapters.sensitivity import Sensitivity, distances
 
+_WIDEST_SKIP = 3
+"""For each neighbour that is picked, about so many sites are skipped in all, most of them far away."""
+
 
 def shortlist(problem: Problem, count: int) -> list[int]:
     """About `count` sites, from the nearest to the source to the farthest.
@@ -21,13 +24,19 @@ def shortlist(problem: Problem, count: int) -> list[int]:
     """
     if len(problem.ports) <= count:
         return list(range(len(problem.ports)))
-    network, import_kw = problem.case.network, problem.without_batteries.flow.import_kw[0]
-    steps = [int(import_kw.argmax())] + ([int(import_kw.argmin())] if import_kw.min() < 0 else [])
+    network = problem.case.network
+    import_kw = problem.without_batteries.flow.import_kw[0]
+    steps = [int(import_kw.argmax())]
+    if import_kw.min() < 0:
+        steps.append(int(import_kw.argmin()))
     losses = marginal_losses(problem, Sensitivity(network.grid, problem.ports), problem.idle(), steps)
     relief = -losses * np.sign(import_kw[steps])
     by_distance = np.argsort(distances(network, problem.ports), kind="stable")
-    bands = np.array_split(by_distance, max(count // len(steps), 1))
-    chosen = {int(by_distance[0])} | {int(band[best]) for band in bands for best in relief[band].argmax(axis=0)}
+
+    chosen = {int(by_distance[0])}
+    for band in np.array_split(by_distance, max(count // len(steps), 1)):
+        chosen.update(band[relief[band].argmax(axis=0)].tolist())
+    # A site with a discount may be best wherever it lies.
     surcharges = problem.objective.quotes.per_battery
     chosen |= {site for site, port in enumerate(problem.ports) if surcharges.get(port.bus, 0.0) < 0}
     return [site for site in by_distance.tolist() if site in chosen]
@@ -35,10 +44,12 @@ def shortlist(problem: Problem, count: int) -> list[int]:
 
 def neighbours(problem: Problem, sites: Sequence[int], count: int) -> list[list[int]]:
     """For each of the sites, `count` others nearby: every one of the nearest, and then ever fewer."""
-    grid, parent = problem.case.network.grid, problem.case.network.supply.descent.parent
+    grid = problem.case.network.grid
+    parent = problem.case.network.supply.descent.parent
     below = np.flatnonzero(parent != NOWHERE)
     tree = sparse.csr_array((np.ones(len(below)), (below, parent[below])), (len(parent), len(parent)))
     buses = np.array([grid.bus_index(port.bus) for port in problem.ports])
     hops = dijkstra(tree, directed=False, indices=buses[list(sites)], unweighted=True)[:, buses]
-    places = np.arange(count) + np.geomspace(1, 3 * count, count).astype(int)
-    return [np.argsort(row, kind="stable")[places[places < len(row)]].tolist() for row in hops]
+    places = np.arange(count) + np.geomspace(1, _WIDEST_SKIP * count, count).astype(int)
+    places = places[places < len(buses)]
+    return [np.argsort(from_site, kind="stable")[places].tolist() for from_site in hops]
