@@ -10,7 +10,7 @@ from cosim_adapters.network import Network
 
 
 def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
-    """Count a feeder's elements, and add the main figures of its power flow."""
+    """Count a feeder's elements, and add the main figures of `flow`, which is from `snapshot_figures`."""
     kinds = Counter(element.kind for element in network.grid.elements)
     return {
         "buses": len(network.grid.buses),
@@ -29,8 +29,9 @@ def describe_feeder(network: Network, flow: dict[str, Any]) -> dict[str, Any]:
 
 
 def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
-    """Sentences on what looks wrong in a feeder or its scenario."""
-    network, found = case.network, []
+    """Sentences on what looks wrong in a feeder or its scenario. `flow` is from `snapshot_figures`."""
+    network = case.network
+    found = []
     if not flow["converged"]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
     else:
@@ -41,6 +42,7 @@ def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
         found.append(
             f"The batch engine does not model {', '.join(network.unsupported[:3])}, so searches run in OpenDSS."
         )
-    if stranded := [load.name for load in network.loads if load.port.bus not in network.bus_phases]:
+    stranded = [load.name for load in network.loads if load.port.bus not in network.bus_phases]
+    if stranded:
         found.append(f"{len(stranded)} loads are on buses that are not energised, such as {stranded[0]}.")
     return found

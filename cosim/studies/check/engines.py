@@ -21,9 +21,10 @@ class Skipped(Exception):
 
 
 def engine_name(given: str, *more: str) -> str:
-    """An engine's name in its usual spelling. InputError if there is no such engine."""
+    """An engine's name in its usual spelling. InputError if it is neither among `ENGINES` nor among `more`."""
     name = given.strip().lower().replace("_", "-")
-    name = "power-grid-model" if name == "pgm" else name
+    if name == "pgm":
+        name = "power-grid-model"
     if name not in (*ENGINES, *more):
         raise InputError(f"there is no engine '{given}'. {suggest(given, [*ENGINES, *more])}")
     return name
@@ -37,18 +38,36 @@ def solve_with(
     steps: list[int],
     progress: Callable[[str, float], None],
 ) -> tuple[FlowResult, float]:
-    """Some steps of an OpenDSS run again, in another engine. With the seconds taken, less imports and compiling."""
-    if name in TOOLS:
-        if not is_installed(name):
-            raise Skipped(f"it is not installed. {INSTALL}")
-        import_module(TOOLS[name])
-        try:
-            started = perf_counter()
-            return solve_in(
-                name, model, demand, history, steps, lambda done: progress(name, done)
-            ), perf_counter() - started
-        except UnrepresentableError as error:
-            raise Skipped(f"it cannot represent {error}") from error
+    """Some steps of an OpenDSS run again, in another engine.
+
+    Args:
+        name: "batch", or one of `TOOLS`.
+        model: The feeder.
+        demand: Its loads in that run.
+        history: The run's taps and powers.
+        steps: Those to solve.
+        progress: Called with the engine's name and its share done.
+
+    Returns:
+        The power flows, and the seconds that they took, less imports and compiling.
+
+    Raises:
+        Skipped: If the engine is not installed, or cannot represent the feeder.
+    """
+    if name not in TOOLS:
+        return _solve_in_batch(model, demand, history, steps)
+    if not is_installed(name):
+        raise Skipped(f"it is not installed. {INSTALL}")
+    import_module(TOOLS[name])
+    started = perf_counter()
+    try:
+        flow = solve_in(name, model, demand, history, steps, lambda done: progress(name, done))
+    except UnrepresentableError as error:
+        raise Skipped(f"it cannot represent {error}") from error
+    return flow, perf_counter() - started
+
+
+def _solve_in_batch(model: FeederModel, demand: Demand, history: History, steps: list[int]) -> tuple[FlowResult, float]:
     if model.network.unsupported:
         raise Skipped(f"it cannot represent {', '.join(model.network.unsupported[:3])}")
     from cosim.flow.batch import BatchEngine  # Numba takes a while to import
@@ -57,6 +76,7 @@ def solve_with(
         engine = BatchEngine(model.network, demand, history).window(np.array(chosen))
         return engine.solve(history.injections().at(chosen), Detail.NODES | Detail.UNBALANCE)
 
-    solve(steps[:1])
+    solve(steps[:1])  # so that compiling is not timed
     started = perf_counter()
-    return solve(steps), perf_counter() - started
+    flow = solve(steps)
+    return flow, perf_counter() - started

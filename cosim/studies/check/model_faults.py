@@ -7,8 +7,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from cosim.scenario.case import Case
-from cosim.studies.check.own_voltages import loads_beyond_limits
-from cosim_adapters.arrays import Complexes, Floats, Ints
+from cosim.studies.check.own_voltages import loads_beyond_limits, volts_across
+from cosim_adapters.arrays import Complexes, Ints
 from cosim_adapters.grid import GROUND, Element, Grid
 from cosim_adapters.network import Capacitor, Generator, Load, Network
 
@@ -30,7 +30,8 @@ def model_faults(case: Case) -> list[str]:
         found += loads_beyond_limits(case)
     found += _other_ratings(model.network.grid)
     found += _other_relays(model.network.grid)
-    if bypassed := bypassed_regulators(model.network):
+    bypassed = bypassed_regulators(model.network)
+    if bypassed:
         found.append(
             f"{bypassed[0]} is a regulator, but closed lines or switches join its two sides"
             f"{_others(len(bypassed) - 1, 'regulator')}. Its taps then drive a current round that loop. "
@@ -53,12 +54,14 @@ def _others(count: int, noun: str) -> str:
 
 
 def _other_ratings(grid: Grid) -> Iterator[str]:
-    if used := [rating for rating in grid.other_ratings if rating.is_used]:
+    used = [rating for rating in grid.other_ratings if rating.is_used]
+    if used:
         yield (
             f"{used[0].element} has no normal rating, so it is held to its lowest emergency or seasonal one, "
             f"{used[0].amps:,.4g} A{_others(len(used) - 1, 'element')}. State normamps, or a transformer's kva."
         )
-    if unused := [rating for rating in grid.other_ratings if not rating.is_used]:
+    unused = [rating for rating in grid.other_ratings if not rating.is_used]
+    if unused:
         yield (
             f"{unused[0].element} has an emergency or seasonal rating of {unused[0].amps:,.4g} A, which is not kept"
             f"{_others(len(unused) - 1, 'element')}. To keep it, state it as normamps, or a transformer's normhkva."
@@ -66,7 +69,8 @@ def _other_ratings(grid: Grid) -> Iterator[str]:
 
 
 def _other_relays(grid: Grid) -> Iterator[str]:
-    if relays := [f"{device.name} (type {device.other_type})" for device in grid.protection if device.other_type]:
+    relays = [f"{device.name} (type {device.other_type})" for device in grid.protection if device.other_type]
+    if relays:
         more = f" and {len(relays) - _RELAYS_NAMED:,} more" if len(relays) > _RELAYS_NAMED else ""
         yield (
             f"The search models only overcurrent relays, and not {', '.join(relays[:_RELAYS_NAMED])}{more}. "
@@ -76,22 +80,27 @@ def _other_relays(grid: Grid) -> Iterator[str]:
 
 
 def misrated_devices(network: Network, solved_volts: Complexes) -> Iterator[str]:
-    """A warning for each class of device in which some rated voltage does not fit its bus."""
-    units = network.generators
-    classes: dict[str, Sequence[Load | Generator | Capacitor]] = {
-        "load": network.loads,
-        "PV system": [unit for unit in units if unit.name.startswith("pvsystem.")],
-        "storage unit": [unit for unit in units if unit.name.startswith("storage.")],
-        "generator": [unit for unit in units if unit.name.startswith("generator.")],
-        "capacitor": network.capacitors,
-    }
-    is_live = np.append(np.abs(solved_volts) > _CUT_OFF_PU * network.base_volts, False)
-    for noun, devices in classes.items():
-        low, high = _FITTING_CAPACITOR_PU if noun == "capacitor" else _FITTING_PU
+    """A warning for each class of device in which some rated voltage does not fit its bus.
+
+    `solved_volts` is by node, in volts to earth, at the feeder's own loads.
+    """
+
+    def generators(kind: str) -> list[Generator]:
+        return [unit for unit in network.generators if unit.name.startswith(f"{kind}.")]
+
+    classes: list[tuple[str, Sequence[Load | Generator | Capacitor], tuple[float, float]]] = [
+        ("load", network.loads, _FITTING_PU),
+        ("PV system", generators("pvsystem"), _FITTING_PU),
+        ("storage unit", generators("storage"), _FITTING_PU),
+        ("generator", generators("generator"), _FITTING_PU),
+        ("capacitor", network.capacitors, _FITTING_CAPACITOR_PU),
+    ]
+    is_live = np.append(np.abs(solved_volts) > _CUT_OFF_PU * network.base_volts, False)  # earth comes last
+    for noun, devices, (low, high) in classes:
         pairs = np.array([device.port.pairs[0] for device in devices], np.int64).reshape(-1, 2)
         rated = np.array([device.port.volts for device in devices])
-        loaded = _across(solved_volts, pairs)
-        unloaded = _across(network.grid.no_load_volts, pairs)
+        loaded = volts_across(solved_volts, pairs)
+        unloaded = volts_across(network.grid.no_load_volts, pairs)
         # An overload lowers the first, and with no load regulators and capacitors lift the second. So both must be off.
         is_off = (np.maximum(loaded, unloaded) < low * rated) | (np.minimum(loaded, unloaded) > high * rated)
         misrated = np.flatnonzero(is_off & is_live[pairs].any(axis=1))
@@ -102,11 +111,6 @@ def misrated_devices(network: Network, solved_volts: Complexes) -> Iterator[str]
                 f"{_others(len(misrated) - 1, noun)}. Check its kv: for one phase to neutral, that is the voltage to "
                 "neutral, and otherwise that between phases."
             )
-
-
-def _across(volts: Complexes, pairs: Ints) -> Floats:
-    ends = np.append(volts, 0)[pairs]
-    return np.abs(ends[:, 0] - ends[:, 1])
 
 
 def bypassed_regulators(network: Network) -> list[str]:
@@ -145,7 +149,7 @@ def _is_bypassed(regulator: Element, phase_wires: Ints) -> bool:
 def _wires(grid: Grid) -> Ints:
     """For each node, a number that it shares with all that closed conductors of lines join it to."""
     ends = [np.zeros((2, 0), np.int64)]
-    for line in (element for element in grid.elements if element.name.startswith("line.")):
+    for line in (element for element in grid.elements if element.kind == "line"):
         conductors = line.nodes.reshape(2, -1)
         if not line.closed:
             conductors = conductors[:, line.yprim.diagonal(conductors.shape[1]) != 0]

@@ -21,18 +21,21 @@ _EXTREMES = ("v_min_pu", "v_min_node", "v_max_pu", "v_max_node")
 def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
     """Solve a feeder at its own loads, in an engine by its name.
 
-    Voltages are to earth and on OpenDSS's bases, except those under "customers".
+    Returns the figures by name, which are None if it does not converge, with the "engine" that did solve it and
+    "notes" for the user. Voltages are to earth and on OpenDSS's bases, except those under "customers".
     """
-    network, demand, notes, history = model.network, Demand.snapshot(model.network), list(model.notes), History()
-    flow = OpenDSSEngine(model, demand).solve(
-        Injections.single([], np.zeros((0, 1))), Detail.NODES | Detail.UNBALANCE, history=history
-    )
+    network = model.network
+    demand = Demand.snapshot(model.network)
+    notes = list(model.notes)
+    history = History()
+    no_batteries = Injections.single([], np.zeros((0, 1)))
+    flow = OpenDSSEngine(model, demand).solve(no_batteries, Detail.NODES | Detail.UNBALANCE, history=history)
     if history.unsettled:
         notes.append("The feeder's regulators or capacitors kept hunting. These figures are from their last move.")
     notes += [f"{move} in this snapshot. Any node that is cut off counts with 0 pu." for move in history.switchings]
     if engine != "opendss" and flow.converged.all():
         try:
-            flow, _ = solve_with(engine, model, demand, history, [0], lambda stage, done: None)
+            flow, _ = solve_with(engine, model, demand, history, steps=[0], progress=lambda stage, done: None)
         except Skipped as reason:
             if engine in TOOLS:
                 raise InputError(
@@ -55,7 +58,8 @@ def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
 
 def snapshot_figures(model: FeederModel) -> dict[str, Any]:
     """The main figures of `solve_snapshot` in OpenDSS, from the solve that came with compiling the feeder."""
-    network, snapshot = model.network, model.snapshot
+    network = model.network
+    snapshot = model.snapshot
     if not snapshot.converged:
         return {"converged": False, "import_kw": None, "loss_kw": None, "customers": dict.fromkeys(_EXTREMES)}
     return {

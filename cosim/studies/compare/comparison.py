@@ -3,6 +3,7 @@
 import shlex
 from pathlib import Path
 from time import perf_counter
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from cosim.scenario.timeline import Timeline
 from cosim.studies.check.engines import Skipped, solve_with
 from cosim.studies.explain.verification import feeder_alone
 from cosim.studies.replay import replay_installed
+from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.history import History
@@ -27,19 +29,162 @@ from cosim_adapters.reference.engine import TOOLS, is_installed
 from cosim_adapters.results import Demand, Injections
 
 NATIVE = "native"
+_REFERENCE = "opendss"
+_LEAST_IMPORT_KW = 1.0
+"""On a feeder that imports less, the power tolerance is a share of this."""
 
 
-def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progress) -> Row:
+class _Solved(NamedTuple):
+    """What an engine gave, or a file of measurements."""
+
+    series: Series
+    seconds: float | None = None
+
+
+class _Unsolved(NamedTuple):
+    """Why an engine gave nothing to compare."""
+
+    status: Literal["skipped", "failed"]
+    reason: str
+    seconds: float | None = None
+
+
+def compare_case(
+    case: Case,
+    names: list[str],
+    named: bool,
+    snapshot: bool,
+    against: Path | None,
+    tolerances: Tolerances,
+    progress: Progress,
+) -> RunData:
+    """All that `cosim compare` does, short of storing it.
+
+    Args:
+        case: What is solved.
+        names: The engines to set beside OpenDSS. One may be `NATIVE`.
+        named: Whether the user chose them, so that the command to repeat the run names them too.
+        snapshot: Whether to solve once at the feeder's own loads, in place of the case's steps.
+        against: A file of measurements, or of another simulator's results, to compare as well.
+        tolerances: Within which an engine agrees.
+        progress: Called with each engine and its share done.
+
+    Returns:
+        The run, with a row for each engine in the table "engines".
+    """
+    network = case.network
+    if snapshot:
+        timeline = Timeline.regular(case.timeline.times[0], 60, 1)
+        demand = Demand.snapshot(network)
+        injections = Injections.single([], np.zeros((0, 1)))
+        notes = [*case.model.notes, "One snapshot at the feeder's own loads."]
+    else:
+        notes = list(case.notes)
+        installed = replay_installed(case, None, progress)
+        timeline = case.timeline
+        demand = installed.case.demand
+        injections = installed.history.injections()
+    with hashing_reads() as hashes:
+        measured = read_series(against, network, timeline, case.scenario.time.timezone) if against else None
+
+    reference, history = _solve_reference(case, demand, injections)
+    steps = list(history.voltages_pu)
+    only_native = names == [NATIVE] and not against  # which needs no kept voltages, and so takes every step
+    if len(steps) < len(timeline) and not only_native:
+        notes.append(f"To bound memory, {len(steps)} evenly spread steps of {len(timeline)} are compared.")
+    results: dict[str, _Solved | _Unsolved] = {_REFERENCE: reference}
+    for name in names:
+        if name not in results and name != NATIVE:
+            results[name] = _solve_again(name, case, demand, history, progress)
+    if measured and against:
+        results[against.name] = _Solved(measured.at(steps))
+
+    labels = [timeline.label(step) for step in steps]
+    rows = [_row(name, result, reference.series, labels, tolerances) for name, result in results.items()]
+    if NATIVE in names:
+        rows.append(_native_row(case, tolerances, progress))
+        notes.append(
+            "native is OpenDSS's own time mode, against the feeder without the scenario's profiles and devices."
+        )
+    table = pd.DataFrame(rows)
+    result = CompareResult(
+        command="compare",
+        target=case.label,
+        title=case.scenario.title,
+        seed=case.scenario.seed,
+        versions=versions(*(name for name in results if name in TOOLS and is_installed(name))),
+        passed=not table["status"].isin(["differs", "failed"]).any(),
+        tolerances=tolerances,
+        steps=len(timeline) if only_native else len(steps),
+        engines=[EngineResult(**row) for row in records(table)],
+        assumptions=notes,
+        inputs=hashes,
+        repeat=_command(
+            case, engines=names if named else None, snapshot=snapshot, against=against, tolerances=tolerances
+        ),
+    )
+    series = pd.DataFrame(_columns(results), index=timeline.times[steps].rename("time"))
+    return RunData(result, series, {"engines": table}, texts={"scenario.toml": to_toml(case.scenario)})
+
+
+def _solve_reference(case: Case, demand: Demand, injections: Injections) -> tuple[_Solved, History]:
+    """The run in OpenDSS, at the steps whose voltages its history keeps."""
+    history = History()
+    started = perf_counter()
+    flow = OpenDSSEngine(case.model, demand).solve(injections, history=history)
+    seconds = perf_counter() - started
+    if not flow.converged.all():
+        raise ComputationError(
+            f"{case.label}: OpenDSS did not converge, so there is nothing to compare with. Check the loads."
+        )
+    steps = list(history.voltages_pu)
+    voltages_pu = np.array(list(history.voltages_pu.values()))
+    series = Series.of(flow.map(lambda values: values[:, steps]), case.network, voltages_pu)
+    return _Solved(series, seconds), history
+
+
+def _solve_again(name: str, case: Case, demand: Demand, history: History, progress: Progress) -> _Solved | _Unsolved:
+    """The steps whose voltages the history keeps, in another engine."""
+    try:
+        flow, seconds = solve_with(
+            name, case.model, demand, history, steps=list(history.voltages_pu), progress=progress
+        )
+    except Skipped as reason:
+        return _Unsolved("skipped", str(reason))
+    if not flow.converged.all():
+        return _Unsolved("failed", "it did not converge", seconds)
+    return _Solved(Series.of(flow, case.network), seconds)
+
+
+def _row(name: str, result: _Solved | _Unsolved, reference: Series, labels: list[str], tolerances: Tolerances) -> Row:
+    row: Row = {"engine": name, "status": "reference", "reason": None, "seconds": result.seconds}
+    if isinstance(result, _Unsolved):
+        return row | {"status": result.status, "reason": result.reason}
+    if name == _REFERENCE:
+        return row
+    row |= differences(result.series, reference, labels)
+    allowed = {
+        "voltage_max_pu": tolerances.voltage_pu,
+        "loss_max_pct": tolerances.power_pct,
+        "import_max_pct": tolerances.power_pct,
+    }
+    differs = any(float(row.get(figure) or 0) > most for figure, most in allowed.items())
+    return row | {"status": "differs" if differs else "agrees"}
+
+
+def _native_row(case: Case, tolerances: Tolerances, progress: Progress) -> Row:
     started = perf_counter()
     row: Row = {"engine": NATIVE, "status": "failed", "reason": None}
-    found = against_native(*feeder_alone(case, case.timeline), lambda done: progress(NATIVE, done))
+    model, demand = feeder_alone(case, case.timeline)
+    found = against_native(model, demand, lambda done: progress(NATIVE, done))
     if found is None or found.steps < len(case.timeline):
         stopped = case.timeline.label(found.steps if found else 0)
         return row | {
             "reason": f"OpenDSS did not converge, or its controls kept hunting, at {stopped}",
             "seconds": None,
         }
-    agrees = found.voltage_pu <= voltage_pu and 100 * found.import_kw <= power_pct * max(found.largest_import_kw, 1.0)
+    import_agrees = 100 * found.import_kw <= tolerances.power_pct * max(found.largest_import_kw, _LEAST_IMPORT_KW)
+    agrees = found.voltage_pu <= tolerances.voltage_pu and import_agrees
     return row | {
         "status": "agrees" if agrees else "differs",
         "seconds": perf_counter() - started,
@@ -52,96 +197,26 @@ def _native_row(case: Case, voltage_pu: float, power_pct: float, progress: Progr
     }
 
 
-def compare_case(
-    case: Case,
-    names: list[str],
-    named: bool,
-    snapshot: bool,
-    against: Path | None,
-    tolerances: Tolerances,
-    progress: Progress,
-) -> RunData:
-    """All that `cosim compare` does, short of storing it. `named` says whether the user chose the engines `names`."""
-    network, notes = case.network, list(case.model.notes if snapshot else case.notes)
-    if snapshot:
-        timeline, demand = Timeline.regular(case.timeline.times[0], 60, 1), Demand.snapshot(network)
-        injections = Injections.single([], np.zeros((0, 1)))
-        notes.append("One snapshot at the feeder's own loads.")
-    else:
-        installed = replay_installed(case, None, progress)
-        timeline, demand, injections = case.timeline, installed.case.demand, installed.history.injections()
-    with hashing_reads() as hashes:
-        measured = read_series(against, network, timeline, case.scenario.time.timezone) if against else None
+def _columns(results: dict[str, _Solved | _Unsolved]) -> dict[str, Floats]:
+    """Each engine's figures by step. All but those of OpenDSS have the engine's name in front."""
+    columns: dict[str, Floats] = {}
+    for engine, result in results.items():
+        if isinstance(result, _Solved):
+            prefix = "" if engine == _REFERENCE else f"{engine}."
+            columns |= {prefix + figure: values for figure, values in result.series.figures.items()}
+    return columns
 
-    history, started = History(), perf_counter()
-    flow = OpenDSSEngine(case.model, demand).solve(injections, history=history)
-    seconds = {"opendss": perf_counter() - started}
-    if not flow.converged.all():
-        raise ComputationError(
-            f"{case.label}: OpenDSS did not converge, so there is nothing to compare with. Check the loads."
-        )
-    steps = list(history.voltages_pu)
-    if len(steps) < len(timeline) and (against or names != [NATIVE]):
-        notes.append(f"To bound memory, {len(steps)} evenly spread steps of {len(timeline)} are compared.")
-    reference = Series.of(
-        flow.map(lambda values: values[:, steps]), network, np.array(list(history.voltages_pu.values()))
-    )
-    results: dict[str, Series | str] = {"opendss": reference}
-    for name in dict.fromkeys(name for name in names if name not in ("opendss", NATIVE)):
-        try:
-            solved, seconds[name] = solve_with(name, case.model, demand, history, steps, progress)
-            results[name] = Series.of(solved, network) if solved.converged.all() else "it did not converge"
-        except Skipped as reason:
-            results[name] = str(reason)
-            seconds[name] = np.nan
-    if measured and against:
-        results[against.name] = measured.at(steps)
 
-    labels, rows = [timeline.label(step) for step in steps], []
-    for name, own_series in results.items():
-        row: Row = {"engine": name, "status": "reference", "reason": None, "seconds": seconds.get(name)}
-        if isinstance(own_series, str):
-            row |= {"status": "skipped" if np.isnan(seconds[name]) else "failed", "reason": own_series}
-        elif name != "opendss":
-            row |= differences(own_series, reference, labels)
-            limits = {
-                "voltage_max_pu": tolerances.voltage_pu,
-                "loss_max_pct": tolerances.power_pct,
-                "import_max_pct": tolerances.power_pct,
-            }
-            row["status"] = (
-                "differs" if any(float(row.get(key) or 0) > limit for key, limit in limits.items()) else "agrees"
-            )
-        rows.append(row)
-    if NATIVE in names:
-        rows.append(_native_row(case, tolerances.voltage_pu, tolerances.power_pct, progress))
-        notes.append(
-            "native is OpenDSS's own time mode, against the feeder without the scenario's profiles and devices."
-        )
-    table = pd.DataFrame(rows)
-    columns = {
-        name if engine == "opendss" else f"{engine}.{name}": values
-        for engine, result_series in results.items()
-        if isinstance(result_series, Series)
-        for name, values in result_series.figures.items()
-    }
-    repeat = ["cosim", "compare", (case.scenario.feeder.path or case.label) if snapshot else "scenario.toml"]
-    repeat += ["--engines", ",".join(names)] if named else []
-    repeat += ["--against", str(against.resolve())] if against else []
-    repeat += ["--voltage-tolerance-pu", str(tolerances.voltage_pu), "--power-tolerance-pct", str(tolerances.power_pct)]
-    result = CompareResult(
-        command="compare",
-        target=case.label,
-        title=case.scenario.title,
-        seed=case.scenario.seed,
-        versions=versions(*(name for name in results if name in TOOLS and is_installed(name))),
-        passed=not table["status"].isin(["differs", "failed"]).any(),
-        tolerances=tolerances,
-        steps=len(timeline) if names == [NATIVE] and not against else len(steps),
-        engines=[EngineResult(**row) for row in records(table)],
-        assumptions=notes,
-        inputs=hashes,
-        repeat=shlex.join(repeat),
-    )
-    series = pd.DataFrame(columns, index=timeline.times[steps].rename("time"))
-    return RunData(result, series, {"engines": table}, texts={"scenario.toml": to_toml(case.scenario)})
+def _command(
+    case: Case, engines: list[str] | None, snapshot: bool, against: Path | None, tolerances: Tolerances
+) -> str:
+    """The command that repeats the comparison."""
+    target = (case.scenario.feeder.path or case.label) if snapshot else "scenario.toml"
+    words = ["cosim", "compare", target]
+    if engines is not None:
+        words += ["--engines", ",".join(engines)]
+    if against:
+        words += ["--against", str(against.resolve())]
+    words += ["--voltage-tolerance-pu", str(tolerances.voltage_pu)]
+    words += ["--power-tolerance-pct", str(tolerances.power_pct)]
+    return shlex.join(words)

@@ -9,12 +9,16 @@ from cosim.assessment.layout import layout_of
 from cosim.assessment.survey import lines_of
 
 BEFORE = "baseline."
+"""In front of each column that is of the run without the batteries."""
+_DECIMALS = 6
 
 
 def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.DataFrame]:
-    """The tables "buses", "nodes", "lines", "phases" and "baseline"."""
-    network, layout = recording.case.network, layout_of(recording.case.network)
-    grid, lines = network.grid, lines_of(network)
+    """The tables "buses", "nodes", "lines", "phases" and "baseline", from runs with and without the batteries."""
+    network = recording.case.network
+    layout = layout_of(recording.case.network)
+    grid = network.grid
+    lines = lines_of(network)
     buses = [(bus, parent, *layout.position[bus], layout.distance[bus]) for bus, parent in layout.parent.items()]
     nodes: dict[str, ArrayLike] = {
         "bus": [grid.buses[bus] for bus in grid.node_bus[network.phase_nodes]],
@@ -43,4 +47,4 @@ def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.Dat
         "phases": pd.DataFrame(phases, index=series.index),
         "baseline": series,
     }
-    return {name: table.round(6) for name, table in tables.items()}
+    return {name: table.round(_DECIMALS) for name, table in tables.items()}

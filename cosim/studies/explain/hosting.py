@@ -22,10 +22,17 @@ from cosim_adapters.network import Port
 from cosim_adapters.results import Detail, Injections
 
 _PRECISION = 0.005
+"""Of the capacity: where the bisection ends."""
+_SMALL_CAPACITY_DIVISOR = 10
+"""A capacity below the first guess over this is found only as precisely as one of that size."""
+_FIRST_GUESS_SHARE = 0.25
+"""Of the feeder's load."""
 _MOST_DOUBLINGS = 12
+"""A bus that takes so many doublings of the first guess has no limit."""
 _SETTLING_STEPS = 24
 """Live taps forget within this many steps where they started."""
 _SCANNED = np.array([0.88, 0.92, 0.95, 0.98])
+"""Shares of the answer that must fit too, on a feeder with controls."""
 
 
 def hosting_capacity(
@@ -33,20 +40,32 @@ def hosting_capacity(
 ) -> list[HostingResult] | None:
     """How much further PV the feeder takes.
 
-    For each bus, without and with the batteries. None unless the scenario asks for it.
+    Args:
+        recording: The run with the new batteries, which may be scheduled anew to make room.
+        baseline: The run without them.
+        workers: The batch engine's threads, or None for the default.
+        progress: Called before each bus.
+
+    Returns:
+        For each bus, its kW without and with the batteries. None unless the scenario asks for it.
     """
-    case, new = recording.case, len(recording.case.scenario.battery) - len(baseline.case.scenario.battery)
-    if (settings := case.scenario.hosting_capacity) is None:
+    case = recording.case
+    settings = case.scenario.hosting_capacity
+    if settings is None:
         return None
     profile = case.series[settings.profile] if isinstance(settings.profile, str) else settings.profile or 0.0
     buses = list(dict.fromkeys(settings.buses or (port.bus for port in recording.ports)))
-    hosts = [_Host(baseline, 0, workers), *([_Host(recording, new, workers)] if new else [])]
+    hosts = [_Host(baseline, free=0, workers=workers)]
+    new_batteries = len(case.scenario.battery) - len(baseline.case.scenario.battery)
+    if new_batteries:
+        hosts.append(_Host(recording, free=new_batteries, workers=workers))
     rows = []
     for number, bus in enumerate(buses):
         progress("Finding the hosting capacity", number / len(buses))
         port = case.network.port(bus, settings.phases)
         found = [host.capacity(port, np.broadcast_to(profile, len(case.timeline))) for host in hosts]
-        before, after = found[0], found[-1]
+        before = found[0]
+        after = found[-1]
         rows.append(
             HostingResult(
                 bus=port.bus,
@@ -96,28 +115,36 @@ class _Host:
 
     def capacity(self, port: Port, profile: Floats) -> _Capacity:
         """The kW, with the figure that stops more and when it does. Null where no limit is ever reached."""
-        case, closest = self._problem.case, list[Outcome]()
+        case = self._problem.case
+        too_much: list[Outcome] = []
 
         def fits(kw: float) -> bool:
             outcome = self._best_outcome(Injections.single([port], kw * profile[None]))
-            closest.extend([outcome] if (broken := self._problem.score(outcome).violation > 0) else [])
-            return not broken
+            if self._problem.score(outcome).violation > 0:
+                too_much.append(outcome)
+                return False
+            return True
 
-        kw = _largest(fits, max(case.network.load_kw, 1.0) / 4, scan=bool(case.network.controls) and not self._assets)
+        guess_kw = _FIRST_GUESS_SHARE * max(case.network.load_kw, 1.0)
+        kw = _largest(fits, guess_kw, scan=bool(case.network.controls) and not self._assets)
         if kw is None:
-            return _Capacity(None, None, None)
-        flow, limits = closest[-1].flow, self._problem.limits
+            return _Capacity(kw=None, limited_by=None, time=None)
+        just_beyond = too_much[-1]
+        flow = just_beyond.flow
+        limits = self._problem.limits
         if not flow.converged.all():
             return _Capacity(kw, "converged", case.timeline.label(int(flow.converged[0].argmin())))
         number, step = divmod(int(limits.excess(flow)[:, 0].argmax()), len(case.timeline))
         limit = limits.limits[number]
-        return _Capacity(kw, limit.figure, case.timeline.label(step), self._element(closest[-1], limit, step))
+        where = self._element(just_beyond, limit, step)
+        return _Capacity(kw, limited_by=limit.figure, time=case.timeline.label(step), where=where)
 
     def _element(self, outcome: Outcome, limit: Limit, step: int) -> str | None:
         """The one that is furthest beyond its bound at that step."""
         if limit.watch is None or limit.checks is None:
             return None
-        engine, steps = self._problem.evaluator.engine, np.arange(max(step - _SETTLING_STEPS, 0), step + 1)
+        engine = self._problem.evaluator.engine
+        steps = np.arange(max(step - _SETTLING_STEPS, 0), step + 1)
         flow = engine.window(steps).solve(outcome.plans.injections.at(steps), Detail.GAUGES)
         excess = limit.sign * (np.abs(flow.get("gauges")[0, -1, limit.watch.gauges]) - limit.watch.bounds[0])
         return checks_of(outcome.case).name(limit.checks[excess.argmax()])
@@ -142,18 +169,26 @@ def _largest(fits: Callable[[float], bool], guess: float, scan: bool) -> float |
     Where taps happen to rest lower, a size can fit although a smaller one does not. So with `scan`, sizes below the
     answer are tried too, until a run of them fits.
     """
-    low, high = 0.0, guess
+    low = 0.0
+    high = guess
     for _ in range(_MOST_DOUBLINGS):
         if not fits(high):
             break
-        low, high = high, 2 * high
+        low = high
+        high *= 2
     else:
         return None
     while True:
-        while high - low > _PRECISION * max(high, guess / 10):
+        while high - low > _PRECISION * max(high, guess / _SMALL_CAPACITY_DIVISOR):
             middle = (low + high) / 2
-            low, high = (middle, high) if fits(middle) else (low, middle)
-        smaller = next((kw for kw in low * _SCANNED if not fits(kw)), None) if scan and low else None
+            if fits(middle):
+                low = middle
+            else:
+                high = middle
+        if not scan or not low:
+            return low
+        smaller = next((kw for kw in low * _SCANNED if not fits(kw)), None)
         if smaller is None:
             return low
-        low, high = 0.0, smaller
+        low = 0.0
+        high = smaller

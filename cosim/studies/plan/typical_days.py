@@ -28,7 +28,8 @@ def whole_case(study: Study, winner: Recording) -> Case:
 
     From typical days, they keep their controller or get the best schedule over the whole run.
     """
-    whole, installed = study.whole, study.whole.scenario.battery
+    whole = study.whole
+    installed = study.whole.scenario.battery
     if not study.clustering:
         return winner.case
     planned = winner.case.scenario.battery[len(installed) :]
@@ -42,8 +43,9 @@ def whole_case(study: Study, winner: Recording) -> Case:
 
 
 def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[Recording, Recording]:
-    """The whole run with the planned batteries, and without them."""
-    case, installed = whole_case(study, winner), study.whole.scenario.battery
+    """The whole run with the planned batteries, and without them. `winner` is the replay on typical days."""
+    case = whole_case(study, winner)
+    installed = study.whole.scenario.battery
     empty = baseline = replay_installed(study.whole, study.workers, progress)
     if len(case.scenario.battery) == len(installed):
         return baseline, baseline
@@ -58,8 +60,10 @@ def replay_whole(study: Study, winner: Recording, progress: Progress) -> tuple[R
 def clustering_error(study: Study, winner: Recording, whole: ObjectiveResult) -> TypicalDaysResult:
     """The objective on the typical days against `whole`, which is that of the whole run."""
     assert study.clustering is not None
-    objective, timeline = Objective(study.case), study.case.timeline
-    value, baseline = (float(objective.value(run.outcome)[0]) for run in (winner, study.baseline))
+    objective = Objective(study.case)
+    timeline = study.case.timeline
+    value = float(objective.value(winner.outcome)[0])
+    baseline = float(objective.value(study.baseline.outcome)[0])
 
     def error(typical: float, true: float) -> float | None:
         return (typical - true) / abs(true) if true else None
@@ -82,6 +86,13 @@ def add_cost_of_clustering(
     """Fill in what sizing over every step would have saved beyond `winner`, which is the replay over the whole run.
 
     The batteries keep their sites and durations. If none was built, the default planner looks for one.
+
+    Args:
+        days: The record to fill in.
+        study: On typical days.
+        winner: The whole run with the plan.
+        baseline: The whole run without it.
+        progress: Called with each stage and its share done.
     """
     progress("Sizing over the whole run, to compare", 0.0)
     problem = study.over_every_step(baseline)

@@ -1,9 +1,9 @@
 """Run several algorithms over several seeds, and compare them."""
 
 import shlex
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import replace
-from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -58,28 +58,54 @@ class _Result(NamedTuple):
 
 
 def named_algorithms(algorithms: Any) -> dict[str, str]:
-    """Each algorithm's name or reference, under a label that no other has."""
-    labels = list(map(str, algorithms)) if isinstance(algorithms, Mapping) else None
-    given = algorithms.split(",") if isinstance(algorithms, str) else algorithms.values() if labels else algorithms
-    given = [item for item in given if not isinstance(item, str) or item.strip()]
-    names = [anchor(item.strip(), Path.cwd()) if isinstance(item, str) else Code.of(item) for item in given]
-    if not names:
-        raise InputError("algorithms: name at least one, as in pso,gwo.")
-    if labels:
-        return dict(zip(labels, names, strict=True))
+    """Each algorithm's name or reference, under a label that no other has.
+
+    Args:
+        algorithms: Names with commas between them, a sequence of names and objects, or those by labels of their own.
+    """
+    if isinstance(algorithms, Mapping):
+        return dict(zip(map(str, algorithms), _references(algorithms.values()), strict=True))
+    names = _references(algorithms.split(",") if isinstance(algorithms, str) else algorithms)
+    # Two objects of one class have the same reference, and yet are two algorithms.
     distinct = {(name, id(getattr(name, "target", None))): name for name in names}.values()
+    short_labels = Counter(_label(name, depth=1) for name in distinct)
     named: dict[str, str] = {}
     for name in distinct:
-        is_ambiguous = sum(_label(other, 1) == _label(name, 1) for other in distinct) > 1
-        label = _label(name, 1 + is_ambiguous)
-        named[next(text for n in count(1) if (text := f"{label} ({n})" if n > 1 else label) not in named)] = name
+        label = _label(name, depth=1)
+        if short_labels[label] > 1:
+            label = _label(name, depth=2)
+        named[_numbered(label, taken=named)] = name
     return named
+
+
+def _references(algorithms: Iterable[Any]) -> list[str]:
+    references: list[str] = []
+    for algorithm in algorithms:
+        if not isinstance(algorithm, str):
+            references.append(Code.of(algorithm))
+        elif algorithm.strip():
+            references.append(anchor(algorithm.strip(), Path.cwd()))
+    if not references:
+        raise InputError("algorithms: name at least one, as in pso,gwo.")
+    return references
+
+
+def _numbered(label: str, taken: Container[str]) -> str:
+    """The label itself, or else the first of "label (2)", "label (3)" and so on that is free."""
+    numbered = label
+    number = 1
+    while numbered in taken:
+        number += 1
+        numbered = f"{label} ({number})"
+    return numbered
 
 
 def _label(algorithm: str, depth: int) -> str:
     """An algorithm's name, with the last `depth` parts of its file's path."""
     where, colon, name = algorithm.rpartition(":")
-    return name if where == NOT_STORED else "/".join(Path(where).parts[-depth:]) + colon + name
+    if where == NOT_STORED:
+        return name
+    return "/".join(Path(where).parts[-depth:]) + colon + name
 
 
 def load_algorithms(case: Case, algorithms: Mapping[str, str]) -> Case:
@@ -93,16 +119,28 @@ def load_algorithms(case: Case, algorithms: Mapping[str, str]) -> Case:
 def benchmark_case(
     case: Case, algorithms: Mapping[str, str], runs: int, workers: int | None, pool: Workers, progress: Progress
 ) -> RunData:
-    """All that `cosim benchmark` does with a case, short of storing it."""
+    """All that `cosim benchmark` does with a case, short of storing it.
+
+    Args:
+        case: Its seed is that of each algorithm's first run.
+        algorithms: From `named_algorithms`.
+        runs: Of each algorithm, with consecutive seeds.
+        workers: The batch engine's threads, or None for the default.
+        pool: It does the runs, and keeps their checkpoint.
+        progress: Called after each run.
+
+    Returns:
+        The report of the best plan, with the tables "runs", "statistics" and "convergence".
+    """
     study = Study(case, workers, progress, pool, many_plans=list(algorithms.values()) != ["lp"])
-    items = [
+    jobs = [
         _Job(label, name, case.scenario.seed + index) for label, name in algorithms.items() for index in range(runs)
     ]
     results: list[_Result] = []
-    for result in pool.map(_one_run, study, items, Kept("runs", _Result)):
+    for result in pool.map(_one_run, study, jobs, Kept("runs", _Result)):
         results.append(result)
-        progress(f"Run {len(results)} of {len(items)}: {result.row.algorithm}", len(results) / len(items))
-    run = _report(study, items, results, progress)
+        progress(f"Run {len(results)} of {len(jobs)}: {result.row.algorithm}", len(results) / len(jobs))
+    run = _report(study, jobs, results, progress)
     run.study.repeat = shlex.join(
         ["cosim", "benchmark", "scenario.toml", "--algorithms", ",".join(algorithms.values()), "--runs", str(runs)]
     )
@@ -110,29 +148,33 @@ def benchmark_case(
     return run
 
 
-def _report(study: Study, items: list[_Job], results: list[_Result], progress: Progress) -> RunData:
+def _report(study: Study, jobs: list[_Job], results: list[_Result], progress: Progress) -> RunData:
     rows = [result.row for result in results]
     best = min(range(len(rows)), key=lambda index: Score(rows[index].violation, rows[index].objective).rank)
-    replayed = attempt(study, items[best].algorithm, items[best].seed, progress, results[best].found)
-    run = report_plan(
-        Outlook.of_one_year(study), replace(replayed, search=results[best].search), progress, whole_run=False
-    )
+    replayed = attempt(study, jobs[best].algorithm, jobs[best].seed, progress, results[best].found)
+    replayed = replace(replayed, search=results[best].search)
+    run = report_plan(Outlook.of_one_year(study), replayed, progress, whole_run=False)
+
     table = pd.DataFrame(rows)
-    settings = study.settings
     statistics, rank_test = describe_runs(table)
-    histories = [convergence(found.history).assign(algorithm=row.algorithm, seed=row.seed) for row, _, found in results]
-    history = pd.concat([part for part in histories if len(part)] or histories[:1], ignore_index=True)
-    run.tables |= {"runs": table, "statistics": statistics, "convergence": history}
+    run.tables |= {"runs": table, "statistics": statistics, "convergence": _convergence_of_all(results)}
     run.study.command = "benchmark"
-    runs = len(rows) // len(statistics)
+    settings = study.settings
     run.study.benchmark = Benchmark(
-        runs=runs,
+        runs=len(rows) // len(statistics),
         evaluations=settings.population * settings.iterations,
-        best_seed=items[best].seed,
+        best_seed=jobs[best].seed,
         statistics={row.pop("algorithm"): AlgorithmStatistics(**row) for row in records(statistics)},
         rank_test=rank_test,
     )
     return run
+
+
+def _convergence_of_all(results: list[_Result]) -> pd.DataFrame:
+    tables = [convergence(found.history).assign(algorithm=row.algorithm, seed=row.seed) for row, _, found in results]
+    # If no run has a history, one empty table still gives the columns.
+    filled = [table for table in tables if len(table)] or tables[:1]
+    return pd.concat(filled, ignore_index=True)
 
 
 def _one_run(study: Study, job: _Job) -> _Result:

@@ -1,7 +1,5 @@
 """The default planner's answers that a Pareto front starts from."""
 
-from itertools import product
-
 from cosim.assessment.aims import Aims
 from cosim.planning.planner import best_anywhere, best_at
 from cosim.problem.assets.battery import BatteryAsset
@@ -17,13 +15,23 @@ _LEAST_SAVING = 1e-3
 """Of the cost without batteries, where the cheapest plan saves less."""
 _PROBE_SHARE = 0.01
 """Of the largest battery: one that works, and so has a best site, even if none pays."""
-_MOST_NODES_TO_RESITE, _MOST_BATTERIES_TO_RESITE = 500, 3
+_MOST_NODES_TO_RESITE = 500
+_MOST_BATTERIES_TO_RESITE = 3
 """Beyond either, every seed keeps the cheapest plan's sites."""
 _TINY = 1e-9
+"""In the objective's unit. It keeps weights and divisors above 0."""
 
 
 def seeds(problem: Problem, asset: BatteryAsset, settings: Plan, aims: Aims, progress: Progress) -> list[Design]:
-    """No battery, the cheapest design, and designs that put more and more weight on each aim."""
+    """No battery, the cheapest design, and designs that put more and more weight on each aim.
+
+    Args:
+        problem: With the scenario's own costs.
+        asset: What may be built.
+        settings: They give the number of batteries.
+        aims: One that the planner has no cost term for gets no designs of its own.
+        progress: Called before each design.
+    """
     progress("Seeding the front", 0.0)
     cheapest = best_anywhere(problem, asset.at_least(_PROBE_SHARE), silent, settings.batteries).finalists[:1]
     designs = [problem.idle(), *(finalist.design for finalist in cheapest)]
@@ -33,10 +41,11 @@ def seeds(problem: Problem, asset: BatteryAsset, settings: Plan, aims: Aims, pro
     resites = (
         problem.case.network.grid.size <= _MOST_NODES_TO_RESITE and settings.batteries <= _MOST_BATTERIES_TO_RESITE
     )
-    tilts = list(product(filter(None, map(aims.proxy, aims.names)), _EMPHASES))
+    proxies = [aims.proxy(name) for name in aims.names]
+    tilts = [(proxy, emphasis) for proxy in proxies if proxy for emphasis in _EMPHASES]
     for done, (proxy, emphasis) in enumerate(tilts):
         progress("Seeding the front", done / len(tilts))
-        tilted = _tilted(problem, proxy, emphasis * saving, designs[:2])
+        tilted = _tilted(problem, proxy, worth=emphasis * saving, examples=designs[:2])
         if resites:
             results = best_anywhere(tilted, asset, silent, settings.batteries).finalists[:1]
         else:

@@ -29,7 +29,17 @@ from cosim_adapters.errors import FlowError, InputError
 
 
 def find_front(case: Case, names: list[str], algorithm: str, progress: Progress) -> RunData:
-    """All that `cosim pareto` does with a case, short of storing it. `names` are those of the objectives."""
+    """All that `cosim pareto` does with a case, short of storing it.
+
+    Args:
+        case: It must leave the schedules to the search.
+        names: Of two or more objectives. See `Aims`.
+        algorithm: The one that evolves the front from the planner's seeds.
+        progress: Called with each stage and its share done.
+
+    Returns:
+        The report of the knee, with the table "front" and a scenario for each point.
+    """
     if case.scenario.plan.controller or case.scenario.plan.allocation is not None:
         raise InputError(
             f"{case.label}: a front is searched with ideal schedules. Remove plan.controller and plan.allocation."
@@ -53,7 +63,8 @@ def find_front(case: Case, names: list[str], algorithm: str, progress: Progress)
         sites_tried=len({port for design in designs for port in design.ports}),
     )
 
-    table, scenarios = _replay_all(study, aims, designs, len(seeded), progress)
+    table, scenarios = _replay_all(study, aims, designs, seeded=len(seeded), progress=progress)
+    # Only the plans that come closest to keeping the limits compete.
     table = table[table["grade"] == table["grade"].min()].drop(columns="grade")
     table = table.iloc[non_dominated(aims.signs * table[aims.names].to_numpy())]
     hypervolume, knee = describe_front(aims.signs * table[aims.names].to_numpy())

@@ -1,5 +1,6 @@
 """Keep a run folder readable while a long simulation runs, and after it has been cut short."""
 
+import logging
 from functools import partial
 from pathlib import Path
 from time import monotonic
@@ -14,7 +15,9 @@ from cosim.runs.results import UnfinishedResult
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
 
+_log = logging.getLogger(__name__)
 _EVERY_SECONDS = 1.0
+"""The least time between two writes."""
 _SHARE_OF_TIME = 0.05
 """The most that writing may take."""
 
@@ -23,9 +26,11 @@ class Stream:
     """An earlier run in the folder stays whole until this one has finished. Until then ours is in partial/."""
 
     def __init__(self, folder: Path | None, case: Case) -> None:
-        self._case, self._recording = case, Recording(case)
+        self._case = case
+        self._recording = Recording(case)
         self.folder = folder / PARTIAL if folder and (folder / "result.json").exists() else folder
-        self._written, self._due = 0, monotonic() + _EVERY_SECONDS
+        self._written = 0
+        self._due = monotonic() + _EVERY_SECONDS
         self._files: dict[str, str] = {}
         self._columns = 0
 
@@ -37,13 +42,16 @@ class Stream:
     def follow(self, recording: Recording) -> None:
         """Append the steps that are new, if it is time to."""
         if recording is not self._recording:
-            self._recording, self._written = recording, 0
-        if self.folder is None or (started := monotonic()) < self._due:
+            self._recording = recording
+            self._written = 0
+        started = monotonic()
+        if self.folder is None or started < self._due:
             return
         try:
             self._write(self.folder)
             self._written = recording.steps_done
-        except (OSError, LockedError):  # a spreadsheet has a file open, and the steps can wait
+        except (OSError, LockedError) as error:  # such as when a spreadsheet has a file open
+            _log.info("The steps so far could not be written, and will be tried again: %s", error)
             self._written = 0
         self._due = monotonic() + max(_EVERY_SECONDS, (monotonic() - started) / _SHARE_OF_TIME)
 
@@ -53,7 +61,8 @@ class Stream:
         if not self._written or columns != self._columns:
             run = self._partial("running", None)
             run.store_exactly_in(folder)
-            self._files, self._columns = {name: run.file_of(name) for name in run.frames()}, columns
+            self._files = {name: run.file_of(name) for name in run.frames()}
+            self._columns = columns
             return
         for name, table in tables.items():
             if self._files[name].endswith(".csv"):
@@ -63,8 +72,10 @@ class Stream:
 
     def cut_short(self, error: BaseException) -> RunData:
         """Store the steps so far, say so in a note on `error`, and return them."""
-        failed = not isinstance(error, KeyboardInterrupt)
-        run = self._partial("failed", str(error)) if failed else self._partial("interrupted", None)
+        if isinstance(error, KeyboardInterrupt):
+            run = self._partial("interrupted", None)
+        else:
+            run = self._partial("failed", str(error))
         if self.folder:
             run.store(self.folder)
             error.add_note(
@@ -74,7 +85,8 @@ class Stream:
         return run
 
     def _partial(self, status: Literal["running", "interrupted", "failed"], error: str | None) -> RunData:
-        recording, scenario = self._recording, self._case.scenario
+        recording = self._recording
+        scenario = self._case.scenario
         result = UnfinishedResult(
             command="simulate",
             status=status,
@@ -86,7 +98,8 @@ class Stream:
             steps=len(self._case.timeline),
             steps_done=None if status == "running" else recording.steps_done,
             batteries=[
-                NamedSize(name=str(b.name), bus=b.bus, kw=b.kw, kwh=b.kwh) for b in recording.case.scenario.battery
+                NamedSize(name=str(battery.name), bus=battery.bus, kw=battery.kw, kwh=battery.kwh)
+                for battery in recording.case.scenario.battery
             ],
         )
         run = RunData(result, recording.table(), recording.records(), {"scenario.toml": to_toml(scenario)})

@@ -26,31 +26,40 @@ from cosim_adapters.errors import InputError, UnknownKeyError
 MAX_POINTS = 1000
 _TRIES_FOR_A_KEY = 3
 """A key that so many points do not know is misspelt, and no later point will know it."""
+_MOST_WARNINGS = 10
+"""In the sweep's own result. Each point keeps all of its own."""
 
 
 class Sweep:
     """The points of a sweep. `case` is that of the first that can be read."""
 
     def __init__(self, source: Source, choices: Mapping[str, Sequence[Any]]) -> None:
-        if (count := prod(map(len, choices.values()))) > MAX_POINTS:
+        """A point is the scenario `source` with one of the `choices` for each dotted key."""
+        count = prod(len(values) for values in choices.values())
+        if count > MAX_POINTS:
             raise InputError(f"vary: {count:,} combinations are over the limit of {MAX_POINTS:,}. Give fewer values.")
         combinations = [dict(zip(choices, values, strict=True)) for values in product(*choices.values())]
-        self._choices, self._sources = choices, [with_values(source, values) for values in combinations]
+        self._choices = choices
+        self._sources = [with_values(source, values) for values in combinations]
         self._points = [
             SweepPoint(point=number, values=json.loads(json.dumps(values, default=_name_of)))
             for number, values in enumerate(combinations, 1)
         ]
-        self.case, self.digest = _first_valid(self._sources), digest([point.values for point in self._points])
+        self.case = _first_valid(self._sources)
+        self.digest = digest([point.values for point in self._points])
 
     def plan(self, pool: Workers, progress: Progress) -> RunData:
-        """Plan every point."""
-        points, scenario, stage = list(self._points), self.case.scenario, f"Planning {len(self._points)} points"
+        """Plan every point on the `pool`. Returns the run, with the table "sweep" and a scenario for each point."""
+        points = list(self._points)
+        scenario = self.case.scenario
+        stage = f"Planning {len(self._points)} points"
         texts: dict[str, str] = {}
         with closing(plan_each(self._points, self._sources, pool)) as planned:  # type: ignore[type-var]
             progress(stage, 0.0)
             for done, (point, text) in enumerate(planned, 1):
                 points[point.point - 1] = point
-                texts |= {f"points/{point.point}.toml": text} if text else {}
+                if text:
+                    texts[f"points/{point.point}.toml"] = text
                 progress(stage, done / len(points))
         flags = [f"--vary={key}={','.join(map(as_toml_value, values))}" for key, values in self._choices.items()]
         result = SweepResult(
@@ -59,7 +68,7 @@ class Sweep:
             title=scenario.title,
             seed=scenario.seed,
             repeat=shlex.join(["cosim", "sweep", min(texts, default="scenario.toml"), *flags]),
-            warnings=list(dict.fromkeys(warning for point in points for warning in point.warnings))[:10],
+            warnings=list(dict.fromkeys(warning for point in points for warning in point.warnings))[:_MOST_WARNINGS],
             keys=list(self._choices),
             currency=scenario.objective.unit or scenario.currency,
             points=points,
@@ -69,7 +78,11 @@ class Sweep:
 
 def _name_of(value: Any) -> str:
     """A text for a value that JSON cannot hold. An object's address would differ from run to run."""
-    return getattr(value, "__name__", type(value).__name__ if " at 0x" in str(value) else str(value))
+    if hasattr(value, "__name__"):
+        return str(value.__name__)
+    # Only the text can tell, since the address may be that of any object within this one.
+    has_address = " at 0x" in str(value)
+    return type(value).__name__ if has_address else str(value)
 
 
 def _first_valid(sources: list[Source]) -> Case:
@@ -86,13 +99,12 @@ def _first_valid(sources: list[Source]) -> Case:
 
 
 def _table(points: list[SweepPoint]) -> pd.DataFrame:
-    return pd.DataFrame(
-        {"point": point.point}
-        | {
-            key: value if isinstance(value, int | float | str) else json.dumps(value)
-            for key, value in point.values.items()
-        }
-        | point.model_dump(exclude={"point", "values", "warnings", "error"})
-        | {"error": point.error or ""}
-        for point in points
-    )
+    rows = []
+    for point in points:
+        row: dict[str, Any] = {"point": point.point}
+        for key, value in point.values.items():
+            row[key] = value if isinstance(value, int | float | str) else json.dumps(value)
+        row |= point.model_dump(exclude={"point", "values", "warnings", "error"})
+        row["error"] = point.error or ""
+        rows.append(row)
+    return pd.DataFrame(rows)
