@@ -23,16 +23,23 @@ _DETAIL = {
     **dict.fromkeys(("loading_max_pct", "lli_pct"), Detail.LOADING),
     "unbalance_max_pct": Detail.UNBALANCE,
 }
-# A cost term that the planner can take, and that falls with each metric.
-_PROXIES: dict[tuple[str, ...], Cost] = {
-    ("loss_k", "mean_loss", "annual_loss"): feeder.MeanLoss(),
-    ("peak_import",): energy.Peak(),
-    ("v_min", "v_max", "vdi", "mean_vdi", "voltage_profile"): feeder.VoltageDeviation(per_pu_hour=1),
-    ("loading", "lli"): feeder.LineLoading(per_pu_hour=1),
-    ("import_fluctuation", "peak_valley"): feeder.ImportFluctuation(per_kw_day=1),
-    ("voltage_fluctuation",): feeder.VoltageFluctuation(per_pu_hour=1),
-    ("saifi", "saidi", "eens", "eic", "toc"): feeder.Outage(),
+_PROXIES: dict[str, Cost] = {
+    **dict.fromkeys(
+        ("loss_kwh", "loss_kvarh", "loss_kvah", "mean_loss_kw", "mean_loss_kva", "annual_loss_mwh"), feeder.MeanLoss()
+    ),
+    "peak_import_kw": energy.Peak(),
+    **dict.fromkeys(
+        ("v_min_pu", "v_max_pu", "vdi_pct", "mean_vdi_pct", "voltage_profile_pu"),
+        feeder.VoltageDeviation(per_pu_hour=1),
+    ),
+    **dict.fromkeys(("loading_max_pct", "lli_pct"), feeder.LineLoading(per_pu_hour=1)),
+    **dict.fromkeys(("import_fluctuation_kw", "peak_valley_kw"), feeder.ImportFluctuation(per_kw_day=1)),
+    "voltage_fluctuation_pu": feeder.VoltageFluctuation(per_pu_hour=1),
+    **dict.fromkeys(("saifi", "saidi_h", "eens_kwh", "eic", "toc"), feeder.Outage()),
 }
+"""By metric, a cost term that the planner can take, and that falls with it."""
+_REFERENCE_POINT = 1.1
+"""Of the hypervolume, on each scaled aim. It lies beyond the worst, so that the front's ends count too."""
 
 
 class Aims:
@@ -42,19 +49,16 @@ class Aims:
     """
 
     def __init__(self, names: Sequence[str], example: Outcome) -> None:
-        self._objective, self._costs = Objective(example.case), example.case.scenario.costs
+        self._objective = Objective(example.case)
+        self._costs = example.case.scenario.costs
         known = ["cost", "investment", *metrics(example), *(f"costs.{term}" for term in self._objective.terms(example))]
-        full = [_SHORT.get(name, name if name in known else f"costs.{name}") for name in names]
-        unknown = [
-            f"the objective '{name}' needs outage data. Add a [reliability] table."
-            if name.startswith(("saifi", "saidi", "eens")) and not example.case.scenario.reliability
-            else f"there is no objective '{name}'. {suggest(name, known, 60)}"
-            for name, full_name in zip(names, full, strict=True)
-            if full_name not in known
-        ]
-        self.names = list(dict.fromkeys(full))
-        if unknown or not names:
-            raise InputError(*unknown or ["objectives: name at least one, such as cost."])
+        if not names:
+            raise InputError("objectives: name at least one, such as cost.")
+        unknown = [name for name in names if _full_name(name, known) not in known]
+        if unknown:
+            has_outage_data = bool(example.case.scenario.reliability)
+            raise InputError(*(_why_unknown(name, known, has_outage_data) for name in unknown))
+        self.names = list(dict.fromkeys(_full_name(name, known) for name in names))
         self.signs = np.array([-1.0 if name in _HIGHER_IS_BETTER else 1.0 for name in self.names])
         self.detail = Detail.NONE
         for name in self.names:
@@ -77,7 +81,20 @@ class Aims:
             return next((cost for cost in self._costs.values() if isinstance(cost, Capital)), None)
         if name.startswith("costs."):
             return self._costs[name.removeprefix("costs.")]
-        return next((proxy for starts, proxy in _PROXIES.items() if name.startswith(starts)), None)
+        return _PROXIES.get(name)
+
+
+def _full_name(name: str, known: Sequence[str]) -> str:
+    """Users may shorten some metrics, and leave "costs." off a term."""
+    if name in _SHORT:
+        return _SHORT[name]
+    return name if name in known else f"costs.{name}"
+
+
+def _why_unknown(name: str, known: Sequence[str], has_outage_data: bool) -> str:
+    if name.startswith(("saifi", "saidi", "eens")) and not has_outage_data:
+        return f"the objective '{name}' needs outage data. Add a [reliability] table."
+    return f"there is no objective '{name}'. {suggest(name, known, 60)}"
 
 
 def non_dominated(values: Floats) -> Ints:
@@ -85,7 +102,8 @@ def non_dominated(values: Floats) -> Ints:
 
     All aims are minimised. Points that agree to seven digits count once.
     """
-    _, distinct = np.unique([[float(f"{value:.7g}") for value in row] for row in values], axis=0, return_index=True)
+    rounded = [[float(f"{value:.7g}") for value in row] for row in values]
+    _, distinct = np.unique(rounded, axis=0, return_index=True)
     return distinct[np.sort(NonDominatedSorting().do(values[distinct], only_non_dominated_front=True))]
 
 
@@ -96,4 +114,5 @@ def describe_front(values: Floats) -> tuple[float, int]:
     """
     spans = np.ptp(values, axis=0)
     scaled = (values - values.min(axis=0)) / np.where(spans > 0, spans, 1)
-    return float(HV(ref_point=np.full(values.shape[1], 1.1))(scaled)), int(scaled.sum(axis=1).argmin())
+    hypervolume = HV(ref_point=np.full(values.shape[1], _REFERENCE_POINT))
+    return float(hypervolume(scaled)), int(scaled.sum(axis=1).argmin())

@@ -18,6 +18,9 @@ from cosim_adapters.tables import Table, key, read_table
 
 _FIGURES = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu")
 _VOLTAGE_COLUMNS = ("v_pu", "vm_pu", "voltage_pu", "voltages_pu", "voltage")
+_LEAST_SHARE_OF_IMPORT = 1e-3
+_LEAST_KW = 1e-3
+"""A loss of next to nothing is measured against that share of the import, and against no less than this."""
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,10 @@ class Series:
         return cls(figures, voltages)
 
     def at(self, steps: list[int]) -> "Series":
+        """At some of its steps."""
         return Series(
-            *({name: values[steps] for name, values in table.items()} for table in (self.figures, self.voltages))
+            figures={name: values[steps] for name, values in self.figures.items()},
+            voltages={name: values[steps] for name, values in self.voltages.items()},
         )
 
     def voltage(self, name: str) -> Floats:
@@ -51,50 +56,84 @@ class Series:
 
 
 def differences(compared: Series, reference: Series, times: Sequence[str]) -> Row:
-    """Worst and RMS differences, and where the worst are. Percentages are of the reference's largest value."""
-    found: Row = {}
-    gaps = {name: values - reference.voltage(name) for name, values in compared.voltages.items()}
-    gaps = gaps or {
-        name: compared.figures[name] - reference.figures[name] for name in _FIGURES[2:] if name in compared.figures
-    }
-    if gaps:
-        table = np.abs(list(gaps.values()))
-        place, step = divmod(int(table.argmax()), table.shape[1])
-        found |= {"voltage_max_pu": table.max(), "voltage_rms_pu": np.sqrt(np.mean(table**2))}
-        found |= {"voltage_max_node": list(gaps)[place], "voltage_max_time": times[step]}
+    """Worst and RMS differences, and where the worst are, in whatever figures `compared` has.
+
+    Percentages are of the reference's largest value. `times` are the labels of the steps.
+    """
+    found = _voltage_differences(compared, reference, times)
     for name in ("loss", "import"):
         if f"{name}_kw" in compared.figures:
-            gap = np.abs(compared.figures[f"{name}_kw"] - reference.figures[f"{name}_kw"])
-            # A loss of next to nothing is measured against a thousandth of the import.
-            size = max(
-                np.abs(reference.figures[f"{name}_kw"]).max(), 1e-3 * np.abs(reference.figures["import_kw"]).max(), 1e-3
-            )
-            found |= {f"{name}_max_kw": gap.max(), f"{name}_rms_kw": np.sqrt(np.mean(gap**2))}
-            found |= {f"{name}_max_pct": 100 * gap.max() / size, f"{name}_max_time": times[int(gap.argmax())]}
+            found |= _power_differences(name, compared, reference, times)
     return found
 
 
+def _voltage_differences(compared: Series, reference: Series, times: Sequence[str]) -> Row:
+    """By node or bus. Without those, in the lowest and the highest voltage."""
+    if compared.voltages:
+        gaps = {name: values - reference.voltage(name) for name, values in compared.voltages.items()}
+    else:
+        extremes = [name for name in ("v_min_pu", "v_max_pu") if name in compared.figures]
+        gaps = {name: compared.figures[name] - reference.figures[name] for name in extremes}
+    if not gaps:
+        return {}
+    gaps_pu = np.abs(list(gaps.values()))
+    place, step = divmod(int(gaps_pu.argmax()), gaps_pu.shape[1])
+    return {
+        "voltage_max_pu": gaps_pu.max(),
+        "voltage_rms_pu": np.sqrt(np.mean(gaps_pu**2)),
+        "voltage_max_node": list(gaps)[place],
+        "voltage_max_time": times[step],
+    }
+
+
+def _power_differences(name: str, compared: Series, reference: Series, times: Sequence[str]) -> Row:
+    reference_kw = reference.figures[f"{name}_kw"]
+    gaps_kw = np.abs(compared.figures[f"{name}_kw"] - reference_kw)
+    largest_import_kw = np.abs(reference.figures["import_kw"]).max()
+    size_kw = max(np.abs(reference_kw).max(), _LEAST_SHARE_OF_IMPORT * largest_import_kw, _LEAST_KW)
+    return {
+        f"{name}_max_kw": gaps_kw.max(),
+        f"{name}_rms_kw": np.sqrt(np.mean(gaps_kw**2)),
+        f"{name}_max_pct": 100 * gaps_kw.max() / size_kw,
+        f"{name}_max_time": times[int(gaps_kw.argmax())],
+    }
+
+
 def read_series(path: Path, network: Network, timeline: Timeline, zone: str | None) -> Series:
-    """A row per step with a column per figure, node or bus; or for one step, a row per node or bus."""
+    """Measurements, or another simulator's results, from a file.
+
+    Args:
+        path: It has a row per step with a column per figure, node or bus; or for one step, a row per node or bus.
+        network: It gives the names of the nodes and buses.
+        timeline: The steps to which the file is resampled.
+        zone: The scenario's time zone.
+    """
     places = [*network.bus_phases, *(network.grid.node_names[node] for node in network.phase_nodes)]
     table = read_table(path, ("bus", "node", "time"))
-    names, voltages = (
-        [c for c, name in enumerate(table.names) if key(name) in headers]
-        for headers in (("node", "bus"), _VOLTAGE_COLUMNS)
-    )
-    if names and voltages:
-        return _by_node(table, names[0], voltages[0], set(places), len(timeline))
-    file, known = SeriesFile(FileOptions(str(path)), zone), {key(name): name for name in (*_FIGURES, *places)}
+    name_columns = [column for column, header in enumerate(table.names) if key(header) in ("node", "bus")]
+    voltage_columns = [column for column, header in enumerate(table.names) if key(header) in _VOLTAGE_COLUMNS]
+    if name_columns and voltage_columns:
+        return _by_node(
+            table, names=name_columns[0], values=voltage_columns[0], places=set(places), steps=len(timeline)
+        )
+
+    file = SeriesFile(FileOptions(str(path)), zone)
+    known = {key(name): name for name in (*_FIGURES, *places)}
     columns = {
         known[key(name)]: file.resample(file.table.names.index(name), timeline).values
         for name in file.names
         if key(name) in known
     }
+    # Other columns are left out, unless they end in a number as a node does.
     strays = [name for name in file.names if key(name) not in known and name.rpartition(".")[2].isdigit()]
-    if strays or not columns:
-        wrong = f"the feeder has no node '{strays[0]}'" if strays else "no column can be compared"
-        raise InputError(f"{path}: {wrong}. {suggest((strays or file.names or [''])[0], known.values(), 8)}")
-    return Series({name: columns.pop(name) for name in _FIGURES if name in columns}, columns)
+    if strays:
+        raise InputError(f"{path}: the feeder has no node '{strays[0]}'. {suggest(strays[0], known.values(), 8)}")
+    if not columns:
+        first_name = file.names[0] if file.names else ""
+        raise InputError(f"{path}: no column can be compared. {suggest(first_name, known.values(), 8)}")
+    figures = {name: columns[name] for name in _FIGURES if name in columns}
+    voltages = {name: values for name, values in columns.items() if name not in figures}
+    return Series(figures, voltages)
 
 
 def _by_node(table: Table, names: int, values: int, places: set[str], steps: int) -> Series:

@@ -15,8 +15,10 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
 
     Energies and counts are totals over the whole run, so a typical day counts for each day that it stands for.
     """
-    flow, timeline = outcome.flow, outcome.case.timeline
-    hours, days = timeline.run_hours, [day.start for day in timeline.days]
+    flow = outcome.flow
+    timeline = outcome.case.timeline
+    hours = timeline.run_hours
+    days = [day.start for day in timeline.days]
     swings = np.maximum.reduceat(flow.import_kw, days, axis=1) - np.minimum.reduceat(flow.import_kw, days, axis=1)
     figures = {
         "loss_kwh": flow.loss_kw @ hours,
@@ -46,11 +48,15 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
         figures["unbalance_max_pct"] = flow.unbalance_pct.max(axis=1)
     if flow.tap_operations is not None:
         controls = outcome.case.network.controls
-        counted = (("tap_operations", controls.taps), ("capacitor_operations", controls.capacitor_steps))
-        figures |= {name: flow.get(name) @ (hours / timeline.step_hours) for name, devices in counted if devices}
+        repeats = hours / timeline.step_hours
+        if controls.taps:
+            figures["tap_operations"] = flow.tap_operations @ repeats
+        if controls.capacitor_steps:
+            figures["capacitor_operations"] = flow.get("capacitor_operations") @ repeats
     if flow.curtailed_kw is not None:
         figures["curtailed_kwh"] = flow.curtailed_kw.sum(axis=2) @ hours
-    if model := reliability_of(outcome.case):
+    model = reliability_of(outcome.case)
+    if model:
         figures |= model.indices(outcome.plans)
         prices = [cost.per_kwh for cost in outcome.case.scenario.costs.values() if isinstance(cost, Outage)]
         if prices:
@@ -59,13 +65,14 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
 
 
 def _bus_metrics(outcome: Outcome, voltages: Floats) -> dict[str, Floats]:
-    network, timeline = outcome.case.network, outcome.case.timeline
+    network = outcome.case.network
+    timeline = outcome.case.timeline
     load_kw = dict.fromkeys(network.bus_phases, 0.0)
     for load in network.loads:
         if load.kw > 0 and load.port.bus in load_kw:
             load_kw[load.port.bus] += load.kw
     weights = np.array(list(load_kw.values())) / (sum(load_kw.values()) or 1.0)
-    away = [
+    from_daily_mean = [
         np.abs(voltages[:, day] - voltages[:, day].mean(axis=1, keepdims=True)).mean(axis=2) for day in timeline.days
     ]
     return {
@@ -74,12 +81,15 @@ def _bus_metrics(outcome: Outcome, voltages: Floats) -> dict[str, Floats]:
         # Zhang et al. 2023, eqs. 43 and 44, with every bus of equal importance
         "voltage_profile_pu": timeline.mean(voltages @ weights),
         # Zhang and Wang 2022, table 4
-        "voltage_fluctuation_pu": timeline.mean(np.concatenate(away, axis=1)),
+        "voltage_fluctuation_pu": timeline.mean(np.concatenate(from_daily_mean, axis=1)),
     }
 
 
 def ratios(after: Mapping[str, float], before: Mapping[str, float]) -> dict[str, float]:
-    """Zhang et al. 2023, eqs. 45 to 51. The apparent losses are the feeder's totals, as in their tables."""
+    """Some `metrics` with the batteries over those without them (Zhang et al. 2023, eqs. 45 to 51).
+
+    The apparent losses are the feeder's totals, as in their tables. A figure that was 0 or unknown is left out.
+    """
     figures = {
         "vpii": "voltage_profile_pu",
         "lli": "lli_pct",
@@ -93,9 +103,11 @@ def ratios(after: Mapping[str, float], before: Mapping[str, float]) -> dict[str,
 
 def cycles_per_year(outcome: Outcome) -> Floats:
     """[candidate, battery]: trips through the SoC window and back (Pompern et al. 2023, eq. 8)."""
-    plans, timeline = outcome.plans, outcome.case.timeline
+    plans = outcome.plans
+    timeline = outcome.case.timeline
     cycles = np.zeros_like(plans.kwh)
-    for k, cells in enumerate(plans.cells):
-        moved = np.abs(cells.end_kwh(0.0, plans.p_kw[:, k])) @ timeline.annual_hours / timeline.step_hours
-        np.divide(moved, 2 * cells.window * plans.kwh[:, k], out=cycles[:, k], where=plans.kwh[:, k] > 0)
+    for battery, cells in enumerate(plans.cells):
+        kwh = plans.kwh[:, battery]
+        moved_kwh = np.abs(cells.end_kwh(0.0, plans.p_kw[:, battery])) @ timeline.annual_hours / timeline.step_hours
+        np.divide(moved_kwh, 2 * cells.window * kwh, out=cycles[:, battery], where=kwh > 0)
     return cycles

@@ -1,19 +1,19 @@
 """Compare algorithms over their seeded runs."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from cosim.runs.search import RankTest
+from cosim_adapters.arrays import Floats
 
 
 def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, RankTest]:
     """A row for each algorithm, and the Kruskal–Wallis test of whether they differ at all.
 
-    A run that breaks a limit ranks behind all that do not. `p_against_best` is the two-sided Mann–Whitney
-    test against the algorithm of the best mean rank, with Holm's correction.
+    `runs` has the columns of `runs.csv`. A run that breaks a limit ranks behind all that do not.
+    `p_against_best` is the two-sided Mann–Whitney test against the algorithm of the best mean rank, with Holm's
+    correction.
     """
     # Costs that agree to nine digits are ties: the rest is the power flow's rounding.
     keys = np.column_stack([runs["violation"].round(6), [float(f"{cost:.9g}") for cost in runs["objective"]]])
@@ -36,16 +36,27 @@ def describe_runs(runs: pd.DataFrame) -> tuple[pd.DataFrame, RankTest]:
     )
     ranks = [group["rank"].to_numpy() for group in groups.values()]
     leader = int(table["mean_rank"].argmin())
-    raw = {i: _mann_whitney(sample, ranks[leader]) for i, sample in enumerate(ranks) if i != leader}
-    corrected, highest = np.full(len(ranks), np.nan), 0.0
-    for place, index in enumerate(sorted(raw, key=raw.__getitem__)):
-        corrected[index] = highest = max(highest, min((len(raw) - place) * raw[index], 1.0))
-    p_value = None
-    if len(ranks) > 1:
-        p_value = float(stats.kruskal(*ranks).pvalue) if runs["rank"].nunique() > 1 else 1.0
+    if len(ranks) == 1:
+        p_value = None
+    elif runs["rank"].nunique() == 1:
+        p_value = 1.0  # the test is not defined where all runs tie
+    else:
+        p_value = float(stats.kruskal(*ranks).pvalue)
     test = RankTest(name="Kruskal-Wallis", p_value=p_value, best=table["algorithm"].iloc[leader])
-    return table.assign(p_against_best=corrected), test
+    return table.assign(p_against_best=_against_leader(ranks, leader)), test
 
 
-def _mann_whitney(a: Any, b: Any) -> float:
+def _against_leader(ranks: list[Floats], leader: int) -> Floats:
+    """For each algorithm, its p-value with Holm's correction. The leader's own is NaN."""
+    raw = {index: _mann_whitney(sample, ranks[leader]) for index, sample in enumerate(ranks) if index != leader}
+    corrected = np.full(len(ranks), np.nan)
+    highest = 0.0
+    for place, index in enumerate(sorted(raw, key=raw.__getitem__)):
+        tests_left = len(raw) - place
+        highest = max(highest, min(tests_left * raw[index], 1.0))
+        corrected[index] = highest
+    return corrected
+
+
+def _mann_whitney(a: Floats, b: Floats) -> float:
     return float(stats.mannwhitneyu(a, b).pvalue) if np.ptp(np.append(a, b)) else 1.0

@@ -16,6 +16,7 @@ from cosim_adapters.readings import element_loadings_pct
 
 
 def lines_of(network: Network) -> list[Element]:
+    """The lines, open or closed, in the order of `Survey.loss_kwh`."""
     return [element for element in network.grid.elements if element.kind == "line"]
 
 
@@ -28,15 +29,18 @@ def _terminals(network: Network) -> tuple[Ints, Any, Ints]:
     nodes = np.concatenate([line.nodes for line in lines])
     live = np.flatnonzero(nodes != GROUND)
     admittance = sparse.block_diag([sparse.coo_array(line.yprim) for line in lines], format="csr")[live][:, live]
-    return nodes[live], admittance, np.repeat(np.arange(len(lines)), [len(line.nodes) for line in lines])[live]
+    line_of_end = np.repeat(np.arange(len(lines)), [len(line.nodes) for line in lines])
+    return nodes[live], admittance, line_of_end[live]
 
 
 class Survey:
     """Steps with an outage count for loadings, and for the voltages of what is still supplied, but not for losses."""
 
     def __init__(self, case: Case) -> None:
-        self._case, network = case, case.network
-        self.v_min_pu, self.v_max_pu = np.full((2, len(network.phase_nodes)), np.nan)
+        self._case = case
+        network = case.network
+        self.v_min_pu = np.full(len(network.phase_nodes), np.nan)
+        self.v_max_pu = np.full(len(network.phase_nodes), np.nan)
         """For each of `Network.phase_nodes`."""
         self.phase_pu = np.full((3, 2, len(case.timeline)), np.nan)
         """[phase, lowest or highest, step]."""
@@ -45,8 +49,10 @@ class Survey:
         self.strain = Strain(case)
 
     def add(self, first: int, volts: Complexes, gauges: Floats) -> None:
-        """Consecutive steps, as [step, node] and [step, gauge]."""
-        case, network, steps = self._case, self._case.network, range(first, first + len(volts))
+        """Take consecutive steps from `first` on: their `volts` [step, node], and the magnitudes [step, gauge]."""
+        case = self._case
+        network = self._case.network
+        steps = range(first, first + len(volts))
         self.strain.add(first, gauges)
         magnitudes = gauges[:, : len(network.phase_nodes)]
         self.v_min_pu = np.fmin(self.v_min_pu, np.fmin.reduce(magnitudes))

@@ -79,7 +79,8 @@ class Checks:
 
     def name(self, check: int) -> str:
         """Such as "node 675.1" or "Transformer.t1"."""
-        network, gauge = self.network, int(self.gauge[check])
+        network = self.network
+        gauge = int(self.gauge[check])
         if gauge < len(network.phase_nodes):
             return f"node {network.voltage_name(gauge)}"
         return network.grid.ammeters[gauge - len(network.phase_nodes)].name.capitalize()
@@ -92,7 +93,9 @@ def checks_of(case: Case) -> Checks:
 
 @lru_cache(4)
 def _checks(network: Network, settings_json: str) -> Checks:
-    settings, ammeters = FeederSettings.model_validate_json(settings_json), network.grid.ammeters
+    """The settings come as JSON, to be a key of the cache."""
+    settings = FeederSettings.model_validate_json(settings_json)
+    ammeters = network.grid.ammeters
     nodes = np.arange(len(network.phase_nodes))
     gauge = np.concatenate([nodes, nodes, len(nodes) + np.arange(len(ammeters))])
     figure = np.repeat([LOW, HIGH, LOADING], [len(nodes), len(nodes), len(ammeters)])
@@ -101,28 +104,33 @@ def _checks(network: Network, settings_json: str) -> Checks:
     given = np.zeros(len(gauge), bool)
 
     def state(among: Bools, voltage_limits_pu: tuple[float, float] | None, loading_limit_pct: float | None) -> None:
-        for side, value in enumerate([*(voltage_limits_pu or (None, None)), loading_limit_pct]):
+        low_pu, high_pu = voltage_limits_pu or (None, None)
+        for side, value in ((LOW, low_pu), (HIGH, high_pu), (LOADING, loading_limit_pct)):
             if value is not None:
                 chosen = among & (figure == side) & ~is_protective
-                limit[chosen], given[chosen] = value, True
+                limit[chosen] = value
+                given[chosen] = True
 
     stated_voltages = None if settings.assumed("voltage_limits_pu") else settings.voltage_limits_pu
     state(np.ones(len(gauge), bool), stated_voltages, settings.loading_limit_pct)
     for level in settings.level:
         state(level_of_gauges(network, level)[gauge], level.voltage_limits_pu, level.loading_limit_pct)
 
+    # An element's ammeters are consecutive, and have its name.
     names = [ammeter.name for ammeter in ammeters]
     starts = np.flatnonzero([before != name for before, name in zip(["", *names], names, strict=False)])
     phases = np.diff(np.append(starts, len(names)))
     buses = network.grid.node_bus[network.phase_nodes]
     node_weights = 1 / np.bincount(buses)[buses]
+    default_rating = np.zeros(len(gauge), bool)
+    default_rating[figure == LOADING] = [not ammeter.is_stated for ammeter in ammeters]
     return Checks(
         network=network,
         gauge=gauge,
         figure=figure,
         limit=limit,
         given=given,
-        default_rating=np.array([False] * (2 * len(nodes)) + [not ammeter.is_stated for ammeter in ammeters]),
+        default_rating=default_rating,
         exempt=exempt_gauges(network, settings.exempt)[gauge],
         element_starts=np.concatenate([np.arange(2 * len(nodes)), 2 * len(nodes) + starts]),
         weight=np.concatenate([node_weights, node_weights, 1 / phases.repeat(phases)]),

@@ -53,14 +53,17 @@ class Findings:
 
     def violations(self) -> list[Violation]:
         """For each figure that makes the run infeasible, its worst element. An old overload does so only by a limit."""
-        after, before, checks = self.after.strain, self.before.strain, self.after.strain.checks
+        after = self.after.strain
+        before = self.before.strain
+        checks = self.after.strain.checks
         counts = self._binds & (checks.given | (checks.figure != LOADING) | self._worse)
         violations = []
         for number, figure in enumerate(FIGURES):
             among = np.flatnonzero(counts & (checks.figure == number))
             if not after.broken[among].any():
                 continue
-            worst, worst_before = (among[run.worst[:, among].max(axis=0).argmax()] for run in (after, before))
+            worst = _worst_check(after, among)
+            worst_before = _worst_check(before, among)
             violation = Violation(
                 figure=figure,
                 side=_side(SIGNS[number]),
@@ -75,30 +78,37 @@ class Findings:
                 worsened=bool(self._worse[among].any()),
             )
             violations.append(violation)
-        others = [element for element in self._others() if element.steps]
-        shared = set(Violation.model_fields)
-        return violations + [
-            Violation(**element.model_dump(include=shared), where=element.element)
-            for element in others
-            if element.figure != OPENED or element.worsened
-        ]
+        shared_fields = set(Violation.model_fields)
+        for element in self._others():
+            opened_before = element.figure == OPENED and not element.worsened
+            if element.steps and not opened_before:
+                violations.append(Violation(**element.model_dump(include=shared_fields), where=element.element))
+        return violations
 
     def elements(self) -> list[ViolatedElement]:
         """Every element that is beyond its limit with or without the batteries. The new and the worse come first."""
-        after, before, checks = self.after.strain, self.before.strain, self.after.strain.checks
+        after = self.after.strain
+        before = self.before.strain
+        checks = self.after.strain.checks
         stops = np.append(checks.element_starts[1:], len(checks))
-        now, earlier = after.worst.max(axis=0), before.worst.max(axis=0)
+        excess_by_element = checks.worst_of_element(after.worst.max(axis=0))[checks.element_starts]
         listed = np.flatnonzero((after.broken | before.broken)[checks.element_starts])
-        listed = listed[np.argsort(-checks.worst_of_element(now)[checks.element_starts[listed]], kind="stable")]
+        listed = listed[np.argsort(-excess_by_element[listed], kind="stable")]
         elements = []
         for element in listed.tolist():
             phases = np.arange(checks.element_starts[element], stops[element])
-            elements.append(self._element(phases, phases[now[phases].argmax()], phases[earlier[phases].argmax()]))
+            elements.append(self._element(phases))
         return sorted([*elements, *self._others()], key=lambda element: not element.worsened)
 
-    def _element(self, phases: Ints, worst: int, worst_before: int) -> ViolatedElement:
-        after, before, checks = self.after.strain, self.before.strain, self.after.strain.checks
-        steps, baseline_steps = after.steps_beyond(phases), before.steps_beyond(phases)
+    def _element(self, phases: Ints) -> ViolatedElement:
+        """The element that has these checks."""
+        after = self.after.strain
+        before = self.before.strain
+        checks = self.after.strain.checks
+        worst = _worst_check(after, phases)
+        worst_before = _worst_check(before, phases)
+        steps = after.steps_beyond(phases)
+        baseline_steps = before.steps_beyond(phases)
         step = after.step(worst) if steps else before.step(worst_before)
         return ViolatedElement(
             element=checks.name(worst),
@@ -129,11 +139,19 @@ class Findings:
 
     def _others(self) -> Iterator[ViolatedElement]:
         """The grid connection, and the protective devices that opened."""
-        timeline, periods = self.case.timeline, len(self.after.strain.worst)
+        yield from self._grid_connection()
+        yield from self._opened_devices()
+
+    def _grid_connection(self) -> Iterator[ViolatedElement]:
+        timeline = self.case.timeline
+        periods = len(self.after.strain.worst)
         for limit in import_limits(self.case):
-            now, earlier = (run.flow.get(limit.figure)[0] for run in (self.after, self.before))
-            excess, excess_before = (limit.excess_of(values).reshape(periods, -1) for values in (now, earlier))
-            steps, baseline_steps = int((excess > TOLERANCE).sum()), int((excess_before > TOLERANCE).sum())
+            now = self.after.flow.get(limit.figure)[0]
+            earlier = self.before.flow.get(limit.figure)[0]
+            excess = limit.excess_of(now).reshape(periods, -1)
+            excess_before = limit.excess_of(earlier).reshape(periods, -1)
+            steps = int((excess > TOLERANCE).sum())
+            baseline_steps = int((excess_before > TOLERANCE).sum())
             if not steps and not baseline_steps:
                 continue
             step = int((excess if steps else excess_before).argmax())
@@ -152,8 +170,13 @@ class Findings:
                 baseline=earlier[excess_before.argmax()],
                 baseline_steps=baseline_steps,
             )
+
+    def _opened_devices(self) -> Iterator[ViolatedElement]:
+        """Each has a reading of 1 in a run in which it opens, and else of 0."""
+        timeline = self.case.timeline
         for device, step in {**self.before.trips, **self.after.trips}.items():
-            opens, opened = int(device in self.after.trips), int(device in self.before.trips)
+            opens = int(device in self.after.trips)
+            opened = int(device in self.before.trips)
             yield ViolatedElement(
                 element=device.capitalize(),
                 figure=OPENED,
@@ -169,6 +192,11 @@ class Findings:
                 baseline=opened,
                 baseline_steps=opened,
             )
+
+
+def _worst_check(strain: Strain, among: Ints) -> int:
+    """That with the highest excess in any period."""
+    return int(among[strain.worst[:, among].max(axis=0).argmax()])
 
 
 def _side(sign: float) -> str:

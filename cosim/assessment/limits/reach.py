@@ -48,8 +48,17 @@ def beyond_reach(strain: Strain, wanted: Bools, means: Sequence[Means]) -> Bools
     """Those of the `wanted` checks, element by element, that all the means together cannot bring within their limits.
 
     One that has a site at or behind it stays within reach if a larger battery would do, since the user can allow that.
+
+    Args:
+        strain: Of the run without the means.
+        wanted: By check, whether a plan is to cure it.
+        means: Each kind is taken at its largest, and at the best port for each check.
+
+    Returns:
+        By check, whether it is wanted and out of reach.
     """
-    checks, excess = strain.checks, strain.worst.max(axis=0)
+    checks = strain.checks
+    excess = strain.worst.max(axis=0)
     worst_phases = np.flatnonzero(wanted & (excess >= checks.worst_of_element(excess)))
     if not len(worst_phases):
         return wanted
@@ -67,12 +76,13 @@ def beyond_reach(strain: Strain, wanted: Bools, means: Sequence[Means]) -> Bools
 def has_site_behind(checks: Checks, ports: Sequence[Port]) -> Bools:
     """By check, whether one of these ports is at its node, or further from the source by way of its element."""
     network = checks.network
-    grid, descent = network.grid, network.supply.descent
+    grid = network.grid
+    descent = network.supply.descent
     leads_to_site = np.zeros(len(grid.buses) + 1, bool)
     leads_to_site[[grid.bus_index(port.bus) for port in ports]] = True
     for bus in descent.order[::-1].tolist():
         leads_to_site[descent.parent[bus]] |= leads_to_site[bus]
-    rank = dict(zip((grid.buses[bus] for bus in descent.order.tolist()), range(len(descent.order)), strict=True))
+    rank = {grid.buses[bus]: place for place, bus in enumerate(descent.order.tolist())}
     far_ends = [max(ammeter.element.buses, key=lambda bus: rank.get(bus, -1)) for ammeter in grid.ammeters]
     buses = np.array([*grid.node_bus[network.phase_nodes], *map(grid.bus_index, far_ends)], np.int64)
     return leads_to_site[buses[checks.gauge]]
@@ -83,8 +93,10 @@ def _relief_per_kva(strain: Strain, chosen: Ints, kind: Means) -> Floats:
 
     A current falls by what the port takes off it, and by the share that its voltage moves.
     """
-    checks, network = strain.checks, strain.checks.network
-    sensitivity, is_current = Sensitivity(network.grid, kind.ports), checks.figure[chosen] == LOADING
+    checks = strain.checks
+    network = strain.checks.network
+    sensitivity = Sensitivity(network.grid, kind.ports)
+    is_current = checks.figure[chosen] == LOADING
     ammeters = [network.grid.ammeters[gauge - len(network.phase_nodes)] for gauge in checks.gauge[chosen[is_current]]]
     gauges = checks.gauge[chosen]
     gauges[is_current] = [_voltage_gauge(network, ammeter.element.nodes) for ammeter in ammeters]
@@ -99,9 +111,10 @@ def _relief_per_kva(strain: Strain, chosen: Ints, kind: Means) -> Floats:
 def _voltage_gauge(network: Network, nodes: Ints) -> int:
     """That of the first phase node among an element's nodes."""
     position = network.supply.position
-    return next(
-        (int(position[node]) for node in nodes.tolist() if 0 <= node < len(position) and position[node] >= 0), 0
-    )
+    for node in nodes.tolist():
+        if 0 <= node < len(position) and position[node] >= 0:
+            return int(position[node])
+    return 0
 
 
 def _voltage_rows(network: Network, gauges: Ints) -> Any:

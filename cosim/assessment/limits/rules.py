@@ -26,6 +26,8 @@ _HARM = 1e11
 """Breaking a firm limit noticeably, times this, outweighs any goal that is missed."""
 UNSOLVED = 1e15
 """The violation of a plan whose power flows fail is at least this."""
+_LOADS_PER_PU = 10
+"""The feeder's whole load counts as much as 0.1 pu of voltage."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +57,7 @@ class Limit:
         return self.figure in ("v_min_pu", "v_max_pu")
 
     def excess_of(self, values: Floats) -> Floats:
+        """How far the figure's values are beyond the bound, in per unit of voltage. It is negative within it."""
         return self.sign * (values - self.bound) / self.scale
 
     def moved(self, by: Floats | float) -> "Limit":
@@ -63,35 +66,49 @@ class Limit:
 
 
 def _power_scale(case: Case) -> float:
-    """The feeder's whole load counts as much as 0.1 pu of voltage."""
-    return 10 * max(case.network.load_kw, 1.0)
+    """The kW, or kvar, that count as much as 1 pu of voltage."""
+    return _LOADS_PER_PU * max(case.network.load_kw, 1.0)
 
 
 def import_limits(case: Case) -> list[Limit]:
     """Those that the scenario states at the grid connection."""
     feeder = case.scenario.feeder
-    return [
-        Limit(figure, sign, bound, _power_scale(case))
-        for figure, window in (("import_kw", feeder.import_limits_kw), ("import_kvar", feeder.import_limits_kvar))
-        for sign, bound in zip((-1, 1), window or (), strict=False)
-    ]
+    scale = _power_scale(case)
+    limits = []
+    for figure, window in (("import_kw", feeder.import_limits_kw), ("import_kvar", feeder.import_limits_kvar)):
+        if window:
+            lowest, highest = window
+            limits.append(Limit(figure, sign=-1, bound=lowest, scale=scale))
+            limits.append(Limit(figure, sign=1, bound=highest, scale=scale))
+    return limits
 
 
 def upgrade_limit(case: Case) -> Limit | None:
     """The limit that sets off the scenario's upgrade."""
-    if (upgrade := case.scenario.upgrade) is None:
+    upgrade = case.scenario.upgrade
+    if upgrade is None:
         return None
     if upgrade.import_limit_kw is not None:
-        return Limit("import_kw", 1, upgrade.import_limit_kw, _power_scale(case), is_goal=True, defers_upgrade=True)
-    scale = SCALES[LOADING]
-    return Limit("monitored_loading_pct", 1, upgrade.loading_limit_pct, scale, is_goal=True, defers_upgrade=True)
+        figure = "import_kw"
+        bound = upgrade.import_limit_kw
+        scale = _power_scale(case)
+    else:
+        figure = "monitored_loading_pct"
+        bound = upgrade.loading_limit_pct
+        scale = SCALES[LOADING]
+    return Limit(figure, sign=1, bound=bound, scale=scale, is_goal=True, defers_upgrade=True)
 
 
 def to_be_met(checks: Checks, mode: str | None) -> Bools:
-    """By check, whether a plan is to cure it if it is broken. An overload is that only under a stated limit."""
+    """By check, whether a plan is to cure it if it is broken. An overload is that only under a stated limit.
+
+    `mode` is the scenario's `plan.limits`.
+    """
     if mode == "no_worse":
         return np.zeros(len(checks), bool)
-    return checks.binds & (checks.given | ((mode == "meet") & (checks.figure != LOADING)))
+    if mode == "meet":
+        return checks.binds & (checks.given | (checks.figure != LOADING))
+    return checks.binds & checks.given
 
 
 def binding(case: Case, checks: Checks) -> Bools:
@@ -99,8 +116,9 @@ def binding(case: Case, checks: Checks) -> Bools:
     grid = case.network.grid
     if not (grid.monitored and case.timeline.has_years):
         return checks.binds
-    first, stop = len(case.network.phase_nodes) + grid.rated_starts[-2:]
-    return checks.binds & (checks.given | (checks.gauge < first) | (checks.gauge >= stop))
+    first, stop = len(case.network.phase_nodes) + grid.rated_starts[-2:]  # it is the last of the rated elements
+    is_of_upgrade = (first <= checks.gauge) & (checks.gauge < stop)
+    return checks.binds & (checks.given | ~is_of_upgrade)
 
 
 def allowed_excess(worst: Floats) -> Floats:
@@ -132,7 +150,7 @@ class Limits:
     @classmethod
     def no_worse(cls, case: Case, strain: Strain, flow: FlowResult) -> "Limits":
         """Only the firm limits, after a run with this `strain` and `flow`."""
-        return cls._of(case, strain, flow, "no_worse", np.zeros(len(strain.checks), bool))
+        return cls._of(case, strain, flow, mode="no_worse", set_aside=np.zeros(len(strain.checks), bool))
 
     @classmethod
     def for_plan(cls, case: Case, strain: Strain, flow: FlowResult, means: Sequence[Means]) -> "Limits":
@@ -143,23 +161,27 @@ class Limits:
     @classmethod
     def setting_aside(cls, case: Case, strain: Strain, flow: FlowResult, set_aside: Bools | None) -> "Limits":
         """The firm limits, and the goals less some checks."""
-        nothing = np.zeros(len(strain.checks), bool)
-        return cls._of(case, strain, flow, case.scenario.plan.limits, nothing if set_aside is None else set_aside)
+        if set_aside is None:
+            set_aside = np.zeros(len(strain.checks), bool)
+        return cls._of(case, strain, flow, mode=case.scenario.plan.limits, set_aside=set_aside)
 
     @classmethod
     def _of(cls, case: Case, strain: Strain, flow: FlowResult, mode: str | None, set_aside: Bools) -> "Limits":
-        checks, periods = strain.checks, periods_of(case)
+        checks = strain.checks
+        periods = periods_of(case)
         allowed = allowed_excess(checks.worst_of_element(strain.worst))
         wanted = strain.broken & to_be_met(checks, mode)
         limits = _watches(checks, binding(case, checks), allowed, is_goal=False)
-        limits += _watches(checks, wanted & ~set_aside, 0 * allowed, is_goal=True)
+        limits += _watches(checks, wanted & ~set_aside, np.zeros_like(allowed), is_goal=True)
         for limit in import_limits(case):
-            excess, worst = limit.excess_of(flow.get(limit.figure)[0]), np.zeros(len(allowed))
+            excess = limit.excess_of(flow.get(limit.figure)[0])
+            worst = np.zeros(len(allowed))
             np.maximum.at(worst, periods[: len(excess)], excess)  # the flow may be of the run so far
             limits.append(limit.moved(allowed_excess(worst)[periods]))
             if mode != "no_worse" and worst.max() > TOLERANCE:
                 limits.append(replace(limit, is_goal=True))
-        if case.upgrade_year and (upgrade := upgrade_limit(case)):
+        upgrade = upgrade_limit(case)
+        if case.upgrade_year and upgrade:
             is_due = case.timeline.by_period(lambda period: period.year or 0) >= case.upgrade_year
             limits.append(upgrade.moved(np.where(is_due, _OUT_OF_REACH, 0.0)))
         return cls(tuple(limits), periods, wanted & set_aside)
@@ -206,7 +228,8 @@ class Limits:
 
     def excess(self, flow: FlowResult) -> Floats:
         """[limit, candidate, step]: that of the worst element, which is negative where all hold."""
-        excess, column = np.empty((len(self), *flow.converged.shape)), 0
+        excess = np.empty((len(self), *flow.converged.shape))
+        column = 0
         for row, limit in enumerate(self):
             if limit.watch:
                 excess[row] = limit.excess_of(limit.sign * flow.get("worst_excess")[..., column])
@@ -218,7 +241,8 @@ class Limits:
     def summed_excess(self, flow: FlowResult, excess: Floats) -> Floats:
         """[limit, candidate, step]: the sum over the elements beyond their bounds. `excess` is the worst one's."""
         summed = excess.copy()
-        for column, row in enumerate(row for row, limit in enumerate(self) if limit.watch):
+        watched_rows = [row for row, limit in enumerate(self) if limit.watch]
+        for column, row in enumerate(watched_rows):
             scale = self.limits[row].scale
             # A margin on the bound moves only the worst excess, so the sum takes that on top.
             margin = excess[row] - np.maximum(flow.get("worst_excess")[..., column] / scale, 0)
@@ -245,17 +269,21 @@ class Limits:
         The violation ranks by the firm limits first, and then by the `shortfall`. The constraints are `by_figure`,
         with a last column for flows that failed.
         """
-        excess, failed = self.excess(flow), 1 - flow.converged.mean(axis=1)
+        excess = self.excess(flow)
+        failed = 1 - flow.converged.mean(axis=1)  # as a share of the steps
         firm = excess.max(axis=2)[~self.is_goal]
         harm = np.where(firm > TOLERANCE, firm, 0.0).sum(axis=0)
         violation = np.where(failed > 0, UNSOLVED * (1 + failed), self.ranked(harm, self.shortfall(flow, excess)))
         worst = self.by_figure(excess)
         broken = np.where((worst > TOLERANCE) & (failed == 0)[:, None], worst, 0.0)
-        return violation, np.column_stack([broken, _DIVERGED * (failed + (failed > 0))])
+        diverged = np.where(failed > 0, _DIVERGED * (1 + failed), 0.0)
+        return violation, np.column_stack([broken, diverged])
 
     def violation_of_run(self, strain: Strain, flow: FlowResult, trips: int = 0) -> float:
         """The violation of a run that needs no gauging, and in which so many further devices tripped."""
-        checks, harm, shortfall = strain.checks, float(trips), 0.0
+        checks = strain.checks
+        harm = float(trips)
+        shortfall = 0.0
         for limit in self:
             if limit.watch is None or limit.checks is None:
                 excess = limit.excess_of(flow.get(limit.figure)[0])
@@ -264,10 +292,11 @@ class Limits:
                 allowed = limit.sign * (limit.watch.bounds - checks.limit[limit.checks]) / limit.scale
                 excess = strain.worst[:, limit.checks] - allowed
                 summed = strain.summed[limit.checks] @ limit.watch.weights
-            if excess.max() > TOLERANCE and limit.is_goal:
-                shortfall += summed
-            elif excess.max() > TOLERANCE:
-                harm += excess.max()
+            if excess.max() > TOLERANCE:
+                if limit.is_goal:
+                    shortfall += summed
+                else:
+                    harm += excess.max()
         return float(self.ranked(harm, shortfall))
 
     def ranked(self, harm: Floats | float, shortfall: Floats | float) -> Floats:
@@ -279,19 +308,22 @@ def _watches(checks: Checks, chosen: Bools, allowed: Floats, is_goal: bool) -> l
     """A limit for each figure among the chosen checks, which may have an excess of `allowed` [period, check]."""
     limits = []
     for number, (figure, sign, scale) in enumerate(zip(FIGURES, SIGNS, SCALES, strict=True)):
-        if len(among := np.flatnonzero(chosen & (checks.figure == number))):
+        among = np.flatnonzero(chosen & (checks.figure == number))
+        if len(among):
             bounds = checks.limit[among] + sign * scale * allowed[:, among]
             watch = Watch(checks.gauge[among], sign, bounds, checks.weight[among])
-            limits.append(Limit(figure, sign, 0.0, scale, is_goal, watch, among))
+            limits.append(Limit(figure, sign, bound=0.0, scale=scale, is_goal=is_goal, watch=watch, checks=among))
     return limits
 
 
 def penalised_limits(case: Case, strain: Strain, flow: FlowResult, means: Sequence[Means]) -> Limits:
     """One bound for each element: its goal if it has one, and else its firm limit. Default voltage limits have none."""
-    checks, planned = strain.checks, Limits.for_plan(case, strain, flow, means)
+    checks = strain.checks
+    planned = Limits.for_plan(case, strain, flow, means)
     allowed = allowed_excess(checks.worst_of_element(strain.worst))
-    for goal in (limit for limit in planned if limit.is_goal and limit.watch):
-        allowed[:, goal.checks] = 0.0
+    for limit in planned:
+        if limit.is_goal and limit.watch:
+            allowed[:, limit.checks] = 0.0
     counted = checks.binds & (checks.given | (checks.figure == LOADING))
     at_the_grid = {(limit.figure, limit.sign): limit for limit in planned if not limit.watch}  # a goal comes last
     return planned.changed([*_watches(checks, counted, allowed, is_goal=False), *at_the_grid.values()])

@@ -1,6 +1,7 @@
 """What a run does to each element, reduced as it goes so that steps × elements are never held as numbers."""
 
 from copy import copy
+from math import ceil
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.results import Detail, Engine, Injections
 
 _VALUES_AT_ONCE = 2_000_000
+"""Steps × checks, to bound memory."""
+_CHECKS_PER_BYTE = 8
+_FIRST_BIT = 0b1000_0000
+"""`np.packbits` gives the highest bit of a byte to its first check."""
 
 
 def periods_of(case: Case) -> Ints:
@@ -23,18 +28,19 @@ class Strain:
     """By check, the worst that a run reaches, and when and by how much it is beyond its limit."""
 
     def __init__(self, case: Case) -> None:
-        self.checks, self.periods = checks_of(case), periods_of(case)
+        self.checks = checks_of(case)
+        self.periods = periods_of(case)
         self.worst = np.full((self.periods[-1] + 1, len(self.checks)), -np.inf)
         """[period, check]: the highest excess, which is negative where the limit holds."""
         self.worst_step = np.zeros(self.worst.shape, np.int64)
         """Known only where the limit is broken."""
         self.summed = np.zeros(len(self.checks))
         """Of the excess over the steps."""
-        self._beyond = np.zeros((len(self.periods), -(-len(self.checks) // 8)), np.uint8)
+        self._beyond = np.zeros((len(self.periods), ceil(len(self.checks) / _CHECKS_PER_BYTE)), np.uint8)
         """[step, check], eight checks to a byte."""
 
     def add(self, first: int, gauges: Floats) -> None:
-        """Take the magnitudes [step, gauge] of consecutive steps. NaN is left out."""
+        """Take the magnitudes [step, gauge] of consecutive steps, from step `first` on. NaN is left out."""
         periods = self.periods[first : first + len(gauges)]
         for period in range(periods[0], periods[-1] + 1):
             start, stop = np.searchsorted(periods, [period, period + 1]).tolist()
@@ -42,7 +48,8 @@ class Strain:
 
     def _add_within(self, period: int, first: int, gauges: Floats) -> None:
         checks = self.checks
-        lowest, highest = np.fmin.reduce(gauges)[checks.gauge], np.fmax.reduce(gauges)[checks.gauge]
+        lowest = np.fmin.reduce(gauges)[checks.gauge]
+        highest = np.fmax.reduce(gauges)[checks.gauge]
         worst = checks.excess(np.where(checks.figure == LOW, lowest, highest))
         broken = np.flatnonzero(worst > TOLERANCE)
         if len(broken):
@@ -72,16 +79,18 @@ class Strain:
 
     def steps_beyond(self, checks: Ints) -> int:
         """The number of steps in which any of these checks is beyond its limit."""
-        columns, column_of = np.unique(checks // 8, return_inverse=True)
+        columns, column_of = np.unique(checks // _CHECKS_PER_BYTE, return_inverse=True)
         masks = np.zeros(len(columns), np.uint8)
-        np.bitwise_or.at(masks, column_of, (128 >> checks % 8).astype(np.uint8))
+        np.bitwise_or.at(masks, column_of, (_FIRST_BIT >> (checks % _CHECKS_PER_BYTE)).astype(np.uint8))
         return int((self._beyond[:, columns] & masks).any(axis=1).sum())
 
     def copy(self) -> "Strain":
         """One that further steps leave as it is."""
         twin = copy(self)
-        twin.worst, twin.worst_step = self.worst.copy(), self.worst_step.copy()
-        twin.summed, twin._beyond = self.summed.copy(), self._beyond.copy()
+        twin.worst = self.worst.copy()
+        twin.worst_step = self.worst_step.copy()
+        twin.summed = self.summed.copy()
+        twin._beyond = self._beyond.copy()
         return twin
 
     def add_solved(self, engine: Engine, injections: Injections, steps: range) -> None:

@@ -31,7 +31,8 @@ def describe_breach(violation: Violation) -> str:
 def describe_limit(figure: str, time: str, where: str | None = None) -> str:
     """Which figure stops something, where and when."""
     subject = _FIGURES[figure][0] if figure in _FIGURES else "A power flow without a solution"
-    return f"{subject}{f' at {where}' if where else ''}, {_when(time)}"
+    place = f" at {where}" if where else ""
+    return f"{subject}{place}, {_when(time)}"
 
 
 def reading(figure: str, value: float) -> str:
@@ -39,7 +40,8 @@ def reading(figure: str, value: float) -> str:
     if figure == OPENED:
         return "opens" if value else "stays closed"
     unit = _FIGURES[figure][1]
-    return f"{value:,.{4 if unit == 'pu' else 1}f} {unit}"
+    decimals = 4 if unit == "pu" else 1
+    return f"{value:,.{decimals}f} {unit}"
 
 
 def name_some(elements: Sequence[ViolatedElement]) -> str:
@@ -51,26 +53,31 @@ def _some(names: Sequence[str]) -> str:
     named = list(names[:_NAMED])
     if len(names) > _NAMED:
         named.append(f"{len(names) - _NAMED:,} more")
-    return " and ".join(filter(None, [", ".join(named[:-1]), named[-1]]))
+    *others, last = named
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def limit_warnings(elements: Sequence[ViolatedElement]) -> Iterator[str]:
     """What is beyond a limit without making the run infeasible, or rests on a rating that nobody stated."""
     beyond = [element for element in elements if element.steps]
-    if passed := [element for element in beyond if element.default_rating and element.rule != "exempt"]:
+    passed = [element for element in beyond if element.default_rating and element.rule != "exempt"]
+    if passed:
         yield (
             f"Past OpenDSS's default rating, since the files state none: {name_some(passed)}. "
             "State each rating in the feeder, as normamps or kva."
         )
     overloads = [element for element in beyond if element.figure == "loading_max_pct" and not element.worsened]
-    if held := [element for element in overloads if element.rule == "no worse"]:
+    held = [element for element in overloads if element.rule == "no worse"]
+    if held:
         yield f"Overloaded without any new battery, and the worst loading is no higher with one: {name_some(held)}."
     tolerated = [element for element in beyond if element.rule in ("no worse", "set aside") and not element.worsened]
-    if longer := [element for element in tolerated if element.steps > element.baseline_steps]:
+    longer = [element for element in tolerated if element.steps > element.baseline_steps]
+    if longer:
         longer.sort(key=lambda element: element.baseline_steps - element.steps)
         named = [f"{element.element} ({element.steps:,}, up from {element.baseline_steps:,})" for element in longer]
         yield f"Beyond a limit in more steps with the batteries, since only the worst value is held: {_some(named)}."
-    if exempt := [element for element in beyond if element.rule == "exempt"]:
+    exempt = [element for element in beyond if element.rule == "exempt"]
+    if exempt:
         yield f"Beyond a limit, but in feeder.exempt: {name_some(exempt)}."
 
 

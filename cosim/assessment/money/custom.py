@@ -56,12 +56,26 @@ def _read_only(values: Floats) -> Floats:
     return view
 
 
+def _bad_answer(reference: str, candidates: int, given: str) -> ComputationError:
+    return ComputationError(
+        f"The cost term {reference} must give one finite cost for each of {candidates} candidates, but gave {given}. "
+        "Sum over steps and batteries with axis=."
+    )
+
+
 def custom_charge(reference: str, parameters: Mapping[str, Any]) -> BlackBoxCharge:
-    """A user's function as a cost term, whose answers are checked."""
+    """A user's function as a cost term, whose answers are checked.
+
+    Args:
+        reference: To its code, as "file.py:Name" or "module:Name".
+        parameters: Its settings from the scenario.
+    """
     function = construct(load_plugin(reference), reference, dict(parameters))
 
     def annual(outcome: Outcome) -> Floats:
-        plans, flow, timeline = outcome.plans, outcome.flow, outcome.case.timeline
+        plans = outcome.plans
+        flow = outcome.flow
+        timeline = outcome.case.timeline
         arrays = {name: flow.get(name) for name in _FLOWS} | {"annual_hours": timeline.annual_hours}
         arrays |= {"battery_kw": plans.kw, "battery_kwh": plans.kwh, "p_kw": plans.p_kw, "q_kvar": plans.q_kvar}
         candidates = Candidates(
@@ -74,13 +88,10 @@ def custom_charge(reference: str, parameters: Mapping[str, Any]) -> BlackBoxChar
             costs = np.asarray(function(candidates), dtype=float)
         except (Exception, SystemExit) as error:
             raise ComputationError(f"The cost term {reference} failed: {blame(error)}") from error
-        if costs.shape != (len(plans),) or not np.isfinite(costs[flow.converged.all(axis=1)]).all():
-            raise ComputationError(
-                f"The cost term {reference} must give one finite cost for each of {len(plans)} candidates, "
-                "but gave "
-                f"{'NaN or infinity' if costs.shape == (len(plans),) else f'the shape {costs.shape}'}. "
-                "Sum over steps and batteries with axis=."
-            )
+        if costs.shape != (len(plans),):
+            raise _bad_answer(reference, len(plans), f"the shape {costs.shape}")
+        if not np.isfinite(costs[flow.converged.all(axis=1)]).all():
+            raise _bad_answer(reference, len(plans), "NaN or infinity")
         return costs
 
     return BlackBoxCharge(function=annual, detail=Detail.LOADING | Detail.UNBALANCE | Detail.BUSES)

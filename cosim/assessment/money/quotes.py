@@ -21,7 +21,7 @@ def whole_units(product: Product, kw: Any, kwh: Any) -> Floats:
     """How many units of a product have just these sizes. 0 where no whole number has."""
     count = np.round(kw / product.kw)
     fits = np.maximum(np.abs(kw / product.kw - count), np.abs(kwh / product.kwh - count)) < _ROUNDING
-    return count * fits
+    return np.where(fits, count, 0.0)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Quotes:
         total = np.zeros(plans.kw.shape)
         if self.per_battery:
             by_port = np.array([self.per_battery.get(port.bus, 0.0) for port in plans.ports])
-            total += by_port[plans.sites] * (plans.kw > 0)
+            total += np.where(plans.kw > 0, by_port[plans.sites], 0.0)
         cheapest = np.full(plans.kw.shape, np.inf)
         for product, surcharge in self.per_unit.items():
             count = whole_units(product, plans.kw, plans.kwh)
@@ -60,5 +60,9 @@ class Quotes:
 
     def product_of(self, kw: float, kwh: float) -> tuple[Product, int] | None:
         """The product that a battery is priced as, and its number of units."""
-        fitting = [(product, count) for product in self.per_unit if (count := int(whole_units(product, kw, kwh)))]
-        return min(fitting, key=lambda fit: fit[1] * self.per_unit[fit[0]], default=None)
+        counts = {product: int(whole_units(product, kw, kwh)) for product in self.per_unit}
+        fitting = [product for product, count in counts.items() if count]
+        if not fitting:
+            return None
+        cheapest = min(fitting, key=lambda product: counts[product] * self.per_unit[product])
+        return cheapest, counts[cheapest]

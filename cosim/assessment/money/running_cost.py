@@ -19,8 +19,11 @@ class RunningCost:
     """
 
     def __init__(self, case: Case, plans: Plans, limits: Limits) -> None:
-        self._case, self._plans, self._objective = case, plans, Objective(case)
-        self._limits, self.detail = limits, self._objective.detail
+        self._case = case
+        self._plans = plans
+        self._objective = Objective(case)
+        self._limits = limits
+        self.detail = self._objective.detail
         self._flows: dict[str, Floats] = {}
         self._paid = np.zeros(len(plans))
 

@@ -28,9 +28,10 @@ class Fault(NamedTuple):
 
 def list_faults(grid: Grid, tree: Tree, settings: Reliability) -> list[Fault]:
     """Each line's fault, with the buses that it cuts off and for how long."""
-    lines = [e for e in grid.elements if e.kind == "line" and e.name in tree.feeds]
+    lines = [element for element in grid.elements if element.kind == "line" and element.name in tree.feeds]
 
     def chosen(key: str, in_feeder: Iterable[str]) -> set[int]:
+        """The positions below the lines that a setting names, or else below those that the feeder's files do."""
         given = getattr(settings, key)
         if isinstance(given, list):
             return {tree.feeds[_closed_line(grid, tree, key, name).name] for name in given}
@@ -40,36 +41,47 @@ def list_faults(grid: Grid, tree: Tree, settings: Reliability) -> list[Fault]:
     heads = set(np.flatnonzero(tree.parent == 0)[1:].tolist())
     protected = chosen("protection", grid.protected) | heads
     switched = chosen("switches", (line.name for line in lines if line.switch)) | protected
-    device, section = np.zeros((2, len(tree.parent)), dtype=int)
-    beyond: dict[int, list[int]] = {}
-    for bus, above in list(enumerate(tree.parent.tolist()))[1:]:
-        device[bus], section[bus] = (
-            bus if bus in protected else device[above],
-            bus if bus in switched else section[above],
-        )
-        if bus in switched:
-            beyond.setdefault(int(section[above]), []).append(bus)
+    device = _nearest_above(tree, protected)
+    section = _nearest_above(tree, switched)
+    next_sections: dict[int, list[int]] = {}
+    for top in sorted(switched - {0}):
+        next_sections.setdefault(section[tree.parent[top]], []).append(top)
 
     ties = _ties(grid, tree, settings)
     by_line = {_closed_line(grid, tree, "lines", name).name: data for name, data in settings.lines.items()}
     faults = []
     for line in lines:
-        bus, data = tree.feeds[line.name], by_line.get(line.name, LineOutages())
+        data = by_line.get(line.name, LineOutages())
         rate = _rate(line, settings) if data.failures_per_year is None else data.failures_per_year
-        isolated = int(section[bus])
-        parts = [bus] if settings.switches == "every_line" else beyond.get(isolated, [])
-        restored = _fed_by_ties(tree, isolated, parts, ties)
-        islands = tuple(part for part in parts if part not in restored)
-        if rate > 0:
-            faults.append(
-                Fault(rate, data.repair_hours or settings.repair_hours, int(device[bus]), isolated, restored, islands)
-            )
+        if rate <= 0:
+            continue
+        bus = tree.feeds[line.name]
+        parts = [bus] if settings.switches == "every_line" else next_sections.get(section[bus], [])
+        restored = _fed_by_ties(tree, section[bus], parts, ties)
+        fault = Fault(
+            per_year=rate,
+            repair_hours=data.repair_hours or settings.repair_hours,
+            tripped=device[bus],
+            isolated=section[bus],
+            restored=restored,
+            islands=tuple(part for part in parts if part not in restored),
+        )
+        faults.append(fault)
     if not faults:
         raise InputError("reliability: no line ever fails. Set failures_per_year or failures_per_km_year.")
     return faults
 
 
+def _nearest_above(tree: Tree, marked: set[int]) -> list[int]:
+    """For each position, the nearest marked one at or above it, or else that of the grid."""
+    nearest = [0]
+    for bus, above in enumerate(tree.parent[1:].tolist(), 1):
+        nearest.append(bus if bus in marked else nearest[above])
+    return nearest
+
+
 def _rate(line: Element, settings: Reliability) -> float:
+    """Failures a year."""
     if line.switch:
         return 0.0
     if settings.failures_per_km_year and line.length_km is None:
@@ -91,11 +103,10 @@ def _closed_line(grid: Grid, tree: Tree, key: str, name: str) -> Element:
 
 def _ties(grid: Grid, tree: Tree, settings: Reliability) -> list[tuple[int, int]]:
     usable = {name: buses for name, buses in grid.open_lines.items() if set(buses) <= tree.position.keys()}
-    names = (
-        list(usable)
-        if settings.ties == "open_lines"
-        else [name.lower().removeprefix("line.") for name in settings.ties]
-    )
+    if settings.ties == "open_lines":
+        names = list(usable)
+    else:
+        names = [name.lower().removeprefix("line.") for name in settings.ties]
     for name in names:
         if name not in usable:
             raise InputError(
@@ -111,11 +122,11 @@ def _fed_by_ties(tree: Tree, isolated: int, parts: list[int], ties: list[tuple[i
     def live(bus: int) -> bool:
         return not tree.below(isolated, bus) or any(tree.below(part, bus) for part in fed)
 
-    while reached := [
-        part
-        for part in parts
-        if part not in fed
-        and any(tree.below(part, near) and live(far) for tie in ties for near, far in (tie, tie[::-1]))
-    ]:
+    def has_live_tie(part: int) -> bool:
+        return any(tree.below(part, near) and live(far) for tie in ties for near, far in (tie, tie[::-1]))
+
+    while True:
+        reached = [part for part in parts if part not in fed and has_live_tie(part)]
+        if not reached:
+            return tuple(fed)
         fed += reached
-    return tuple(fed)

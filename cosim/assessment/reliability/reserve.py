@@ -11,11 +11,17 @@ from cosim_adapters.arrays import Floats, Ints
 
 _ROUNDING = 1e-4
 """A shortfall of this share of the need is none."""
+_TINY = 1e-9
+"""In kW or kWh. Added to both sides, it makes a need of 0 one that is met."""
+_STEP_ROUNDING = 1e-9
+"""An outage that is longer than whole steps by less does not reach into another."""
 
 
 def backed_up_kw(case: Case) -> Floats:
     """By step, the loads of `[plan.backup]` at nominal voltage. PV stops in an outage, and losses are left out."""
-    backup, network, demand = case.scenario.plan.backup, case.network, case.demand
+    backup = case.scenario.plan.backup
+    network = case.network
+    demand = case.demand
     assert backup is not None
     chosen = [k for k in loads_among(network, backup.loads, backup.buses) if network.loads[k].kw > 0]
     row_kw = np.bincount(demand.load_rows[chosen], [network.loads[k].kw for k in chosen], len(demand.p))
@@ -38,13 +44,16 @@ class Reserve:
 
         For `hours`, or else for those of `[plan.backup]`. An outage at the end of a run goes on at its start.
         """
-        if (backup := case.scenario.plan.backup) is None:
+        backup = case.scenario.plan.backup
+        if backup is None:
             return None
-        timeline, load = case.timeline, backed_up_kw(case)
+        timeline = case.timeline
+        load = backed_up_kw(case)
         length = (hours or backup.hours) / timeline.step_hours
-        energy, highest = np.zeros((2, len(load)))
+        energy = np.zeros(len(load))
+        highest = np.zeros(len(load))
         for period in timeline.periods:
-            for ahead in range(int(np.ceil(length - 1e-9))):
+            for ahead in range(int(np.ceil(length - _STEP_ROUNDING))):
                 later = np.roll(load[period.steps], -ahead)
                 energy[period.steps] += later * min(length - ahead, 1.0) * timeline.step_hours
                 highest[period.steps] = np.maximum(highest[period.steps], later)
@@ -55,7 +64,7 @@ class Reserve:
 
     def shortfall(self, plans: Plans) -> Floats:
         """[candidate, step]: the share of the energy, or of the power, that the batteries lack."""
-        energy = 1 - (plans.deliverable_kwh.sum(axis=1) + 1e-9) / (self.kwh + 1e-9)
-        power = 1 - (plans.kw.sum(axis=1, keepdims=True) + 1e-9) / (self.kw + 1e-9)
+        energy = 1 - (plans.deliverable_kwh.sum(axis=1) + _TINY) / (self.kwh + _TINY)
+        power = 1 - (plans.kw.sum(axis=1, keepdims=True) + _TINY) / (self.kw + _TINY)
         lacking = np.maximum(energy, power)
         return np.where(lacking > _ROUNDING, lacking, 0.0)
