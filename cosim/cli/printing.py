@@ -104,11 +104,7 @@ def _study(result: StudyResult) -> None:
         say(sentence)
     say()
     if result.economics.npv is not None:
-        table(
-            ["Business case", ""],
-            [fact for fact in words.key_facts(result) if not fact[0].startswith("Battery ")],
-            left=2,
-        )
+        table(["Business case", ""], list(words.business_facts(result)), left=2)
     for make in (
         tables.options_table,
         tables.deferral_table,

@@ -35,10 +35,15 @@ def money_figures(run: RunData) -> Figures:
         yield "sizing_day", _sizing_day(result, result.sizing_day, run.tables["sizing_day"])
 
 
+def _bar_labels(labels: list[str]) -> list[str]:
+    """Under a bar there is room for a first clause only. Labels that share it stay whole, or they would share a bar."""
+    clauses = [label.partition(",")[0] for label in labels]
+    return [clause if clauses.count(clause) == 1 else label for label, clause in zip(labels, clauses, strict=True)]
+
+
 def _costs(result: StudyResult) -> Figure:
     objective = result.objective
-    # Under a bar there is room for a label's first clause only.
-    labels = [term_label(result, name).partition(",")[0] for name in objective.terms]
+    labels = _bar_labels([term_label(result, name) for name in objective.terms])
     if not result.batteries:
         trace = bars(labels, list(objective.terms.values()), shade=GREY)
         return figure("Costs", [trace], y_title=f"Cost ({cost_unit(result)})")

@@ -10,6 +10,8 @@ from cosim.runs.results import StudyResult
 from cosim.scenario.costs.base import Ownership
 from cosim.scenario.costs.kinds import KINDS
 
+_BATTERIES_LISTED = 5
+"""At the top of a report. Its table of batteries has them all."""
 _LOOSE_GAP = 0.25
 
 
@@ -110,10 +112,17 @@ def answer(result: StudyResult) -> str:
 
 def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     """The labels and values at the top of a report."""
-    economics, unit = result.economics, result.objective.unit
-    yield from ((f"Battery {battery.name}", site(battery)) for battery in result.batteries[:5])
-    if len(result.batteries) > 5:
-        yield "And", f"{len(result.batteries) - 5} more"
+    for battery in result.batteries[:_BATTERIES_LISTED]:
+        yield f"Battery {battery.name}", site(battery)
+    if len(result.batteries) > _BATTERIES_LISTED:
+        yield "And", f"{len(result.batteries) - _BATTERIES_LISTED} more"
+    yield from business_facts(result)
+
+
+def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
+    """Those of the key facts that are on money and limits."""
+    economics = result.economics
+    unit = result.objective.unit
     if economics.investment:
         yield "Investment", money(economics.investment, unit)
         yield "Gross saving", f"{money(economics.annual_saving, unit)} a year, before the batteries' own costs"

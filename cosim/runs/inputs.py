@@ -35,8 +35,13 @@ def changed_inputs(hashes: Mapping[str, str], folder: Path) -> list[str]:
                 continue
             with (folder / name).open("rb") as file:
                 is_same = file_digest(file, "sha256").hexdigest() == stored
-        except (OSError, ValueError):
-            continue  # as with one that is not there, nothing shows that it has changed
+        except ValueError:
+            continue  # no file has such a name here
+        except OSError as error:
+            warnings.append(
+                f"{Path(name).name} cannot be read ({error.strerror}), so it may have changed since this run."
+            )
+            continue
         if not is_same:
             warnings.append(f"{Path(name).name} has changed since this run. Its figures are for the file as it was.")
     return warnings

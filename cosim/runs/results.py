@@ -149,7 +149,7 @@ class EngineResult(Record):
 
     engine: str
     """Its name."""
-    status: str
+    status: Literal["reference", "agrees", "differs", "failed", "skipped"]
     """Against the tolerances."""
     reason: str | None = None
     """Why it failed or was skipped."""
@@ -211,8 +211,8 @@ class PublishedFigure(Record):
     ours: float | str
     difference_pct: float | None
     tolerance_pct: float | None
-    status: str
-    """It is "reproduced", "not reproducible" or "FAILED"."""
+    status: Literal["reproduced", "not reproducible", "FAILED"]
+    """The last is outside its tolerance, for no known reason."""
     reason: str
     """Why it is not reproduced."""
     dependent: str = ""
@@ -228,7 +228,7 @@ class PublishedPlan(Record):
     theirs: float
     ours: float
     difference_pct: float
-    status: str
+    status: Literal["ours is no worse", "theirs is better"]
     their_plan: str
     our_plan: str
 

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import opendssdirect
 
 from cosim_adapters.controls import MAX_CONTROL_ITERATIONS
+from cosim_adapters.errors import ComputationError
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 DSSException = opendssdirect.DSSException
@@ -35,6 +36,16 @@ class Lease:
     """Holds a borrowed engine for the length of a function."""
 
 
+def _require_c_interface(engine: Any) -> None:
+    """Reading in bulk takes OpenDSSDirect.py's private handle on the C library. Say so if a release has changed it."""
+    handle = getattr(engine, "_api_util", None)
+    if not all(hasattr(handle, name) for name in ("ffi", "lib_unpatched", "ctx")):
+        raise ComputationError(
+            f"OpenDSSDirect.py {opendssdirect.__version__} does not give its C library as cosim expects. "
+            "Install one that does: pip install 'opendssdirect.py<0.10'."
+        )
+
+
 def borrow(owner: object) -> Any:
     """An empty engine that returns NumPy arrays, for as long as `owner` lives."""
     # These four switches are process-wide.
@@ -46,6 +57,7 @@ def borrow(owner: object) -> Any:
         dss = _idle.pop()
     except IndexError:
         fresh = opendssdirect.NewContext()
+        _require_c_interface(fresh)
         dss = type(fresh)(fresh._api_util, prefer_lists=False)
     dss.Basic.DataPath(str(scratch()))
     # Clear keeps these settings from the last feeder, and some can be set only while a circuit exists.
