@@ -132,3 +132,8 @@ def village_voltages(dss):
 
 def cli(*arguments):
     return CliRunner().invoke(app, [str(argument) for argument in arguments])
+
+
+def sizes(run):
+    """The kW at each bus."""
+    return {battery["bus"]: battery["kw"] for battery in run["batteries"]}

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from oracle import best_batteries
-from support import write
+from support import profile, scenario, write
 
 KV = 12.47
 SOURCE = f"New Circuit.tree basekv={KV} bus1=source r1=0 x1=1e-6 r0=0 x0=1e-6"
@@ -147,3 +147,18 @@ def sagging(seed, buses=10):
     return Tree(
         _tables(lines, load_kw, buy, {"voltage_limits_pu": [lowest, 1.2]}, plan, per_site, 0.0), best and best[0]
     )
+
+
+def laterals(*over_kw, text="", plan=""):
+    """Each lateral has 1,000 kW for four hours and 500 kW otherwise, and is rated so much less than that peak."""
+    lines = [SOURCE]
+    for name, kw in zip("abc", over_kw, strict=False):
+        amps = (1000 - kw) / (3**0.5 * KV)
+        lines.append(
+            f"New Line.{name} bus1=source bus2={name} r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5 c1=0 c0=0 normamps={amps}"
+        )
+        lines.append(f"New Load.{name} bus1={name} kv={KV} kw=1000 pf=1")
+    day = profile(load=[0.5] * 17 + [1] * 4 + [0.5] * 3)
+    tables = f'{day}[loads]\nprofile = "load"\n[tariff]\nimport_per_kwh = 0.06\n[costs.peak]\nper_kw_year = 0\n{text}'
+    tables += f"[plan]\nwithout_foresight = false\n{plan}"
+    return scenario(tables, "\n".join([*lines, END]), "loading_limit_pct = 100")

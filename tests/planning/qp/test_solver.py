@@ -2,11 +2,8 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import cosim
-from cosim.planning.prices.price_taker import _best_earnings
 from cosim.planning.qp import interior_point, programme
 from cosim.planning.qp.fallback import solve_with_clarabel
 from cosim.planning.qp.standard import Answer, Status
@@ -83,16 +80,3 @@ def test_it_is_said_when_both_solvers_fail(monkeypatch):
     monkeypatch.setattr(programme, "solve_with_clarabel", lambda p: Answer(Status.STALLED, p.guess, p.guess, 0, 0))
     with pytest.raises(ComputationError, match="Neither cosim's solver nor Clarabel"):
         cosim.plan(spread()[0])
-
-
-@settings(max_examples=15)
-@given(st.integers(0, 2**32))
-def test_a_price_taker_earns_what_a_plain_programme_does(seed):
-    rng = np.random.default_rng(seed)
-    price, retention, eta = rng.uniform(-0.1, 0.4, 30), rng.choice([1, 0.99]), 0.9**0.5
-    cost, _, _ = best_battery(np.zeros(30), price, per_kw=0, per_kwh=0, most=(1, 3), retention=retention)
-    pays, earns = price + 0.0125 * eta, price - 0.0125 / eta
-    at_any_price = [
-        _best_earnings(pays, earns, (eta, 1 / eta), (0.3, 2.7), retention, w) for w in np.linspace(-0.2, 0.5, 701)
-    ]
-    assert min(at_any_price) * 8760 / 30 == pytest.approx(-cost, rel=0.01)

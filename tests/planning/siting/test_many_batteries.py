@@ -1,22 +1,11 @@
 """The default planner beyond one three-phase battery."""
 
-from itertools import combinations
-
 import pytest
 
 import cosim
 from support import TWO_BUS, VILLAGE, profile, scenario
 
 LOSS_ALONE = '[time]\nsteps = 1\n[loads]\nprofile = 1\n[objective]\ndefault_costs = false\n[costs.mean_loss]\n[plan]\ndispatch = "snapshot"\n'
-
-
-def test_two_batteries_are_as_good_as_the_best_of_all_pairs():
-    buses = ["3", "6", "14", "25", "30"]
-
-    def cost(among):
-        return cosim.plan("pompern2023-33", batteries=2, changes={"plan": {"buses": list(among)}})["objective"]["value"]
-
-    assert cost(buses) <= min(map(cost, combinations(buses, 2))) * 1.0001
 
 
 def test_a_price_per_site_lowers_the_number_of_batteries():

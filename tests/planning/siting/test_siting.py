@@ -8,7 +8,8 @@ import trees
 from cosim.planning import effort
 from cosim_adapters.errors import InputError
 from oracle import ANNUITY
-from support import TWO_BUS, profile, scenario
+from support import TWO_BUS, scenario, sizes
+from trees import laterals
 
 PRODUCTS = ((50, 200, 55_000), (120, 240, 70_000))
 FEEDERS = {
@@ -33,25 +34,6 @@ def test_within_a_percent_of_the_exact_optimum(name):
         assert search["lower_bound"] <= tree.optimum + 0.001 * saving
         assert not search["limits_out_of_reach"]
     assert any("days" in sentence for sentence in search["method"]) == (name == "searched on some days")
-
-
-def laterals(*over_kw, text="", plan=""):
-    """Each lateral has 1,000 kW for four hours and 500 kW otherwise, and is rated so much less than that peak."""
-    lines = [trees.SOURCE]
-    for name, kw in zip("abc", over_kw, strict=False):
-        amps = (1000 - kw) / (3**0.5 * trees.KV)
-        lines.append(
-            f"New Line.{name} bus1=source bus2={name} r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5 c1=0 c0=0 normamps={amps}"
-        )
-        lines.append(f"New Load.{name} bus1={name} kv={trees.KV} kw=1000 pf=1")
-    day = profile(load=[0.5] * 17 + [1] * 4 + [0.5] * 3)
-    tables = f'{day}[loads]\nprofile = "load"\n[tariff]\nimport_per_kwh = 0.06\n[costs.peak]\nper_kw_year = 0\n{text}'
-    tables += f"[plan]\nwithout_foresight = false\n{plan}"
-    return scenario(tables, "\n".join([*lines, trees.END]), "loading_limit_pct = 100")
-
-
-def sizes(run):
-    return {battery["bus"]: battery["kw"] for battery in run["batteries"]}
 
 
 def test_with_too_few_batteries_the_worst_laterals_are_cured():

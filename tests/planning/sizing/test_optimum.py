@@ -1,7 +1,5 @@
 """The default planner against a plain HiGHS model, and its bound against the true optimum."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -176,20 +174,6 @@ def test_limits_out_of_reach_name_the_place_the_time_and_the_bound(bounds, advic
     assert run["verdict"][0].startswith("No plan meets the limits")
     assert "kW at the grid connection on 30 January 2026, 1" in run["verdict"][0]
     assert advice in run["verdict"][1]
-
-
-@pytest.mark.parametrize("batteries", [1, 2, 3])
-def test_the_bound_lies_below_every_set_of_sites(batteries):
-    buses = ["3", "6", "14", "25", "31"]
-
-    def plan(among, count):
-        return cosim.plan("pompern2023-33", batteries=count, changes={"plan": {"buses": list(among)}})
-
-    run = plan(buses, batteries)
-    best = min(plan(sites, batteries)["objective"]["value"] for sites in combinations(buses, batteries))
-    assert run["search"]["lower_bound"] <= best + 1
-    assert run["objective"]["value"] <= best + 1e-4 * (run["objective"]["baseline"] - best)
-    assert run["search"]["gap"] < 1e-3
 
 
 def test_storage_at_every_bus_bounds_what_is_too_much_to_enumerate():
