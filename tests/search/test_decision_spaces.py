@@ -7,6 +7,7 @@ import cosim
 from cosim.problem.progress import silent
 from cosim.scenario.loading import load_case
 from cosim.search.encoding import Encoding
+from cosim.storage.design import Design
 from cosim.studies.setup.study import Study
 from support import scenario, write
 
@@ -39,8 +40,8 @@ def test_all_genes_decode_to_plans_that_keep_the_batteries_own_limits(dispatch, 
         assert ((plans.kw > 0).sum(axis=1) <= 3).all()
         assert not plans.p_kw[plans.kw == 0].any()
         for candidate in range(5):
-            plan = plans.take([candidate]).built()
-            kw, kwh, p_kw, energy = plan.kw[0], plan.kwh[0], plan.p_kw[0], plan.start_kwh[0]
+            plan = Design.of(plans, candidate).built()
+            kw, kwh, p_kw, energy = plan.kw, plan.kwh, plan.p_kw, plan.start_kwh
             assert ((kw >= 50) & (kw <= 900) & (kwh >= 100) & (kwh <= 3000)).all()
             assert (np.abs(p_kw) <= kw[:, None]).all()
             assert ((energy / kwh[:, None] > 0.2 - 1e-9) & (energy / kwh[:, None] < 1 + 1e-9)).all()
