@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 from cosim.cli.terminal import bullets, say, table
 from cosim.report import comparisons, tables, words
 from cosim.report.assurance import assurance
+from cosim.report.headline import answer
+from cosim.report.service import service_risks, sizes_table
 from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, SweepResult
 from cosim.runs.search import Benchmark, Front
 from cosim.series.summary import SeriesSummary
@@ -99,13 +101,14 @@ def _study(result: StudyResult) -> None:
         say(f"The best plan, from {result.search.algorithm} with seed {result.benchmark.best_seed}:")
     if result.front:
         _front(result.front)
-    say(words.answer(result), "bold")
+    say(answer(result), "bold")
     for sentence in words.reasons(result):
         say(sentence)
     say()
     if result.economics.npv is not None:
         table(["Business case", ""], list(words.business_facts(result)), left=2)
     for make in (
+        sizes_table,
         tables.options_table,
         tables.deferral_table,
         tables.battery_table,
@@ -120,7 +123,7 @@ def _study(result: StudyResult) -> None:
         header, rows = make(result)
         if rows:
             table(header, rows)
-    bullets("Risks", list(words.risks(result)))
+    bullets("Risks", [*words.risks(result), *service_risks(result)])
     bullets("Limits that are broken", list(map(words.violation, result.violations)), "yellow")
     bullets("Warnings", words.other_warnings(result), "yellow")
     for sentence in assurance(result):

@@ -1,5 +1,6 @@
 """How batteries of given sizes are run.
 
-Start at `dispatch`, which gives the optimizer agent its schedules. `without_foresight` runs the controller of
-`receding`, which sees only the present and the past.
+`dispatch` gives the optimizer agent its schedules. Start at `without_foresight` for the controller that can be
+installed, which sees only the present and the past: a `guard/` keeps the limits, and `economic/` spends the rest on the
+bill.
 """

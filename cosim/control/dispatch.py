@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from cosim.assessment.limits.reach import Means
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.limits.strain import Strain
+from cosim.assessment.reliability.reserve import Reserve
 from cosim.control.power_genes import PowerGenes
-from cosim.control.without_foresight import schedule_as_measured
+from cosim.control.without_foresight import MeasuredControl
 from cosim.planning.planner import best_at
 from cosim.problem.assets.battery import BatteryAsset
 from cosim.problem.evaluator import Evaluator, Tally
@@ -26,6 +28,7 @@ from cosim.storage.design import Design, SitedBattery
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import ComputationError
 from cosim_adapters.history import History
+from cosim_adapters.network import Port
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.results import FlowResult, Injections
 
@@ -80,12 +83,12 @@ class Dispatcher:
             metered_so_far_kw: By step of the case. It holds the peaks that are billed in any case.
         """
         settings = self._settings
+        if settings.forecast == "measured":
+            return self._as_measured.at(steps)
         problem = self._problem(steps, forecast, metered_so_far_kw)
         pairs = zip(self._models, socs, strict=True)
         assets = [_asset(model, soc, len(steps), settings.reactive) for model, soc in pairs]
         idle = problem.idle(assets, range(len(assets)))
-        if settings.forecast == "measured":
-            return schedule_as_measured(problem, _sized(idle, assets), every_year=False)
         if settings.algorithm == "lp":
             result = best_at(problem, assets, idle)
         else:
@@ -96,6 +99,31 @@ class Dispatcher:
                 "their limits. Check that the feeder can carry their charging power."
             )
         return result.design
+
+    @property
+    def curtailed_kw(self) -> Floats | None:
+        """[inverter, step], where the batteries' controller curtails the PV too. Only that without foresight does."""
+        return self._as_measured.curtailed_kw if self._settings.forecast == "measured" else None
+
+    @cached_property
+    def _as_measured(self) -> Design:
+        """The whole run at once, although each step follows from the earlier ones alone. It takes no forecast."""
+        case = self._case
+        case = replace(case, metered_so_far_kw=np.full(len(case.timeline.run), self._settings.paid_peak_kw))
+        held = replace(self._scheduled, background=self._background)
+        problem = Problem(
+            case=case,
+            limits=Limits.none(case),
+            ports=self._ports,
+            evaluator=Evaluator(self._engine, held, tally=self.tally),
+            curtails=not case.scenario.fleet
+            and not any(plant.curtailed_kw and plant.curtailment_per_kwh is not None for plant in case.scenario.pv),
+            reserve=Reserve.of(case),
+        )
+        batteries = [
+            _at_rest(model, port, problem.steps) for model, port in zip(self._models, self._ports, strict=True)
+        ]
+        return MeasuredControl(problem, self._settings.reactive).operate(Design(problem.steps, tuple(batteries)))
 
     def _problem(self, steps: Ints, forecast: Mapping[str, Floats], metered_so_far_kw: Floats) -> Problem:
         timeline = self._case.timeline
@@ -142,18 +170,10 @@ def _nothing(case: Case) -> Injections:
     return Injections.single([], np.zeros((0, len(case.timeline))))
 
 
-def _sized(idle: Design, assets: Sequence[BatteryAsset]) -> Design:
-    """The batteries at their sizes and their first charge."""
-    return idle.with_batteries(
-        replace(
-            battery,
-            kw=asset.kw[1],
-            kwh=asset.kwh[1],
-            kva=asset.most_kva,
-            start_kwh=np.full(idle.steps, (asset.soc_start or 0.0) * asset.kwh[1]),
-        )
-        for battery, asset in zip(idle.batteries, assets, strict=True)
-    )
+def _at_rest(model: BatteryModel, port: Port, steps: int) -> SitedBattery:
+    """An installed battery, with its first charge."""
+    idle = SitedBattery.idle(port, model.cells, steps)
+    return replace(idle, kw=model.kw, kwh=model.kwh, kva=model.kva, start_kwh=np.full(steps, model.energy_kwh))
 
 
 def _asset(model: BatteryModel, soc: float, steps: int, reactive: bool) -> BatteryAsset:

@@ -1,182 +1,299 @@
-"""Schedule batteries of given sizes with the controller of `receding`, which cannot see the future.
+"""The controller that can be installed: every set-point follows from its own step and the earlier ones.
 
-A real controller learns how the feeder answers its power by measuring. Here the power flow gives that answer for all
-steps at once, which is far quicker, and the controller is shown each step only when it has come.
+Limits come first, and then the bill. Each asset decides in turn, and sees what those before it do:
+
+1. Vars, as far as a limit needs them.
+2. Each battery's active power, from the far end of the feeder to the source. The guard gives it a range and a reserve,
+   and the economic controller picks within them.
+3. Vars again, with what the inverter has left: for the limits, and then for the cost.
+4. Curtailment, for what is still beyond a limit, or where it saves.
+5. Where taps move, a reflex under live ones.
+
+A run of one day is taken to repeat, so that it is its own past. Any other starts with no past.
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import block_diag
 
-from cosim.assessment.limits.checks import TOLERANCE
-from cosim.control.receding import DAYS_LEARNT, Calendar, Signals, Store, control
+from cosim.control.economic.billing import calendar_of
+from cosim.control.economic.receding import Signals, control
+from cosim.control.guard.bounds import AtRest, Means, bounds_of
+from cosim.control.guard.probing import Probed, Prober, on_curve
+from cosim.control.guard.ranges import Role
+from cosim.control.guard.reflex import Reflex
+from cosim.control.guard.reserve import Store, backup_to_keep, reserves
+from cosim.control.guard.watchlist import levers
+from cosim.control.settings import Settings
+from cosim.planning.model.axes import Axes
+from cosim.problem.assets.asset import PowerKind
+from cosim.problem.assets.battery import BatteryAsset
+from cosim.problem.assets.curtailment import CurtailablePv
 from cosim.problem.problem import Problem
-from cosim.scenario.timeline import Period
-from cosim.storage.design import Design
-from cosim_adapters.arrays import Bools, Floats
+from cosim.runs.journal import Series
+from cosim.scenario.timeline import Period, Timeline
+from cosim.storage.design import Design, SitedBattery
+from cosim_adapters.arrays import Floats
+from cosim_adapters.sensitivity import distances
 
-_POWERS = np.linspace(-1, 1, 7)
-"""At which the feeder is sampled, as shares of the rating."""
-_FAR = 50.0
-"""In ratings: a limit further off than this is out of sight."""
-_VOLTAGE_MARGIN = 1e-5
+_SAME_COST = 1e-9
+"""Of a step's cost."""
 _PASSES = 3
+"""Over a day that repeats, each from the charge that the one before ended with."""
+_POINTS = np.linspace(0, 1, 9)
+"""Across a range of vars or of curtailment, at which the cost is compared."""
 
 
-def repeats_daily(problem: Problem) -> bool:
-    """Whether the run is no longer than a day, so that its past can only be itself."""
-    timeline = problem.case.timeline
+def repeats_daily(timeline: Timeline) -> bool:
+    """Whether a run is no longer than a day, so that its past can only be itself."""
     return len(timeline.single_year) <= timeline.steps_per_day
 
 
-def schedule_as_measured(problem: Problem, design: Design, every_year: bool) -> Design:
-    """The design with other active powers. Each battery in turn sees what those before it do.
+class Needs(NamedTuple):
+    """By battery, the least with which it keeps the goals if it does nothing else."""
 
-    It starts from the design's charge, and with no past. With `every_year`, the run is taken to follow on itself: a
-    long one has its last weeks as its past, and a short one starts from the charge that it ends with, since a
-    difference would count many times in a year.
-    """
-    at_rest = (replace(battery, p_kw=np.zeros(design.steps)) for battery in design.batteries)
-    design = Design(design.steps, tuple(at_rest))
-    for number, battery in enumerate(design.batteries):
-        kw = min(battery.kw, battery.kva)
-        signals = _signals(problem.smoothed(), design, number, kw)
-        p_kw = np.zeros(design.steps)
-        start_kwh = battery.start_kwh.copy()
-        for period in problem.case.timeline.periods:
-            p_kw[period.steps], start_kwh[period.steps] = _run_period(
-                problem, design, number, signals, period, every_year
-            )
-        q_kvar = _within_circle(battery.q_kvar, p_kw, battery.kva)
-        design = design.with_battery(number, replace(battery, p_kw=p_kw, q_kvar=q_kvar, start_kwh=start_kwh))
-    return design
+    kw: Series
+    kwh: Series
+    kva: Series
 
 
-def _run_period(
-    problem: Problem, design: Design, number: int, signals: Signals, period: Period, every_year: bool
-) -> tuple[Floats, Floats]:
-    """One battery's power, and its energy at the start of each step."""
-    battery = design.batteries[number]
-    cells = battery.cells
-    bottom_kwh = cells.soc_min * battery.kwh
-    store = Store(
-        kw=float(min(battery.kw, battery.kva)),
-        window_kwh=cells.window * battery.kwh * period.capacity,
-        bottom_kwh=float(bottom_kwh),
-        balance=cells.balance,
-    )
-    training_steps = (DAYS_LEARNT + 2) * problem.case.timeline.steps_per_day
-    is_short = len(period) <= training_steps
-    if repeats_daily(problem):
-        history_steps = len(period)  # yesterday was the same day
-    elif every_year and not is_short:
-        history_steps = training_steps  # the end of the year stands for the weeks before it
-    else:
-        history_steps = 0
-    calendar = _calendar(problem, design, number, period.steps, history_steps)
-    steps = np.r_[period.stop - history_steps : period.stop, period.steps]
-    seen = Signals._make(signal[steps] for signal in signals)
-    load_kw = seen.import_kw[:, len(_POWERS) // 2].copy()
-    has_free_start = every_year and is_short and problem.case.scenario.plan.soc_initial is None
-    stored_kwh = battery.start_kwh[period.start]
-    start_kwh = np.empty(len(period))
-    for _ in range(_PASSES if has_free_start else 1):
-        p_kw = control(store, seen, calendar, load_kw, history_steps, stored_kwh - bottom_kwh)
-        for step in range(len(period)):
-            start_kwh[step] = stored_kwh
-            stored_kwh = cells.end_kwh(stored_kwh, p_kw[step])
-    return p_kw, start_kwh
+class MeasuredControl:
+    """Runs any design on one problem, whose own limits play no part: they are made from the whole run."""
+
+    def __init__(self, problem: Problem, reactive: bool, settings: Settings | None = None) -> None:
+        """`reactive` says whether the batteries give vars too."""
+        self.problem = problem
+        self.reactive = reactive
+        self.repeats_daily = repeats_daily(problem.case.timeline)
+        self.settings = settings or Settings()
+        if self.repeats_daily:
+            self.settings = self.settings._replace(hindsight=1.0, stress=0.0, caution=0.0)
+        self.idle = problem.idle()
+        """No batteries, and no curtailment."""
+        for asset in problem.other_assets:
+            if isinstance(asset, CurtailablePv):
+                self.idle = asset.with_schedule(self.idle, np.zeros(problem.steps))
+        self.at_rest = AtRest.of(problem, self.idle)
+
+    def operate(self, design: Design, settles: bool = False) -> Design:
+        """A design with the controller's schedules in place of its own. Each battery starts with its first charge.
+
+        If it `settles`, a day that repeats starts instead with the charge that it ends with.
+        """
+        return _Run(self, design).operate(settles)
+
+    def needs(self, design: Design) -> Needs:
+        """What the goals ask of a design's batteries, whose sizes only say how they share them."""
+        return _Run(self, design).needs()
 
 
-def _within_circle(q_kvar: Floats, p_kw: Floats, kva: float) -> Floats:
-    spare = np.sqrt(np.maximum(kva**2 - p_kw**2, 0))
-    return np.clip(q_kvar, -spare, spare)
+class _Run:
+    """One design under the controller."""
 
+    def __init__(self, controller: MeasuredControl, design: Design) -> None:
+        self._controller = controller
+        self._problem = problem = controller.problem
+        self._design = design
+        self._axes = Axes(problem, [_as_asset(battery, controller.reactive) for battery in design.batteries])
+        watchlist = controller.at_rest.watchlist
+        network = problem.case.network
+        self._order = np.argsort(-distances(network, design.ports), kind="stable").tolist()
 
-def _signals(problem: Problem, design: Design, k: int, kw: float) -> Signals:
-    objective, powers, tried = problem.objective, kw * _POWERS, problem.batch(design, len(_POWERS))
-    tried.p_kw[:, k] = powers[:, None]
-    tried.q_kvar[:, k] = _within_circle(tried.q_kvar[:, k], tried.p_kw[:, k], design.batteries[k].kva)
-    margins = np.array([_VOLTAGE_MARGIN * limit.is_voltage - TOLERANCE / 2 for limit in problem.limits])
-    by_step, parts = objective.by_step(problem.without_batteries.flow), []
-    with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
-        for flow in (outcome.flow for outcome in problem.outcomes(tried)):
-            excess = problem.limits.excess(flow) + margins[:, None, None]
-            parts.append(
-                np.where(flow.converged, [by_step(flow), flow.import_kw, 0 * flow.import_kw - 1, *excess], np.nan)
-            )
-    cost, imported, *excess = np.concatenate(parts, axis=1)
-    premium, prices = (
-        np.broadcast_to(objective.export_premium, problem.steps),
-        objective.prices(design.batteries[k].cells),
-    )
-    cost = cost - premium * np.maximum(-imported, 0)
-    cost += np.maximum(powers, 0)[:, None] * prices.discharge - np.minimum(powers, 0)[:, None] * prices.charge
-    ranges = np.array([_range(np.nan_to_num(values, nan=1.0), powers) for values in excess])
-    least, most = ranges[:, 0].max(axis=0), ranges[:, 1].min(axis=0)
-    cost, imported = (np.ascontiguousarray(np.where(np.isnan(x), np.nanmax(x, axis=0), x).T) for x in (cost, imported))
-    return Signals(cost, imported, premium.astype(float), least, most)
-
-
-def _range(excess: Floats, powers: Floats) -> tuple[Floats, Floats]:
-    """By step, the powers between which a limit holds, from its `excess` [power, step]. The end pieces go on straight.
-
-    Where it holds at none of them, the range starts at the power that comes closest.
-    """
-    far, steps, holds = _FAR * powers[-1], np.arange(excess.shape[1]), excess <= 0
-
-    def lowest(excess: Floats, holds: Bools) -> Floats:
-        piece = np.maximum(holds.argmax(axis=0), 1)
-        fall = (excess[piece - 1, steps] - excess[piece, steps]) / (powers[1] - powers[0])
-        crossing = powers[piece - 1] + excess[piece - 1, steps] / np.maximum(fall, 1e-30)
-        movable = excess[0] - excess.min(axis=0) > TOLERANCE
-        return np.clip(
-            np.where(holds.any(axis=0), crossing, np.where(movable, powers[excess.argmin(axis=0)], -far)), -far, far
+        # [axis, entry]: the excess that each power can remove, and for active power that its energy can.
+        self._relief, self._relief_hours = np.zeros((2, len(self._axes), len(watchlist.gauge)))
+        for number, (battery, lever) in enumerate(
+            zip(design.batteries, levers(watchlist, network, list(design.ports)), strict=True)
+        ):
+            active = self._axes.place(number, PowerKind.ACTIVE)
+            if battery.has_cells:
+                self._relief[active] = lever.real * min(battery.kw, battery.kva)
+                self._relief_hours[active] = lever.real * battery.cells.window * battery.kwh
+            if controller.reactive:
+                self._relief[self._axes.place(number, PowerKind.REACTIVE)] = lever.imag * battery.kva
+        for number, asset in enumerate(problem.other_assets, len(design.batteries)):
+            if isinstance(asset, CurtailablePv):
+                plants = [network.loads[network.inverters[plant].load] for plant in asset.plants]
+                lever = levers(watchlist, network, [plant.port for plant in plants]).real
+                self._relief[self._axes.place(number, PowerKind.CURTAILED)] = [-plant.kw for plant in plants] @ lever
+        is_active = self._axes.of_kind(PowerKind.ACTIVE)
+        means = Means(
+            lasting=self._relief[~is_active].sum(axis=0),
+            stored=self._relief[is_active].sum(axis=0),
+            stored_hours=self._relief_hours.sum(axis=0),
         )
+        self._bounds = bounds_of(controller.at_rest, problem.case.timeline, means, controller.repeats_daily)
+        self._prober = Prober(problem.smoothed(), design, self._axes, watchlist, self._bounds)
+        self._powers = self._prober.powers
 
-    return lowest(excess, holds), -lowest(excess[::-1], holds[::-1])
+    def operate(self, settles: bool) -> Design:
+        self._set_vars_aside()
+        start_kwh = {}
+        for number in self._order:
+            self._powers[:, number], start_kwh[number] = self._active_power(number, settles)
+        for axis in np.flatnonzero(~self._axes.of_kind(PowerKind.ACTIVE)).tolist():
+            probed = self._prober.probe(axis, *self._span(axis), self._alone(axis))
+            self._powers[:, axis] = self._cheapest(probed)
+        design = self._axes.design(self._design, self._powers)
+        design = design.with_batteries(
+            replace(battery, start_kwh=start_kwh[number]) for number, battery in enumerate(design.batteries)
+        )
+        if self._problem.evaluator.live_engine is None:
+            return design
+        return Reflex(self._problem, design, self._axes, self._controller.at_rest.watchlist, self._bounds).run()
+
+    def needs(self) -> Needs:
+        self._set_vars_aside(ahead=False)
+        needs = Needs(*np.zeros((3, len(self._design.batteries))))
+        for number in self._order:
+            battery = self._design.batteries[number]
+            if battery.has_cells:
+                probed = self._probe_battery(number)
+                self._powers[:, number] = np.clip(0.0, probed.least, probed.most)
+                needs.kw[number] = np.abs(self._powers[:, number]).max()
+                needs.kwh[number] = _deepest_swing_kwh(battery, probed, needs.kw[number]) / battery.cells.window
+            needs.kva[number] = np.hypot(self._powers[:, number], self._vars(number)).max()
+        return needs
+
+    def _vars(self, number: int) -> Floats:
+        if not self._controller.reactive:
+            return np.zeros(self._problem.steps)
+        return self._powers[:, self._axes.place(number, PowerKind.REACTIVE)]
+
+    def _span(self, axis: int) -> tuple[Floats, Floats]:
+        """By step, the lowest and the highest power that an axis can have beside the others."""
+        number, power = self._axes.axes[axis]
+        if power.kind is PowerKind.CURTAILED:
+            return np.zeros(self._problem.steps), self._axes.ceilings[:, axis]
+        battery = self._design.batteries[number]
+        taken = self._vars(number) if power.kind is PowerKind.ACTIVE else self._powers[:, number]
+        spare = np.minimum(np.sqrt(np.maximum(battery.kva**2 - taken**2, 0)), power.most_rating)
+        return -spare, spare
+
+    def _alone(self, axis: int) -> Role:
+        """It leaves nothing to others."""
+        nothing = np.zeros(self._relief.shape[1])
+        return Role(self._relief[axis], left_share=nothing, most_left=nothing)
+
+    def _set_vars_aside(self, ahead: bool = True) -> None:
+        """Before the active powers, so that no charge is spent on what vars can do."""
+        if not self._controller.reactive or not self._controller.at_rest.watchlist.is_goal.any():
+            return
+        if ahead and not any(battery.has_cells for battery in self._design.batteries):
+            return
+        for number in self._order:
+            battery = self._design.batteries[number]
+            axis = self._axes.place(number, PowerKind.REACTIVE)
+            free_kvar = float(np.sqrt(max(battery.kva**2 - battery.kw**2, 0))) if battery.has_cells else battery.kva
+            role = self._alone(axis)._replace(free_power=float(free_kvar), rating=float(battery.kva))
+            probed = self._prober.probe(axis, *self._span(axis), role)
+            q_kvar = np.clip(0.0, probed.least, probed.most)
+            if ahead:
+                # More than is needed, so that the active power is free to go either way.
+                further_kvar = np.sign(q_kvar) * np.maximum(np.abs(q_kvar), probed.useful_power)
+                q_kvar = np.clip(further_kvar, probed.least, probed.most)
+            self._powers[:, axis] = q_kvar
+
+    def _probe_battery(self, number: int) -> Probed:
+        """It shares each cure with the batteries after it by their energy, as far as their power allows."""
+        later = self._order[self._order.index(number) + 1 :]
+        later_hours = self._relief_hours[later].sum(axis=0)
+        left_share = later_hours / np.maximum(later_hours + self._relief_hours[number], np.finfo(float).tiny)
+        role = Role(self._relief[number], left_share, most_left=self._relief[later].sum(axis=0))
+        return self._prober.probe(number, *self._span(number), role)
+
+    def _active_power(self, number: int, settles: bool) -> tuple[Floats, Floats]:
+        """One battery's power, and its energy at the start of each step."""
+        problem = self._problem
+        battery = self._design.batteries[number]
+        p_kw = np.zeros(problem.steps)
+        start_kwh = np.full(problem.steps, battery.start_kwh[0])
+        if not battery.has_cells:
+            return p_kw, start_kwh
+        probed = self._probe_battery(number)
+        prices = problem.objective.prices(battery.cells)
+        by_step = (problem.objective.export_premium, prices.charge, prices.discharge)
+        premium, charge_price, discharge_price = (np.full(problem.steps, price, float) for price in by_step)
+        signals = Signals(
+            probed.cost, probed.metered_kw, premium, charge_price, discharge_price, probed.least, probed.most
+        )
+        energy_kwh = np.append(start_kwh, 0.0)
+        for period in problem.case.timeline.periods:
+            passes = _PASSES if settles and self._controller.repeats_daily and not period.start else 1
+            in_period = self._in_period(battery, probed, signals, period, energy_kwh[period.start], passes)
+            p_kw[period.steps], energy_kwh[period.start : period.stop + 1] = in_period
+        return p_kw, energy_kwh[:-1]
+
+    def _in_period(
+        self, battery: SitedBattery, probed: Probed, signals: Signals, period: Period, first_kwh: float, passes: int
+    ) -> tuple[Floats, Floats]:
+        """See `control`."""
+        controller = self._controller
+        cells = battery.cells
+        store = Store(
+            kw=float(min(battery.kw, battery.kva)),
+            empty_kwh=float(cells.soc_min * battery.kwh),
+            full_kwh=float((cells.soc_min + cells.window * period.capacity) * battery.kwh),
+            balance=cells.balance,
+        )
+        past_steps = len(period) if controller.repeats_daily else 0
+        steps = np.r_[period.stop - past_steps : period.stop, period.steps]
+        calendar = calendar_of(self._problem, period, past_steps)
+        seen = Signals._make(signal[steps] for signal in signals)
+        kept = reserves(
+            store,
+            duties=np.array([probed.least_for_goals, probed.most_for_goals])[:, steps],
+            now=np.array([seen.least_kw, seen.most_kw]),
+            backup_kwh=np.minimum(store.empty_kwh + self._backup_kwh(battery, steps, calendar.day), store.full_kwh),
+            day=calendar.day,
+            hours=calendar.step_hours,
+            caution=controller.settings.caution,
+        )
+        for _ in range(passes):
+            p_kw, energy_kwh = control(store, seen, kept, calendar, controller.settings, past_steps, first_kwh)
+            first_kwh = energy_kwh[-1]
+        return p_kw, energy_kwh
+
+    def _backup_kwh(self, battery: SitedBattery, steps: np.ndarray, day: int) -> Floats:
+        """For some steps and a day beyond, its share by capacity of what `[plan.backup]` needs."""
+        problem = self._problem
+        backup = problem.case.scenario.plan.backup
+        if problem.reserve is None or backup is None:
+            return np.zeros(len(steps) + day)
+        share = battery.kwh / self._design.kwh.sum() / battery.cells.discharge_efficiency
+        needed_kwh = share * np.maximum(problem.reserve.kwh - problem.installed.deliverable_kwh, 0)[steps]
+        if self._controller.repeats_daily:
+            return np.concatenate([needed_kwh, needed_kwh[:day]])
+        outage_steps = int(np.ceil(backup.hours / problem.case.timeline.step_hours))
+        return backup_to_keep(needed_kwh, outage_steps, day, self._controller.settings.caution)
+
+    def _cheapest(self, probed: Probed) -> Floats:
+        """By step, the power within the range that costs least. Of equal ones, it takes that nearest to 0."""
+        smallest = np.clip(0.0, probed.least, probed.most)
+        _, slope, curvature = probed.cost.T
+        vertex = np.divide(-slope, 2 * curvature, out=np.zeros(len(slope)), where=curvature > 0)
+        across = probed.least + _POINTS[:, None] * (probed.most - probed.least)
+        powers = np.vstack([smallest, np.clip(vertex, probed.least, probed.most), across])
+        exported_kw = np.maximum(-on_curve(probed.metered_kw, powers), 0)
+        costs = on_curve(probed.cost, powers) + self._problem.objective.export_premium * exported_kw
+        costs[0] -= _SAME_COST * np.abs(costs[0])
+        return powers[costs.argmin(axis=0), np.arange(len(slope))]
 
 
-def _calendar(problem: Problem, design: Design, k: int, steps: slice, past: int) -> Calendar:
-    case, timeline, length = problem.case, problem.case.timeline, steps.stop - steps.start
-    day = min(timeline.steps_per_day, length)
-
-    def extended(values: NDArray[Any]) -> NDArray[Any]:
-        """With the run's `past` before it, and its first day once more after it."""
-        part = values[..., steps]
-        return np.concatenate([part[..., length - past :], part, part[..., :day]], axis=-1)
-
-    charges = [
-        c for c in problem.objective.demand_charges if any(steps.start <= s[0] < steps.stop for s in c.steps if len(s))
-    ]
-    period, count = np.full((len(charges), len(timeline)), -1), 0
-    for row, charge in zip(period, charges, strict=True):
-        for billed in charge.steps:
-            row[billed], count = count, count + 1
-    by_clock = not any(isinstance(price, str) for price in case.scenario.prices())
-    energy = sum(cost.weight for cost in case.scenario.costs.values() if cost.kind == "energy")
-    price = by_clock * energy * problem.objective.years * timeline.tariff_hours * case.price(None)
-    reserve = np.zeros(len(timeline))
-    if problem.reserve:  # the most that this time of day ever needs, shared out by capacity
-        of_day = np.arange(length) % day
-        most = np.zeros(day)
-        np.maximum.at(most, of_day, (problem.reserve.kwh - problem.installed.deliverable_kwh)[steps])
-        cells = design.batteries[k].cells
-        needed = most[of_day] * design.batteries[k].kwh / design.kwh.sum() / cells.discharge_efficiency
-        reserve[steps] = np.minimum(needed, cells.window * design.batteries[k].kwh * timeline.capacity[steps])
-    return Calendar(
-        day,
-        timeline.step_hours,
-        extended(np.asarray(timeline.times.dayofweek >= 5, np.int64)),
-        extended(price),
-        extended(reserve),
-        extended(period)
-        if past == length
-        else np.pad(extended(period)[:, :-day], ((0, 0), (0, day)), constant_values=-1),
-        np.concatenate([np.zeros(0), *(np.maximum(charge.per_kw, 0) for charge in charges)]),
-        np.ascontiguousarray(block_diag(np.zeros((0, 0)), *(charge.ratchet for charge in charges))),
-        np.concatenate([np.zeros(0), *(charge.reached_kw for charge in charges)]),
+def _as_asset(battery: SitedBattery, reactive: bool) -> BatteryAsset:
+    return BatteryAsset(
+        cells=battery.cells,
+        kw=(battery.kw, battery.kw),
+        kwh=(battery.kwh, battery.kwh),
+        kva=(battery.kva, battery.kva),
+        reactive=reactive,
     )
+
+
+def _deepest_swing_kwh(battery: SitedBattery, probed: Probed, kw: float) -> float:
+    """The most that a battery of so many kW is ever drawn down if it is kept full, or filled if it is kept empty."""
+    deepest_kwh = 0.0
+    for p_kw, sign in ((np.maximum(probed.least, -kw), -1.0), (np.minimum(probed.most, kw), 1.0)):
+        moved_kwh = np.append(0.0, np.cumsum(sign * battery.cells.end_kwh(0.0, p_kw)))
+        deepest_kwh = max(deepest_kwh, float((moved_kwh - np.minimum.accumulate(moved_kwh)).max()))
+    return deepest_kwh

@@ -193,7 +193,8 @@ class VectorFeederEnv(_Task, VectorEnv[Any, Any, Any]):
         return self._observe(episode, flow), -cost - penalty, terminated, never, info
 
     def _solve(self, episode: Episode, p_kw: Floats, q_kvar: Floats) -> tuple[FlowResult, Floats]:
-        injections = Injections(episode.plans.ports, episode.plans.sites, p_kw[..., None], q_kvar[..., None])
+        plans = episode.plans
+        injections = Injections(plans.ports, plans.sites, plans.less_auxiliaries(p_kw[..., None]), q_kvar[..., None])
         step = self._first_step + episode.step
         gauging = episode.limits.at(np.array([episode.step])).gauging
         flow, states = self._engine.solve_step(

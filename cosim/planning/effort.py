@@ -117,6 +117,12 @@ class Effort:
 
     live_finalists: int = 3
     """That are planned again so."""
+    other_sizes: int = 4
+    """That every plan runs under the controller without foresight, beside its own."""
+    other_sizes_if_dear: int = 2
+    """On a large feeder."""
+    controller_sizes: int = 28
+    """That are run where the batteries are sized for that controller."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Effort":

@@ -11,6 +11,8 @@ from cosim.report import comparisons, tables, words
 from cosim.report.assurance import assurance
 from cosim.report.charts import Figure
 from cosim.report.figures import figures_of
+from cosim.report.headline import answer
+from cosim.report.service import service_risks, sizes_table
 from cosim.runs.data import RunData
 from cosim.runs.results import CompareResult, ReproduceResult, Result, StudyResult, SweepResult, UnfinishedResult
 
@@ -52,10 +54,7 @@ def _lead(result: Result) -> Iterator[Block]:
             yield "heading", "The best plan of all runs"
         if result.front:
             yield "text", comparisons.describe_front(result.front)
-        yield (
-            "failure" if result.command != "simulate" and not result.meets_limits else "answer",
-            words.answer(result),
-        )
+        yield ("failure" if result.command != "simulate" and not result.meets_limits else "answer", answer(result))
         yield "facts", list(words.key_facts(result))
 
 
@@ -78,6 +77,7 @@ def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
         "Why" if result.command != "simulate" else "What the batteries do",
         ("list", list(words.reasons(result))),
         *(("table", make(result)) for make in (tables.options_table, tables.deferral_table, tables.backup_table)),
+        ("table", sizes_table(result)),
         *shown("sizing_day"),
         ("table", tables.runner_up_table(result)),
     )
@@ -95,7 +95,7 @@ def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
         ("table", tables.cash_flow_table(result, run.tables.get("cash_flow"))),
         ("table", tables.bill_table(result, run.tables.get("bill"))),
     )
-    yield from section("The risk", ("list", list(words.risks(result))), _alerts(result))
+    yield from section("The risk", ("list", [*words.risks(result), *service_risks(result)]), _alerts(result))
     yield from section(
         "The engineering",
         *(("table", make(result)) for make in (tables.battery_table, tables.metric_table)),

@@ -58,6 +58,7 @@ _CASH_FLOW_LABELS: dict[str, str] = {
     Ownership.UPKEEP: "Upkeep",
     Ownership.NEW_CELLS: "New cells",
     Ownership.RESIDUAL_VALUE: "Residual value",
+    "saving.stored_energy": "Charge gained or used up",
     "net": "Net",
     "discounted": "Discounted",
 }
@@ -331,7 +332,7 @@ def cash_flow_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
 
 
 def _cash_flow_label(result: StudyResult, column: str) -> str | None:
-    if column.startswith(_SAVING_PREFIX):
+    if column.startswith(_SAVING_PREFIX) and column not in _CASH_FLOW_LABELS:
         return term_label(result, column.removeprefix(_SAVING_PREFIX))
     return _CASH_FLOW_LABELS.get(column)
 

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 
 from cosim.assessment.limits.words import describe_breach
-from cosim.runs.batteries import BatteryResult, Size
+from cosim.runs.batteries import BatteryResult, InverterSize, Size
 from cosim.runs.feeder import OPENED, Violation
 from cosim.runs.money import amount, money, number
 from cosim.runs.results import StudyResult
 from cosim.scenario.costs.base import Ownership
 from cosim.scenario.costs.kinds import KINDS
+from cosim.scenario.schema.batteries import has_cells
 
 _BATTERIES_LISTED = 5
 """At the top of a report. Its table of batteries has them all."""
@@ -27,7 +28,11 @@ def term_label(result: StudyResult, name: str) -> str:
 def site(battery: Size) -> str:
     """Such as "500 kW / 2,000 kWh at bus 7"."""
     size, phase = f"{number(battery.kw)} kW / {number(battery.kwh)} kWh", ""
-    if isinstance(battery, BatteryResult):
+    if isinstance(battery, InverterSize) and not has_cells(battery.kwh, battery.kva):
+        size = f"an inverter of {number(battery.kva)} kVA without cells"
+    elif isinstance(battery, InverterSize) and number(battery.kva) != number(battery.kw):
+        size += f" with an inverter of {number(battery.kva)} kVA"
+    elif isinstance(battery, BatteryResult):
         phase = f" (phase {'abc'[battery.phases[0] - 1]})" if battery.phases in ([1], [2], [3]) else ""
         if battery.units:
             size += f" ({battery.units} × {battery.product})"
@@ -48,8 +53,11 @@ def years(count: float) -> str:
     return f"{count:g} year{'' if count == 1 else 's'}"
 
 
-def _needs_foresight(result: StudyResult) -> bool:
+def needs_foresight(result: StudyResult) -> bool:
     """Whether the batteries' schedule was made in knowledge of the future."""
+    unforeseen = result.economics.without_foresight
+    if unforeseen and unforeseen.is_sized_for_it:
+        return False
     return result.steps > 1 and any(
         battery.has_cells
         and (link.get("forecast") == "perfect" or (link["kind"] == "schedule" and result.command != "simulate"))
@@ -77,39 +85,6 @@ def state_of_limits(result: StudyResult) -> str:
     return f"{len(beyond):,} {'is' if len(beyond) == 1 else 'are'} broken: {parts}"
 
 
-def answer(result: StudyResult) -> str:
-    """The recommendation, with what it is worth."""
-    batteries, economics, unit = result.batteries, result.economics, result.objective.unit
-    planned, upgrade = result.command != "simulate", economics.upgrade
-    failing = "This plan does not meet the limits. " * (planned and not result.meets_limits)
-    if not batteries:
-        text = "Build no battery." if planned else "The feeder was simulated without batteries."
-        due = upgrade and upgrade.due_year is not None
-        return (
-            failing + text + (f" Build the upgrade at the start of year {upgrade.due_year}." if upgrade and due else "")
-        )
-    sites = " and ".join(map(site, batteries))
-    if len(batteries) > 3:
-        kw, kwh = sum(battery.kw for battery in batteries), sum(battery.kwh for battery in batteries)
-        sites = f"{len(batteries)} batteries, {number(kw)} kW / {number(kwh)} kWh in all"
-    text = f"{failing}The closest is {sites}" if failing else f"{'Build' if planned else 'Simulated with'} {sites}"
-    if upgrade and economics.deferral_years:
-        text += f", and defer the upgrade by {years(economics.deferral_years)}, to year {upgrade.built_year}"
-    if economics.npv is None:
-        saving = result.objective.saving
-        return f"{text}. The cost {'falls' if saving >= 0 else 'rises'} by {over_the_run(result, abs(saving))}."
-    text += (
-        f". For an investment of {money(economics.investment, unit)}, the net present value is "
-        f"{money(economics.npv, unit)}"
-    )
-    text += " with perfect foresight" * _needs_foresight(result)
-    if (unforeseen := economics.without_foresight) and unforeseen.npv is not None:
-        text += f", and {money(unforeseen.npv, unit)} under a controller that cannot see the future"
-        if economics.npv > 0 > unforeseen.npv:
-            return f"{text}. So it pays only with good forecasts."
-    return f"{text}."
-
-
 def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     """The labels and values at the top of a report."""
     for battery in result.batteries[:_BATTERIES_LISTED]:
@@ -130,15 +105,19 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
         terms = f"over {economics.years} years at {100 * (economics.discount_rate or 0):g} %"
         yield (
             "Net present value",
-            f"{money(economics.npv, unit)} {terms}{', with perfect foresight' * _needs_foresight(result)}",
+            f"{money(economics.npv, unit)} {terms}{', with perfect foresight' * needs_foresight(result)}",
         )
-        if unforeseen := economics.without_foresight:
+        unforeseen = economics.without_foresight
+        if unforeseen and not unforeseen.is_sized_for_it:
             share = (
                 ""
                 if unforeseen.share_of_ideal is None
                 else f", from {unforeseen.share_of_ideal:z.0%} of the gross saving"
             )
             yield "Without foresight", money(unforeseen.npv, unit) + share
+    if result.uncertainty and result.uncertainty.npv:
+        spread = result.uncertainty.npv
+        yield "In drawn years", f"{money(spread.p10, unit)} to {money(spread.p90, unit)} in eight of ten"
     if economics.npv is not None and economics.lifetime_years is not None:  # earlier releases have none of these
         rate = "none" if economics.irr is None else f"{economics.irr:.1%}"
         yield (
@@ -155,6 +134,8 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
         before = f", against {money(result.objective.baseline, unit)} before" * bool(result.batteries)
         yield "Total cost", over_the_run(result, result.objective.value) + before
     yield "Limits", state_of_limits(result)
+    if economics.without_foresight and not economics.without_foresight.is_sized_for_it:
+        yield "Limits without foresight", "kept as well" if economics.without_foresight.keeps_limits else "NOT kept"
     yield "Confirmed in OpenDSS", "no: see above" if result.verification.doubts else "yes"
 
 
@@ -211,19 +192,22 @@ def _optimality(result: StudyResult) -> Iterator[str]:
 def risks(result: StudyResult) -> Iterator[str]:
     """What the money depends on."""
     economics, unit = result.economics, result.objective.unit
-    if unforeseen := economics.without_foresight:
+    unforeseen = economics.without_foresight
+    if unforeseen and not unforeseen.has_surprises:
+        yield (
+            "This run is one day that repeats, so a controller without foresight meets no surprise. A year of data "
+            "shows the real risk."
+        )
+    if unforeseen and not unforeseen.is_sized_for_it:
         text = f"A controller that sees only its measurements saves {money(unforeseen.annual_saving, unit)} a year"
         yield f"{text} gross, against {money(economics.annual_saving, unit)} with perfect foresight."
-        if not unforeseen.has_surprises:
-            yield (
-                "This run is one day that repeats, so that controller meets no surprise. A year of data shows the "
-                "real risk."
-            )
         if not unforeseen.keeps_limits:
-            yield "Without foresight, the limits do not hold at every step. Allow a margin in the size."
+            yield "Without foresight, the plan's own size does not keep the limits at every step."
+        if unforeseen.best_size or not unforeseen.keeps_limits:
+            yield 'To size for that controller, set controller = { kind = "optimal", forecast = "measured" } in [plan].'
         if unforeseen.deferral_years != economics.deferral_years:
             yield f"Without foresight, the upgrade is deferred by {years(unforeseen.deferral_years or 0)} only."
-    elif economics.npv is not None and _needs_foresight(result):
+    elif economics.npv is not None and needs_foresight(result):
         yield "These figures need perfect foresight of loads and prices. A real controller saves less."
     if (price := economics.break_even_per_kwh) is not None:
         if price <= 0:

@@ -17,6 +17,13 @@ class Size(Record):
     """Its capacity."""
 
 
+class InverterSize(Size):
+    """A battery's site and size, with its inverter."""
+
+    kva: float
+    """Its inverter's rating."""
+
+
 class NamedSize(Size):
     """A battery of a run that did not finish."""
 

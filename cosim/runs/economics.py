@@ -1,5 +1,6 @@
 """What a result says of money."""
 
+from cosim.runs.batteries import InverterSize
 from cosim.runs.record import Record
 
 
@@ -64,6 +65,22 @@ class UpgradeResult(Record):
     deferrals: list[Deferral]
 
 
+class SizeTried(Record):
+    """Batteries at the plan's sites, under the controller that cannot see the future."""
+
+    batteries: list[InverterSize]
+    is_the_plans: bool
+    """Whether these are the plan's own sizes. The figures of any other are from the search's engine."""
+    investment: float | None
+    """Null if a power flow has no solution. Likewise the next two."""
+    npv: float | None
+    """Their net present value."""
+    deferral_years: int | None
+    """By which they defer the upgrade."""
+    keeps_limits: bool
+    """As in `without_foresight`."""
+
+
 class WithoutForesight(Record):
     """The same batteries under a controller that cannot see the future."""
 
@@ -83,6 +100,10 @@ class WithoutForesight(Record):
     """The power flow that these figures are from: "opendss", or "batch" on a large feeder."""
     has_surprises: bool
     """False for a run of one day, which repeats, so that its past tells its future."""
+    is_sized_for_it: bool = False
+    """Whether `plan.controller` asked for that. All the result's figures are then without foresight."""
+    sizes: list[SizeTried] = []
+    best_size: SizeTried | None = None
 
 
 class Economics(Record):

@@ -12,6 +12,7 @@ from cosim.runs.economics import Economics, ObjectiveResult
 from cosim.runs.feeder import HostingResult, OutageResult, Verification, ViolatedElement, Violation
 from cosim.runs.record import Record, optional_part
 from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
+from cosim.runs.service import Margin, UncertaintyResult
 from cosim.series.summary import SeriesSummary
 
 FORMAT = 1
@@ -85,6 +86,8 @@ class StudyResult(Result):
     verification: Verification
     verdict: list[str] = []
     """Why no battery pays, or which bound keeps a plan from the limits."""
+    uncertainty: UncertaintyResult | None = optional_part()
+    margins: list[Margin] | None = optional_part()
     sizing_day: SizingDay | None = optional_part()
     backup: BackupResult | None = optional_part()
     hosting_capacity: list[HostingResult] | None = optional_part()

@@ -20,9 +20,7 @@ def age(soc: Floats, hours: float, settings: Ageing) -> Wear:
         points = points[top:] + points[: top + 1]
     # Repeating the last point keeps a series of one swing from being too short to count.
     cycles = [(depth, count) for depth, _, count, _, _ in rainflow.extract_cycles([*points, points[-1]])]
-    worn = (
-        sum(count * (depth / settings.at_depth) ** settings.depth_exponent for depth, count in cycles) / settings.cycles
-    )
+    worn = sum(count / settings.cycles_at(depth) for depth, count in cycles if depth)
     aged = hours / HOURS_PER_YEAR / settings.calendar_years
     fade = 100 * (1 - settings.end_of_life)
     return Wear(

@@ -20,6 +20,8 @@ class Cells:
     discharge_efficiency: float
     retention: float
     hours: float
+    auxiliary_kw_per_kwh: float = 0.0
+    """Drawn from the feeder, and not from the cells."""
 
     @classmethod
     def of(cls, technology: Technology, hours: float) -> Self:
@@ -31,6 +33,7 @@ class Cells:
             technology.discharge_efficiency or one_way,
             (1 - technology.self_discharge_per_hour) ** hours,
             hours,
+            technology.auxiliary_kw_per_kwh,
         )
 
     @property
@@ -75,6 +78,10 @@ class BatteryModel:
         self._reactive_first = battery.priority == "reactive"
         soc = sum(battery.soc_limits) / 2 if battery.soc_initial is None else battery.soc_initial
         self.energy_kwh = soc * battery.kwh
+
+    @property
+    def auxiliary_kw(self) -> float:
+        return self.cells.auxiliary_kw_per_kwh * self.kwh
 
     @property
     def soc(self) -> float:

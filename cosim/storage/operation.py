@@ -95,6 +95,8 @@ class Operation:
     def add_power_to(self, powers_kva: dict[Port, complex]) -> None:
         """Add what it feeds in at its port, or at one port for each phase once its phases have differed."""
         power = self.fed_in
+        if not self.islanded and self.model.auxiliary_kw:
+            power = power._replace(p_kw=power.p_kw - self.model.auxiliary_kw)
         if power.p_apart and not self._phase_ports:
             self._phase_ports = [replace(self.port, pairs=(pair,)) for pair in self.port.pairs]
         if not self._phase_ports:

@@ -76,10 +76,16 @@ class Plans:
     @property
     def injections(self) -> Injections:
         """What the batteries and the background feed in, as an engine takes it."""
-        batteries = Injections(
-            self.ports, self.sites, p_kw=self.p_kw, q_kvar=self.q_kvar, curtailed_kw=self.curtailed_kw
-        )
+        p_kw = self.less_auxiliaries(self.p_kw)
+        batteries = Injections(self.ports, self.sites, p_kw=p_kw, q_kvar=self.q_kvar, curtailed_kw=self.curtailed_kw)
         return batteries.beside(self.background) if self.background else batteries
+
+    def less_auxiliaries(self, p_kw: Floats) -> Floats:
+        """What reaches the feeder of the inverters' power, by [candidate, battery, step]."""
+        kw_per_kwh = np.array([cells.auxiliary_kw_per_kwh for cells in self.cells])
+        if not kw_per_kwh.any():
+            return p_kw
+        return p_kw - (kw_per_kwh * self.kwh)[..., None]
 
     @property
     def deliverable_kwh(self) -> Floats:

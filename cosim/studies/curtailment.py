@@ -15,10 +15,11 @@ from cosim.scenario.case import Case
 def with_best_curtailment(recording: Recording, workers: int | None, run: Callable[[Case], Recording]) -> Recording:
     """The case run again with the cheapest curtailment that keeps its limits.
 
-    Without a price for any, or under a fleet's controller, it is the run as it is.
+    Without a price for any, or under a controller that curtails by itself, it is the run as it is.
     """
     case = recording.case
-    if not case.may_curtail or case.scenario.fleet:
+    is_measured = case.scenario.optimal and case.scenario.optimal.forecast == "measured"
+    if not case.may_curtail or case.scenario.fleet or is_measured:
         return recording
     engine, _ = screening_engine(case, recording.history, workers)
     limits = Limits.for_plan(case, recording.judged.strain, recording.outcome.flow, curtailable(case))

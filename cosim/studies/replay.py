@@ -28,7 +28,10 @@ def replay(
     gauging: Gauging | None = None,
 ) -> Recording:
     """Co-simulate a case. `follow` is called at the start and after every step."""
-    recording, steps = new_recording(case, gauging), len(case.timeline)
+    if dispatcher and case.scenario.optimal and dispatcher.curtailed_kw is not None:
+        case = case.with_curtailment(dispatcher.curtailed_kw)
+    recording = new_recording(case, gauging)
+    steps = len(case.timeline)
 
     def stepped() -> None:
         if follow:

@@ -9,12 +9,16 @@ import pandas as pd
 
 from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.rules import upgrade_limit
+from cosim.assessment.money.new_cells import sets_bought
 from cosim.assessment.money.objective import Objective
 from cosim.assessment.outcome import Outcome
 from cosim.runs.economics import Economics
 from cosim.scenario.case import Case
 from cosim.scenario.costs.base import Ownership
+from cosim.scenario.costs.energy import Energy
+from cosim.scenario.costs.ownership import Replacement
 from cosim.scenario.schema.batteries import Ageing
+from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.scenario.years import Project
 from cosim.storage.ageing import age
 from cosim_adapters.arrays import Floats
@@ -95,25 +99,35 @@ def upgrade_payments(case: Case, built: int, due: int) -> Floats:
     return payments
 
 
-def cash_flow(after: Outcome, before: Outcome, upgrade_due: int | None = None) -> pd.DataFrame:
+def cash_flow(
+    after: Outcome, before: Outcome, upgrade_due: int | None = None, settles_charge: bool = False
+) -> pd.DataFrame:
     """What the batteries that `after` has beyond `before` bring in.
 
     Args:
         after: One candidate, with the installed batteries first.
         before: The same run without the new batteries.
         upgrade_due: The year in which the upgrade is due without them, if it is part of the case.
+        settles_charge: Whether the new batteries pay for the charge that they end with less than they began.
 
     Returns:
         The table of `cash_flow.csv`. Row n is n years after the investment.
     """
     case = after.case
     project = Project.of(case.scenario)
+    installed = len(before.design.batteries)
+    new = {number: _ageing(case, number) for number in range(installed, len(after.design.batteries))}
     costs_before = yearly_costs(before)
     columns = {name: np.zeros(project.years + 1) for name in OWNERSHIP}
     for name, costs in yearly_costs(after).items():
         gains = np.append(0.0, costs_before[name] - costs)
-        for column, amounts in case.scenario.costs[name].cash_flows(name, gains, project).items():
+        cost = case.scenario.costs[name]
+        if isinstance(cost, Replacement) and cost.follows_ageing:
+            gains[1:] = -cost.weight * cost.per_kwh * _new_cells_kwh(after, new)
+        for column, amounts in cost.cash_flows(name, gains, project).items():
             columns[str(column)] = columns.get(column, 0.0) + amounts
+    if settles_charge:
+        columns["saving.stored_energy"] = np.append(0.0, _worth_of_charge_gained(after, list(new)))
     if upgrade_due is not None:
         avoided = upgrade_payments(case, upgrade_due, upgrade_due)
         paid = upgrade_payments(case, upgrade_year(after, upgrade_due), upgrade_due)
@@ -121,8 +135,6 @@ def cash_flow(after: Outcome, before: Outcome, upgrade_due: int | None = None) -
     columns[Ownership.RESIDUAL_VALUE.value] = columns.pop(Ownership.RESIDUAL_VALUE)  # it comes last
     net = np.sum(list(columns.values()), axis=0)
 
-    installed = len(before.design.batteries)
-    new = {number: battery.ageing for number, battery in enumerate(case.scenario.battery) if number >= installed}
     delivered_kwh = [
         float(np.maximum(year.design.p_kw[installed:], 0).sum(axis=0) @ year.case.timeline.annual_hours)
         for _, year in after.by_year()
@@ -133,6 +145,33 @@ def cash_flow(after: Outcome, before: Outcome, upgrade_due: int | None = None) -
     columns["life_used"] = np.append(0.0, life_used(after, new))
     without_minus_zero = {name: values + 0.0 for name, values in columns.items()}
     return pd.DataFrame({"year": np.arange(project.years + 1), **without_minus_zero})
+
+
+def _ageing(case: Case, number: int) -> Ageing:
+    """Of a battery in an outcome. One that the scenario does not list is a planned one."""
+    listed = case.scenario.battery
+    return listed[number].ageing if number < len(listed) else case.scenario.plan.ageing
+
+
+def _new_cells_kwh(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
+    """By year, the capacity that is paid for anew, as each of these batteries wears out."""
+    bought_kwh = np.zeros(Project.of(outcome.case.scenario).years)
+    for number, ageing in batteries.items():
+        bought_kwh += outcome.design.batteries[number].kwh * sets_bought(life_used(outcome, {number: ageing}))
+    return bought_kwh
+
+
+def _worth_of_charge_gained(outcome: Outcome, batteries: list[int]) -> Floats:
+    """By year, at the mean price of import. A short run counts many times in a year, and so would a difference."""
+    scenario = outcome.case.scenario
+    weight = sum(cost.weight for cost in scenario.costs.values() if isinstance(cost, Energy))
+    planned = []
+    for _, year in outcome.by_year():
+        some = [year.design.batteries[number] for number in batteries]
+        bought_kwh = sum((each.end_kwh[-1] - each.start_kwh[0]) / each.cells.charge_efficiency for each in some)
+        runs_a_year = HOURS_PER_YEAR / year.case.timeline.hours
+        planned.append(weight * bought_kwh * runs_a_year * float(year.case.price(None).mean()))
+    return _every_year(outcome.case, planned) * Project.of(scenario).price_factors
 
 
 def appraise(table: pd.DataFrame, project: Project) -> Economics:

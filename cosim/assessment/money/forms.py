@@ -50,14 +50,24 @@ class ChargeForms:
         return BatteryCharge(prices=lambda cells: prices, investment_per_annual=1 / annual_share, quotes=quotes)
 
     def on_cycles(self, per_kwh: float, cycle_life: float) -> Charge:
-        """A cycle moves twice the window's kWh, so the capacity cancels and the cost is linear in throughput."""
+        return BatteryCharge(prices=lambda cells: self._wear(cells, per_kwh, cycle_life))
+
+    def on_ageing(self, per_kwh: float) -> Charge:
+        """Each cycle counts as one through the whole window. The cells that come with the battery pay for one life."""
+        scenario = self._case.scenario
+        ageing = scenario.plan.ageing
+        lives_a_year = max(1 / ageing.calendar_years - 1 / Project.of(scenario).years, 0.0)
 
         def prices(cells: Cells) -> Prices:
-            per_kwh_moved = per_kwh / (2 * cells.window * cycle_life)
-            per_step = per_kwh_moved * self._case.timeline.annual_hours / cells.hours
-            return Prices(charge=per_step * cells.stored_per_kw, discharge=per_step * cells.drawn_per_kw)
+            return self._wear(cells, per_kwh, ageing.cycles_at(cells.window))._replace(per_kwh=per_kwh * lives_a_year)
 
         return BatteryCharge(prices=prices)
+
+    def _wear(self, cells: Cells, per_kwh: float, cycle_life: float) -> Prices:
+        """A cycle moves twice the window's kWh, so the capacity cancels and the cost is linear in throughput."""
+        per_kwh_moved = per_kwh / (2 * cells.window * cycle_life)
+        per_step = per_kwh_moved * self._case.timeline.annual_hours / cells.hours
+        return Prices(charge=per_step * cells.stored_per_kw, discharge=per_step * cells.drawn_per_kw)
 
     def on_steps(self, by_step: ByStep, detail: Detail = Detail.NONE, export_premium: Floats | float = 0.0) -> Charge:
         return StepCharge(by_step=by_step, detail=detail, export_premium=export_premium)

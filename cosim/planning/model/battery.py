@@ -55,7 +55,13 @@ class BatteryVariables:
             self._q_kvar = constraints.inverter(programme, asset, self.operation, ratings, self._reach)
 
     def power(self, kind: PowerKind) -> Affine:
-        return self.operation.p_kw if kind is PowerKind.ACTIVE else self._q_kvar
+        """The feeder was sampled with the centre's auxiliary load, so a change in that counts as active power."""
+        if kind is not PowerKind.ACTIVE:
+            return self._q_kvar
+        if not self.asset.cells.auxiliary_kw_per_kwh:
+            return self.operation.p_kw
+        further_kwh = self.ratings.kwh - self._model.response.centre.batteries[self._number].kwh
+        return self.operation.p_kw - self.asset.cells.auxiliary_kw_per_kwh * further_kwh
 
     def add_costs(self, programme: Programme) -> float:
         """site × built + Σ price per unit × n + price per kW × S + price per kWh × C + Σ wear × (c + d)"""

@@ -60,7 +60,8 @@ def site_worth(problem: SmoothProblem, asset: BatteryAsset, beside: SizingResult
         taker = PriceTaker(problem, asset.cells, by_step)
         if not carried or site_prices.size <= _MOST_CARRIED_PRICES:
             carried = taker.carried_prices(hours)
-        earnings.append(taker.earnings(hours, carried))
+        auxiliary_cost = asset.cells.auxiliary_kw_per_kwh * hours * by_step.sum()
+        earnings.append(taker.earnings(hours, carried) - auxiliary_cost)
     own = problem.objective.prices(asset.cells)
     return SiteWorth(hours, np.array(earnings), cost=own.per_kw + hours * own.per_kwh, is_sampled=is_sampled)
 

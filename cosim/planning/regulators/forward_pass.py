@@ -83,6 +83,34 @@ def _reachable_kwh(battery: SitedBattery, timeline: Timeline) -> Floats:
     return corridor
 
 
+def trial_changes(design: Design, axes: Axes) -> Floats:
+    """[change, axis]: none, and then ever larger ones along each axis and along the batteries' together."""
+    ratings = axes.most.copy()
+    for place, (number, power) in enumerate(axes.axes):
+        if power.kind is PowerKind.ACTIVE:
+            ratings[place] = design.batteries[number].kw
+        elif power.kind is PowerKind.REACTIVE:
+            ratings[place] = design.batteries[number].kva
+    directions = np.vstack([np.diag(ratings), *(ratings * together for together in axes.joint_directions)])
+    directions = np.unique(directions[directions.any(axis=1)], axis=0)
+    changes = (np.vstack([directions, -directions]) * _CHANGES[:, None, None]).reshape(-1, len(axes))
+    return np.vstack([np.zeros(len(axes)), changes])
+
+
+def within_inverters(design: Design, axes: Axes, step: int, powers: Floats) -> Floats:
+    """The nearest `powers` [candidate, axis] within the ratings, and within what PV has. Active power comes first."""
+    powers = np.clip(powers, np.where(axes.of_batteries, -np.inf, 0.0), axes.ceilings[step])
+    for place, (number, power) in enumerate(axes.axes):
+        if power.kind is PowerKind.CURTAILED:
+            continue
+        battery = design.batteries[number]
+        most: Floats | float = battery.kw
+        if power.kind is PowerKind.REACTIVE:
+            most = np.sqrt(np.maximum(battery.kva**2 - powers[:, axes.place(number, PowerKind.ACTIVE)] ** 2, 0))
+        powers[:, place] = np.clip(powers[:, place], -most, most)
+    return powers
+
+
 class _Pass:
     """One pass over one design. A battery's active power is the axis of its own number."""
 
@@ -97,15 +125,7 @@ class _Pass:
         self._planned_kwh = np.array([battery.end_kwh for battery in design.batteries]).reshape(-1, design.steps)
         """[battery, step], at the end of each step."""
         self._corridors = [_reachable_kwh(battery, problem.case.timeline) for battery in design.batteries]
-        self._with_vars = np.flatnonzero([asset.reactive for asset in assets])
-        self._kva = design.kva[self._with_vars]
-        ratings = axes.most.copy()
-        ratings[axes.of_kind(PowerKind.ACTIVE)] = design.kw
-        ratings[axes.of_kind(PowerKind.REACTIVE)] = self._kva
-        directions = np.vstack([np.diag(ratings), *(ratings * together for together in axes.joint_directions)])
-        directions = np.unique(directions[directions.any(axis=1)], axis=0)
-        changes = (np.vstack([directions, -directions]) * _CHANGES[:, None, None]).reshape(-1, len(axes))
-        self._changes = np.vstack([np.zeros(len(axes)), changes])
+        self._changes = trial_changes(design, axes)
 
     def run(self) -> Design:
         """Steps are taken one by one only from a broken one until taps and charge are as planned again."""
@@ -149,15 +169,11 @@ class _Pass:
 
     def _possible(self, step: int, energy_kwh: Floats, powers: Floats) -> Floats:
         """The nearest [candidate, axis] that the batteries and the PV can follow."""
-        axes = self._axes
-        powers = np.clip(powers, np.where(axes.of_batteries, -np.inf, 0.0), axes.ceilings[step])
+        powers = powers.copy()
         for number, battery in enumerate(self._batteries):
             most_kw, least_kw = battery.cells.power_kw(energy_kwh[number], self._corridors[number][:, step])
-            powers[:, number] = np.clip(np.clip(powers[:, number], least_kw, most_kw), -battery.kw, battery.kw)
-        spare_kvar = np.sqrt(np.maximum(self._kva**2 - powers[:, self._with_vars] ** 2, 0))
-        is_reactive = axes.of_kind(PowerKind.REACTIVE)
-        powers[:, is_reactive] = np.clip(powers[:, is_reactive], -spare_kvar, spare_kvar)
-        return powers
+            powers[:, number] = np.clip(powers[:, number], least_kw, most_kw)
+        return within_inverters(self._design, self._axes, step, powers)
 
     def _try(self, step: int, powers: Floats, state: Floats | None) -> tuple[Floats, Floats]:
         """The violation of each of `powers` [candidate, axis] from the controls' `state`, and the state it leaves."""

@@ -71,6 +71,9 @@ class Forms(Protocol[_Charge]):
     def on_cycles(self, per_kwh: float, cycle_life: float) -> _Charge:
         """The price of a kWh of cells, spread over so many trips through their window and back."""
 
+    def on_ageing(self, per_kwh: float) -> _Charge:
+        """The price of a kWh of cells, times the share of their life that `[plan.ageing]` uses up in a year."""
+
     def on_steps(self, by_step: ByStep, detail: Detail = Detail.NONE, export_premium: Floats | float = 0.0) -> _Charge:
         """A sum over steps, each of which depends on its own power flow alone.
 

@@ -6,7 +6,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.scenario.costs.base import Account, C, Cost, Forms, Ownership, Prices
-from cosim.scenario.schema.fields import Count, Fraction, NonNegative, Positive
+from cosim.scenario.schema.fields import Count, Fraction, NonNegative, Positive, Switch
 from cosim_adapters.arrays import Floats
 
 if TYPE_CHECKING:
@@ -114,9 +114,17 @@ class Replacement(Cost):
     """Price of new cells."""
     cycle_life: Positive = 6000.0
     """Full cycles through the SoC window before the cells are worn out."""
+    follows_ageing: Switch | None = None
+    """Whether `[plan.ageing]` says when new cells are due, in place of `cycle_life`. The default is that it does where
+    it is given, unless the scenario gives `cycle_life` or a `scheduled_replacement`."""
+
+    def assumed(self, *keys: str) -> list[str]:
+        return super().assumed(*(key for key in keys if not self.follows_ageing or key != "cycle_life"))
 
     def charge(self, case: "Case", forms: Forms[C]) -> C:
         """Pompern et al. 2023, eqs. 8, 9 and 17: the cells' price over their lifetime in years."""
+        if self.follows_ageing:
+            return forms.on_ageing(self.per_kwh)
         return forms.on_cycles(self.per_kwh, self.cycle_life)
 
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cosim.scenario.costs.base import Cost
+from cosim.scenario.costs.ownership import Replacement, ScheduledReplacement
 from cosim.scenario.resolve.demand import peak_day
 from cosim.scenario.resolve.profiles import Profiles
 from cosim.scenario.schema.batteries import Ageing, Battery
@@ -165,6 +167,7 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     changes |= _complete_devices(scenario, notes)
     if scenario.changes_over_years and scenario.plan.fade is None:
         changes["plan"] = scenario.plan.model_copy(update={"fade": not scenario.plan.assumed("ageing")})
+    changes["costs"] = _complete_costs(scenario)
     changes["battery"] = [
         _complete_battery(battery, number, notes) for number, battery in enumerate(scenario.battery, 1)
     ]
@@ -173,8 +176,21 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     notes += _voltage_limit_notes(scenario.feeder)
     notes += _supply_notes(model.network)
     notes += _ageing_and_reliability_notes(scenario)
-    notes += _cost_notes(scenario)
-    return scenario.model_copy(update=changes), notes
+    completed = scenario.model_copy(update=changes)
+    notes += _cost_notes(completed)
+    return completed, notes
+
+
+def _complete_costs(scenario: Scenario) -> dict[str, Cost]:
+    """New cells follow `[plan.ageing]` where it is given, unless the scenario says itself when they are due."""
+    has_ageing = not scenario.plan.assumed("ageing")
+    has_schedule = any(isinstance(cost, ScheduledReplacement) and cost.weight for cost in scenario.costs.values())
+    costs: dict[str, Cost] = dict(scenario.costs)
+    for name, cost in costs.items():
+        if isinstance(cost, Replacement) and cost.follows_ageing is None:
+            follows_ageing = has_ageing and not has_schedule and bool(cost.assumed("cycle_life"))
+            costs[name] = cost.model_copy(update={"follows_ageing": follows_ageing})
+    return costs
 
 
 def _complete_loads(scenario: Scenario, network: Network, bare: bool, notes: list[str]) -> dict[str, Any]:

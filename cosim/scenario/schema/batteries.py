@@ -50,6 +50,10 @@ class Ageing(Section):
     end_of_life: Annotated[Number, Field(gt=0, lt=1)] = 0.8
     """The share of capacity that is left then."""
 
+    def cycles_at(self, depth: float) -> float:
+        """To the end of life, with this swing in the state of charge, if time did no harm."""
+        return self.cycles * (self.at_depth / depth) ** self.depth_exponent
+
     def capacity_left(self, life_used: Floats) -> Floats:
         """The share of their capacity that cells have, once they have used this share of their life."""
         return 1 - (1 - self.end_of_life) * life_used.clip(max=1)
@@ -72,6 +76,8 @@ class Technology(Section):
     """Replaces the square root of `round_trip_efficiency`."""
     self_discharge_per_hour: Annotated[Number, Field(ge=0, lt=1)] = 0.0
     """Share of the stored energy lost in an hour."""
+    auxiliary_kw_per_kwh: Annotated[Number, Field(ge=0, le=0.1)] = 0.0
+    """What its cooling and controls draw from the feeder at all times, per kWh of capacity."""
     priority: Literal["active", "reactive"] = "active"
     """Which power comes first at the kVA limit."""
     measurement_delay_steps: Annotated[int, Strict(), Field(ge=0, le=10_000)] = 0
@@ -237,7 +243,8 @@ class Plan(Technology):
     allocation: dict[str, Annotated[float | list[float], Checked(_size)]] | None = None
     """Search for nothing, but dispatch and price these batteries: by bus, [kW, kWh], or kW for any kWh allowed."""
     controller: Chain | None = None
-    """Size for this controller, by co-simulating every candidate. The default is an ideal schedule."""
+    """Size for this controller: a rule or a class, for which every candidate is co-simulated, or
+    `{ kind = "optimal", forecast = "measured" }`. The default is an ideal schedule."""
     tune: dict[str, Range[Number]] = {}
     """Settings or parameters of that controller to find as well, each with its bounds."""
     algorithm: Reference = "lp"
@@ -255,6 +262,17 @@ class Plan(Technology):
     harmonics: Count = 8
     """Per day, in the Fourier series of the energy curve."""
 
+    @property
+    def is_measured(self) -> bool:
+        """Whether the batteries are sized for cosim's own controller without foresight."""
+        first = self.controller[0] if self.controller else None
+        return isinstance(first, Optimal) and first.forecast == "measured"
+
+    @property
+    def has_rule(self) -> bool:
+        """Whether they are sized for any other controller, which takes a co-simulation for each candidate."""
+        return bool(self.controller) and not self.is_measured
+
     def options_for(self, algorithm: str) -> dict[str, Any]:
         """The keywords for an algorithm. A user's own is known by its whole reference, or else by its name."""
         by_name = {key.rpartition(":")[2]: options for key, options in self.options.items()}
@@ -262,8 +280,18 @@ class Plan(Technology):
 
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
-        if self.controller and self.controller[0].kind in ("schedule", "optimal", "fleet"):
-            raise ValueError("controller must be a rule or a class of your own. Leave it out for an ideal schedule")
+        first = self.controller[0] if self.controller else None
+        if self.has_rule and first and first.kind in ("schedule", "optimal", "fleet"):
+            raise ValueError(
+                'controller must be a rule, a class of your own, or { kind = "optimal", forecast = "measured" }. '
+                "Leave it out for an ideal schedule"
+            )
+        if isinstance(first, Optimal) and (self.controller != [first] or self.tune or first.paid_peak_kw):
+            raise ValueError(
+                'the "measured" controller is sized for as it is. Remove tune, paid_peak_kw and further links'
+            )
+        if isinstance(first, Optimal) and first.reactive and not (self.reactive or self.kva):
+            raise ValueError("for a controller that gives vars, set reactive = true in [plan] itself")
         for end in (0, 1):
             try:
                 tuned(self.controller or [], {key: span[end] for key, span in self.tune.items()})

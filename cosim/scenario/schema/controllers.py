@@ -52,7 +52,7 @@ class Optimal(Forecasting):
     kind: Literal["optimal"] = "optimal"
     forecast: Literal["perfect", "persistence", "noise", "measured"] = "perfect"  # type: ignore[assignment]
     """Only "perfect" sees the future. "persistence" repeats the day before, and "noise" is that with seeded errors.
-    "measured" decides each step from what it measures then and has measured before, and guards the peak."""
+    "measured" decides each step from what it measures then and has measured before: limits first, then the bill."""
     horizon_hours: Positive | None = None
     """How far it looks ahead. The default is the whole run if the forecast is perfect, the algorithm is "lp" and
     `every_steps` is not given. Else it is to the end of the day."""
@@ -77,10 +77,10 @@ class Optimal(Forecasting):
 
     @model_validator(mode="after")
     def _reactive_by_programme(self) -> Self:
-        if self.forecast == "measured" and (self.reactive or not self.sees_whole_run):
+        if self.forecast == "measured" and not self.sees_whole_run:
             raise ValueError(
                 'forecast = "measured" has its own method and horizon. '
-                "Remove algorithm, horizon_hours, every_steps, reactive and forecast_noise"
+                "Remove algorithm, horizon_hours, every_steps and forecast_noise"
             )
         if self.reactive and self.algorithm != "lp":
             raise ValueError('reactive = true needs algorithm = "lp"')

@@ -35,6 +35,7 @@ from cosim.scenario.schema.fields import (
 )
 from cosim.scenario.schema.outages import Reliability
 from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
+from cosim.scenario.schema.uncertainty import Uncertainty
 from cosim_adapters.errors import suggest
 
 FORMAT = 1
@@ -291,6 +292,7 @@ class Scenario(Section):
     costs: dict[str, AnyCost] = {}
     reliability: Reliability | None = None
     typical_days: TypicalDays | None = None
+    uncertainty: Uncertainty | None = None
     hosting_capacity: HostingCapacity | None = None
 
     controllers: dict[str, Chain] = {}
@@ -321,6 +323,11 @@ class Scenario(Section):
     def changes_over_years(self) -> bool:
         """Whether one year cannot stand for all the years of the project."""
         return bool(self.loads.growth_per_year or self.tariff.escalation_per_year or self.upgrade or self.plan.fade)
+
+    @property
+    def sizes_for_service(self) -> bool:
+        """Whether a plan is sized under the controller without foresight, in its own year or in drawn ones."""
+        return self.plan.is_measured or bool(self.uncertainty and self.uncertainty.confidence)
 
     @property
     def inverter_names(self) -> list[str]:

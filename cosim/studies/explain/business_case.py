@@ -44,6 +44,8 @@ class BusinessCase:
     recording: Recording
     baseline: Recording
     upgrade: UpgradeOutlook | None = None
+    settles_charge: bool = False
+    """See `cash_flow`."""
 
     @property
     def upgrade_due(self) -> int | None:
@@ -51,7 +53,7 @@ class BusinessCase:
 
     @cached_property
     def cash_flow(self) -> pd.DataFrame:
-        return cash_flow(self.recording.outcome, self.baseline.outcome, self.upgrade_due)
+        return cash_flow(self.recording.outcome, self.baseline.outcome, self.upgrade_due, self.settles_charge)
 
     @property
     def _project(self) -> Project:

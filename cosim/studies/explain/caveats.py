@@ -15,17 +15,19 @@ from cosim.scenario.years import Project
 from cosim.studies.check.model_faults import model_faults
 
 _USUAL_UNBALANCE_PCT = 2.0
+_NOTICEABLE_SETS = 0.05
+"""Of cells."""
 _NOTICEABLE_FADE = 0.005
 """Of the capacity."""
 
 
 def caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> list[str]:
     """Each is a sentence that says what is amiss, and what to do."""
-    of_the_study = [*_idle_settings(case), *_miscounted(case, result), *_unbalance(result)]
+    of_the_study = [*_idle_settings(case, result.command), *_miscounted(case, result), *_unbalance(result)]
     return [*model_faults(case), *of_the_study, *_wear(case, result, cash_flow)]
 
 
-def _idle_settings(case: Case) -> Iterator[str]:
+def _idle_settings(case: Case, command: str) -> Iterator[str]:
     scenario = case.scenario
     if (hosting := scenario.hosting_capacity) and not hosting.buses and not scenario.battery:
         yield "There is no battery at whose bus to find the hosting capacity. Name some in hosting_capacity.buses."
@@ -48,6 +50,8 @@ def _idle_settings(case: Case) -> Iterator[str]:
             f"simulators.{remote[0]} serves only the first run of this study, and the others replay what was fed in "
             "then. So it does not react to what the batteries change. For that, start it with python =."
         )
+    if scenario.uncertainty and command == "simulate":
+        yield "This run is of your own year alone. Only `cosim plan` draws the years of [uncertainty]."
     if (scenario.loads.growth_per_year or scenario.upgrade or scenario.plan.fade) and not case.timeline.has_years:
         yield "This run is of year 0 alone. Only `cosim plan` takes in load growth, fading cells and an upgrade."
 
@@ -88,17 +92,38 @@ def _unbalance(result: StudyResult) -> Iterator[str]:
         )
 
 
-def _wear(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
-    scenario, economics = case.scenario, result.economics
-    if result.steps == 1 or not any(battery.has_cells for battery in result.batteries):
+def _unpaid_cells(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
+    """Whether cells wear out faster than the cash flow pays for new ones."""
+    economics = result.economics
+    costs = [cost for cost in case.scenario.costs.values() if cost.weight]
+    by_wear = [cost for cost in costs if isinstance(cost, Replacement)]
+    if any(isinstance(cost, Custom) for cost in costs) or any(cost.follows_ageing for cost in by_wear):
+        return  # a user's own term may pay for them
+    cycles = max(battery.cycles_per_year for battery in result.batteries) * Project.of(case.scenario).years
+    paid = sum(cost.weight * cycles / cost.cycle_life for cost in by_wear if cost.per_kwh)
+    paid += sum(cost.weight * cost.times for cost in costs if isinstance(cost, ScheduledReplacement))
+    needed = cash_flow["life_used"].iloc[-1] - 1  # the first set comes with the battery
+    if needed <= 0:
         return
-    renewals = (Replacement, ScheduledReplacement, Custom)  # a user's own term may be one
-    replaced = any(isinstance(cost, renewals) and cost.weight for cost in scenario.costs.values())
-    if economics.npv is not None and not replaced and (economics.lifetime_years or np.inf) < Project.of(scenario).years:
+    if not paid:
         yield (
             f"A battery wears out in {economics.lifetime_years:.1f} years, but its costs are spread over "
             f"{economics.years} with no new cells. Add [costs.replacement], or shorten the capital's years."
         )
+    elif needed > paid + _NOTICEABLE_SETS:
+        yield (
+            f"A battery wears out in {economics.lifetime_years:.1f} years, so it needs {needed:.1f} further sets of "
+            f"cells within the project, and the cash flow pays for {paid:.1f}. To pay for them as they age, set "
+            "follows_ageing = true in [costs.replacement]."
+        )
+
+
+def _wear(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
+    scenario, economics = case.scenario, result.economics
+    if result.steps == 1 or not any(battery.has_cells for battery in result.batteries):
+        return
+    if economics.npv is not None and economics.lifetime_years is not None:
+        yield from _unpaid_cells(case, result, cash_flow)
     left = scenario.plan.ageing.capacity_left(cash_flow["life_used"].to_numpy()[1:])
     year = case.upgrade_year - 1 if economics.deferral_years else len(left) - 1
     if scenario.plan.fade:

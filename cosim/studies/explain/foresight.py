@@ -1,88 +1,163 @@
-"""What a plan is worth under a controller that cannot see the future."""
+"""What a plan is worth under the controller that cannot see the future, and what other sizes would be."""
 
 from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits.checks import NEGLIGIBLE
-from cosim.assessment.limits.rules import Limits
-from cosim.assessment.money.cash_flow import appraise, cash_flow, upgrade_year
-from cosim.assessment.outcome import Outcome
-from cosim.control.without_foresight import repeats_daily, schedule_as_measured
-from cosim.planning.planner import best_at
+from cosim.control.without_foresight import repeats_daily
+from cosim.problem.problem import Problem
 from cosim.problem.progress import Progress
-from cosim.runs.economics import Economics, WithoutForesight
-from cosim.scenario.years import Project
+from cosim.runs.batteries import InverterSize
+from cosim.runs.economics import Economics, SizeTried, WithoutForesight
+from cosim.scenario.case import Case
+from cosim.scenario.schema.controllers import Optimal
+from cosim.scenario.schema.scenario import Scenario
 from cosim.storage.design import Design
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.replay import replay
-from cosim.studies.setup.study import Study, on_schedule
+from cosim.studies.service.running import Served, Service, Terms, first_soc
+from cosim.studies.service.sizes import SizeTrials
+from cosim.studies.setup.study import Study, on_schedule, score_against
 from cosim_adapters.errors import FlowError
 
 _MOST_NODE_STEPS = 2_000_000
 """Beyond these, OpenDSS does not replay the controller's schedule."""
-_STAGE = "Running the plan without foresight"
 
 
-def without_foresight(
-    study: Study, business: BusinessCase, ideal: Economics, progress: Progress
-) -> WithoutForesight | None:
+class Unforeseen(NamedTuple):
+    """A plan under the controller."""
+
+    result: WithoutForesight
+    served: Served
+
+
+def without_foresight(study: Study, business: BusinessCase, ideal: Economics, progress: Progress) -> Unforeseen | None:
     """Of a plan whose `business` case is `ideal`. None where foresight plays no part, or the scenario asks for none."""
+    settings = study.settings
     winner = business.recording
-    case = winner.case
     design = study.planned_in(winner)
-    if not study.settings.without_foresight or study.settings.controller or len(case.timeline.single_year) == 1:
+    is_wanted = settings.without_foresight or settings.is_measured
+    if not is_wanted or settings.has_rule or not design.batteries or len(winner.case.timeline.single_year) == 1:
         return None
-    if not any(battery.has_cells for battery in design.batteries):
-        return None
-    progress(_STAGE, 0.0)
     problem = replace(study.over_every_step(business.baseline), ports=design.ports)
-    design = schedule_as_measured(problem, design, every_year=True)
-    if case.may_curtail:  # curtailment answers to the present step alone
-        fixed = replace(
-            problem, evaluator=problem.evaluator.with_installed(problem.with_installed(design)), curtails=True
-        )
-        design = replace(design, curtailed_kw=best_at(fixed, [], fixed.idle()).design.curtailed_kw)
+    promised = _violation(problem, winner, business.baseline)
+    if settings.is_measured:  # the winner is the controller's own run
+        served = Served(design, winner.outcome, study.score(winner), keeps_limits=not promised, economics=ideal)
+        result = _describe(served, ideal, "opendss", problem.case)
+        result.share_of_ideal = None
+        result.is_sized_for_it = True
+        return Unforeseen(result, served)
+
+    service = Service(problem, Terms(study.asset.reactive, business.upgrade_due, tolerated=promised))
+    trials = SizeTrials(service, study.asset, design, progress)
+    served = trials.own
     engine = problem.evaluator.engine.name
-    if len(case.timeline) * case.network.grid.size <= _MOST_NODE_STEPS and len(case.timeline.periods) == 1:
+    if len(winner.case.timeline) * winner.case.network.grid.size <= _MOST_NODE_STEPS:
         try:
-            outcome = _replayed(winner, design, problem.limits, progress)
+            served = _in_opendss(service, served, business, progress)
         except FlowError as error:
             study.warnings.append(f"Without foresight, the plan has no figures, since its replay failed: {error}")
             return None
         engine = "opendss"
-    else:
-        outcome = Outcome(case, problem.evaluator.installed.beside(design.alone()), problem.outcome(design).flow)
-    if not outcome.is_solved:
+    if served.economics is None:
         study.warnings.append(
             "Without foresight, the plan leaves some power flow without a solution, so it has no figures."
         )
         return None
-    due = business.upgrade_due
-    economics = appraise(cash_flow(outcome, business.baseline.outcome, due), Project.of(case.scenario))
-    kept = replace(
-        problem, limits=problem.limits.changed(limit for limit in problem.limits if not limit.defers_upgrade)
-    )
-    promised = kept.score_run(winner.outcome, kept.limits.violation_of_run(winner.judged.strain, winner.outcome.flow))
+    result = _describe(served, ideal, engine, problem.case)
+    if not winner.case.scenario.sizes_for_service:
+        trials.try_a_few()
+        result.sizes = [
+            _size_tried(served if each is trials.own else each, each is trials.own) for each in trials.tried
+        ]
+        result.best_size = None if trials.best is trials.own else _size_tried(trials.best, is_the_plans=False)
+    return Unforeseen(result, served)
+
+
+def _violation(problem: Problem, run: Recording, baseline: Recording) -> float:
+    return score_against(problem, run, baseline, upgrade_limit=False).violation
+
+
+def _in_opendss(service: Service, served: Served, business: BusinessCase, progress: Progress) -> Served:
+    case = _on_schedules(business.recording, served.design)
+    run = replay(case, "Verifying the controller in OpenDSS", progress)
+    violation = _violation(service.problem, run, business.baseline)
+    return service.judge(served.design, run.outcome, violation, business.baseline.outcome)
+
+
+def _on_schedules(winner: Recording, design: Design) -> Case:
+    """The winner's case, with its last batteries on the schedules of a design."""
+    batteries = list(winner.case.scenario.battery)
+    for number, sited in enumerate(design.batteries, len(batteries) - len(design.batteries)):
+        soc = float(np.clip(sited.start_kwh[0] / sited.kwh, sited.cells.soc_min, sited.cells.soc_max))
+        batteries[number] = on_schedule(batteries[number], sited).model_copy(update={"soc_initial": soc})
+    for number, battery in enumerate(batteries):
+        if battery.controller[0].kind == "optimal":
+            batteries[number] = on_schedule(battery, winner.outcome.design.batteries[number])
+    return winner.case.with_curtailment(design.curtailed_kw).with_batteries(batteries)
+
+
+def _describe(served: Served, ideal: Economics, engine: str, case: Case) -> WithoutForesight:
+    economics = served.economics
+    assert economics is not None
     return WithoutForesight(
         npv=economics.npv,
         annual_saving=economics.annual_saving,
         share_of_ideal=economics.annual_saving / ideal.annual_saving if ideal.annual_saving > 0 else None,
         irr=economics.irr,
-        deferral_years=None if due is None else upgrade_year(outcome, due) - due,
-        keeps_limits=kept.score(outcome).violation <= promised.violation + NEGLIGIBLE,
+        deferral_years=economics.deferral_years,
+        keeps_limits=served.keeps_limits,
         engine=engine,
-        has_surprises=not repeats_daily(problem),
+        has_surprises=not repeats_daily(case.timeline),
     )
 
 
-def _replayed(winner: Recording, design: Design, limits: Limits, progress: Progress) -> Outcome:
-    """The winner's case, with its last batteries on the schedules of a design."""
-    batteries = list(winner.case.scenario.battery)
-    for number, sited in enumerate(design.batteries, len(batteries) - len(design.batteries)):
-        soc = sited.start_kwh[0] / sited.kwh
-        batteries[number] = on_schedule(batteries[number], sited).model_copy(update={"soc_initial": soc})
+def _size_tried(served: Served, is_the_plans: bool) -> SizeTried:
+    economics = served.economics
+    return SizeTried(
+        batteries=[
+            InverterSize(bus=battery.port.bus, kw=battery.kw, kwh=battery.kwh, kva=battery.kva)
+            for battery in served.design.batteries
+        ],
+        is_the_plans=is_the_plans,
+        investment=economics.investment if economics else None,
+        npv=economics.npv if economics else None,
+        deferral_years=economics.deferral_years if economics else None,
+        keeps_limits=served.keeps_limits,
+    )
+
+
+def operation_table(unforeseen: Unforeseen, winner: Recording) -> pd.DataFrame:
+    """The controller's set-points in year 0, whose replay with the plan's own schedules is `winner`."""
+    timeline = winner.case.timeline
+    year = slice(len(timeline))
+    design = unforeseen.served.design.at(year)
+    columns = {"import_kw": unforeseen.served.outcome.flow.import_kw[0, year]}
+    if design.curtailed_kw is not None:
+        columns["curtailed_kw"] = design.curtailed_kw.sum(axis=0)
+    for named, battery in zip(winner.case.scenario.battery[-len(design.batteries) :], design.batteries, strict=True):
+        columns[f"{named.name}.p_kw"] = battery.p_kw
+        columns[f"{named.name}.q_kvar"] = battery.q_kvar
+        columns[f"{named.name}.soc"] = battery.end_kwh / battery.kwh
+    return pd.DataFrame(columns, index=timeline.times.rename("time"))
+
+
+def operation_scenario(study: Study, winner: Recording, unforeseen: Unforeseen | None) -> Scenario:
+    """The scenario of the `winner`'s year 0, with the plan's batteries and PV under the controller."""
+    scenario = winner.case.with_curtailment(None).scenario
+    installed = len(study.case.scenario.battery)
+    measured = Optimal(forecast="measured", reactive=study.asset.reactive)
+    batteries = list(scenario.battery)
     for number, battery in enumerate(batteries):
-        if battery.controller[0].kind == "optimal":
+        if number >= installed:
+            soc = first_soc(study.settings)
+            if unforeseen:
+                sited = unforeseen.served.design.batteries[number - installed]
+                soc = float(np.clip(sited.start_kwh[0] / sited.kwh, *battery.soc_limits))
+            batteries[number] = battery.model_copy(update={"controller": [measured], "soc_initial": soc})
+        elif battery.controller[0].kind == "optimal":  # one optimizer agent serves all
             batteries[number] = on_schedule(battery, winner.outcome.design.batteries[number])
-    case = winner.case.with_curtailment(design.curtailed_kw)
-    return replay(case.with_batteries(batteries), _STAGE, progress, gauging=limits.gauging).outcome
+    return scenario.model_copy(update={"battery": batteries, "uncertainty": None, "typical_days": None})

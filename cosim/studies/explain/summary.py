@@ -95,7 +95,8 @@ def summarise(
 def _describe(recording: Recording, k: int, battery: Battery) -> BatteryResult:
     case, soc = recording.case, recording.batteries["soc"][k]
     cycles = float(cycles_per_year(recording.outcome)[0, k])
-    lives = [cost.cycle_life for cost in case.scenario.costs.values() if isinstance(cost, Replacement)]
+    replacements = [cost for cost in case.scenario.costs.values() if isinstance(cost, Replacement)]
+    lives = [cost.cycle_life for cost in replacements if not cost.follows_ageing]
     product, units = Objective(case).quotes.product_of(battery.kw, battery.kwh) or (None, None)
     return BatteryResult(
         name=str(battery.name),

@@ -73,7 +73,7 @@ def _shortfalls(study: Study, result: StudyResult, found: Found, failed: list[Vi
 def _about_the_search(study: Study, result: StudyResult, found: Found, failed: list[Violation]) -> Iterator[str]:
     settings = study.settings
     built = len(result.batteries)
-    if study.case.may_curtail and (result.search.algorithm != "lp" or settings.controller):
+    if study.case.may_curtail and (result.search.algorithm != "lp" or settings.has_rule):
         yield (
             "This search took the PV's curtailment as it is without batteries, and so did not count what they save of "
             "it. The default planner does, without plan.controller."
@@ -82,7 +82,14 @@ def _about_the_search(study: Study, result: StudyResult, found: Found, failed: l
         links = [link | link.get("parameters", {}) for link in result.batteries[0].controller]
         values = {key: next(link[key] for link in links if key in link) for key in settings.tune}
         yield f"The controller is tuned to {', '.join(f'{key} = {value:.6g}' for key, value in values.items())}."
-    if not built and settings.controller:
+    if (
+        not built
+        and settings.is_measured
+        and any(each.batteries for each in found.finalists[:1])
+        and found.finalists[0].score.beats(study.problem.idle_score)
+    ):
+        yield "A battery pays with perfect foresight, but no size that was tried at its sites pays without."
+    elif not built and settings.has_rule:
         yield f"No battery pays under this controller, in any of {len(found.history)} co-simulations."
     elif not built and not failed and not result.backup:
         yield why_no_battery(study, found)

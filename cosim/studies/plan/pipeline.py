@@ -10,12 +10,14 @@ from time import perf_counter
 import pandas as pd
 
 from cosim.agents.recording import Recording
+from cosim.planning.effort import LONG_RUN, is_dear
 from cosim.problem.evaluator import Tally
 from cosim.problem.progress import Progress
 from cosim.problem.results import Found
 from cosim.problem.score import Score
 from cosim.problem.workers import Workers
 from cosim.runs.data import RunData
+from cosim.runs.feeder import ViolatedElement
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
@@ -23,19 +25,23 @@ from cosim.scenario.schema.batteries import Plan
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.explain.break_even import break_even_per_kwh
 from cosim.studies.explain.business_case import BusinessCase
-from cosim.studies.explain.foresight import without_foresight
+from cosim.studies.explain.foresight import Unforeseen, operation_scenario, operation_table, without_foresight
 from cosim.studies.explain.hosting import hosting_capacity
 from cosim.studies.explain.optimality import prove
 from cosim.studies.explain.site_table import site_table, worth_of_sites
 from cosim.studies.explain.summary import summarise
+from cosim.studies.explain.uncertainty import describe_draws, draws_table
 from cosim.studies.explain.verdict import verdict
 from cosim.studies.plan.finalists import FinalistReplays
+from cosim.studies.plan.in_service import check_service, other_years, size_for_service
 from cosim.studies.plan.out_of_reach import out_of_reach
 from cosim.studies.plan.searching import check_algorithm, run_search
 from cosim.studies.plan.typical_days import add_cost_of_clustering, clustering_error, replay_whole
 from cosim.studies.plan.with_controller import ControlledSearch
 from cosim.studies.plan.years import Outlook, look_ahead
 from cosim.studies.replay import replay
+from cosim.studies.service.draws import DrawResult
+from cosim.studies.service.margin import margin_of
 from cosim.studies.setup.study import Study
 
 _log = logging.getLogger(__name__)
@@ -51,6 +57,8 @@ class Attempt:
     found: Found
     winner: Recording
     search: Search
+    draws: list[DrawResult] | None = None
+    """On which its sizes were checked, if they are for a confidence."""
 
 
 def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress) -> RunData:
@@ -63,9 +71,14 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
         progress: Told of each stage.
     """
     check_algorithm(case.scenario.plan)
+    check_service(case)
     with closing(Study(case, workers, progress, pool, overlap=not case.scenario.changes_over_years)) as first_year:
+        check_service(first_year.whole)  # a search of many plans may have put it on typical days
         outlook = look_ahead(first_year, pool, progress)
         best = _attempt_within_reach(outlook.study, progress)
+        if case.scenario.sizes_for_service:
+            winner, draws = size_for_service(outlook, best.winner, best.search, progress)
+            best = replace(best, winner=winner, draws=draws)
         return report_plan(outlook, best, progress)
 
 
@@ -90,7 +103,7 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
     tally_before = copy(tally)
     started = perf_counter()
     _log.info("Searching %d sites with %s, seed %d", len(study.problem.ports), algorithm, seed)
-    controlled = ControlledSearch(study, settings, seed, progress) if settings.controller else None
+    controlled = ControlledSearch(study, settings, seed, progress) if settings.has_rule else None
     if controlled:
         found = controlled.run()
     elif found is None:
@@ -109,8 +122,8 @@ def attempt(study: Study, algorithm: str, seed: int, progress: Progress, found: 
 
 def _describe_search(study: Study, settings: Plan, found: Found, work: Tally, seconds: float) -> Search:
     problem = study.problem
-    is_default_planner = settings.algorithm == "lp" and not settings.controller
-    sizes_each_site = is_default_planner or (settings.siting == "sweep" and not settings.controller)
+    is_default_planner = settings.algorithm == "lp" and not settings.has_rule
+    sizes_each_site = is_default_planner or (settings.siting == "sweep" and not settings.has_rule)
     evaluations = found.history[-1][0] if found.history else work.evaluations
     _log.info("The search took %.1f s, %d evaluations and %d power flows", seconds, evaluations, work.power_flows)
     return Search(
@@ -145,7 +158,7 @@ def report_plan(
     if replays_typical_days:
         business = BusinessCase(*replay_whole(study, best.winner, progress))
     else:
-        business = BusinessCase(best.winner, study.baseline, outlook.upgrade)
+        business = BusinessCase(best.winner, study.baseline, outlook.upgrade, settles_charge=study.settings.is_measured)
     winner, baseline = _first_year(outlook, business)
     run = summarise("plan", winner, baseline, best.search, business, study.limits.set_aside, study.workers)
     result = run.study
@@ -153,17 +166,20 @@ def report_plan(
         runner_up.objective = result.objective.value + (runner_up.extra_cost or 0.0)
     if replays_typical_days:
         result.typical_days = clustering_error(study, best.winner, result.objective)
-        if not study.settings.controller and study.settings.allocation is None:
+        if not study.settings.has_rule and study.settings.allocation is None:
             add_cost_of_clustering(result.typical_days, study, winner, baseline, progress)
     if whole_run:
         result.hosting_capacity = hosting_capacity(winner, baseline, study.workers, progress)
-        _add_risks(run, study, best.found, business, progress)
+        unforeseen = without_foresight(study, business, result.economics, progress)
+        _add_operation(run, study, winner, unforeseen)
+        _add_other_years(run, outlook, best, business, baseline, progress)
+        _add_prices(run, study, best.found, progress)
     result.warnings += [*study.warnings, *best.found.warnings]
     if explain:
         result.verdict = verdict(study, result, best.found, best.winner)
     if best.found.history:
         run.tables["convergence"] = convergence(best.found.history)
-    run.texts = {"scenario.toml": to_toml(outlook.first_year.whole.scenario)}
+    run.texts["scenario.toml"] = to_toml(outlook.first_year.whole.scenario)
     if whole_run or not study.clustering:
         run.texts["plan.toml"] = to_toml(winner.case.scenario)
     return run
@@ -179,14 +195,59 @@ def _first_year(outlook: Outlook, business: BusinessCase) -> tuple[Recording, Re
         return first_year.baseline.without_change(first_year.case), first_year.baseline
     case = business.recording.case
     design = replace(design, curtailed_kw=case.curtailed_kw).at(case.timeline.periods[0].steps)
-    chain = case.scenario.battery[-1].controller if first_year.settings.controller else None
+    chain = case.scenario.battery[-1].controller if first_year.settings.has_rule else None
     return first_year.replay(design, "Replaying year 0", chain), first_year.baseline
 
 
-def _add_risks(run: RunData, study: Study, found: Found, business: BusinessCase, progress: Progress) -> None:
-    """What the plan is worth without foresight, at another price of cells, and at other sites."""
+def _add_operation(run: RunData, study: Study, winner: Recording, unforeseen: Unforeseen | None) -> None:
+    """The plan under the controller without foresight, whose year 0 has this `winner`."""
+    if unforeseen:
+        run.study.economics.without_foresight = unforeseen.result
+        run.tables["operation"] = operation_table(unforeseen, winner)
+    if run.study.batteries and len(winner.case.timeline) > 1:
+        run.texts["operation.toml"] = to_toml(operation_scenario(study, winner, unforeseen))
+
+
+def _add_other_years(
+    run: RunData, outlook: Outlook, best: Attempt, business: BusinessCase, baseline: Recording, progress: Progress
+) -> None:
+    """The plan in drawn years. Without `[uncertainty]`, one that a limit has sized gets its margin instead."""
+    study = outlook.study
     result = run.study
-    result.economics.without_foresight = without_foresight(study, business, result.economics, progress)
+    cured = [element for element in result.violated_elements if element.rule == "meet" and element.status == "cured"]
+    has_margin = cured and result.meets_limits and result.batteries and not study.settings.has_rule
+    if not study.case.scenario.uncertainty and not has_margin:
+        return
+    years = other_years(outlook, baseline, progress)
+    design = study.at_its_sites(study.planned_in(business.recording))
+    if study.case.scenario.uncertainty:
+        draws = best.draws or years.run(design, years.batch(1), "Running the plan in drawn years")
+        result.uncertainty = describe_draws(study, years, design, draws)
+        run.tables["draws"] = draws_table(draws)
+        return
+    unforeseen = result.economics.without_foresight
+    with_foresight = not (unforeseen and unforeseen.keeps_limits)
+    has_pv = study.case.row_kw["pv_kw"].any()
+    coarse = is_dear(study.problem) or (with_foresight and study.problem.steps > LONG_RUN)
+    result.margins = [
+        margin_of(years, study.asset, design, of_pv=of_pv, with_foresight=with_foresight, coarse=coarse)
+        for of_pv in sorted({bool(has_pv and _is_from_generation(element, baseline)) for element in cured})
+    ]
+
+
+def _is_from_generation(element: ViolatedElement, baseline: Recording) -> bool:
+    """Whether PV breaks an element's limit, and not the load."""
+    if element.figure != "loading_max_pct":
+        return (element.figure, element.side) in (("v_max_pu", "upper"), ("import_kw", "lower"))
+    case = baseline.case
+    step = case.timeline.times.get_indexer([pd.Timestamp(element.time)]).item()
+    pv_kw = case.total_kw("pv_kw")
+    return bool(pv_kw[step] > pv_kw.max() / 2 and pv_kw[step] > case.total_kw("load_kw")[step] / 2)
+
+
+def _add_prices(run: RunData, study: Study, found: Found, progress: Progress) -> None:
+    """What storage is worth at other sites, and at another price of cells."""
+    result = run.study
     progress("Pricing each site", 0.0)
     worth = worth_of_sites(study, result, found)
     result.economics.break_even_per_kwh = break_even_per_kwh(study, result, worth)

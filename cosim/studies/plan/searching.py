@@ -26,11 +26,13 @@ _SCHEDULING_ROUNDS = 3
 def check_algorithm(settings: Plan) -> None:
     """Refuse an algorithm that cannot be made, or cannot do what `[plan]` asks."""
     schedules_by_genes = settings.algorithm != "lp" and settings.dispatch != "lp"
-    if schedules_by_genes and (settings.reactive or (settings.kva and not settings.controller)):
+    if schedules_by_genes and (settings.reactive or (settings.kva and not settings.has_rule)):
         key = "reactive" if settings.reactive else "kva"
         raise InputError(f'plan.{key} needs the default planner. Set algorithm = "lp", or dispatch = "lp".')
-    if settings.fade and (schedules_by_genes or settings.controller):
-        raise InputError("plan.fade needs the default planner, without plan.controller. Set fade = false in [plan].")
+    if settings.fade and (schedules_by_genes or settings.has_rule):
+        raise InputError(
+            "plan.fade needs the default planner, without a rule as plan.controller. Set fade = false in [plan]."
+        )
     if settings.algorithm != "lp":
         make_algorithm(settings.algorithm, settings.population, settings.options_for(settings.algorithm))
 

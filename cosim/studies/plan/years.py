@@ -26,6 +26,7 @@ from cosim.scenario.years import Project, over_years
 from cosim.storage.design import Design
 from cosim.studies.explain.business_case import UpgradeOutlook
 from cosim.studies.plan.searching import run_search
+from cosim.studies.service.margin import held_at_sizes
 from cosim.studies.setup.size_limits import MAX_PLANNED_STEPS
 from cosim.studies.setup.study import Study
 from cosim_adapters.arrays import Floats
@@ -250,10 +251,7 @@ class _Years:
 
     def _dispatch(self, choice: _Choice, year: int) -> _YearAlone:
         problem = self._problem([year], choice.capacity, choice.upgrade_year)
-        assets = []
-        for battery in choice.design.batteries:
-            kva = (battery.kva, battery.kva) if self._asset.kva else None
-            assets.append(replace(self._asset.fixed(battery.kw, battery.kwh), kva=kva))
+        assets = held_at_sizes(self._asset, choice.design)
         result = best_at(problem, assets, problem.idle(assets, problem.sites_of(choice.design)))
         if not result.has_design:
             return _YearAlone(saving=0.0, keeps_limits=False)

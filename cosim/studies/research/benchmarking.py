@@ -132,6 +132,11 @@ def benchmark_case(
     Returns:
         The report of the best plan, with the tables "runs", "statistics" and "convergence".
     """
+    if case.scenario.sizes_for_service:
+        raise InputError(
+            f"{case.label}: the algorithms are compared on plans with foresight or under a rule. "
+            'Remove uncertainty.confidence, and a plan.controller with forecast = "measured".'
+        )
     study = Study(case, workers, progress, pool, many_plans=list(algorithms.values()) != ["lp"])
     jobs = [
         _Job(label, name, case.scenario.seed + index) for label, name in algorithms.items() for index in range(runs)

@@ -23,7 +23,7 @@ _SCREENED_DAYS = 8
 def within_reach(case: Case, many_plans: bool) -> Case:
     """The case, put on typical days if the run is long and the search tries `many_plans`. InputError if too large."""
     settings = case.scenario.plan
-    many_plans |= bool(settings.controller) or (settings.algorithm != "lp" and settings.allocation is None)
+    many_plans |= settings.has_rule or (settings.algorithm != "lp" and settings.allocation is None)
     if many_plans and len(case.timeline) > MAX_SCREENED_STEPS and not case.scenario.typical_days:
         case = _on_typical_days(case)
     steps = _searched_steps(case)

@@ -127,6 +127,7 @@ class Study:
             ports=self.problem.ports,
             evaluator=Evaluator(engine, baseline.outcome.plans),
             curtails=True,
+            reserve=Reserve.of(case),
         )
 
     def score(self, recording: Recording) -> Score:
@@ -137,6 +138,11 @@ class Study:
         """A replay's new batteries, as they ran."""
         design = recording.outcome.design
         return design.with_batteries(design.batteries[len(self.case.scenario.battery) :])
+
+    def at_its_sites(self, planned: Design) -> Design:
+        """A replay's batteries, each at the candidate site that has its nodes."""
+        port_of = {port.pairs: port for port in self.problem.ports}
+        return planned.with_batteries(replace(each, port=port_of[each.port.pairs]) for each in planned.batteries)
 
     def replay(
         self, design: Design, stage: str, chain: list[AnyController] | None = None, progress: Progress | None = None
@@ -149,13 +155,21 @@ class Study:
             chain: Controllers that run each new battery, in place of its schedule.
             progress: In place of the study's.
         """
-        batteries = [self._held(number, battery) for number, battery in enumerate(self.case.scenario.battery)]
+        installed = [self._held(number, battery) for number, battery in enumerate(self.case.scenario.battery)]
+        batteries = self.beside(installed, design, chain)
+        case = self.case if design.curtailed_kw is None else self.case.with_curtailment(design.curtailed_kw)
+        return replay(case.with_batteries(batteries), stage, progress or self._progress, gauging=self.limits.gauging)
+
+    def beside(
+        self, installed: list[Battery], design: Design, chain: list[AnyController] | None = None
+    ) -> list[Battery]:
+        """The `installed` batteries, and then a design's as a scenario would have them. See `replay`."""
+        batteries = list(installed)
         taken = {battery.name for battery in batteries}
         names = (name for number in count(1) if (name := f"b{number}") not in taken)
         for number in np.argsort(self.problem.sites_of(design), kind="stable"):
             batteries.append(self._as_installed(design.batteries[number], next(names), chain))
-        case = self.case if design.curtailed_kw is None else self.case.with_curtailment(design.curtailed_kw)
-        return replay(case.with_batteries(batteries), stage, progress or self._progress, gauging=self.limits.gauging)
+        return batteries
 
     def _as_installed(self, battery: SitedBattery, name: str, chain: list[AnyController] | None) -> Battery:
         technology = self.settings.model_dump(include=set(Technology.model_fields) - {"soc_initial", "phases"})
@@ -191,11 +205,15 @@ def on_schedule(battery: Battery, like: SitedBattery) -> Battery:
     return battery.model_copy(update={"controller": [Schedule(p_kw=like.p_kw.tolist(), q_kvar=like.q_kvar.tolist())]})
 
 
-def score_against(problem: Problem, recording: Recording, baseline: Recording) -> Score:
-    """Score a replay against the problem's goals, and against what each element had in OpenDSS's own `baseline`."""
+def score_against(problem: Problem, recording: Recording, baseline: Recording, upgrade_limit: bool = True) -> Score:
+    """Score a replay against the problem's goals, and against what each element had in OpenDSS's own `baseline`.
+
+    Without the `upgrade_limit`, a run that only makes the upgrade due breaks nothing.
+    """
     after = recording.judged
     before = baseline.judged
     limits = Limits.setting_aside(problem.case, before.strain, before.flow, problem.limits.set_aside)
+    limits = limits.changed(limit for limit in limits if upgrade_limit or not limit.defers_upgrade)
     new_trips = len(after.trips.keys() - before.trips.keys())
     return problem.score_run(recording.outcome, limits.violation_of_run(after.strain, after.flow, new_trips))
 
