@@ -168,6 +168,7 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
     texts = {scenario.name: read_text(scenario)} if scenario.is_file() else {}
     if isinstance(summary, StudyResult) and summary.meets_limits is None:
         summary.meets_limits = earlier.meets_limits(summary, texts.get(scenario.name, ""))
+        result["meets_limits"] = summary.meets_limits
     timeseries = frames.pop("timeseries", pd.DataFrame())
     return RunData(summary, timeseries, tables=frames, texts=texts, folder=folder), result
 

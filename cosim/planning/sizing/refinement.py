@@ -40,6 +40,8 @@ _LOOSER_WITH_CONTROLS = 5
 """Real taps will differ from smooth ones by more than the usual tolerance."""
 _FAR_BEYOND = 2.0
 """A plan with this many times the power that was thought likely is sampled anew, on its own scale."""
+_AT_THE_EDGE = 0.99
+"""Of the distance to which samples are trusted. An interior-point method stops just short of it."""
 _ON_OFFER = 1e-6
 """A duration within this share of one on offer is that one."""
 
@@ -213,7 +215,8 @@ class _Refinement:
             self._on_the_edge = result
         else:
             self._met.append(result)
-            if has_stalled or (self._is_exact and self._agrees(draft, score)):
+            is_borne_out = self._is_exact and self._agrees(draft, score)
+            if has_stalled or (is_borne_out and not self._is_held_back(draft.design)):
                 return True
         self._move_to(draft, outcome, score, number)
         return False
@@ -272,6 +275,14 @@ class _Refinement:
         tolerance = self._settled * self._problem.saving(score) + draft.resolution
         leeway = NEGLIGIBLE / 4 + _SAME_SHORTFALL * draft.violation if draft.violation else 0.0
         return abs(score.cost - draft.cost) <= tolerance and score.violation <= draft.violation + leeway
+
+    def _is_held_back(self, design: Design) -> bool:
+        """Whether a design goes as far as the samples are trusted, where some had no solution. It may gain beyond."""
+        samples = self._samples
+        if samples is None or np.isinf(samples.trusted).all():
+            return False
+        moved = np.abs(samples.axes.powers(design) - samples.powers)
+        return bool((moved >= _AT_THE_EDGE * samples.trusted).any())
 
     def _is_on_the_edge(self, outcome: Outcome) -> bool:
         """Whether a plan keeps a limit only within rounding, on a problem where a second replay would be dear."""

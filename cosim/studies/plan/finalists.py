@@ -30,6 +30,8 @@ class FinalistReplays:
         self._study = study
         self._progress = progress
         self._replays: list[Recording] = []
+        self._dropped: list[list[str]] = []
+        """The buses of each plan whose replay failed."""
 
     def choose(self, found: Found) -> Recording:
         """The best replay. That of no new battery is among them."""
@@ -68,6 +70,7 @@ class FinalistReplays:
             self._replays.append(self._study.replay(design, stage))
         except FlowError as error:
             self._study.warnings.append(f"A plan was dropped because its replay failed: {error}")
+            self._dropped.append(sorted(design.buses))
             return None
         return self._replays[-1].outcome
 
@@ -85,6 +88,8 @@ class FinalistReplays:
             if not buses or buses == winning_buses:
                 continue
             replayed = [study.score(run) for run in self._replays if self._buses(run) == buses]
+            if buses in self._dropped and not replayed:
+                continue
             score = min(replayed, key=lambda score: score.rank, default=finalist.score)
             extra_cost = score.cost - (in_opendss if replayed else in_screening)
             row = RunnerUp(

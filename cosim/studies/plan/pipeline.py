@@ -134,7 +134,7 @@ def _describe_search(study: Study, settings: Plan, found: Found, work: Tally, se
         seconds=seconds,
         sites=len(problem.ports),
         sites_tried=found.sites_tried,
-        all_sites_tried=sizes_each_site and found.sites_tried == len(problem.ports),
+        all_sites_tried=sizes_each_site and found.sites_tried == len(problem.ports) and not found.warnings,
         site_sets_tried=found.site_sets_tried,
         method=list(found.method),
         approximations=list(problem.objective.approximations) if is_default_planner else [],

@@ -99,6 +99,8 @@ def _replay_all(
             continue
         rows[number] = _row(study, aims, recording, from_planner=number < seeded)
         scenarios[number] = whole_case(study, recording).scenario
+    if failures and not rows:
+        raise FlowError(f"No plan of the front could be replayed in OpenDSS. The first failure: {failures[0]}")
     if failures:
         study.warnings.append(
             f"{len(failures)} of {len(designs)} plans are left off the front, since their replays failed. "
