@@ -27,6 +27,7 @@ nav:
   - your-feeder.md
   - limits.md
   - business-case.md
+  - operation.md
   - results.md
   - controllers.md
   - python.md

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import cosim
-from cosim.report.words import answer
+from cosim.report.headline import answer
 from cosim.runs.data import read_folder
 from support import TWO_BUS, profile, scenario
 
