@@ -21,10 +21,6 @@ class InputError(CosimError):
         return "\n".join([f"{len(self.problems)} problems:", *(f"  - {p}" for p in self.problems)])
 
 
-class UnknownKeyError(InputError):
-    """Among the problems is a key that the scenario's format does not have."""
-
-
 class ComputationError(CosimError):
     """The input is valid, but a computation on it failed."""
 

@@ -233,6 +233,10 @@ def swept(result: SweepResult) -> str:
             f" The net present value runs from {money(min(values), result.currency)} to "
             f"{money(max(values), result.currency)}."
         )
+    unforeseen = [point.npv_without_foresight for point in built if point.npv_without_foresight is not None]
+    if unforeseen:
+        paying = sum(npv > 0 for npv in unforeseen)
+        text += f" Without foresight, those sizes pay at {paying} of {len(unforeseen)}."
     failed = len(result.points) - len(planned)
     if failed:
         text += f" {failed} failed."

@@ -34,12 +34,15 @@ def answer(result: StudyResult) -> str:
 
 def limits_need_batteries(result: StudyResult) -> bool:
     """Whether they are there to meet a limit or for backup, and so may be built although they lose money."""
-    if "violated_elements" not in result.model_fields_set:  # an earlier release did not say
-        return True
     uncertainty = result.uncertainty
     if uncertainty and uncertainty.confidence and uncertainty.share_without_batteries < uncertainty.confidence:
         return True
     return bool(result.backup) or any(each.rule == "meet" and each.baseline_steps for each in result.violated_elements)
+
+
+def _says_what_limits_need(result: StudyResult) -> bool:
+    """The results of earlier releases do not."""
+    return "violated_elements" in result.model_fields_set
 
 
 def _as_planned(result: StudyResult) -> list[str]:
@@ -47,6 +50,8 @@ def _as_planned(result: StudyResult) -> list[str]:
     economics = result.economics
     gain = result.objective.saving if economics.npv is None else economics.npv
     named = _named(result.batteries)
+    if result.meets_limits and gain < 0 and not _says_what_limits_need(result):
+        return [f"The plan is {named}. It loses money, so build it only if a limit needs it.", _worth(result)]
     if result.meets_limits and gain < 0 and not limits_need_batteries(result):
         return [f"Build no battery: {named} would lose money, and no limit needs it.", _worth(result)]
     return [_recommend(result, named, economics.deferral_years), _worth(result)]
@@ -58,7 +63,13 @@ def _without_foresight(result: StudyResult, own: WithoutForesight) -> list[str]:
     named = _named(result.batteries)
     better = own.best_size
     npv = better.npv if better else own.npv
-    if result.meets_limits and (npv or 0.0) < 0 and not limits_need_batteries(result):
+    loses_money = result.meets_limits and (npv or 0.0) < 0
+    if loses_money and not _says_what_limits_need(result):
+        return [
+            f"The plan is {named}. Under {_CONTROLLER}, it has a net present value of {money(own.npv, unit)}, so build "
+            "it only if a limit needs it."
+        ]
+    if loses_money and not limits_need_batteries(result):
         sentences = [
             f"Build no battery. Under {_CONTROLLER}, {named} has a net present value of {money(own.npv, unit)}, "
             "and no limit needs it."
@@ -70,23 +81,30 @@ def _without_foresight(result: StudyResult, own: WithoutForesight) -> list[str]:
         return sentences
     chosen = better or own
     investment = better.investment if better else economics.investment
-    limits = "and the limits hold" if chosen.keeps_limits else "but the limits do not hold"
-    if not result.meets_limits:
-        limits = f"and it comes {'as' if chosen.keeps_limits else 'less'} close to the limits"
     sentences = [
         _recommend(result, _named(better.batteries) if better else named, chosen.deferral_years),
         f"For an investment of {money(investment, unit)}, the net present value is {money(npv, unit)} under "
-        f"{_CONTROLLER}, {limits} then.",
+        f"{_CONTROLLER}, {_limits_then(result, chosen.keeps_limits)}.",
     ]
     if better:
-        breaks = "" if own.keeps_limits else " and breaks a limit"
+        breaks = "" if own.keeps_limits else ", and breaks a limit"
         sentences.append(
             f"The figures below are for {named}. That is worth {money(economics.npv, unit)} with perfect foresight, "
-            f"but {money(own.npv, unit)} without{breaks and ','}{breaks}."
+            f"but {money(own.npv, unit)} without{breaks}."
         )
     elif not own.is_sized_for_it:
         sentences.append(f"With perfect foresight, it is {money(economics.npv, unit)}.")
     return sentences
+
+
+def _limits_then(result: StudyResult, keeps_limits: bool) -> str:
+    if not result.meets_limits:
+        return f"and it comes {'as' if keeps_limits else 'less'} close to the limits then"
+    if not keeps_limits:
+        return "but the limits do not hold then"
+    if not result.feasible:
+        return "and the limits hold then, but for some that were broken already and get no worse"
+    return "and the limits hold then"
 
 
 def _recommend(result: StudyResult, named: str, deferral_years: int | None) -> str:
@@ -115,7 +133,7 @@ def _in_other_years(result: StudyResult) -> list[str]:
     if uncertainty is None:
         return []
     unforeseen = result.economics.without_foresight
-    subject = "With that size, the" if unforeseen and unforeseen.best_size else "The"
+    subject = f"With {_named(result.batteries)}, the" if unforeseen and unforeseen.best_size else "The"
     sentence = f"{subject} limits hold in {uncertainty.share_within_limits:.0%} of {uncertainty.draws:,} drawn years"
     if uncertainty.confidence and uncertainty.share_within_limits < uncertainty.confidence:
         sentence += f", which is short of the {uncertainty.confidence:.0%} that were asked for"

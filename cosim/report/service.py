@@ -11,28 +11,38 @@ from cosim.runs.service import Margin, UncertaintyResult
 def service_risks(result: StudyResult) -> Iterator[str]:
     """What other years would do to the plan."""
     for margin in result.margins or ():
-        yield _margin(margin)
+        yield _margin(margin, _name_of_size(result, margin.of_best_size))
     if result.uncertainty:
-        yield from _drawn_years(result.uncertainty, result.objective.unit)
+        yield from _drawn_years(result.uncertainty, result.objective.unit, _name_of_size(result, is_best_size=False))
 
 
-def _margin(margin: Margin) -> str:
+def _name_of_size(result: StudyResult, is_best_size: bool) -> str:
+    unforeseen = result.economics.without_foresight
+    if unforeseen is None or unforeseen.best_size is None:
+        return "the plan"
+    batteries = unforeseen.best_size.batteries if is_best_size else result.batteries
+    kw = sum(battery.kw for battery in batteries)
+    kwh = sum(battery.kwh for battery in batteries)
+    return f"the size of {number(kw)} kW / {number(kwh)} kWh"
+
+
+def _margin(margin: Margin, size: str) -> str:
     subject = "PV" if margin.of == "pv" else "load"
     opening = "Even with perfect foresight" if margin.with_foresight else "Without foresight"
     if margin.breaks_pct is None:
-        return f"{opening}, the plan keeps the limits with {margin.holds_pct:g} % more {subject}."
+        return f"{opening}, {size} keeps the limits with {margin.holds_pct:g} % more {subject}."
     holds = f" It keeps them with {margin.holds_pct:g} % more." if margin.holds_pct else " It has no margin."
-    return (
-        f"{opening}, {margin.breaks_pct:g} % more {subject} breaks a limit.{holds} To size for more, see [uncertainty]."
-    )
+    breaks = f"{opening}, {size} breaks a limit with {margin.breaks_pct:g} % more {subject}."
+    return f"{breaks}{holds} To size for more, see [uncertainty]."
 
 
-def _drawn_years(drawn: UncertaintyResult, unit: str) -> Iterator[str]:
+def _drawn_years(drawn: UncertaintyResult, unit: str, size: str) -> Iterator[str]:
     low, high = drawn.share_interval
     source = "your year" if drawn.real_years == 1 else f"your {drawn.real_years} years"
     yield (
-        f"In {drawn.draws:,} years drawn from {source}, the limits hold throughout in {drawn.share_within_limits:.0%} "
-        f"without foresight. With so many draws, the true share is likely to lie between {low:.0%} and {high:.0%}."
+        f"In {drawn.draws:,} years drawn from {source}, {size} keeps the limits throughout in "
+        f"{drawn.share_within_limits:.0%} without foresight. With so many draws, the true share is likely to lie "
+        f"between {low:.0%} and {high:.0%}."
     )
     if drawn.npv:
         yield (

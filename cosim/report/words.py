@@ -111,7 +111,7 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
         if unforeseen and not unforeseen.is_sized_for_it:
             share = (
                 ""
-                if unforeseen.share_of_ideal is None
+                if (unforeseen.share_of_ideal or 0.0) <= 0
                 else f", from {unforeseen.share_of_ideal:z.0%} of the gross saving"
             )
             yield "Without foresight", money(unforeseen.npv, unit) + share
@@ -149,7 +149,8 @@ def reasons(result: StudyResult) -> Iterator[str]:
     gains = [(gain, name) for gain, name in gains[:3] if gain > max(0.02 * gains[0][0], 1e-4 * largest_change)]
     if gains and result.batteries:
         parts = (f"{over_the_run(result, gain)} on {_lower(term_label(result, name))}" for gain, name in gains)
-        yield f"It saves {'; '.join(parts)}."
+        is_ideal = result.economics.without_foresight and needs_foresight(result)
+        yield f"{'With perfect foresight, the plan' if is_ideal else 'It'} saves {'; '.join(parts)}."
     if upgrade:
         against = (
             f"{upgrade.trigger} reaches {number(upgrade.worst)} {upgrade.unit}, against a limit of "
@@ -205,8 +206,11 @@ def risks(result: StudyResult) -> Iterator[str]:
             yield "Without foresight, the plan's own size does not keep the limits at every step."
         if unforeseen.best_size or not unforeseen.keeps_limits:
             yield 'To size for that controller, set controller = { kind = "optimal", forecast = "measured" } in [plan].'
+        if unforeseen.best_size:
+            yield "operation.toml hands on the plan's own size, and best_size.toml the best one without foresight."
         if unforeseen.deferral_years != economics.deferral_years:
-            yield f"Without foresight, the upgrade is deferred by {years(unforeseen.deferral_years or 0)} only."
+            how_long = f"by {years(unforeseen.deferral_years)}" if unforeseen.deferral_years else "not at all"
+            yield f"Without foresight, the plan's own size defers the upgrade {how_long}."
     elif economics.npv is not None and needs_foresight(result):
         yield "These figures need perfect foresight of loads and prices. A real controller saves less."
     if (price := economics.break_even_per_kwh) is not None:

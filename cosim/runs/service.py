@@ -67,3 +67,5 @@ class Margin(Record):
     """The least that was tried and breaks a limit. Null if none did."""
     with_foresight: bool
     """False if that is under the controller without foresight. True if only a schedule with foresight keeps them."""
+    of_best_size: bool = False
+    """Whether it is that of `economics.without_foresight.best_size`, and not of the plan's own batteries."""

@@ -58,6 +58,11 @@ class ProjectYears:
         years = [period for period in case.timeline.periods if period.year is not None]
         return cls(tuple(year.year or 0 for year in years), tuple(year.capacity for year in years), case.upgrade_year)
 
+    def only(self, year: int) -> "ProjectYears":
+        """One year, with a capacity between those of its neighbours."""
+        capacity = float(np.interp(year, self.numbers, self.capacities))
+        return replace(self, numbers=(year,), capacities=(capacity,))
+
 
 def real_years(timeline: Timeline) -> int:
     """How many whole years a run covers. A shorter run counts as one."""

@@ -31,7 +31,7 @@ from cosim.scenario.schema.fields import Phases
 from cosim.scenario.schema.scenario import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
-from cosim_adapters.errors import InputError, UnknownKeyError, suggest
+from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.formats.any_feeder import as_script, translate
 from cosim_adapters.levels import match_level
@@ -48,7 +48,6 @@ class _Problems:
     def __init__(self, label: str) -> None:
         self._label = label
         self._found: dict[str, None] = {}
-        self.has_unknown_key = False
 
     def add(self, problem: str) -> None:
         self._found[f"{self._label}: {problem}"] = None
@@ -65,7 +64,7 @@ class _Problems:
 
     def stop_if_any(self) -> None:
         if self._found:
-            raise (UnknownKeyError if self.has_unknown_key else InputError)(*self._found)
+            raise InputError(*self._found)
 
 
 def load_feeder(source: Source) -> FeederModel | None:
@@ -151,7 +150,6 @@ def _validated(tables: dict[str, Any], problems: _Problems) -> Scenario | None:
     try:
         return Scenario.model_validate(tables)
     except ValidationError as error:
-        problems.has_unknown_key = any(item["type"] == "extra_forbidden" for item in error.errors())
         for problem in describe(error, tables):
             problems.add(problem)
         return None

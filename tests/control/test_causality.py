@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import cosim
@@ -12,10 +12,7 @@ STEPS = 72
 HOUR = np.arange(STEPS) % 24
 MEASURED = '{ kind = "optimal", forecast = "measured", reactive = true }'
 SIZES = {"farm": (300, 900), "mill": (200, 400)}
-LIMITS = {
-    "default": "",
-    "binding": "voltage_limits_pu = [0.95, 1.045]\nimport_limits_kw = [-300, 2500]",
-}
+LIMITS = {"default": "", "binding": "voltage_limits_pu = [0.95, 1.045]\nimport_limits_kw = [-300, 2500]"}
 
 
 def series(seed):
@@ -51,11 +48,13 @@ def planned(columns, limits):
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("command", [simulated, planned])
 def test_no_set_point_depends_on_a_later_step(command, limits):
-    @settings(max_examples=2)
+    @settings(max_examples=3, phases=[Phase.generate])  # shrinking would take minutes
     @given(seed=st.integers(0, 100), step=st.integers(10, 55), factor=st.sampled_from([1.2, 0.7]))
     def check(seed, step, factor):
         first = series(seed)
-        second = {name: np.append(first[name][:step], factor * later[step:]) for name, later in series(seed + 1).items()}
+        second = {
+            name: np.append(first[name][:step], factor * later[step:]) for name, later in series(seed + 1).items()
+        }
         before, after = (
             command(columns, limits).filter(regex="p_kw|q_kvar|curtailed_kw").to_numpy() for columns in (first, second)
         )

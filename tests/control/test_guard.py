@@ -10,7 +10,7 @@ HOUR = np.arange(24 * 6) % 24
 EVENING = (HOUR >= 18) & (HOUR < 21)
 NOON = (HOUR >= 11) & (HOUR < 14)
 LOADS = '[loads]\nprofile = "load"\n'
-TEMPTING = '[tariff]\nimport_per_kwh = 0.05\nperiod = [{ hours = [15, 18], import_per_kwh = 0.9 }]\n'
+TEMPTING = "[tariff]\nimport_per_kwh = 0.05\nperiod = [{ hours = [15, 18], import_per_kwh = 0.9 }]\n"
 """It pays to be empty just before the evening."""
 
 
@@ -47,8 +47,7 @@ def test_a_limit_out_of_its_reach_leaves_it_free_to_earn():
     text = profile(load=np.full(24, 1.0)) + LOADS + TEMPTING + "[costs.peak]\nweight = 0\n"
     text += "[plan]\nallocation = { b = [50, 200] }\n"
     run = cosim.plan(
-        scenario(text, TWO_BUS, "voltage_limits_pu = [0.999, 1.05]"),
-        changes={"loads": {"profile": "builtin:load"}},
+        scenario(text, TWO_BUS, "voltage_limits_pu = [0.999, 1.05]"), changes={"loads": {"profile": "builtin:load"}}
     )
     assert run.summary.economics.without_foresight.share_of_ideal > 0.9
 

@@ -186,6 +186,10 @@ class Limits:
             limits.append(upgrade.moved(np.where(is_due, _OUT_OF_REACH, 0.0)))
         return cls(tuple(limits), periods, wanted & set_aside)
 
+    def without_upgrade(self) -> "Limits":
+        """Breaking that limit only makes the upgrade due. It is moved out of reach, so that its figure is computed."""
+        return self.changed(limit.moved(_OUT_OF_REACH) if limit.defers_upgrade else limit for limit in self)
+
     def __iter__(self) -> Iterator[Limit]:
         return iter(self.limits)
 

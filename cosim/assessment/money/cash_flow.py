@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import numpy_financial
@@ -68,6 +69,15 @@ def life_used(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
     return most_worn
 
 
+class UpgradeYears(NamedTuple):
+    """At whose start the upgrade is paid for."""
+
+    due: int
+    """Without the new batteries."""
+    built: int
+    """With them."""
+
+
 def upgrade_year(outcome: Outcome, due: int) -> int:
     """The year in which the upgrade is built, if it is `due` in that year without the batteries.
 
@@ -100,14 +110,14 @@ def upgrade_payments(case: Case, built: int, due: int) -> Floats:
 
 
 def cash_flow(
-    after: Outcome, before: Outcome, upgrade_due: int | None = None, settles_charge: bool = False
+    after: Outcome, before: Outcome, upgrade: UpgradeYears | None = None, settles_charge: bool = False
 ) -> pd.DataFrame:
     """What the batteries that `after` has beyond `before` bring in.
 
     Args:
         after: One candidate, with the installed batteries first.
         before: The same run without the new batteries.
-        upgrade_due: The year in which the upgrade is due without them, if it is part of the case.
+        upgrade: Its years, if it is part of the case.
         settles_charge: Whether the new batteries pay for the charge that they end with less than they began.
 
     Returns:
@@ -128,9 +138,9 @@ def cash_flow(
             columns[str(column)] = columns.get(column, 0.0) + amounts
     if settles_charge:
         columns["saving.stored_energy"] = np.append(0.0, _worth_of_charge_gained(after, list(new)))
-    if upgrade_due is not None:
-        avoided = upgrade_payments(case, upgrade_due, upgrade_due)
-        paid = upgrade_payments(case, upgrade_year(after, upgrade_due), upgrade_due)
+    if upgrade:
+        avoided = upgrade_payments(case, upgrade.due, upgrade.due)
+        paid = upgrade_payments(case, upgrade.built, upgrade.due)
         columns[f"saving.{case.scenario.upgrade_name}"] = avoided - paid
     columns[Ownership.RESIDUAL_VALUE.value] = columns.pop(Ownership.RESIDUAL_VALUE)  # it comes last
     net = np.sum(list(columns.values()), axis=0)

@@ -24,6 +24,8 @@ _HARM_WEIGHT = 1e3
 """Going beyond a firm bound counts this many times as much as missing a goal."""
 _WORTH_A_CHANGE = 0.8
 """Where no change keeps the bounds, one must leave less than this share of the violation."""
+_TIE = 0.01
+"""Of changes that are alike to this share, the first is taken. Else the engine's rounding would choose."""
 
 
 class Reflex:
@@ -37,7 +39,6 @@ class Reflex:
         self._axes = axes
         self._watchlist = watchlist
         self._bounds = bounds
-        self._changes = trial_changes(design, axes)
         self._planned_kwh = np.array([battery.end_kwh for battery in design.batteries]).reshape(-1, design.steps)
         self._capacity = problem.case.timeline.capacity
 
@@ -93,10 +94,13 @@ class Reflex:
         if not violation:
             return wanted[0], state_after
         resting = np.where(self._axes.of_batteries, 0.0, wanted)
-        tried = self._possible(step, energy_kwh, np.vstack([wanted + self._changes, planned, resting]))
-        tried = np.unique(tried, axis=0)
+        changes = trial_changes(self._design, self._axes, most=self._axes.ceilings[step])
+        tried = self._possible(step, energy_kwh, np.vstack([wanted + changes, planned, resting]))
+        tried = tried[np.sort(np.unique(tried, axis=0, return_index=True)[1])]
         violations, states = self._try(step, tried, state)
-        best = np.lexsort((np.abs(tried - wanted).sum(axis=1), violations))[0]
+        distances = np.abs(tried - wanted).sum(axis=1)
+        distances[violations > violations.min() * (1 + _TIE)] = np.inf
+        best = np.argmax(distances <= distances.min() * (1 + _TIE))
         if violations[best] > _WORTH_A_CHANGE * violation:
             return wanted[0], state_after
         return tried[best], states[best]

@@ -1,7 +1,8 @@
 """The charge and the room that a battery keeps for the limits of the next 24 hours.
 
 A duty is the power that the goals ask of a battery. The guard expects the worst duty that each time of day has had in
-the last weeks, raised to the level that it measures now. It is ready for somewhat more than that, too.
+the last weeks, raised to the level that it measures now. It is ready for somewhat more than that, too, and for
+the same a little earlier or later.
 """
 
 from typing import NamedTuple
@@ -18,6 +19,8 @@ _OUT_OF_SIGHT = 6.0
 """In ratings: a limit that is further off than this shows no more than one at this distance."""
 _HOURS_TO_WORSEN = 3.0
 """Within which a duty may rise by the whole margin."""
+_HOURS_OF_SHIFT = 2.0
+"""A duty may come this much earlier or later than it ever has, as peaks do from day to day."""
 
 _start_kwh = inlined(energy_balance.start_kwh)
 
@@ -76,14 +79,20 @@ def _energy_to_keep(
     `recovery` is the most that it may do of the opposite.
     """
     kept = np.empty((2, len(duty)))
-    expected = np.empty(day)
+    expected = np.empty((2, day))
     worst_of_day = np.full(len(duty), -np.inf)
     """The worst duty at this time of day, over this and the days before."""
+    worst_around = np.full(len(duty), -np.inf)
+    """The same over the neighbouring times of day, as far as they have been measured."""
+    shift = min(round(_HOURS_OF_SHIFT / hours), day - 1) if caution else 0
     lowest = np.inf
     for now in range(len(duty)):
         lowest = min(lowest, duty[now]) if now % day else duty[max(now - _DAYS_REMEMBERED * day, 0) : now + 1].min()
         for back in range(min(now // day + 1, _DAYS_REMEMBERED)):
             worst_of_day[now] = max(worst_of_day[now], duty[now - back * day])
+        for near in range(max(now - shift, 0), now + 1):
+            worst_around[near] = max(worst_around[near], worst_of_day[now])
+            worst_around[now] = max(worst_around[now], worst_of_day[near])
         if now < day:  # with no day to go by, any hour may be as bad as the worst so far, or as near again
             worst = duty[: now + 1].max()
             expected[:] = worst
@@ -91,14 +100,15 @@ def _energy_to_keep(
         else:
             lift = max(duty[now] - worst_of_day[now - day], 0.0)
             for ahead in range(day):
-                expected[ahead] = worst_of_day[now - day + ahead] + lift
-            swing = expected.max() - lowest
+                expected[0, ahead] = worst_of_day[now - day + ahead] + lift
+                expected[1, ahead] = worst_around[now - day + ahead] + lift
+            swing = expected[0].max() - lowest
         for tier in range(2):
             energy = backup_kwh[now + day] if sign > 0 else store.full_kwh
             for ahead in range(day - 1, 0, -1):
                 margin = tier * caution * swing * min(ahead * hours / _HOURS_TO_WORSEN, 1.0)
                 yesterday = recovery[now - day + ahead] if now >= day else -store.kw
-                power = min(max(expected[ahead] + margin, yesterday, -store.kw), store.kw)
+                power = min(max(expected[tier, ahead] + margin, yesterday, -store.kw), store.kw)
                 energy = _start_kwh(store.balance, energy, sign * power)
                 energy = min(max(energy, backup_kwh[now + ahead] if sign > 0 else store.empty_kwh), store.full_kwh)
             kept[tier, now] = energy

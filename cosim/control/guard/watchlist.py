@@ -56,7 +56,9 @@ def watchlist_of(case: Case) -> Watchlist:
     )
     others = [(limit, mode != "no_worse", steps) for limit in import_limits(case)]
     upgrade = upgrade_limit(case)
-    if upgrade and case.upgrade_year:
+    if upgrade and not case.timeline.has_years:  # in service, until the upgrade is built and leaves the scenario
+        others.append((upgrade, True, steps))
+    elif upgrade and case.upgrade_year:
         years_before = case.timeline.by_period(lambda period: period.year or 0) < case.upgrade_year
         others.append((upgrade, True, int(years_before.sum())))
     parts = [_entries(case.network, *other, element=len(checks) + number) for number, other in enumerate(others)]

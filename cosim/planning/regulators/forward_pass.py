@@ -83,9 +83,12 @@ def _reachable_kwh(battery: SitedBattery, timeline: Timeline) -> Floats:
     return corridor
 
 
-def trial_changes(design: Design, axes: Axes) -> Floats:
-    """[change, axis]: none, and then ever larger ones along each axis and along the batteries' together."""
-    ratings = axes.most.copy()
+def trial_changes(design: Design, axes: Axes, most: Floats) -> Floats:
+    """[change, axis]: none, and then ever larger ones along each axis and along the batteries' together.
+
+    A battery's go up to its rating, and any other asset's to the `most` of its axis.
+    """
+    ratings = most.copy()
     for place, (number, power) in enumerate(axes.axes):
         if power.kind is PowerKind.ACTIVE:
             ratings[place] = design.batteries[number].kw
@@ -125,7 +128,7 @@ class _Pass:
         self._planned_kwh = np.array([battery.end_kwh for battery in design.batteries]).reshape(-1, design.steps)
         """[battery, step], at the end of each step."""
         self._corridors = [_reachable_kwh(battery, problem.case.timeline) for battery in design.batteries]
-        self._changes = trial_changes(design, axes)
+        self._changes = trial_changes(design, axes, axes.most)
 
     def run(self) -> Design:
         """Steps are taken one by one only from a broken one until taps and charge are as planned again."""

@@ -9,7 +9,14 @@ import pandas as pd
 
 from cosim.agents.recording import Recording
 from cosim.assessment.money.bill import monthly_bill
-from cosim.assessment.money.cash_flow import appraise, cash_flow, upgrade_payments, upgrade_year, yearly_costs
+from cosim.assessment.money.cash_flow import (
+    UpgradeYears,
+    appraise,
+    cash_flow,
+    upgrade_payments,
+    upgrade_year,
+    yearly_costs,
+)
 from cosim.assessment.money.objective import Objective
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.runs.batteries import BackupResult, SizingDay, Survival
@@ -35,6 +42,8 @@ class UpgradeOutlook(NamedTuple):
     worst: float
     """What the figure that sets it off reaches within the project, without batteries."""
     deferrals: tuple[Deferral, ...]
+    built: int | None = None
+    """With the plan, where that took runs of further years. Else the planned ones tell it."""
 
 
 @dataclass(frozen=True)
@@ -52,8 +61,16 @@ class BusinessCase:
         return self.upgrade.due if self.upgrade else None
 
     @cached_property
+    def _upgrade_years(self) -> UpgradeYears | None:
+        if self.upgrade is None:
+            return None
+        if self.upgrade.built is not None:
+            return UpgradeYears(self.upgrade.due, self.upgrade.built)
+        return UpgradeYears(self.upgrade.due, upgrade_year(self.recording.outcome, self.upgrade.due))
+
+    @cached_property
     def cash_flow(self) -> pd.DataFrame:
-        return cash_flow(self.recording.outcome, self.baseline.outcome, self.upgrade_due, self.settles_charge)
+        return cash_flow(self.recording.outcome, self.baseline.outcome, self._upgrade_years, self.settles_charge)
 
     @property
     def _project(self) -> Project:
@@ -87,9 +104,9 @@ class BusinessCase:
         project = self._project
         years = case.scenario.objective.years
         terms = {name: years * project.levelised(costs) for name, costs in yearly_costs(run.outcome).items()}
-        if self.upgrade:
-            due = self.upgrade.due
-            built = due if run is self.baseline else upgrade_year(run.outcome, due)
+        if self._upgrade_years:
+            due = self._upgrade_years.due
+            built = due if run is self.baseline else self._upgrade_years.built
             present_cost = float(upgrade_payments(case, built, due) @ project.discounts)
             terms[case.scenario.upgrade_name] = years * present_cost / project.annuity
         return terms
@@ -100,8 +117,8 @@ class BusinessCase:
         economics = appraise(self.cash_flow, self._project)
         if timeline.has_years:
             economics.planned_years = [period.year or 0 for period in timeline.periods]
-        if self.upgrade:
-            built = upgrade_year(self.recording.outcome, self.upgrade.due)
+        if self.upgrade and self._upgrade_years:
+            built = self._upgrade_years.built
             economics.deferral_years = built - self.upgrade.due
             economics.years = self._project.years
             economics.discount_rate = self._project.discount_rate

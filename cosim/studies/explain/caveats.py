@@ -5,18 +5,22 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from cosim.runs.money import money
 from cosim.runs.results import StudyResult
 from cosim.scenario.case import Case
 from cosim.scenario.costs.energy import Energy, Peak
 from cosim.scenario.costs.feeder import Custom
 from cosim.scenario.costs.ownership import Replacement, ScheduledReplacement
 from cosim.scenario.schema.calendar import shares
+from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.scenario.years import Project
 from cosim.studies.check.model_faults import model_faults
 
 _USUAL_UNBALANCE_PCT = 2.0
 _NOTICEABLE_SETS = 0.05
 """Of cells."""
+_NOTICEABLE_SAVING = 0.02
+"""Of the gross saving."""
 _NOTICEABLE_FADE = 0.005
 """Of the capacity."""
 
@@ -24,7 +28,21 @@ _NOTICEABLE_FADE = 0.005
 def caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> list[str]:
     """Each is a sentence that says what is amiss, and what to do."""
     of_the_study = [*_idle_settings(case, result.command), *_miscounted(case, result), *_unbalance(result)]
-    return [*model_faults(case), *of_the_study, *_wear(case, result, cash_flow)]
+    return [*model_faults(case), *of_the_study, *_unpaid_charge(case, result), *_wear(case, result, cash_flow)]
+
+
+def _unpaid_charge(case: Case, result: StudyResult) -> Iterator[str]:
+    """A simulation counts the charge that it starts with as free, and a short one many times a year."""
+    if result.command != "simulate" or result.steps == 1 or not case.scenario.costs.get("energy"):
+        return
+    spent_kwh = sum(each.kwh * ((each.soc_initial or 0.0) - each.soc_final) for each in result.batteries)
+    runs_a_year = HOURS_PER_YEAR / case.timeline.hours
+    worth = case.scenario.costs["energy"].weight * spent_kwh * runs_a_year * float(case.price(None).mean())
+    if worth > max(_NOTICEABLE_SAVING * abs(result.economics.annual_saving), 1.0):
+        yield (
+            f"The batteries end with {spent_kwh:,.0f} kWh less than they began with. At the mean price, that is about "
+            f"{money(worth, result.objective.unit)} of the annual saving, which would not repeat."
+        )
 
 
 def _idle_settings(case: Case, command: str) -> Iterator[str]:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from cosim.agents.recording import Recording
 from cosim.control.without_foresight import repeats_daily
@@ -13,12 +12,11 @@ from cosim.problem.progress import Progress
 from cosim.runs.batteries import InverterSize
 from cosim.runs.economics import Economics, SizeTried, WithoutForesight
 from cosim.scenario.case import Case
-from cosim.scenario.schema.controllers import Optimal
-from cosim.scenario.schema.scenario import Scenario
 from cosim.storage.design import Design
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.replay import replay
-from cosim.studies.service.running import Served, Service, Terms, first_soc
+from cosim.studies.service.draws import OtherYears
+from cosim.studies.service.running import Served, Service, Terms
 from cosim.studies.service.sizes import SizeTrials
 from cosim.studies.setup.study import Study, on_schedule, score_against
 from cosim_adapters.errors import FlowError
@@ -32,11 +30,14 @@ class Unforeseen(NamedTuple):
 
     result: WithoutForesight
     served: Served
+    best_size: Design | None = None
+    """That of the result's `best_size`."""
 
 
-def without_foresight(study: Study, business: BusinessCase, ideal: Economics, progress: Progress) -> Unforeseen | None:
+def without_foresight(study: Study, business: BusinessCase, ideal: Economics, years: OtherYears) -> Unforeseen | None:
     """Of a plan whose `business` case is `ideal`. None where foresight plays no part, or the scenario asks for none."""
     settings = study.settings
+    progress = years.progress
     winner = business.recording
     design = study.planned_in(winner)
     is_wanted = settings.without_foresight or settings.is_measured
@@ -51,7 +52,7 @@ def without_foresight(study: Study, business: BusinessCase, ideal: Economics, pr
         result.is_sized_for_it = True
         return Unforeseen(result, served)
 
-    service = Service(problem, Terms(study.asset.reactive, business.upgrade_due, tolerated=promised))
+    service = years.as_planned(problem, Terms(study.asset.reactive, business.upgrade_due, tolerated=promised))
     trials = SizeTrials(service, study.asset, design, progress)
     served = trials.own
     engine = problem.evaluator.engine.name
@@ -73,7 +74,9 @@ def without_foresight(study: Study, business: BusinessCase, ideal: Economics, pr
         result.sizes = [
             _size_tried(served if each is trials.own else each, each is trials.own) for each in trials.tried
         ]
-        result.best_size = None if trials.best is trials.own else _size_tried(trials.best, is_the_plans=False)
+        if trials.best is not trials.own:
+            result.best_size = _size_tried(trials.best, is_the_plans=False)
+            return Unforeseen(result, served, trials.best.design)
     return Unforeseen(result, served)
 
 
@@ -128,36 +131,3 @@ def _size_tried(served: Served, is_the_plans: bool) -> SizeTried:
         deferral_years=economics.deferral_years if economics else None,
         keeps_limits=served.keeps_limits,
     )
-
-
-def operation_table(unforeseen: Unforeseen, winner: Recording) -> pd.DataFrame:
-    """The controller's set-points in year 0, whose replay with the plan's own schedules is `winner`."""
-    timeline = winner.case.timeline
-    year = slice(len(timeline))
-    design = unforeseen.served.design.at(year)
-    columns = {"import_kw": unforeseen.served.outcome.flow.import_kw[0, year]}
-    if design.curtailed_kw is not None:
-        columns["curtailed_kw"] = design.curtailed_kw.sum(axis=0)
-    for named, battery in zip(winner.case.scenario.battery[-len(design.batteries) :], design.batteries, strict=True):
-        columns[f"{named.name}.p_kw"] = battery.p_kw
-        columns[f"{named.name}.q_kvar"] = battery.q_kvar
-        columns[f"{named.name}.soc"] = battery.end_kwh / battery.kwh
-    return pd.DataFrame(columns, index=timeline.times.rename("time"))
-
-
-def operation_scenario(study: Study, winner: Recording, unforeseen: Unforeseen | None) -> Scenario:
-    """The scenario of the `winner`'s year 0, with the plan's batteries and PV under the controller."""
-    scenario = winner.case.with_curtailment(None).scenario
-    installed = len(study.case.scenario.battery)
-    measured = Optimal(forecast="measured", reactive=study.asset.reactive)
-    batteries = list(scenario.battery)
-    for number, battery in enumerate(batteries):
-        if number >= installed:
-            soc = first_soc(study.settings)
-            if unforeseen:
-                sited = unforeseen.served.design.batteries[number - installed]
-                soc = float(np.clip(sited.start_kwh[0] / sited.kwh, *battery.soc_limits))
-            batteries[number] = battery.model_copy(update={"controller": [measured], "soc_initial": soc})
-        elif battery.controller[0].kind == "optimal":  # one optimizer agent serves all
-            batteries[number] = on_schedule(battery, winner.outcome.design.batteries[number])
-    return scenario.model_copy(update={"battery": batteries, "uncertainty": None, "typical_days": None})

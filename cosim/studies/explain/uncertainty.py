@@ -6,6 +6,7 @@ import scipy  # loads its subpackages on first use
 
 from cosim.assessment.limits.findings import Findings
 from cosim.assessment.limits.words import describe_breach
+from cosim.runs.data import RunData
 from cosim.runs.service import Percentiles, UncertaintyResult, WorstDraw
 from cosim.scenario.drawn_years import real_years
 from cosim.storage.design import Design
@@ -20,7 +21,20 @@ _SAME_SAVING = 0.02
 """The share within which the two engines must agree."""
 
 
-def describe_draws(study: Study, years: OtherYears, design: Design, results: list[DrawResult]) -> UncertaintyResult:
+def add_draws(run: RunData, study: Study, years: OtherYears, design: Design, checked: list[DrawResult] | None) -> None:
+    """Give a run its design in drawn years. One that was sized for a confidence has been `checked` on some already."""
+    results = checked or years.run(design, years.batch(1), "Running the plan in drawn years")
+    run.study.uncertainty = _describe(study, years, design, results)
+    run.tables["draws"] = _table(results)
+    settings = years.problem.case.scenario.uncertainty
+    if settings and not (settings.load_noise or settings.level_error or settings.growth_error):
+        study.warnings.append(
+            "The drawn years have only your own days, at most in another order, so they say little of other years. "
+            "Give load_noise, level_error or growth_error in [uncertainty]."
+        )
+
+
+def _describe(study: Study, years: OtherYears, design: Design, results: list[DrawResult]) -> UncertaintyResult:
     """From a design's `results`. The worst of them is replayed in OpenDSS."""
     case = years.problem.case
     assert case.scenario.uncertainty is not None
@@ -51,7 +65,7 @@ def describe_draws(study: Study, years: OtherYears, design: Design, results: lis
     )
 
 
-def draws_table(results: list[DrawResult]) -> pd.DataFrame:
+def _table(results: list[DrawResult]) -> pd.DataFrame:
     """`draws.csv`."""
     rows = [
         {

@@ -25,6 +25,8 @@ class Resized(NamedTuple):
     winner: Recording
     checked: list[DrawResult] | None
     """Its draws, if it was sized for a confidence."""
+    upgrade_built: int | None = None
+    """Under the controller, if it was sized for that."""
 
 
 def check_service(case: Case) -> None:
@@ -61,7 +63,7 @@ def size_for_service(outlook: Outlook, ideal: Recording, search: Search, progres
     years = other_years(outlook, outlook.first_year.baseline, progress)
     design = planned = study.at_its_sites(study.planned_in(ideal))
     may_resize = settings.allocation is None
-    service = Service(study.problem, years.conditions.terms) if settings.is_measured else None
+    service = years.as_planned(study.problem, years.conditions.terms) if settings.is_measured else None
     if service and may_resize and design.batteries:
         design = _for_the_controller(service, SizeTrials(service, study.asset, design, progress), search)
     checked = None
@@ -77,7 +79,9 @@ def size_for_service(outlook: Outlook, ideal: Recording, search: Search, progres
     if not design.batteries:
         return Resized(study.baseline.without_change(study.case), checked)
     scheduled = service.run(design).design if service else _with_foresight(outlook, design)
-    return Resized(study.replay(scheduled, "Verifying the plan in OpenDSS"), checked)
+    winner = study.replay(scheduled, "Verifying the plan in OpenDSS")
+    upgrade = service.upgrade_years(scheduled, winner.outcome) if service else None
+    return Resized(winner, checked, upgrade.built if upgrade else None)
 
 
 def _for_the_controller(service: Service, trials: SizeTrials, search: Search) -> Design:

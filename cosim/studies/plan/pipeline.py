@@ -10,14 +10,12 @@ from time import perf_counter
 import pandas as pd
 
 from cosim.agents.recording import Recording
-from cosim.planning.effort import LONG_RUN, is_dear
 from cosim.problem.evaluator import Tally
 from cosim.problem.progress import Progress
 from cosim.problem.results import Found
 from cosim.problem.score import Score
 from cosim.problem.workers import Workers
 from cosim.runs.data import RunData
-from cosim.runs.feeder import ViolatedElement
 from cosim.runs.search import Search
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
@@ -25,12 +23,14 @@ from cosim.scenario.schema.batteries import Plan
 from cosim.studies.curtailment import with_best_curtailment
 from cosim.studies.explain.break_even import break_even_per_kwh
 from cosim.studies.explain.business_case import BusinessCase
-from cosim.studies.explain.foresight import Unforeseen, operation_scenario, operation_table, without_foresight
+from cosim.studies.explain.foresight import without_foresight
+from cosim.studies.explain.hand_over import add_operation
 from cosim.studies.explain.hosting import hosting_capacity
+from cosim.studies.explain.margins import add_margins
 from cosim.studies.explain.optimality import prove
 from cosim.studies.explain.site_table import site_table, worth_of_sites
 from cosim.studies.explain.summary import summarise
-from cosim.studies.explain.uncertainty import describe_draws, draws_table
+from cosim.studies.explain.uncertainty import add_draws
 from cosim.studies.explain.verdict import verdict
 from cosim.studies.plan.finalists import FinalistReplays
 from cosim.studies.plan.in_service import check_service, other_years, size_for_service
@@ -41,7 +41,6 @@ from cosim.studies.plan.with_controller import ControlledSearch
 from cosim.studies.plan.years import Outlook, look_ahead
 from cosim.studies.replay import replay
 from cosim.studies.service.draws import DrawResult
-from cosim.studies.service.margin import margin_of
 from cosim.studies.setup.study import Study
 
 _log = logging.getLogger(__name__)
@@ -77,8 +76,10 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
         outlook = look_ahead(first_year, pool, progress)
         best = _attempt_within_reach(outlook.study, progress)
         if case.scenario.sizes_for_service:
-            winner, draws = size_for_service(outlook, best.winner, best.search, progress)
-            best = replace(best, winner=winner, draws=draws)
+            resized = size_for_service(outlook, best.winner, best.search, progress)
+            best = replace(best, winner=resized.winner, draws=resized.checked)
+            if outlook.upgrade:
+                outlook = replace(outlook, upgrade=outlook.upgrade._replace(built=resized.upgrade_built))
         return report_plan(outlook, best, progress)
 
 
@@ -170,9 +171,14 @@ def report_plan(
             add_cost_of_clustering(result.typical_days, study, winner, baseline, progress)
     if whole_run:
         result.hosting_capacity = hosting_capacity(winner, baseline, study.workers, progress)
-        unforeseen = without_foresight(study, business, result.economics, progress)
-        _add_operation(run, study, winner, unforeseen)
-        _add_other_years(run, outlook, best, business, baseline, progress)
+        years = other_years(outlook, baseline, progress)
+        unforeseen = without_foresight(study, business, result.economics, years)
+        add_operation(run, study, winner, unforeseen)
+        design = study.at_its_sites(study.planned_in(business.recording))
+        if study.case.scenario.uncertainty:
+            add_draws(run, study, years, design, best.draws)
+        else:
+            add_margins(result, study, years, design, unforeseen)
         _add_prices(run, study, best.found, progress)
     result.warnings += [*study.warnings, *best.found.warnings]
     if explain:
@@ -197,52 +203,6 @@ def _first_year(outlook: Outlook, business: BusinessCase) -> tuple[Recording, Re
     design = replace(design, curtailed_kw=case.curtailed_kw).at(case.timeline.periods[0].steps)
     chain = case.scenario.battery[-1].controller if first_year.settings.has_rule else None
     return first_year.replay(design, "Replaying year 0", chain), first_year.baseline
-
-
-def _add_operation(run: RunData, study: Study, winner: Recording, unforeseen: Unforeseen | None) -> None:
-    """The plan under the controller without foresight, whose year 0 has this `winner`."""
-    if unforeseen:
-        run.study.economics.without_foresight = unforeseen.result
-        run.tables["operation"] = operation_table(unforeseen, winner)
-    if run.study.batteries and len(winner.case.timeline) > 1:
-        run.texts["operation.toml"] = to_toml(operation_scenario(study, winner, unforeseen))
-
-
-def _add_other_years(
-    run: RunData, outlook: Outlook, best: Attempt, business: BusinessCase, baseline: Recording, progress: Progress
-) -> None:
-    """The plan in drawn years. Without `[uncertainty]`, one that a limit has sized gets its margin instead."""
-    study = outlook.study
-    result = run.study
-    cured = [element for element in result.violated_elements if element.rule == "meet" and element.status == "cured"]
-    has_margin = cured and result.meets_limits and result.batteries and not study.settings.has_rule
-    if not study.case.scenario.uncertainty and not has_margin:
-        return
-    years = other_years(outlook, baseline, progress)
-    design = study.at_its_sites(study.planned_in(business.recording))
-    if study.case.scenario.uncertainty:
-        draws = best.draws or years.run(design, years.batch(1), "Running the plan in drawn years")
-        result.uncertainty = describe_draws(study, years, design, draws)
-        run.tables["draws"] = draws_table(draws)
-        return
-    unforeseen = result.economics.without_foresight
-    with_foresight = not (unforeseen and unforeseen.keeps_limits)
-    has_pv = study.case.row_kw["pv_kw"].any()
-    coarse = is_dear(study.problem) or (with_foresight and study.problem.steps > LONG_RUN)
-    result.margins = [
-        margin_of(years, study.asset, design, of_pv=of_pv, with_foresight=with_foresight, coarse=coarse)
-        for of_pv in sorted({bool(has_pv and _is_from_generation(element, baseline)) for element in cured})
-    ]
-
-
-def _is_from_generation(element: ViolatedElement, baseline: Recording) -> bool:
-    """Whether PV breaks an element's limit, and not the load."""
-    if element.figure != "loading_max_pct":
-        return (element.figure, element.side) in (("v_max_pu", "upper"), ("import_kw", "lower"))
-    case = baseline.case
-    step = case.timeline.times.get_indexer([pd.Timestamp(element.time)]).item()
-    pv_kw = case.total_kw("pv_kw")
-    return bool(pv_kw[step] > pv_kw.max() / 2 and pv_kw[step] > case.total_kw("load_kw")[step] / 2)
 
 
 def _add_prices(run: RunData, study: Study, found: Found, progress: Progress) -> None:

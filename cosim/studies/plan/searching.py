@@ -37,20 +37,15 @@ def check_algorithm(settings: Plan) -> None:
         make_algorithm(settings.algorithm, settings.population, settings.options_for(settings.algorithm))
 
 
-def run_search(
-    problem: Problem, asset: BatteryAsset, settings: Plan, seed: int, progress: Progress, *, prove: bool = True
-) -> Found:
-    """Search for the best batteries like `asset`, or dispatch those that `[plan]` allocates.
-
-    With `prove`, the default planner also seeks a lower bound.
-    """
+def run_search(problem: Problem, asset: BatteryAsset, settings: Plan, seed: int, progress: Progress) -> Found:
+    """Search for the best batteries like `asset`, or dispatch those that `[plan]` allocates."""
     if settings.allocation is not None:
         return _dispatch_allocation(problem, asset, settings)
     if not asset.can_be_built:
         return Found()
     budget = settings.population * settings.iterations
     if settings.first_step_kw is None:
-        return _Stage(asset, settings, seed, budget).anywhere(problem, progress, prove=prove)
+        return _Stage(asset, settings, seed, budget).anywhere(problem, progress, prove=True)
     # Wong et al. 2019, section 3.1. The two steps share the budget.
     pinned = replace(asset, kw=(settings.first_step_kw, settings.first_step_kw))
     sited = _Stage(pinned, settings, seed, budget // 2).anywhere(problem, progress, exactly=True)

@@ -212,7 +212,7 @@ class _Years:
             if not at_same_sites.score.violation:
                 return best_of(*results).built()
         settings = self._settings.model_copy(update={"algorithm": "lp", "first_step_kw": None})
-        found = run_search(problem, self._asset, settings, seed=0, progress=silent, prove=False)
+        found = run_search(problem, self._asset, settings, seed=0, progress=silent)
         return best_of(*results, *found.finalists[:1]).built()
 
     def _upgrade_cost(self, built: int) -> float:

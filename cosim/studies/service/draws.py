@@ -1,7 +1,8 @@
 """A design in drawn years, side by side on the workers."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 from cosim.control.without_foresight import Needs
@@ -42,7 +43,13 @@ class Conditions:
             varied = drawn(problem.case, self.years, variation)
         else:
             varied = scaled(problem.case, self.years, variation)
-        return Service.in_other_years(problem, varied, self.terms, self.set_aside)
+        in_year = partial(self.in_year, problem, variation)
+        return Service.in_other_years(problem, varied, self.terms, self.set_aside, in_year)
+
+    def in_year(self, problem: Problem, variation: Draw | Scaling, year: int) -> Service:
+        """Likewise, in one year of the project alone."""
+        alone = replace(self, terms=replace(self.terms, upgrade_due=None), years=self.years.only(year))
+        return alone.service(problem, variation)
 
 
 class _Job(NamedTuple):
@@ -68,6 +75,10 @@ class OtherYears:
     def service(self, variation: Draw | Scaling) -> Service:
         """For running designs here, in one year."""
         return self.conditions.service(self.problem, variation)
+
+    def as_planned(self, problem: Problem, terms: Terms) -> Service:
+        """For running designs on the `problem` of the plan's own years."""
+        return Service(problem, terms, partial(self.conditions.in_year, self.problem, Scaling()))
 
     def run(self, design: Design, draws: Sequence[Draw], stage: str) -> list[DrawResult]:
         """A design's sizes under the controller, in each draw."""

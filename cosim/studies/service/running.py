@@ -1,5 +1,7 @@
 """What a design earns under the controller without foresight, and whether it keeps the limits."""
 
+from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,7 +9,7 @@ import numpy as np
 
 from cosim.assessment.limits.checks import NEGLIGIBLE
 from cosim.assessment.limits.rules import Limits
-from cosim.assessment.money.cash_flow import appraise, cash_flow, upgrade_year
+from cosim.assessment.money.cash_flow import UpgradeYears, appraise, cash_flow, upgrade_year
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.control.without_foresight import MeasuredControl
@@ -58,14 +60,31 @@ class Served(NamedTuple):
 class Service:
     """Runs designs on one problem."""
 
-    def __init__(self, problem: Problem, terms: Terms, controller: MeasuredControl | None = None) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        terms: Terms,
+        in_year: Callable[[int], "Service"],
+        controller: MeasuredControl | None = None,
+    ) -> None:
+        """`in_year` gives the same for one year of the project alone, which need not be among the problem's."""
+        self._in_year = in_year
         self.controller = controller or MeasuredControl(replace(problem, curtails=True), terms.reactive)
-        self.problem = without_upgrade_limit(problem)
+        self.problem = problem
+        if any(limit.defers_upgrade for limit in problem.limits):
+            self.problem = replace(problem, limits=problem.limits.without_upgrade())
         self.terms = terms
         self.baseline = self.problem.without_batteries
 
     @classmethod
-    def in_other_years(cls, original: Problem, varied: Varied, terms: Terms, set_aside: Bools | None) -> "Service":
+    def in_other_years(
+        cls,
+        original: Problem,
+        varied: Varied,
+        terms: Terms,
+        set_aside: Bools | None,
+        in_year: Callable[[int], "Service"],
+    ) -> "Service":
         """On a variation of the `original` problem's case. The violations that are `set_aside` are held no worse."""
         case = varied.case
         evaluator = original.evaluator
@@ -81,11 +100,12 @@ class Service:
         controller = MeasuredControl(problem, terms.reactive)
         uncurtailed = problem.outcome(controller.idle) if problem.other_assets else problem.without_batteries
         limits = Limits.setting_aside(case, controller.at_rest.strain, uncurtailed.flow, set_aside)
-        service = cls(replace(problem, limits=limits), terms, controller)
+        service = cls(replace(problem, limits=limits), terms, in_year, controller)
         if problem.other_assets:
             service.baseline = service.problem.outcome(controller.operate(problem.idle()))
         if terms.upgrade_due is not None:
-            service.terms = replace(terms, upgrade_due=upgrade_year(service.baseline, terms.upgrade_due))
+            due = service._upgrade_year(service.baseline, 0, lambda alone: alone.baseline)
+            service.terms = replace(terms, upgrade_due=due)
         return service
 
     @property
@@ -110,21 +130,33 @@ class Service:
         tolerated = self.terms.tolerated
         economics = None
         if outcome.is_solved and baseline.is_solved:
-            table = cash_flow(outcome, baseline, self.terms.upgrade_due, settles_charge=True)
+            upgrade = self.upgrade_years(design, outcome)
+            table = cash_flow(outcome, baseline, upgrade, settles_charge=True)
             economics = appraise(table, Project.of(outcome.case.scenario))
-            if self.terms.upgrade_due is not None:
-                economics.deferral_years = upgrade_year(outcome, self.terms.upgrade_due) - self.terms.upgrade_due
+            if upgrade:
+                economics.deferral_years = upgrade.built - upgrade.due
         keeps_limits = score.violation <= (tolerated + NEGLIGIBLE if tolerated else 0.0)
         return Served(design, outcome, score, keeps_limits, economics)
 
+    def upgrade_years(self, design: Design, outcome: Outcome) -> UpgradeYears | None:
+        """From the `outcome` of a design under the controller. None without an upgrade."""
+        due = self.terms.upgrade_due
+        if due is None:
+            return None
+        if not design.batteries:
+            return UpgradeYears(due, due)
+        return UpgradeYears(due, self._upgrade_year(outcome, due, lambda alone: alone.run(design).outcome))
 
-def without_upgrade_limit(problem: Problem) -> Problem:
-    """Breaking that limit only makes the upgrade due, which the cash flow pays for."""
-    if not any(limit.defers_upgrade for limit in problem.limits):
-        return problem
-    return replace(
-        problem, limits=problem.limits.changed(limit for limit in problem.limits if not limit.defers_upgrade)
-    )
+    def _upgrade_year(self, outcome: Outcome, due: int, outcome_in: Callable[["Service"], Outcome]) -> int:
+        """Where the limit breaks between two planned years, those between are run, by bisection."""
+        earliest = upgrade_year(outcome, due)
+        later = [number for number, _ in outcome.by_year() if number >= earliest]
+        latest = min(later, default=earliest)
+
+        def breaks(year: int) -> bool:
+            return upgrade_year(outcome_in(self._in_year(year)), 0) <= year
+
+        return earliest + bisect_left(range(earliest, latest), True, key=breaks)
 
 
 def first_soc(settings: Plan) -> float:

@@ -213,7 +213,8 @@ def score_against(problem: Problem, recording: Recording, baseline: Recording, u
     after = recording.judged
     before = baseline.judged
     limits = Limits.setting_aside(problem.case, before.strain, before.flow, problem.limits.set_aside)
-    limits = limits.changed(limit for limit in limits if upgrade_limit or not limit.defers_upgrade)
+    if not upgrade_limit:
+        limits = limits.without_upgrade()
     new_trips = len(after.trips.keys() - before.trips.keys())
     return problem.score_run(recording.outcome, limits.violation_of_run(after.strain, after.flow, new_trips))
 

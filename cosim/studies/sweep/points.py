@@ -21,11 +21,9 @@ from cosim.scenario.files.variation import with_values
 from cosim.scenario.files.writing import as_toml_value
 from cosim.scenario.loading import load_case
 from cosim.studies.sweep.running import plan_each
-from cosim_adapters.errors import InputError, UnknownKeyError
+from cosim_adapters.errors import InputError
 
 MAX_POINTS = 1000
-_TRIES_FOR_A_KEY = 3
-"""A key that so many points do not know is misspelt, and no later point will know it."""
 _MOST_WARNINGS = 10
 """In the sweep's own result. Each point keeps all of its own."""
 
@@ -93,8 +91,6 @@ def _first_valid(sources: list[Source]) -> Case:
             return load_case(source)
         except InputError as error:
             problems.append(error)
-            if isinstance(error, UnknownKeyError) and len(problems) >= _TRIES_FOR_A_KEY:
-                break
     raise problems[0]
 
 
