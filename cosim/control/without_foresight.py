@@ -23,7 +23,7 @@ from cosim.control.guard.bounds import AtRest, Means, bounds_of
 from cosim.control.guard.probing import Probed, Prober, on_curve
 from cosim.control.guard.ranges import Role
 from cosim.control.guard.reflex import Reflex
-from cosim.control.guard.reserve import Store, backup_to_keep, reserves
+from cosim.control.guard.reserve import Caution, Store, backup_to_keep, reserves
 from cosim.control.guard.watchlist import levers
 from cosim.control.settings import Settings
 from cosim.planning.model.axes import Axes
@@ -63,18 +63,18 @@ class MeasuredControl:
 
     def __init__(self, problem: Problem, reactive: bool, settings: Settings | None = None) -> None:
         """`reactive` says whether the batteries give vars too."""
-        self.problem = problem
         self.reactive = reactive
         self.repeats_daily = repeats_daily(problem.case.timeline)
         self.settings = settings or Settings()
         if self.repeats_daily:
-            self.settings = self.settings._replace(hindsight=1.0, stress=0.0, caution=0.0)
+            self.settings = self.settings._replace(later_days=0.0, stress=0.0, caution=0.0)
         self.idle = problem.idle()
         """No batteries, and no curtailment."""
         for asset in problem.other_assets:
             if isinstance(asset, CurtailablePv):
                 self.idle = asset.with_schedule(self.idle, np.zeros(problem.steps))
-        self.at_rest = AtRest.of(problem, self.idle)
+        self.problem = _with_taps_of(problem, self.idle)
+        self.at_rest = AtRest.of(self.problem, self.idle)
 
     def operate(self, design: Design, settles: bool = False) -> Design:
         """A design with the controller's schedules in place of its own. Each battery starts with its first charge.
@@ -247,7 +247,9 @@ class _Run:
             backup_kwh=np.minimum(store.empty_kwh + self._backup_kwh(battery, steps, calendar.day), store.full_kwh),
             day=calendar.day,
             hours=calendar.step_hours,
-            caution=controller.settings.caution,
+            caution=Caution(
+                controller.settings.caution, fleet_kw=float(np.minimum(self._design.kw, self._design.kva).sum())
+            ),
         )
         for _ in range(passes):
             p_kw, energy_kwh = control(store, seen, kept, calendar, controller.settings, past_steps, first_kwh)
@@ -278,6 +280,15 @@ class _Run:
         costs = on_curve(probed.cost, powers) + self._problem.objective.export_premium * exported_kw
         costs[0] -= _SAME_COST * np.abs(costs[0])
         return powers[costs.argmin(axis=0), np.arange(len(slope))]
+
+
+def _with_taps_of(problem: Problem, idle: Design) -> Problem:
+    """The problem's own smooth taps follow a baseline whose curtailment may have been planned with foresight."""
+    engine = problem.evaluator.live_engine
+    if engine is None or idle.curtailed_kw is None:
+        return problem
+    reference = engine.reference(problem.with_installed(idle).injections)
+    return replace(problem, evaluator=replace(problem.evaluator, known_reference=reference))
 
 
 def _as_asset(battery: SitedBattery, reactive: bool) -> BatteryAsset:

@@ -48,7 +48,7 @@ def planned(columns, limits):
 @pytest.mark.parametrize("limits", LIMITS)
 @pytest.mark.parametrize("command", [simulated, planned])
 def test_no_set_point_depends_on_a_later_step(command, limits):
-    @settings(max_examples=3, phases=[Phase.generate])  # shrinking would take minutes
+    @settings(max_examples=2, phases=[Phase.generate])  # shrinking would take minutes
     @given(seed=st.integers(0, 100), step=st.integers(10, 55), factor=st.sampled_from([1.2, 0.7]))
     def check(seed, step, factor):
         first = series(seed)

@@ -15,7 +15,6 @@ from cosim.control.economic.forecast import Forecasts, forecasts
 from cosim.control.guard.reserve import Reserves, Store
 from cosim.control.settings import Settings
 from cosim.storage import energy_balance
-from cosim.storage.energy_balance import Balance
 from cosim_adapters.arrays import Bools, Floats
 
 _FORECAST_VALUES = 2_000_000
@@ -311,9 +310,6 @@ def _outlook(
         np.zeros((charges, _LATER_POINTS)),
         np.zeros(charges),
     )
-    balance = store.balance
-    wary = Balance(balance.retention, balance.stored_per_kw, balance.drawn_per_kw / settings.hindsight)
-    wary_store = Store(store.kw, store.empty_kwh, store.full_kwh, wary)
     stressed_kw = np.empty(calendar.day)
     margin_kw = settings.stress * max(loads_kw.max(), -loads_kw.min())
     for ahead in range(calendar.day):
@@ -329,7 +325,7 @@ def _outlook(
         outlook.billed_kw[charge] = billed_kw
         for scenario in range(count + 1):
             load_kw = loads_kw[scenario] if scenario < count else stressed_kw
-            _peak_curve(wary_store, load_kw, counts, billed_kw, outlook.curves[charge, scenario])
+            _peak_curve(store, load_kw, counts, billed_kw, outlook.curves[charge, scenario])
         today = now // calendar.day
         recent_kw = state.daily_peaks_kw[charge, max(today - _LATER_DAYS_SEEN, 0) : today]
         days_left = max((calendar.last_step[period] - now) / calendar.day - 1, 0.0)

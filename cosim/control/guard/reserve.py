@@ -19,6 +19,8 @@ _OUT_OF_SIGHT = 6.0
 """In ratings: a limit that is further off than this shows no more than one at this distance."""
 _HOURS_TO_WORSEN = 3.0
 """Within which a duty may rise by the whole margin."""
+_FIRST_DAYS_MARGIN = 3.0
+"""In ratings. A battery that shaves a peak has about a third of the day's swing, which is not yet known."""
 _HOURS_OF_SHIFT = 2.0
 """A duty may come this much earlier or later than it ever has, as peaks do from day to day."""
 
@@ -34,6 +36,15 @@ class Store(NamedTuple):
     balance: Balance
 
 
+class Caution(NamedTuple):
+    """How much worse than the worst so far a duty may get."""
+
+    share: float
+    """Of its recent swing."""
+    fleet_kw: float
+    """The rating of all the batteries that share it, which stands in for the swing on the first day."""
+
+
 class Reserves(NamedTuple):
     """[tier, step]: bounds on the energy at the end of a step. The first tier is for what is expected."""
 
@@ -42,7 +53,7 @@ class Reserves(NamedTuple):
 
 
 def reserves(
-    store: Store, duties: Floats, now: Floats, backup_kwh: Floats, day: int, hours: float, caution: float
+    store: Store, duties: Floats, now: Floats, backup_kwh: Floats, day: int, hours: float, caution: Caution
 ) -> Reserves:
     """The energy to keep after each step.
 
@@ -53,9 +64,9 @@ def reserves(
         backup_kwh: By step, the energy that it must start with. It reaches a day beyond the last.
         day: The steps of a day.
         hours: Those of a step.
-        caution: See `Settings`.
+        caution: For the second tier.
     """
-    far_kw = _OUT_OF_SIGHT * store.kw
+    far_kw = _OUT_OF_SIGHT * caution.fleet_kw
     to_discharge, to_charge = np.clip([duties[0], -duties[1]], -far_kw, far_kw)
     return Reserves(
         least_kwh=_energy_to_keep(store, to_discharge, np.minimum(now[0], 0), backup_kwh, day, hours, caution, 1.0),
@@ -71,7 +82,7 @@ def _energy_to_keep(
     backup_kwh: Floats,
     day: int,
     hours: float,
-    caution: float,
+    caution: Caution,
     sign: float,
 ) -> Floats:
     """[tier, step], for a `duty` to discharge (`sign` 1) or to charge (−1).
@@ -84,7 +95,7 @@ def _energy_to_keep(
     """The worst duty at this time of day, over this and the days before."""
     worst_around = np.full(len(duty), -np.inf)
     """The same over the neighbouring times of day, as far as they have been measured."""
-    shift = min(round(_HOURS_OF_SHIFT / hours), day - 1) if caution else 0
+    shift = min(round(_HOURS_OF_SHIFT / hours), day - 1) if caution.share else 0
     lowest = np.inf
     for now in range(len(duty)):
         lowest = min(lowest, duty[now]) if now % day else duty[max(now - _DAYS_REMEMBERED * day, 0) : now + 1].min()
@@ -93,20 +104,20 @@ def _energy_to_keep(
         for near in range(max(now - shift, 0), now + 1):
             worst_around[near] = max(worst_around[near], worst_of_day[now])
             worst_around[now] = max(worst_around[now], worst_of_day[near])
-        if now < day:  # with no day to go by, any hour may be as bad as the worst so far, or as near again
+        if now < day:  # with no day to go by, any hour may be as bad as the worst so far
             worst = duty[: now + 1].max()
             expected[:] = worst
-            swing = max(worst - lowest, 0.0) + (store.kw / caution if caution else 0.0)
+            most_margin = caution.share * (worst - lowest) + _FIRST_DAYS_MARGIN * caution.fleet_kw
         else:
             lift = max(duty[now] - worst_of_day[now - day], 0.0)
             for ahead in range(day):
                 expected[0, ahead] = worst_of_day[now - day + ahead] + lift
                 expected[1, ahead] = worst_around[now - day + ahead] + lift
-            swing = expected[0].max() - lowest
+            most_margin = caution.share * (expected[0].max() - lowest)
         for tier in range(2):
             energy = backup_kwh[now + day] if sign > 0 else store.full_kwh
             for ahead in range(day - 1, 0, -1):
-                margin = tier * caution * swing * min(ahead * hours / _HOURS_TO_WORSEN, 1.0)
+                margin = tier * most_margin * min(ahead * hours / _HOURS_TO_WORSEN, 1.0)
                 yesterday = recovery[now - day + ahead] if now >= day else -store.kw
                 power = min(max(expected[tier, ahead] + margin, yesterday, -store.kw), store.kw)
                 energy = _start_kwh(store.balance, energy, sign * power)

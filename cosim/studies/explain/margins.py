@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from cosim.planning.effort import LONG_RUN, is_dear
+from cosim.planning.effort import LONG_RUN
 from cosim.runs.feeder import ViolatedElement
 from cosim.runs.results import StudyResult
 from cosim.scenario.case import Case
@@ -10,6 +10,7 @@ from cosim.storage.design import Design
 from cosim.studies.explain.foresight import Unforeseen
 from cosim.studies.service.draws import OtherYears
 from cosim.studies.service.margin import margin_of
+from cosim.studies.service.running import is_slow_to_run
 from cosim.studies.setup.study import Study
 
 
@@ -23,7 +24,8 @@ def add_margins(
     problem = study.problem
     with_foresight = not (unforeseen and unforeseen.result.keeps_limits)
     is_slow_to_schedule = problem.steps > LONG_RUN or problem.evaluator.live_engine is not None
-    coarse = is_dear(problem) or (with_foresight and is_slow_to_schedule)
+    is_slow = is_slow_to_run(problem)
+    coarse = is_slow or (with_foresight and is_slow_to_schedule)
     best_size = unforeseen.result.best_size if unforeseen else None
     result.margins = []
     for of_pv in sorted({_is_from_generation(element, years.problem.case) for element in cured}):
@@ -32,7 +34,7 @@ def add_margins(
         )
         if unforeseen and unforeseen.best_size and best_size and best_size.keeps_limits:
             margin = margin_of(
-                years, study.asset, unforeseen.best_size, of_pv=of_pv, with_foresight=False, coarse=is_dear(problem)
+                years, study.asset, unforeseen.best_size, of_pv=of_pv, with_foresight=False, coarse=is_slow
             )
             result.margins.append(margin.model_copy(update={"of_best_size": True}))
 

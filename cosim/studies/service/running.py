@@ -13,6 +13,7 @@ from cosim.assessment.money.cash_flow import UpgradeYears, appraise, cash_flow, 
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.control.without_foresight import MeasuredControl
+from cosim.planning.effort import LONG_RUN, is_dear
 from cosim.problem.evaluator import Evaluator
 from cosim.problem.problem import Problem
 from cosim.problem.score import Score
@@ -157,6 +158,11 @@ class Service:
             return upgrade_year(outcome_in(self._in_year(year)), 0) <= year
 
         return earliest + bisect_left(range(earliest, latest), True, key=breaks)
+
+
+def is_slow_to_run(problem: Problem) -> bool:
+    """Under the controller: on a large feeder, or over a long run whose live taps it must follow step by step."""
+    return is_dear(problem) or (problem.steps > LONG_RUN and problem.evaluator.live_engine is not None)
 
 
 def first_soc(settings: Plan) -> float:

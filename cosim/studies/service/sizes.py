@@ -7,11 +7,11 @@ from math import ceil
 
 import numpy as np
 
-from cosim.planning.effort import Effort, is_dear
+from cosim.planning.effort import Effort
 from cosim.problem.assets.battery import BatteryAsset
 from cosim.problem.progress import Progress
 from cosim.storage.design import Design, SitedBattery
-from cosim.studies.service.running import Served, Service
+from cosim.studies.service.running import Served, Service, is_slow_to_run
 
 _SMALLER = (0.75, 0.5, 0.3, 0.15)
 _LARGER = (1.25, 1.5)
@@ -97,7 +97,7 @@ class SizeTrials:
     def try_a_few(self) -> None:
         """Larger ones if the limits need that. Else smaller ones, and then larger ones, for as long as they gain."""
         effort = Effort.of(self._service.problem)
-        self._most = 1 + (effort.other_sizes_if_dear if is_dear(self._service.problem) else effort.other_sizes)
+        self._most = 1 + (effort.other_sizes_if_dear if is_slow_to_run(self._service.problem) else effort.other_sizes)
         if self._service.limits_need_batteries and not self.own.keeps_limits:
             for factor in _FOR_LIMITS:
                 larger = self._try(scaled(self.own.design, self._asset, factor, factor, at_least=True))
