@@ -17,16 +17,10 @@ YEAR = {
 }
 DRAWN = YEAR | {"uncertainty": {"draws": 100, "load_noise": 0.03, "level_error": 0.03}}
 
-if __name__ == "__main__":  # workers import this file
-    cosim.plan("ieee33")  # compiles
-    seconds = fastest(
-        {
-            "The plan": lambda: cosim.plan("ieee33", changes=YEAR),
-            "With 100 drawn years": lambda: cosim.plan("ieee33", changes=DRAWN),
-            "The same on two workers": lambda: cosim.plan("ieee33", changes=DRAWN, workers=2),
-        },
-        repeats=1,
-    )
-    plan = seconds["The plan"]
-    rows = ([job, f"{taken:.0f}", f"{taken / plan:.1f}"] for job, taken in seconds.items())
-    print_table(["Job", "Seconds", "To the plan"], rows)
+cosim.plan("ieee33")  # compiles
+jobs = {"plan": lambda: cosim.plan("ieee33", changes=YEAR), "with draws": lambda: cosim.plan("ieee33", changes=DRAWN)}
+plan, with_draws = fastest(jobs, repeats=1).values()
+print_table(
+    ["The plan (s)", "With 100 drawn years (s)", "The draws, to the plan", "Both, to the plan"],
+    [[f"{plan:.0f}", f"{with_draws:.0f}", f"{with_draws / plan - 1:.1f}", f"{with_draws / plan:.1f}"]],
+)

@@ -19,7 +19,7 @@ def battery(kw, kwh, more="", reactive="false"):
     return f'[[battery]]\nbus = "b"\nkw = {kw}\nkwh = {kwh}\ncontroller = {controller}\n{more}\n'
 
 
-@pytest.mark.parametrize("batteries", [battery(220, 900), battery(140, 450) + battery(80, 450)], ids=["one", "two"])
+@pytest.mark.parametrize("batteries", [battery(220, 900), battery(140, 520) + battery(80, 380)], ids=["one", "two"])
 def test_it_keeps_its_charge_for_a_limit_although_a_price_tempts(batteries):
     # 200 kW for 3 hours take 600 / 0.95 = 632 kWh of the window's 720.
     text = profile(load=np.where(EVENING, 1.0, 0.5)) + LOADS + TEMPTING + batteries

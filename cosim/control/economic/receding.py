@@ -68,6 +68,16 @@ class _State(NamedTuple):
     """[charge, day]: the lowest that the battery could have held, had it known that day."""
 
 
+class _Choices(NamedTuple):
+    """What the dynamic programme may do in each step ahead."""
+
+    powers: Floats
+    costs: Floats
+    """[step ahead, power]."""
+    least_kw: Floats
+    most_kw: Floats
+
+
 class _Outlook(NamedTuple):
     """The demand charges ahead. Each array is by charge."""
 
@@ -78,7 +88,7 @@ class _Outlook(NamedTuple):
     curves: Floats
     """[charge, scenario, energy or peak, point]: the lowest peak of the later steps, by the energy after this one."""
     weights: Floats
-    """By scenario. The last is the stressed one."""
+    """[charge, scenario]. The last is the stressed one. Of those that set no new peak, the first stands for all."""
     later: Floats
     """[charge, point]: the peak that will be billed in the end, by that of the next 24 hours from `billed_kw` up."""
     later_span_kw: Floats
@@ -157,7 +167,8 @@ def _on_curve(curve: Floats, step: int, p_kw: float) -> float:
 @inlined
 def _between(values: Floats, low: float, high: float, x: float) -> float:
     """Between `values` at evenly spaced points from `low` to `high`."""
-    place = min(max((x - low) / (high - low), 0.0), 1.0) * (len(values) - 1)
+    points_per_unit = (len(values) - 1) / (high - low)  # the same all through a loop, so it is divided once
+    place = min(max((x - low) * points_per_unit, 0.0), len(values) - 1.0)
     index = min(int(place), len(values) - 2)
     return values[index] + (place - index) * (values[index + 1] - values[index])
 
@@ -181,7 +192,7 @@ def _allowed_powers(store: Store, signals: Signals, reserves: Reserves, now: int
     return low, high
 
 
-@compiled
+@inner_loop
 def _cheapest(
     store: Store,
     signals: Signals,
@@ -237,35 +248,63 @@ def _value_energy(
     powers = np.linspace(-store.kw, store.kw, _ACTIONS)
     costs = np.zeros((day, _ACTIONS))
     least_kw, most_kw = np.zeros((2, day))
-    for scenario, lag in enumerate(lags):
-        for ahead in range(day):
-            then = now - lag + ahead if lag else now
-            dearer = calendar.price[now + ahead] - calendar.price[then]
-            least_kw[ahead] += min(signals.least_kw[then], 0.0) / len(lags)
-            most_kw[ahead] += max(signals.most_kw[then], 0.0) / len(lags)
-            for action, p_kw in enumerate(powers):
-                cost = _step_cost(signals, then, p_kw, loads_kw[scenario, ahead] - p_kw) - dearer * p_kw
-                costs[ahead, action] += cost / len(lags)
+    _add_scenarios(signals, calendar, lags, loads_kw, now, _Choices(powers, costs, least_kw, most_kw))
+    least_kw = np.maximum(least_kw, np.minimum(lowest_kw, 0.0))
     idle = _ACTIONS // 2
     cheapest_kwh = ((costs[:, idle] - costs[:, idle - 1]) / (powers[idle - 1] * store.balance.stored_per_kw)).min()
     levels = np.linspace(store.empty_kwh, store.full_kwh, _LEVELS)
     values[day] = -cheapest_kwh * (levels - store.empty_kwh)  # what is left at the end is worth what it costs to store
-    for ahead in range(day - 1, 0, -1):
-        cost_by_power = costs[ahead]
+    _backwards(store, _Choices(powers, costs, least_kw, most_kw), levels, values)
+
+
+@inner_loop
+def _add_scenarios(
+    signals: Signals, calendar: Calendar, lags: np.ndarray, loads_kw: Floats, now: int, choices: _Choices
+) -> None:
+    """Fill `choices` with the means over the scenarios, at the prices that the clock will set."""
+    weight = 1 / len(lags)
+    for ahead in range(calendar.day):
+        # `_step_cost` is linear in these, but for the export. So they are averaged once, and not for each power.
+        per_kw_charged = per_kw_discharged = curvature = 0.0
+        for scenario, lag in enumerate(lags):
+            then = now - lag + ahead if lag else now
+            slope = signals.cost[then, 1] - (calendar.price[now + ahead] - calendar.price[then])
+            per_kw_charged += weight * (signals.charge_price[then] - slope)
+            per_kw_discharged += weight * (signals.discharge_price[then] + slope)
+            curvature += weight * signals.cost[then, 2]
+            choices.least_kw[ahead] += weight * min(signals.least_kw[then], 0.0)
+            choices.most_kw[ahead] += weight * max(signals.most_kw[then], 0.0)
+            if loads_kw[scenario, ahead] < choices.powers[-1]:
+                for action, p_kw in enumerate(choices.powers):
+                    exported_kw = max(p_kw - loads_kw[scenario, ahead], 0.0)
+                    choices.costs[ahead, action] += weight * signals.export_premium[then] * exported_kw
+        for action, p_kw in enumerate(choices.powers):
+            per_kw = per_kw_discharged if p_kw > 0 else per_kw_charged
+            choices.costs[ahead, action] += per_kw * abs(p_kw) + curvature * p_kw**2
+
+
+@inner_loop
+def _backwards(store: Store, choices: _Choices, levels: Floats, values: Floats) -> None:
+    """Fill `values` [step ahead, level] from its last row, by Bellman's equation."""
+    for ahead in range(len(values) - 2, 0, -1):
+        cost_by_power = choices.costs[ahead]
         later = values[ahead + 1]
         for level, energy in enumerate(levels):
-            low = max(_power_kw(store.balance, energy, store.full_kwh), min(lowest_kw[ahead], 0.0), least_kw[ahead])
-            high = max(min(_power_kw(store.balance, energy, store.empty_kwh), most_kw[ahead]), low)
-            best = np.inf
-            tried = np.nan
-            for power in powers:
-                p_kw = min(max(power, low), high)
-                if p_kw != tried:
-                    tried = p_kw
-                    left_kwh = _end_kwh(store.balance, energy, p_kw)
-                    cost = _between(cost_by_power, -store.kw, store.kw, p_kw)
-                    best = min(best, cost + _between(later, store.empty_kwh, store.full_kwh, left_kwh))
+            low = max(_power_kw(store.balance, energy, store.full_kwh), choices.least_kw[ahead])
+            high = max(min(_power_kw(store.balance, energy, store.empty_kwh), choices.most_kw[ahead]), low)
+            best = min(
+                _between(cost_by_power, -store.kw, store.kw, low) + _worth_after(store, later, energy, low),
+                _between(cost_by_power, -store.kw, store.kw, high) + _worth_after(store, later, energy, high),
+            )
+            for action, p_kw in enumerate(choices.powers):
+                if low < p_kw < high:
+                    best = min(best, cost_by_power[action] + _worth_after(store, later, energy, p_kw))
             values[ahead, level] = best
+
+
+@inlined
+def _worth_after(store: Store, by_level: Floats, energy: float, p_kw: float) -> float:
+    return _between(by_level, store.empty_kwh, store.full_kwh, _end_kwh(store.balance, energy, p_kw))
 
 
 @compiled
@@ -274,7 +313,7 @@ def _cheap_charging_kw(store: Store, calendar: Calendar, outlook: _Outlook, load
     lowest_kw = np.full(calendar.day, -store.kw)
     for charge in range(len(calendar.period)):
         _, counts = _next_billing(calendar, charge, now)
-        expected_kw = (outlook.weights * outlook.curves[charge, :, 1, -1]).sum()
+        expected_kw = (outlook.weights[charge] * outlook.curves[charge, :, 1, -1]).sum()
         for ahead in range(calendar.day):
             if counts[ahead]:
                 lowest_kw[ahead] = max(lowest_kw[ahead], loads_kw[:, ahead].mean() - expected_kw)
@@ -300,8 +339,8 @@ def _outlook(
 ) -> _Outlook:
     charges = len(calendar.period)
     count = len(loads_kw)
-    weights = np.full(count + 1, (1 - settings.stress_weight) / count)
-    weights[count] = settings.stress_weight
+    weights = np.full((charges, count + 1), (1 - settings.stress_weight) / count)
+    weights[:, count] = settings.stress_weight
     outlook = _Outlook(
         np.zeros(charges),
         np.zeros(charges),
@@ -323,9 +362,17 @@ def _outlook(
         billed_kw = max((calendar.ratchet[period] * state.peaks_kw).max(), 0.0)
         outlook.per_kw[charge] = calendar.per_kw[period]
         outlook.billed_kw[charge] = billed_kw
+        first_harmless = -1
         for scenario in range(count + 1):
             load_kw = loads_kw[scenario] if scenario < count else stressed_kw
             _peak_curve(store, load_kw, counts, billed_kw, outlook.curves[charge, scenario])
+            if outlook.curves[charge, scenario, 1, 0] > billed_kw:
+                continue
+            if first_harmless < 0:
+                first_harmless = scenario
+            else:
+                weights[charge, first_harmless] += weights[charge, scenario]
+                weights[charge, scenario] = 0.0
         today = now // calendar.day
         recent_kw = state.daily_peaks_kw[charge, max(today - _LATER_DAYS_SEEN, 0) : today]
         days_left = max((calendar.last_step[period] - now) / calendar.day - 1, 0.0)
@@ -411,7 +458,9 @@ def _demand_charges(calendar: Calendar, outlook: _Outlook, now: int, metered_kw:
         billed_kw = outlook.billed_kw[charge]
         span_kw = outlook.later_span_kw[charge]
         so_far_kw = max(billed_kw, metered_kw) if calendar.period[charge, now] >= 0 else billed_kw
-        for scenario in range(len(outlook.weights)):
+        for scenario in range(outlook.weights.shape[1]):
+            if not outlook.weights[charge, scenario]:
+                continue
             peak_kw = curves[charge, scenario, 1, -1]
             if energy < curves[charge, scenario, 0, -1]:
                 point = 1
@@ -424,5 +473,5 @@ def _demand_charges(calendar: Calendar, outlook: _Outlook, now: int, metered_kw:
             peak_kw = max(peak_kw, so_far_kw)
             if peak_kw < billed_kw + span_kw:
                 peak_kw = _between(outlook.later[charge], billed_kw, billed_kw + span_kw, peak_kw)
-            total += outlook.per_kw[charge] * outlook.weights[scenario] * peak_kw
+            total += outlook.per_kw[charge] * outlook.weights[charge, scenario] * peak_kw
     return total

@@ -106,8 +106,9 @@ def _energy_to_keep(
             worst_around[now] = max(worst_around[now], worst_of_day[near])
         if now < day:  # with no day to go by, any hour may be as bad as the worst so far
             worst = duty[: now + 1].max()
-            expected[:] = worst
-            most_margin = caution.share * (worst - lowest) + _FIRST_DAYS_MARGIN * caution.fleet_kw
+            expected[0] = worst
+            expected[1] = worst + _FIRST_DAYS_MARGIN * caution.fleet_kw
+            most_margin = caution.share * (worst - lowest)
         else:
             lift = max(duty[now] - worst_of_day[now - day], 0.0)
             for ahead in range(day):
