@@ -78,7 +78,7 @@ def _without_foresight(result: StudyResult, own: WithoutForesight) -> list[str]:
             sentences.append("No other size that was tried pays either.")
         if (economics.npv or 0.0) > 0:
             sentences.append(f"It pays only with perfect foresight, which gives {money(economics.npv, unit)}.")
-        return sentences
+        return [*sentences, "The figures below are for that battery."]
     chosen = better or own
     investment = better.investment if better else economics.investment
     sentences = [

@@ -77,3 +77,9 @@ def test_values_are_read_as_toml_or_as_names():
 def test_bad_variations_are_refused(vary, words):
     result = cli("sweep", "ieee33", "--vary", vary)
     assert (result.exit_code, words in result.stderr) == (2, True), result.stderr
+
+
+def test_a_key_that_only_later_points_know_stops_nothing():
+    choices = {"costs.extra.kind": ["loss", "annual"], "costs.extra.per_kw_year": [1, 2, 3]}
+    errors = cosim.sweep("ieee33", choices, changes=SMALL).tables["sweep"]["error"]
+    assert [bool(error) for error in errors] == [True] * 3 + [False] * 3

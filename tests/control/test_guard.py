@@ -61,3 +61,18 @@ def test_an_inverter_without_cells_holds_a_voltage_with_its_vars():
     assert run["baseline"]["v_min_pu"] < 0.94
     assert run.summary.economics.without_foresight.keeps_limits
     assert cosim.simulate(run.folder / "operation.toml")["metrics"]["v_min_pu"] >= 0.95 - 1e-5
+
+
+def test_it_is_ready_for_a_peak_that_comes_an_hour_later_than_ever():
+    # 100 kW for 2 hours take 211 kWh of the window's 320.
+    is_last_day = np.arange(len(HOUR)) >= len(HOUR) - 24
+    load = np.where(np.isin(HOUR - is_last_day, [17, 18]), 0.9, 0.5)
+    text = profile(load=load) + LOADS + "[costs.peak]\nweight = 0\n" + battery(250, 400)
+    run = cosim.simulate(scenario(text, NO_LOSS, "import_limits_kw = [0, 800]"))
+    assert run.timeseries["import_kw"].max() <= 800.05
+
+
+def test_in_a_simulation_it_holds_the_limit_of_an_upgrade():
+    text = profile(load=np.where(EVENING, 1.0, 0.5)) + LOADS + TEMPTING + battery(220, 900)
+    text += "[costs]\npeak.weight = 0\nupgrade = { price = 1e6, import_limit_kw = 800 }\n"
+    assert cosim.simulate(scenario(text, NO_LOSS)).timeseries["import_kw"].max() <= 800.05

@@ -34,7 +34,7 @@ def test_a_plan_for_the_controller_is_worth_at_least_as_much_under_it():
 
 
 def test_a_battery_that_pays_only_with_foresight_is_not_recommended():
-    """Prices spike at random hours, for one hour. Only foresight has the battery full for each and empty for each dip."""
+    """One peak rises for three hours, out of the blue. The controller is empty before its top."""
     rng = np.random.default_rng(3)
     load = np.full(len(HOUR), 0.5)
     load[rng.integers(400, 600) + np.arange(3)] = [0.9, 0.95, 1.0]
@@ -92,3 +92,35 @@ def test_an_auxiliary_load_is_bought_from_the_grid():
     assert run["economics"]["annual_saving"] == pytest.approx(-4 * 8760 * 0.1, rel=1e-3)
     assert run["economics"]["without_foresight"]["annual_saving"] == pytest.approx(-4 * 8760 * 0.1, rel=1e-2)
     assert not run["verification"]["doubts"]
+
+
+def test_a_better_size_is_handed_on_with_a_margin_of_its_own():
+    text = profile(load=np.where(HOUR[:96] == 18, 1.0, 0.4)) + LOADS + "[costs.peak]\nweight = 0\n"
+    text += "[tariff]\nimport_per_kwh = 0.06\n[plan]\nallocation = { b = [490, 2000] }\n"
+    run = cosim.plan(scenario(text, NO_LOSS, "import_limits_kw = [0, 800]"), out="run")
+    (handed_on,) = cosim.simulate(run.folder / "best_size.toml")["batteries"]
+    assert (handed_on["kw"], handed_on["kwh"]) == (245, 1000)  # half; 30 % is short of the 200 kW
+    assert answer(run.summary).startswith("Build 245.0 kW")
+    margins = {margin.of_best_size: (margin.holds_pct, margin.breaks_pct) for margin in run.summary.margins}
+    assert margins == {False: (20, 30), True: (4, 5)}
+
+
+def test_a_smaller_battery_defers_the_upgrade_to_a_year_between_the_planned_ones():
+    # The peak is 1,000 kW × 1.02^year, so P kW hold 1,030 kW for as long as 1.02^year ≤ 1.03 + P / 1,000.
+    text = profile(load=np.where(HOUR[:96] == 18, 1.0, 0.4)) + LOADS + "growth_per_year = 0.02\n"
+    text += "[tariff]\nimport_per_kwh = 0.06\n[plan]\nallocation = { b = [280, 1000] }\n"
+    text += "[costs]\npeak.weight = 0\nupgrade = { price = 1e6, import_limit_kw = 1030 }\n"
+    economics = cosim.plan(scenario(text, NO_LOSS)).summary.economics
+    sizes = economics.without_foresight.sizes
+    built = [int(np.log(1.03 + size.batteries[0].kw / 1000) / np.log(1.02)) + 1 for size in sizes]
+    built = np.minimum(built, economics.upgrade.built_year).tolist()  # the controller holds it no longer than planned
+    assert {year - 1 for year in built} - set(economics.planned_years)
+    assert [economics.upgrade.due_year + size.deferral_years for size in sizes] == built
+
+
+def test_a_simulation_says_how_much_of_its_saving_is_the_first_charge():
+    text = profile(load=np.full(24, 0.5)) + LOADS + "[tariff]\nimport_per_kwh = 0.1\n"
+    text += '[[battery]]\nbus = "b"\nkw = 100\nkwh = 500\ncontroller = { kind = "peak_shaving", limit_kw = 400 }\n'
+    (warning,) = (text for text in cosim.simulate(scenario(text, NO_LOSS))["warnings"] if "would not repeat" in text)
+    assert "200 kWh less" in warning
+    assert "$7,300" in warning  # 200 kWh × 365 × 0.1
