@@ -24,7 +24,8 @@ from cosim.control.guard.probing import Probed, Prober, on_curve
 from cosim.control.guard.ranges import Role
 from cosim.control.guard.reflex import Reflex
 from cosim.control.guard.reserve import Caution, Store, backup_to_keep, reserves
-from cosim.control.guard.watchlist import levers
+from cosim.control.guard.trading import spare, widened
+from cosim.control.guard.watchlist import CURRENT, levers
 from cosim.control.settings import Settings
 from cosim.planning.model.axes import Axes
 from cosim.problem.assets.asset import PowerKind
@@ -128,9 +129,13 @@ class _Run:
 
     def operate(self, settles: bool) -> Design:
         self._set_vars_aside()
+        vars_alone = self._powers.copy()
         start_kwh = {}
         for number in self._order:
             self._powers[:, number], start_kwh[number] = self._active_power(number, settles)
+            if self._controller.reactive:  # its active power may have taken the room of some vars
+                axis = self._axes.place(number, PowerKind.REACTIVE)
+                self._powers[:, axis] = np.clip(self._powers[:, axis], *self._span(axis))
         for axis in np.flatnonzero(~self._axes.of_kind(PowerKind.ACTIVE)).tolist():
             probed = self._prober.probe(axis, *self._span(axis), self._alone(axis))
             self._powers[:, axis] = self._cheapest(probed)
@@ -140,7 +145,9 @@ class _Run:
         )
         if self._problem.evaluator.live_engine is None:
             return design
-        return Reflex(self._problem, design, self._axes, self._controller.at_rest.watchlist, self._bounds).run()
+        return Reflex(self._problem, design, self._axes, self._controller.at_rest.watchlist, self._bounds).run(
+            vars_alone
+        )
 
     def needs(self) -> Needs:
         self._set_vars_aside(ahead=False)
@@ -167,13 +174,13 @@ class _Run:
             return np.zeros(self._problem.steps), self._axes.ceilings[:, axis]
         battery = self._design.batteries[number]
         taken = self._vars(number) if power.kind is PowerKind.ACTIVE else self._powers[:, number]
-        spare = np.minimum(np.sqrt(np.maximum(battery.kva**2 - taken**2, 0)), power.most_rating)
-        return -spare, spare
+        most = np.minimum(spare(battery, taken), power.most_rating)
+        return -most, most
 
     def _alone(self, axis: int) -> Role:
         """It leaves nothing to others."""
         nothing = np.zeros(self._relief.shape[1])
-        return Role(self._relief[axis], left_share=nothing, most_left=nothing)
+        return Role(self._relief[axis], left_share=nothing, most_left=nothing, by_vars=nothing)
 
     def _set_vars_aside(self, ahead: bool = True) -> None:
         """Before the active powers, so that no charge is spent on what vars can do."""
@@ -189,7 +196,7 @@ class _Run:
             probed = self._prober.probe(axis, *self._span(axis), role)
             q_kvar = np.clip(0.0, probed.least, probed.most)
             if ahead:
-                # More than is needed, so that the active power is free to go either way.
+                # More than is needed, so that no charge is kept for what vars can do.
                 further_kvar = np.sign(q_kvar) * np.maximum(np.abs(q_kvar), probed.useful_power)
                 q_kvar = np.clip(further_kvar, probed.least, probed.most)
             self._powers[:, axis] = q_kvar
@@ -199,7 +206,11 @@ class _Run:
         later = self._order[self._order.index(number) + 1 :]
         later_hours = self._relief_hours[later].sum(axis=0)
         left_share = later_hours / np.maximum(later_hours + self._relief_hours[number], np.finfo(float).tiny)
-        role = Role(self._relief[number], left_share, most_left=self._relief[later].sum(axis=0))
+        by_vars = np.zeros(len(left_share))
+        if self._controller.reactive:
+            is_current = self._controller.at_rest.watchlist.kind == CURRENT  # which is mostly active
+            by_vars = np.where(is_current, 0.0, self._relief[self._axes.place(number, PowerKind.REACTIVE)])
+        role = Role(self._relief[number], left_share, most_left=self._relief[later].sum(axis=0), by_vars=by_vars)
         return self._prober.probe(number, *self._span(number), role)
 
     def _active_power(self, number: int, settles: bool) -> tuple[Floats, Floats]:
@@ -211,6 +222,8 @@ class _Run:
         if not battery.has_cells:
             return p_kw, start_kwh
         probed = self._probe_battery(number)
+        if self._controller.reactive:
+            probed = widened(self._prober, probed, battery, number, self._axes.place(number, PowerKind.REACTIVE))
         prices = problem.objective.prices(battery.cells)
         by_step = (problem.objective.export_premium, prices.charge, prices.discharge)
         premium, charge_price, discharge_price = (np.full(problem.steps, price, float) for price in by_step)
@@ -220,15 +233,16 @@ class _Run:
         energy_kwh = np.append(start_kwh, 0.0)
         for period in problem.case.timeline.periods:
             passes = _PASSES if settles and self._controller.repeats_daily and not period.start else 1
-            in_period = self._in_period(battery, probed, signals, period, energy_kwh[period.start], passes)
+            in_period = self._in_period(number, probed, signals, period, energy_kwh[period.start], passes)
             p_kw[period.steps], energy_kwh[period.start : period.stop + 1] = in_period
         return p_kw, energy_kwh[:-1]
 
     def _in_period(
-        self, battery: SitedBattery, probed: Probed, signals: Signals, period: Period, first_kwh: float, passes: int
+        self, number: int, probed: Probed, signals: Signals, period: Period, first_kwh: float, passes: int
     ) -> tuple[Floats, Floats]:
         """See `control`."""
         controller = self._controller
+        battery = self._design.batteries[number]
         cells = battery.cells
         store = Store(
             kw=float(min(battery.kw, battery.kva)),
@@ -244,6 +258,7 @@ class _Run:
             store,
             duties=np.array([probed.least_for_goals, probed.most_for_goals])[:, steps],
             now=np.array([seen.least_kw, seen.most_kw]),
+            useful_kw=np.minimum(spare(battery, self._vars(number)), store.kw)[steps],
             backup_kwh=np.minimum(store.empty_kwh + self._backup_kwh(battery, steps, calendar.day), store.full_kwh),
             day=calendar.day,
             hours=calendar.step_hours,

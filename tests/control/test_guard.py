@@ -76,3 +76,15 @@ def test_in_a_simulation_it_holds_the_limit_of_an_upgrade():
     text = profile(load=np.where(EVENING, 1.0, 0.5)) + LOADS + TEMPTING + battery(220, 900)
     text += "[costs]\npeak.weight = 0\nupgrade = { price = 1e6, import_limit_kw = 800 }\n"
     assert cosim.simulate(scenario(text, NO_LOSS)).timeseries["import_kw"].max() <= 800.05
+
+
+def test_it_keeps_no_charge_for_a_voltage_that_its_vars_can_hold():
+    # At the peak, 1,300 kW drop 5.2 % over 4 ohms. 150 kvar over 8 ohms would do, and so would 300 kW.
+    reactive_line = TWO_BUS.replace("r1=1 x1=0 r0=1 x0=0", "r1=4 x1=8 r0=4 x0=8")
+    text = profile(load=np.where(EVENING, 1.3, 0.9)) + LOADS + "[tariff]\nimport_per_kwh = 0.05\n"
+    text += "period = [{ hours = [15, 21], import_per_kwh = 0.3 }]\n[costs.peak]\nweight = 0\n"
+    text += "[plan]\nreactive = true\nallocation = { b = [400, 2400] }\n"
+    run = cosim.plan(scenario(text, reactive_line, "voltage_limits_pu = [0.95, 1.05]"))
+    unforeseen = run.summary.economics.without_foresight
+    assert unforeseen.keeps_limits
+    assert unforeseen.share_of_ideal > 0.7

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.money.charges import StepCharge
 from cosim.control.guard.bounds import Bounds, slices
 from cosim.control.guard.ranges import Ranges, Role, Samples, find_ranges
 from cosim.control.guard.watchlist import Watchlist
 from cosim.planning.model.axes import Axes
+from cosim.problem.assets.asset import PowerKind
 from cosim.problem.problem import SmoothProblem
 from cosim.storage.design import Design
 from cosim_adapters.arrays import Floats, Ints
@@ -95,6 +97,33 @@ class Prober:
             metered_kw=_through(present, changes, self._problem.case.meter.kw(flow), flow),
         )
 
+    def curves(self, axis: int, reach: float) -> tuple[Floats, Floats]:
+        """`Probed.cost` and `Probed.metered_kw`, from samples this far to either side."""
+        changes = np.outer([0.0, -reach, reach], np.ones(self._problem.steps))
+        powers = np.tile(self.powers, (3, 1, 1))
+        powers[:, :, axis] += changes
+        flow = self._solve(np.arange(self._problem.steps), powers, self._detail & ~Detail.GAUGES)
+        figures = (self._smooth_cost(flow), self._problem.case.meter.kw(flow))
+        cost, metered_kw = (_through(self.powers[:, axis], changes[1:], figure, flow) for figure in figures)
+        return cost, metered_kw
+
+    def violation(self, steps: Ints, powers: Floats) -> Floats:
+        """[firm bounds or goals, step]: the summed excess at some steps, with other `powers` [step, axis]."""
+        parts = []
+        for places in slices(np.arange(len(steps)), self._watchlist):
+            some = steps[places]
+            flow = self._solve(some, powers[None, places], Detail.GAUGES)
+            excesses = self._bounds.at(some).excesses(self._watchlist, self._watchlist.excess(flow, some)[0])
+            summed = [np.where(excess > TOLERANCE / 2, excess, 0.0).sum(axis=1) for excess in excesses]
+            parts.append(np.where(flow.converged[0], summed, np.inf))
+        return np.concatenate(parts, axis=1)
+
+    def _solve(self, steps: Ints, powers: Floats, detail: Detail) -> FlowResult:
+        """With `powers` [candidate, step, axis] at some steps."""
+        evaluator = self._problem.evaluator
+        plans = self._axes.plans(self._design, powers, steps).beside(evaluator.installed.at(steps))
+        return evaluator.solve_at(steps, plans, detail)
+
     def _refined(self, axis: int, ends: Floats, room: Floats, role: Role) -> Floats:
         """[side, step]: the `ends` of the range, from samples that are taken at them."""
         least_change = _LEAST_CHANGE * (room[1] - room[0])
@@ -110,7 +139,6 @@ class Prober:
 
     def _sample(self, axis: int, steps: Ints, changes: Floats, role: Role) -> tuple[Ranges, FlowResult]:
         """At some steps, with two `changes` [side, step]. The flows come without their gauges."""
-        evaluator = self._problem.evaluator
         changes = np.vstack([np.zeros(len(steps)), changes])
         ranges = []
         flows = []
@@ -118,19 +146,27 @@ class Prober:
             some = steps[places]
             powers = np.tile(self.powers[some], (3, 1, 1))
             powers[:, :, axis] += changes[:, places]
-            plans = self._axes.plans(self._design, powers, some).beside(evaluator.installed.at(some))
-            flow = evaluator.solve_at(some, plans, self._detail)
+            flow = self._solve(some, powers, self._detail)
             samples = Samples(
                 steps=some,
                 gauges=np.ascontiguousarray(flow.get("gauges"), np.complex128),
                 imports=np.ascontiguousarray(flow.import_kw + 1j * flow.import_kvar),
                 changes=np.ascontiguousarray(changes[:, places]),
+                idle_vars=self._idle_vars(axis, some),
             )
             is_solved = np.asarray(flow.converged.all(axis=0))
             ranges.append(find_ranges(self._watchlist, self._bounds.at(some), role, samples, is_solved))
             flows.append({name: values for name, values in flow.arrays().items() if name != "gauges"})
         joined = FlowResult(**{name: np.concatenate([part[name] for part in flows], axis=1) for name in flows[0]})
         return Ranges._make(np.concatenate(column) for column in zip(*ranges, strict=True)), joined
+
+    def _idle_vars(self, axis: int, steps: Ints) -> Floats:
+        """See `Samples`. It is 0 unless the axis is the active power of a battery that gives vars."""
+        number, power = self._axes.axes[axis]
+        if power.kind is not PowerKind.ACTIVE or not self._axes.of_kind(PowerKind.REACTIVE).any():
+            return np.zeros(len(steps))
+        q_kvar = self.powers[steps, self._axes.place(number, PowerKind.REACTIVE)]
+        return 1 - np.abs(q_kvar) / self._design.batteries[number].kva
 
     def _smooth_cost(self, flow: FlowResult) -> Floats:
         """A charge on a whole day or on a user's function needs later steps, and so is left out."""

@@ -33,6 +33,8 @@ class Samples(NamedTuple):
     """[sample, step]."""
     changes: Floats
     """[sample, step], in kW or kvar. The first is 0."""
+    idle_vars: Floats
+    """By step, the share of `Role.by_vars` that is not yet used."""
 
 
 class Role(NamedTuple):
@@ -44,6 +46,8 @@ class Role(NamedTuple):
     """Of an excess, that it leaves to the assets after it."""
     most_left: Floats
     """The excess that those can remove."""
+    by_vars: Floats
+    """The excess that its inverter's full vars can remove, if it is a battery that gives any."""
     free_power: float = np.inf
     """Vars beyond this take active power away. They go only as far as suits the direction in which a reading moves."""
     rating: float = np.inf
@@ -157,6 +161,10 @@ def find_ranges(watchlist: Watchlist, bounds: Bounds, role: Role, samples: Sampl
                 most = max(most, -useful)
             goal_least = max(goal_least, least)
             goal_most = min(goal_most, most)
+            in_hand = role.by_vars[entry] * samples.idle_vars[step]
+            if in_hand > 0 and excess <= TOLERANCE:  # vars would act before the cells do
+                least = _edge(watchlist, entry, base, for_least, down, allowed + in_hand, -1.0)
+                most = _edge(watchlist, entry, base, for_most, up, allowed + in_hand, 1.0)
             if relief > NEGLIGIBLE:
                 found.least_for_goals[step] = max(found.least_for_goals[step], least)
                 found.most_for_goals[step] = min(found.most_for_goals[step], most)

@@ -42,8 +42,11 @@ class Reflex:
         self._planned_kwh = np.array([battery.end_kwh for battery in design.batteries]).reshape(-1, design.steps)
         self._capacity = problem.case.timeline.capacity
 
-    def run(self) -> Design:
-        """Steps are taken one by one only from a broken one until taps and charge are as planned again."""
+    def run(self, vars_alone: Floats) -> Design:
+        """Steps are taken one by one only from a broken one until taps and charge are as planned again.
+
+        `vars_alone` [step, axis] is what the limits were given before any active power. It is always among the tries.
+        """
         design = self._design
         powers = self._axes.powers(design)
         start_kwh = design.start_kwh
@@ -54,7 +57,7 @@ class Reflex:
             if is_on_plan and not is_broken[step]:
                 state = planned_states[step]
                 continue
-            powers[step], state = self._step(step, powers[step], start_kwh[:, step], state)
+            powers[step], state = self._step(step, powers[step], vars_alone[step], start_kwh[:, step], state)
             end_kwh = [
                 battery.cells.end_kwh(start_kwh[number, step], powers[step, number])
                 for number, battery in enumerate(design.batteries)
@@ -84,7 +87,9 @@ class Reflex:
         harm, shortfall = (np.where(excess > TOLERANCE / 2, excess, 0.0).sum(axis=2) for excess in excesses)
         return np.where(flow.converged, _HARM_WEIGHT * harm + shortfall, np.inf)
 
-    def _step(self, step: int, planned: Floats, energy_kwh: Floats, state: Floats | None) -> tuple[Floats, Floats]:
+    def _step(
+        self, step: int, planned: Floats, vars_alone: Floats, energy_kwh: Floats, state: Floats | None
+    ) -> tuple[Floats, Floats]:
         """The powers nearest to those wanted that keep the bounds, and the state that they leave."""
         wanted = planned.copy()
         for number, battery in enumerate(self._design.batteries):
@@ -95,7 +100,7 @@ class Reflex:
             return wanted[0], state_after
         resting = np.where(self._axes.of_batteries, 0.0, wanted)
         changes = trial_changes(self._design, self._axes, most=self._axes.ceilings[step])
-        tried = self._possible(step, energy_kwh, np.vstack([wanted + changes, planned, resting]))
+        tried = self._possible(step, energy_kwh, np.vstack([wanted + changes, planned, resting, vars_alone]))
         tried = tried[np.sort(np.unique(tried, axis=0, return_index=True)[1])]
         violations, states = self._try(step, tried, state)
         distances = np.abs(tried - wanted).sum(axis=1)

@@ -53,7 +53,14 @@ class Reserves(NamedTuple):
 
 
 def reserves(
-    store: Store, duties: Floats, now: Floats, backup_kwh: Floats, day: int, hours: float, caution: Caution
+    store: Store,
+    duties: Floats,
+    now: Floats,
+    useful_kw: Floats,
+    backup_kwh: Floats,
+    day: int,
+    hours: float,
+    caution: Caution,
 ) -> Reserves:
     """The energy to keep after each step.
 
@@ -61,6 +68,7 @@ def reserves(
         store: The battery.
         duties: [side, step]: the least and the most power that the goals allow, even beyond its rating.
         now: [side, step]: the least and the most that it may have under all limits.
+        useful_kw: By step, the most that helps a goal, beside the vars that it needs.
         backup_kwh: By step, the energy that it must start with. It reaches a day beyond the last.
         day: The steps of a day.
         hours: Those of a step.
@@ -69,8 +77,12 @@ def reserves(
     far_kw = _OUT_OF_SIGHT * caution.fleet_kw
     to_discharge, to_charge = np.clip([duties[0], -duties[1]], -far_kw, far_kw)
     return Reserves(
-        least_kwh=_energy_to_keep(store, to_discharge, np.minimum(now[0], 0), backup_kwh, day, hours, caution, 1.0),
-        most_kwh=_energy_to_keep(store, to_charge, np.minimum(-now[1], 0), backup_kwh, day, hours, caution, -1.0),
+        least_kwh=_energy_to_keep(
+            store, to_discharge, np.minimum(now[0], 0), useful_kw, backup_kwh, day, hours, caution, 1.0
+        ),
+        most_kwh=_energy_to_keep(
+            store, to_charge, np.minimum(-now[1], 0), useful_kw, backup_kwh, day, hours, caution, -1.0
+        ),
     )
 
 
@@ -79,6 +91,7 @@ def _energy_to_keep(
     store: Store,
     duty: Floats,
     recovery: Floats,
+    useful_kw: Floats,
     backup_kwh: Floats,
     day: int,
     hours: float,
@@ -120,7 +133,8 @@ def _energy_to_keep(
             for ahead in range(day - 1, 0, -1):
                 margin = tier * most_margin * min(ahead * hours / _HOURS_TO_WORSEN, 1.0)
                 yesterday = recovery[now - day + ahead] if now >= day else -store.kw
-                power = min(max(expected[tier, ahead] + margin, yesterday, -store.kw), store.kw)
+                most = useful_kw[now - day + ahead] if now >= day else store.kw
+                power = min(max(expected[tier, ahead] + margin, yesterday, -store.kw), most)
                 energy = _start_kwh(store.balance, energy, sign * power)
                 energy = min(max(energy, backup_kwh[now + ahead] if sign > 0 else store.empty_kwh), store.full_kwh)
             kept[tier, now] = energy

@@ -108,7 +108,7 @@ def test_a_better_size_is_handed_on_with_a_margin_of_its_own():
 def test_a_smaller_battery_defers_the_upgrade_to_a_year_between_the_planned_ones():
     # The peak is 1,000 kW × 1.02^year, so P kW hold 1,030 kW for as long as 1.02^year ≤ 1.03 + P / 1,000.
     text = profile(load=np.where(HOUR[:96] == 18, 1.0, 0.4)) + LOADS + "growth_per_year = 0.02\n"
-    text += "[tariff]\nimport_per_kwh = 0.06\n[plan]\nallocation = { b = [280, 1000] }\n"
+    text += "[tariff]\nimport_per_kwh = 0.06\n[plan]\nallocation = { b = [280, 5000] }\n"
     text += "[costs]\npeak.weight = 0\nupgrade = { price = 1e6, import_limit_kw = 1030 }\n"
     economics = cosim.plan(scenario(text, NO_LOSS)).summary.economics
     sizes = economics.without_foresight.sizes
