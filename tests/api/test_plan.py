@@ -163,7 +163,9 @@ def test_a_public_master_file_needs_no_scenario(public, name):
     ("replacement", "warned"),
     [
         ("", True),
-        ("[costs.replacement]\nper_kwh = 1\n", False),
+        # Cycles use 1.8 lives and time 1.2, so two further sets are needed. 6,000 cycles pay for 1.8 only.
+        ("[costs.replacement]\nper_kwh = 1\n", True),
+        ("[costs.replacement]\nper_kwh = 1\ncycle_life = 5000\n", False),
         ("[costs.scheduled_replacement]\nper_kwh = 1\nevery_years = 5\ntimes = 2\n", False),
     ],
 )

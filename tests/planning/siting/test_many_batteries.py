@@ -66,7 +66,9 @@ def test_the_search_foresees_what_line_drop_compensation_does_to_another_branch(
     assert free["metrics"]["v_min_pu"] < lowest
     stages = []
     path = scenario(text, COMPENSATED, f"voltage_limits_pu = [{lowest}, 1.5]")
-    held = cosim.plan(path, progress=lambda stage, _: stages.append(stage))
+    held = cosim.plan(
+        path, changes={"plan": {"without_foresight": False}}, progress=lambda stage, _: stages.append(stage)
+    )
     assert {stage for stage in stages if "Verifying" in stage} == {"Verifying plan 1 in OpenDSS"}
     assert held["metrics"]["v_min_pu"] >= lowest
     assert free["objective"]["value"] < held["objective"]["value"] < held["objective"]["baseline"]
