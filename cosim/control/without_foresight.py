@@ -24,7 +24,7 @@ from cosim.control.guard.probing import Probed, Prober, on_curve
 from cosim.control.guard.ranges import Role
 from cosim.control.guard.reflex import Reflex
 from cosim.control.guard.reserve import Caution, Store, backup_to_keep, reserves
-from cosim.control.guard.trading import spare, widened
+from cosim.control.guard.trading import widened
 from cosim.control.guard.watchlist import CURRENT, levers
 from cosim.control.settings import Settings
 from cosim.planning.model.axes import Axes
@@ -174,7 +174,7 @@ class _Run:
             return np.zeros(self._problem.steps), self._axes.ceilings[:, axis]
         battery = self._design.batteries[number]
         taken = self._vars(number) if power.kind is PowerKind.ACTIVE else self._powers[:, number]
-        most = np.minimum(spare(battery, taken), power.most_rating)
+        most = np.minimum(battery.spare(taken), power.most_rating)
         return -most, most
 
     def _alone(self, axis: int) -> Role:
@@ -191,7 +191,7 @@ class _Run:
         for number in self._order:
             battery = self._design.batteries[number]
             axis = self._axes.place(number, PowerKind.REACTIVE)
-            free_kvar = float(np.sqrt(max(battery.kva**2 - battery.kw**2, 0))) if battery.has_cells else battery.kva
+            free_kvar = float(battery.spare(battery.kw)) if battery.has_cells else battery.kva
             role = self._alone(axis)._replace(free_power=float(free_kvar), rating=float(battery.kva))
             probed = self._prober.probe(axis, *self._span(axis), role)
             q_kvar = np.clip(0.0, probed.least, probed.most)
@@ -258,7 +258,7 @@ class _Run:
             store,
             duties=np.array([probed.least_for_goals, probed.most_for_goals])[:, steps],
             now=np.array([seen.least_kw, seen.most_kw]),
-            useful_kw=np.minimum(spare(battery, self._vars(number)), store.kw)[steps],
+            useful_kw=np.minimum(battery.spare(self._vars(number)), store.kw)[steps],
             backup_kwh=np.minimum(store.empty_kwh + self._backup_kwh(battery, steps, calendar.day), store.full_kwh),
             day=calendar.day,
             hours=calendar.step_hours,

@@ -51,6 +51,10 @@ class SitedBattery:
         """The stored energy at the end of each step."""
         return self.cells.end_kwh(self.start_kwh, self.p_kw)
 
+    def spare(self, taken: Floats | float) -> Floats:
+        """What its inverter has left for one kind of power, beside what is `taken` by the other."""
+        return np.sqrt(np.maximum(self.kva**2 - np.square(taken), 0))
+
     def scaled(self, factor: float) -> "SitedBattery":
         """With its sizes and its schedule multiplied."""
         return replace(self, **{name: factor * getattr(self, name) for name in BY_BATTERY})

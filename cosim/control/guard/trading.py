@@ -4,15 +4,9 @@ import numpy as np
 
 from cosim.control.guard.probing import Probed, Prober
 from cosim.storage.design import SitedBattery
-from cosim_adapters.arrays import Floats
 
 _SHARES = np.array([0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.96, 1.0])
 """Of the rated kW. They lie closer where the circle leaves the vars falling fast."""
-
-
-def spare(battery: SitedBattery, taken: Floats) -> Floats:
-    """What the inverter has left for one kind of power, beside what is `taken` by the other."""
-    return np.sqrt(np.maximum(battery.kva**2 - taken**2, 0))
 
 
 def widened(prober: Prober, probed: Probed, battery: SitedBattery, active: int, reactive: int) -> Probed:
@@ -28,7 +22,7 @@ def widened(prober: Prober, probed: Probed, battery: SitedBattery, active: int, 
         reactive: That of its vars.
     """
     kw = min(battery.kw, battery.kva)
-    steps = np.flatnonzero(spare(battery, prober.powers[:, reactive]) < kw * _SHARES[-2])
+    steps = np.flatnonzero(battery.spare(prober.powers[:, reactive]) < kw * _SHARES[-2])
     if not len(steps):
         return probed
     present = prober.powers[steps]
@@ -37,7 +31,7 @@ def widened(prober: Prober, probed: Probed, battery: SitedBattery, active: int, 
     least = probed.least.copy()
     most = probed.most.copy()
     for p_kw in kw * np.concatenate([_SHARES, -_SHARES]):
-        room_kvar = spare(battery, p_kw)
+        room_kvar = battery.spare(p_kw)
         tried = present.copy()
         tried[:, active] = p_kw
         tried[:, reactive] = np.clip(present[:, reactive], -room_kvar, room_kvar)

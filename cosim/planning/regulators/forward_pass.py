@@ -109,7 +109,7 @@ def within_inverters(design: Design, axes: Axes, step: int, powers: Floats) -> F
         battery = design.batteries[number]
         most: Floats | float = battery.kw
         if power.kind is PowerKind.REACTIVE:
-            most = np.sqrt(np.maximum(battery.kva**2 - powers[:, axes.place(number, PowerKind.ACTIVE)] ** 2, 0))
+            most = battery.spare(powers[:, axes.place(number, PowerKind.ACTIVE)])
         powers[:, place] = np.clip(powers[:, place], -most, most)
     return powers
 

@@ -17,11 +17,12 @@ def add_operation(run: RunData, study: Study, winner: Recording, unforeseen: Unf
     """Give a run its plan under the controller. `winner` is the replay of year 0, with the plan's own schedules."""
     if not run.study.batteries or len(winner.case.timeline) == 1:
         return
-    design = commissioned(study.planned_in(winner), study.problem)
     if unforeseen:
         design = unforeseen.served.design
         run.study.economics.without_foresight = unforeseen.result
         run.tables["operation"] = _set_points(unforeseen, winner)
+    else:
+        design = commissioned(study.planned_in(winner), study.problem)
     run.texts["operation.toml"] = to_toml(_in_service(study, winner, design))
     if unforeseen and unforeseen.best_size:
         run.texts["best_size.toml"] = to_toml(_in_service(study, winner, unforeseen.best_size))
