@@ -30,6 +30,8 @@ class History:
     """The fuses, reclosers and relays that opened, with the first step in which they did."""
     injected_kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step, what batteries and other simulators fed in."""
+    withheld_kva: list[complex] = field(default_factory=list)
+    """Step after step, what each of `Network.inverters` held back of its plant's output."""
     pv_commanded: set[int] = field(default_factory=set)
     """Steps in which a controller set PV inverters, which no other engine can follow."""
 

@@ -9,8 +9,8 @@ from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
 from cosim.scenario.files.source import Target, merge
 from cosim.scenario.loading import load_case
-from cosim.studies.plan.pipeline import plan_case
 from cosim.studies.resuming import checkpointed, fingerprint
+from cosim.studies.wires.pipeline import plan_case
 from cosim_adapters.errors import check_count
 
 

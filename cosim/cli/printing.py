@@ -5,7 +5,7 @@ from math import ceil
 from typing import TYPE_CHECKING, Any
 
 from cosim.cli.terminal import bullets, say, table
-from cosim.report import comparisons, tables, words
+from cosim.report import comparisons, tables, wires, words
 from cosim.report.assurance import assurance
 from cosim.report.headline import answer
 from cosim.report.service import service_risks, sizes_table
@@ -107,7 +107,11 @@ def _study(result: StudyResult) -> None:
     say()
     if result.economics.npv is not None:
         table(["Business case", ""], list(words.business_facts(result)), left=2)
+    if result.wires:
+        table(*wires.alternatives_table(result))
+        bullets("What each builds", list(wires.alternatives_in_words(result)))
     for make in (
+        wires.reinforcement_table,
         sizes_table,
         tables.options_table,
         tables.deferral_table,

@@ -115,6 +115,19 @@ class Effort:
     margin_rounds: int = 4
     """Of planning again with more margin, where live taps break a limit."""
 
+    wires_rounds: int = 30
+    """Of choosing reinforcements, trying them in the power flow, and adding the rows that this shows."""
+    wires_steps: int = 720
+    """Of the programme that chooses when to build, over all the years. That is three days in each of ten."""
+    wires_nodes: int = 2000
+    """Of its search tree."""
+    neighbour_work: float = 6000
+    """In options × nodes, for trying each option beside each choice. It covers 20 options on the 123-bus feeder."""
+    network_work: float = 4e7
+    """In sets × nodes × steps, for running every set of options without batteries. It covers ten on a small feeder."""
+    every_set_work: float = 120_000
+    """In sets × sets of sites × a programme's work, for planning the batteries beside every set of options."""
+
     live_finalists: int = 3
     """That are planned again so."""
     other_sizes: int = 4

@@ -16,7 +16,7 @@ def assurance(result: StudyResult) -> Iterator[str]:
     elif result.feasible:
         yield "All limits hold."
     yield from _engines_used(result)
-    yield from _years_planned(result.economics.planned_years or [])
+    yield from _years_planned(result.economics.planned_years or [], result.shown_year)
     yield from _checks(result.verification)
     if result.typical_days:
         yield from _typical_days(result, result.typical_days)
@@ -25,6 +25,8 @@ def assurance(result: StudyResult) -> Iterator[str]:
 
 def _engines_used(result: StudyResult) -> Iterator[str]:
     yield "All figures are from OpenDSS, in a mosaik co-simulation with live controls."
+    if result.wires and any(plan.engine != "opendss" for plan in result.wires.alternatives):
+        yield "Only the kinds of plan that were not chosen, in the table that compares them, are from the batch engine."
     if result.hosting_capacity:
         yield "Only the hosting capacity is from the search's engine, with the batteries scheduled anew."
     without_foresight = result.economics.without_foresight
@@ -32,7 +34,7 @@ def _engines_used(result: StudyResult) -> Iterator[str]:
         yield "Only the figures without foresight are from the batch engine, since OpenDSS would take long."
 
 
-def _years_planned(years: Sequence[int]) -> Iterator[str]:
+def _years_planned(years: Sequence[int], shown_year: int) -> Iterator[str]:
     if len(years) < 2:
         return
     if len(years) == years[-1] + 1:
@@ -40,9 +42,9 @@ def _years_planned(years: Sequence[int]) -> Iterator[str]:
     else:
         planned = (
             f"Years {', '.join(map(str, years))} were planned and replayed step by step. "
-            "The others lie on straight lines between them, which the screening bore out."
+            f"The others lie on straight lines between them{'' if shown_year else ', which the screening bore out'}."
         )
-    yield f"{planned} The feeder's figures are those of year 0."
+    yield f"{planned} The feeder's figures are those of year {shown_year}."
 
 
 def _checks(check: Verification) -> Iterator[str]:
@@ -63,7 +65,7 @@ def _search(result: StudyResult) -> Iterator[str]:
     search = result.search
     if search.approximations:
         yield f"In the planner, {'; '.join(search.approximations)}. Plans were judged by their true cost."
-    if result.command != "simulate" and search.sites > 1:
+    if result.command != "simulate" and search.sites > 1 and not result.shown_year:
         yield (
             f"The search ({search.algorithm}) took {search.seconds:.1f} s and {search.power_flows:,} power "
             f"flows, and {_what_was_tried(search)}."

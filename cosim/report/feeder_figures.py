@@ -21,6 +21,8 @@ _BALANCED_WITHIN_PU = 1e-5
 """Phases that are this close would be drawn on top of each other."""
 _FARTHEST_LIMIT_SHOWN = 2
 """As a multiple of the largest import. A limit beyond it would flatten the curve."""
+_REINFORCED = "#CC79A7"
+"""A colour that the scale of voltages does not have."""
 _PHASES = "abc"
 _PHASE_SYMBOLS = ("circle", "square", "triangle-up")
 
@@ -59,7 +61,7 @@ def series_figures(run: RunData) -> Figures:
 
 
 def _states(run: RunData) -> list[_State]:
-    if not run.study.batteries:
+    if not run.study.builds:
         return [_State("", colour(0))]
     return [_State("before", GREY, is_baseline=True), _State("after", colour(0))]
 
@@ -85,10 +87,13 @@ def _map(run: RunData) -> Figure:
     buses = run.tables["buses"].set_index("bus")
     schematic = not run.study.coordinates
     battery_buses = [battery.bus for battery in (*run.study.batteries, *run.study.installed)]
-    traces = [_wires(buses, schematic), _lowest_voltages(run, buses), *_marked_buses(run, buses, battery_buses)]
+    traces = [_wires(buses, schematic), *_reinforced(run.study, buses, schematic), _lowest_voltages(run, buses)]
+    traces += _marked_buses(run, buses, battery_buses)
 
     title = "Lowest voltage at each bus"
-    if battery_buses:
+    if run.study.reinforcements:
+        title += ", with the plan"
+    elif battery_buses:
         title += ", with the batteries"
     y_axis: Figure = {"visible": False}
     if schematic:
@@ -120,6 +125,34 @@ def _wires(buses: pd.DataFrame, schematic: bool) -> Figure:
         "hoverinfo": "skip",
         "showlegend": False,
     }
+
+
+def _reinforced(result: StudyResult, buses: pd.DataFrame, schematic: bool) -> list[Figure]:
+    """A broad stroke over each element that is new or changed. One that has no length gets a mark."""
+    strokes: list[tuple[float, float, str]] = []
+    marks = []
+    for option in result.reinforcements:
+        label = f"{option.name}, in year {option.year}" if result.shown_year else option.name
+        for ends in ([bus for bus in ends if bus in buses.index] for ends in option.buses):
+            if len(ends) > 1 and buses.loc[ends[0], "parent"] == ends[1]:
+                ends.reverse()
+            places = buses.loc[ends[:2], ["x", "y"]].to_numpy()
+            if len(np.unique(places, axis=0)) == 1:
+                marks.append((*places[0], label))
+            elif len(places):
+                (x, y), (far_x, far_y) = places
+                bend_x = x if schematic else far_x
+                strokes += [(x, y, label), (bend_x, far_y, label), (far_x, far_y, label), (np.nan, np.nan, "")]
+    traces = []
+    if strokes:
+        x, y, labels = zip(*strokes, strict=True)
+        stroke = {"mode": "lines", "line": {"color": _REINFORCED, "width": 7}, "hoverinfo": "text"}
+        traces.append(points(x, y, name="reinforced", labels=labels) | stroke)
+    if marks:
+        x, y, labels = zip(*marks, strict=True)
+        marker = {"symbol": "hexagram-open", "size": 22, "color": _REINFORCED, "line": {"width": 2}}
+        traces.append(points(x, y, name="new or changed here", labels=labels, **marker) | {"hoverinfo": "text"})
+    return traces
 
 
 def _lowest_voltages(run: RunData, buses: pd.DataFrame) -> Figure:
@@ -215,7 +248,7 @@ def _import(run: RunData) -> Figure:
     traces = [over_time(import_kw, "after", colour(0))]
     limits_kw = []
     if "baseline" in run.tables:  # a run that was cut short has neither a baseline nor limits
-        if run.study.batteries:
+        if run.study.builds:
             traces.insert(0, over_time(run.tables["baseline"]["import_kw"], "before", GREY))
         farthest_kw = _FARTHEST_LIMIT_SHOWN * import_kw.abs().max()
         limits_kw = [kw for kw in _limits(run, "import_limits_kw") if abs(kw) <= farthest_kw]
@@ -276,7 +309,7 @@ def _line_figures(run: RunData) -> Figures:
 
 def _reliability(result: StudyResult) -> Figures:
     indices = {"saifi": "SAIFI", "saidi_h": "SAIDI", "eens_kwh": "Energy not supplied"}
-    if not result.batteries or not all(result.baseline.get(key) for key in indices):
+    if not result.builds or not all(result.baseline.get(key) for key in indices):
         return
     after_pct = [100 * result.metrics[key] / result.baseline[key] for key in indices]
     traces = [

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from cosim.report.wires import recommendation
 from cosim.report.words import needs_foresight, over_the_run, site, years
 from cosim.runs.batteries import Size
 from cosim.runs.economics import WithoutForesight
@@ -20,8 +21,10 @@ def answer(result: StudyResult) -> str:
         return f"Simulated with {_named(result.batteries)}. {_worth(result)}"
     sentences = [] if result.meets_limits else ["This plan does not meet the limits."]
     unforeseen = result.economics.without_foresight
-    if not result.batteries:
-        sentences.append("Build no battery.")
+    if result.wires and result.builds and (result.reinforcements or limits_need_batteries(result) or result.shown_year):
+        sentences += recommendation(result)
+    elif not result.batteries:
+        sentences.append("Build no battery and no reinforcement." if result.wires else "Build no battery.")
         upgrade = result.economics.upgrade
         if upgrade and upgrade.due_year is not None:
             sentences.append(f"Build the upgrade at the start of year {upgrade.due_year}.")

@@ -44,14 +44,18 @@ def _bar_labels(labels: list[str]) -> list[str]:
 def _costs(result: StudyResult) -> Figure:
     objective = result.objective
     labels = _bar_labels([term_label(result, name) for name in objective.terms])
-    if not result.batteries:
+    if not result.builds:
         trace = bars(labels, list(objective.terms.values()), shade=GREY)
         return figure("Costs", [trace], y_title=f"Cost ({cost_unit(result)})")
     changes = [cost - objective.baseline_terms[name] for name, cost in objective.terms.items()]
     shades = [colour(1) if change > 0 else colour(0) for change in changes]
     trace = bars([*labels, "Total"], [*changes, sum(changes)])
     trace["marker"]["color"] = [*shades, "black"]
-    return figure("What the batteries add to each cost", [trace], y_title=f"Change ({cost_unit(result)})")
+    return figure(
+        f"What the {'plan adds' if result.reinforcements else 'batteries add'} to each cost",
+        [trace],
+        y_title=f"Change ({cost_unit(result)})",
+    )
 
 
 def _cash_flow(result: StudyResult, table: pd.DataFrame) -> Figure:
@@ -64,7 +68,12 @@ def _cash_flow(result: StudyResult, table: pd.DataFrame) -> Figure:
         "line": {"color": colour(1)},
     }
     y_title = f"Money ({currency_of(result.objective.unit)})"
-    return figure("Cash flow", [net, total], x_title="Years after the investment", y_title=y_title)
+    return figure(
+        "Cash flow",
+        [net, total],
+        x_title="Years from the start" if result.shown_year else "Years after the investment",
+        y_title=y_title,
+    )
 
 
 def _sizing_day(result: StudyResult, sizing_day: SizingDay, table: pd.DataFrame) -> Figure:
@@ -81,6 +90,8 @@ def _sizing_day(result: StudyResult, sizing_day: SizingDay, table: pd.DataFrame)
     title = f"The day {which}: {day.day} {day:%B}"
     if sizing_day.year is not None:
         title += f", in year {sizing_day.year}"
+    if result.shown_year:
+        title = f"The day of the fullest use in year {result.shown_year}: {day.day} {day:%B}"
     upgrade = result.economics.upgrade
     limits_kw = [upgrade.limit] if upgrade and upgrade.unit == "kW" else []
     return time_figure(title, traces, "Power (kW)", limits=limits_kw)

@@ -7,7 +7,7 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from cosim.report import comparisons, tables, words
+from cosim.report import comparisons, tables, wires, words
 from cosim.report.assurance import assurance
 from cosim.report.charts import Figure
 from cosim.report.figures import figures_of
@@ -73,6 +73,12 @@ def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
         filled = [block for block in blocks if (block[1].rows if block[0] == "table" else block[1])]
         return [(level, heading), *filled] if filled else []
 
+    yield from section(
+        "Batteries or wires",
+        ("table", wires.alternatives_table(result)),
+        ("list", list(wires.alternatives_in_words(result))),
+        ("table", wires.reinforcement_table(result)),
+    )
     yield from section(
         "Why" if result.command != "simulate" else "What the batteries do",
         ("list", list(words.reasons(result))),

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from cosim.assessment.limits.words import describe_limit, reading
+from cosim.assessment.money.reinforcements import LEFT, PAID
 from cosim.report.words import term_label, years
 from cosim.runs.feeder import ViolatedElement
 from cosim.runs.money import currency_of, money, number
@@ -58,6 +59,8 @@ _CASH_FLOW_LABELS: dict[str, str] = {
     Ownership.UPKEEP: "Upkeep",
     Ownership.NEW_CELLS: "New cells",
     Ownership.RESIDUAL_VALUE: "Residual value",
+    PAID: "Wires",
+    LEFT: "Wires' residual value",
     "saving.stored_energy": "Charge gained or used up",
     "net": "Net",
     "discounted": "Discounted",
@@ -151,7 +154,7 @@ def hosting_table(result: StudyResult) -> Table:
 
 def element_table(result: StudyResult) -> Table:
     """The elements that are beyond their limits, or were: the worst few of each kind."""
-    readings = ["Before", "After"] if result.batteries else ["Worst"]
+    readings = ["Before", "After"] if result.builds else ["Worst"]
     header = ["Element", "Limit", *readings, "Steps beyond", "Status"]
     rows = []
     counts = Counter[tuple[str, str, str]]()
@@ -162,7 +165,7 @@ def element_table(result: StudyResult) -> Table:
         if counts[kind] > _ELEMENTS_SHOWN:
             continue
         row = [element.element, reading(element.figure, element.limit)]
-        if result.batteries:
+        if result.builds:
             row.append(reading(element.figure, element.baseline))
         row += [reading(element.figure, element.worst), f"{element.steps:,}", status]
         rows.append(row)
@@ -183,7 +186,7 @@ def _element_status(element: ViolatedElement) -> str:
 
 
 def _before_and_after(result: StudyResult, title: str, changes: Iterable[_Change]) -> Table:
-    if not result.batteries:
+    if not result.builds:
         return Table([title, "Value"], [[change.label, number(change.after, change.decimals)] for change in changes])
     rows = [
         [label, number(before, decimals), number(after, decimals), number(after - before, decimals, "+")]
@@ -214,7 +217,7 @@ def metric_table(result: StudyResult) -> Table:
         for key, metric in METRICS.items()
         if key in result.metrics and key in result.baseline
     ]
-    title = "Feeder in year 0" if result.economics.planned_years else "Feeder"
+    title = f"Feeder in year {result.shown_year}" if result.economics.planned_years else "Feeder"
     return _before_and_after(result, title, changes)
 
 
@@ -275,7 +278,7 @@ def options_table(result: StudyResult) -> Table:
     """Doing nothing, upgrading and the battery, by what each costs today beyond doing nothing."""
     economics = result.economics
     upgrade = economics.upgrade
-    if upgrade is None or upgrade.due_year is None:
+    if upgrade is None or upgrade.due_year is None or result.reinforcements:
         return NONE
     unit = result.objective.unit
     rows = [
@@ -345,7 +348,7 @@ def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
     table.loc["Whole run"] = table.agg({name: "max" if name.endswith("kw") else "sum" for name in table})
     charges = {column.value: column.value.capitalize() for column in BillColumn}
     columns = {}
-    if result.batteries:
+    if result.builds:
         for name, title in {"peak_kw": "Peak kW", **charges}.items():
             columns[f"{title} before"] = table[f"baseline.{name}"]
             columns[f"{title} after"] = table[name]
@@ -361,8 +364,11 @@ def sweep_table(result: SweepResult) -> Table:
     """A row for each point of a sweep."""
     defers = any(point.deferral_years is not None for point in result.points)
     header = ["Point", *result.keys, "Bus", "kW", "kWh", "Net present value", "Without foresight"]
+    has_wires = any(point.reinforcements is not None for point in result.points)
     if defers:
         header.append("Years deferred")
+    if has_wires:
+        header.append("Reinforcements")
     header.append("Feasible")
 
     rows = []
@@ -384,6 +390,8 @@ def sweep_table(result: SweepResult) -> Table:
         ]
         if defers:
             row.append(number(point.deferral_years, 0))
+        if has_wires:
+            row.append(point.reinforcements or "none")
         row.append(feasible)
         rows.append(row)
     return Table(header, rows)

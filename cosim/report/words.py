@@ -88,9 +88,12 @@ def state_of_limits(result: StudyResult) -> str:
 def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     """The labels and values at the top of a report."""
     for battery in result.batteries[:_BATTERIES_LISTED]:
-        yield f"Battery {battery.name}", site(battery)
+        yield f"Battery {battery.name}", site(battery) + (f", in year {battery.year}" if result.shown_year else "")
     if len(result.batteries) > _BATTERIES_LISTED:
         yield "And", f"{len(result.batteries) - _BATTERIES_LISTED} more"
+    if result.reinforcements:
+        price = money(sum(option.price for option in result.reinforcements), result.objective.unit)
+        yield "Reinforcements", f"{len(result.reinforcements)}, for {price}"
     yield from business_facts(result)
 
 
@@ -99,8 +102,9 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     economics = result.economics
     unit = result.objective.unit
     if economics.investment:
+        own = "plan's" if result.reinforcements else "batteries'"
         yield "Investment", money(economics.investment, unit)
-        yield "Gross saving", f"{money(economics.annual_saving, unit)} a year, before the batteries' own costs"
+        yield "Gross saving", f"{money(economics.annual_saving, unit)} a year, before the {own} own costs"
     if economics.npv is not None:
         terms = f"over {economics.years} years at {100 * (economics.discount_rate or 0):g} %"
         yield (
@@ -118,7 +122,9 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     if result.uncertainty and result.uncertainty.npv:
         spread = result.uncertainty.npv
         yield "In drawn years", f"{money(spread.p10, unit)} to {money(spread.p90, unit)} in eight of ten"
-    if economics.npv is not None and economics.lifetime_years is not None:  # earlier releases have none of these
+    if economics.npv is not None and (
+        economics.lifetime_years is not None or result.wires
+    ):  # earlier releases have none of these
         rate = "none" if economics.irr is None else f"{economics.irr:.1%}"
         yield (
             "Rate of return",
@@ -131,7 +137,7 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     if economics.lifetime_years is not None and result.steps > 1 and any(b.has_cells for b in result.batteries):
         yield "Life of the cells", f"{economics.lifetime_years:.1f} years"
     if not economics.investment:
-        before = f", against {money(result.objective.baseline, unit)} before" * bool(result.batteries)
+        before = f", against {money(result.objective.baseline, unit)} before" if result.builds else ""
         yield "Total cost", over_the_run(result, result.objective.value) + before
     yield "Limits", state_of_limits(result)
     if economics.without_foresight and not economics.without_foresight.is_sized_for_it:
@@ -147,7 +153,7 @@ def reasons(result: StudyResult) -> Iterator[str]:
     )
     largest_change = max((abs(gain) for gain, _ in gains), default=0.0)
     gains = [(gain, name) for gain, name in gains[:3] if gain > max(0.02 * gains[0][0], 1e-4 * largest_change)]
-    if gains and result.batteries:
+    if gains and result.builds:
         parts = (f"{over_the_run(result, gain)} on {_lower(term_label(result, name))}" for gain, name in gains)
         is_ideal = result.economics.without_foresight and needs_foresight(result)
         yield f"{'With perfect foresight, the plan' if is_ideal else 'It'} saves {'; '.join(parts)}."
@@ -174,6 +180,13 @@ def _lower(label: str) -> str:
 
 def _optimality(result: StudyResult) -> Iterator[str]:
     search = result.search
+    if wires := result.wires:
+        tried = f"{wires.networks_tried:,} networks were solved, for {wires.options:,} options."
+        if wires.proven:
+            yield f"It is proven that no other set of reinforcements gives a cheaper plan within the limits. {tried}"
+        else:
+            yield f"The choice is not proven to be the best, since {wires.why_not_proven}. {tried}"
+        return
     if search.limits_out_of_reach or not search.sites:
         return
     if search.lower_bound is None:
@@ -220,7 +233,7 @@ def risks(result: StudyResult) -> Iterator[str]:
             yield f"This plan breaks even at a price of {money(price, unit)} per kWh of cells."
         else:
             yield f"A battery would begin to pay at a price of about {money(price, unit)} per kWh of cells."
-    if economics.npv is not None and result.objective.kinds:
+    if economics.npv is not None and result.objective.kinds and (result.batteries or not result.reinforcements):
         priced = {KINDS[kind].account.ownership for kind in result.objective.kinds.values() if kind in KINDS}
         if Ownership.UPKEEP not in priced:
             yield "No upkeep is priced. Add it as [costs.annual]."

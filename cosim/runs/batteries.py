@@ -53,6 +53,8 @@ class BatteryResult(NamedSize):
     """The nodes that it connects to."""
     kva: float | None = None
     """Its inverter's rating."""
+    year: int = 0
+    """Of the project, at whose start it is built."""
     product: str | None = None
     """Of `plan.product`, if it is whole units of one."""
     units: int | None = None

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,7 @@ from cosim.scenario.files.writing import objects_not_stored, stored_in
 from cosim.scenario.plugins.references import StoredTable
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import read_text
+from cosim_adapters.opendss.export import MASTER
 
 _log = logging.getLogger(__name__)
 
@@ -45,8 +47,10 @@ class RunData:
     timeseries: pd.DataFrame = field(default_factory=pd.DataFrame)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     texts: dict[str, str] = field(default_factory=dict)
-    """Scenario files, by their paths in the folder."""
+    """Scenario files and `plan.dss`, by their paths in the folder."""
     folder: Path | None = None
+    data_files: dict[str, bytes] = field(default_factory=dict)
+    """Those that `plan.dss` reads, likewise."""
 
     def note_inputs(self, case: Case) -> None:
         """Keep what the case was read from: files by their hashes, and tables from Python whole."""
@@ -69,6 +73,7 @@ class RunData:
 
     def store(self, folder: Path) -> None:
         """Store the run. If a file there is in use, it goes into a folder beside that one, and a warning says so."""
+        self._spare_users_master(folder)
         try:
             self.store_exactly_in(folder)
         except LockedError:
@@ -76,6 +81,16 @@ class RunData:
             warning = f"A file in {folder} could not be replaced, perhaps because it is open. This run is in {other}."
             self.summary.warnings = [*self.summary.warnings, warning]
             self.store_exactly_in(other)
+
+    def _spare_users_master(self, folder: Path) -> None:
+        """Give `plan.dss` another name, if the folder has a file of that name that is an input or is not a run's."""
+        replaceable = files_of_run(folder) - {Path(path).resolve() for path in self.summary.inputs}
+        names = chain([MASTER], (f"{Path(MASTER).stem}-{number}.dss" for number in count(2)))
+        free = next(name for name in names if not (folder / name).exists() or (folder / name).resolve() in replaceable)
+        if MASTER in self.texts and free != MASTER:
+            self.texts[free] = self.texts.pop(MASTER)
+            warning = f"The folder has a {MASTER} of yours, so the plan for OpenDSS is in {free}."
+            self.summary.warnings = [*self.summary.warnings, warning]
 
     def store_exactly_in(self, folder: Path) -> None:
         """Store the run in this folder, or raise LockedError."""
@@ -86,13 +101,14 @@ class RunData:
             for name, text in self.texts.items()
         }
         files: dict[str, str | Callable[[Path], object]] = dict(texts)
+        files |= {name: partial(Path.write_bytes, data=data) for name, data in self.data_files.items()}
         tables = {}
         for name, frame in self.frames().items():
             file = self.file_of(name)
             files[file] = partial(write_csv if file.endswith(".csv") else write_parquet, frame)
             tables[name] = {"file": file, "rows": len(frame), "columns": list(frame), "text": text_columns(frame)}
         result = with_relative_paths(summary.model_dump(), [*summary.inputs, summary.target], folder)
-        stored = {"timezone": zone and str(zone), "tables": tables, "files": list(self.texts)}
+        stored = {"timezone": zone and str(zone), "tables": tables, "files": [*self.texts, *self.data_files]}
         text = json.dumps(result | {"stored": stored}, indent=2, allow_nan=False, ensure_ascii=False)
         outdated = files_of_run(folder) - {(folder / name).resolve() for name in (*files, *summary.inputs)}
         write_files(folder, files | {"result.json": text + "\n"})

@@ -13,6 +13,7 @@ from cosim.runs.feeder import HostingResult, OutageResult, Verification, Violate
 from cosim.runs.record import Record, optional_part
 from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
 from cosim.runs.service import Margin, UncertaintyResult
+from cosim.runs.wires import ReinforcementResult, WiresResult
 from cosim.series.summary import SeriesSummary
 
 FORMAT = 1
@@ -55,7 +56,10 @@ class Result(Record):
 
 
 class StudyResult(Result):
-    """Of `plan`, `simulate`, `benchmark` and `pareto`. In a plan over several years, metrics are those of year 0."""
+    """Of `plan`, `simulate`, `benchmark` and `pareto`. In a plan over several years, metrics are those of year 0.
+
+    Where a plan builds in stages, they are those of its last year.
+    """
 
     steps: int
     """Of the run."""
@@ -69,6 +73,7 @@ class StudyResult(Result):
     batteries: list[BatteryResult]
     installed: list[BatteryResult]
     """In a plan, the batteries that were there before, in the form of `batteries`."""
+    reinforcements: list[ReinforcementResult] = []
     objective: ObjectiveResult
     economics: Economics
     limits: dict[str, float | list[float]]
@@ -86,6 +91,7 @@ class StudyResult(Result):
     verification: Verification
     verdict: list[str] = []
     """Why no battery pays, or which bound keeps a plan from the limits."""
+    wires: WiresResult | None = optional_part()
     uncertainty: UncertaintyResult | None = optional_part()
     margins: list[Margin] | None = optional_part()
     sizing_day: SizingDay | None = optional_part()
@@ -97,6 +103,16 @@ class StudyResult(Result):
     """As in `controllers.csv`."""
     benchmark: Benchmark | None = optional_part()
     front: Front | None = optional_part()
+
+    @property
+    def builds(self) -> bool:
+        """Whether there is anything to set against the baseline."""
+        return bool(self.batteries or self.reinforcements)
+
+    @property
+    def shown_year(self) -> int:
+        """Of the project: the one that the feeder's figures are of."""
+        return self.wires.shown_year if self.wires else 0
 
 
 class SweepPoint(Record):
@@ -110,6 +126,8 @@ class SweepPoint(Record):
     """Why it failed. The figures are null then."""
     buses: str | None = None
     """Of the batteries, with spaces between."""
+    reinforcements: str | None = None
+    """The chosen options' names, with semicolons between."""
     kw: float | None = None
     """In all."""
     kwh: float | None = None
@@ -117,7 +135,7 @@ class SweepPoint(Record):
     saving: float | None = None
     """The baseline less the objective."""
     npv: float | None = None
-    """0 where no battery is built."""
+    """0 where nothing is built."""
     npv_without_foresight: float | None = None
     """Likewise."""
     deferral_years: int | None = None

@@ -23,12 +23,14 @@ from cosim.scenario.resolve.feeder_limits import exempt_gauges, with_supply
 from cosim.scenario.resolve.load_groups import load_names, loads_among, matching
 from cosim.scenario.resolve.profiles import Profiles
 from cosim.scenario.resolve.records import recorded_parts
+from cosim.scenario.resolve.reinforcements import model_with, script_with
 from cosim.scenario.resolve.series_uses import MAX_MULTIPLIER, mentions, misfit
 from cosim.scenario.resolve.sites import site_settings
 from cosim.scenario.schema.coupling import OutageEvent
 from cosim.scenario.schema.feeder import FeederSettings
 from cosim.scenario.schema.fields import Phases
 from cosim.scenario.schema.scenario import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
+from cosim.scenario.schema.wires import Reinforcement, check_relations, with_needs
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
@@ -68,7 +70,21 @@ class _Problems:
 
 
 def load_feeder(source: Source) -> FeederModel | None:
-    """The compiled feeder, or None if `[feeder]` is too wrong to name one."""
+    """The compiled feeder with the reinforcements that are built, or None if `[feeder]` is too wrong to name one."""
+    model = _feeder_of_files(source)
+    try:
+        options = TypeAdapter(list[Reinforcement]).validate_python(source.tables.get("reinforcement", []))
+        check_relations(options)
+    except ValueError:  # the whole scenario's validation names the fault
+        return model
+    if model is None or not options:
+        return model
+    script_with(model.script, options, source.label)  # this tries every option's commands on the guards
+    built = with_needs(options, [option for option in options if option.built])
+    return model_with(model, built, source.tables["feeder"].get("operated", []), source.label)
+
+
+def _feeder_of_files(source: Source) -> FeederModel | None:
     table = source.tables["feeder"] if isinstance(source.tables.get("feeder"), dict) else {}
     path = table.get("path")
     name = table.get("name")

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 
 from cosim.scenario.case import Case
-from cosim.scenario.costs.ownership import Capital
+from cosim.scenario.costs.ownership import Capital, capital_recovery_factor
 from cosim.scenario.resolve.demand import GROWTH
 from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.schema.wires import Reinforcement
 from cosim.scenario.timeline import Period
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,11 @@ class Project:
         return float(self.discounts[1:].sum())
 
     @property
+    def annuity_from(self) -> Floats:
+        """Likewise, if the payments are only for year 0, 1, ... up to `years`, and for those that follow."""
+        return np.append(np.cumsum(self.discounts[:0:-1])[::-1], 0.0)
+
+    @property
     def price_factors(self) -> Floats:
         """The factor on the tariff, by year."""
         return (1 + self.escalation) ** np.arange(float(self.years))
@@ -49,6 +55,10 @@ class Project:
     def levelised(self, by_year: Floats) -> float:
         """The equal yearly amount that is worth as much."""
         return float(by_year @ self.discounts[1:]) / self.annuity
+
+    def rent(self, option: Reinforcement) -> float:
+        """What an option costs for each year in which it stands: its price, spread over its own life."""
+        return option.price * capital_recovery_factor(self.discount_rate, option.years)
 
     def interpolation(self, planned: Sequence[int]) -> Floats:
         """[year, planned year]: each year lies on the straight line between the planned ones around it."""
@@ -64,6 +74,14 @@ def over_years(case: Case, numbers: Sequence[int], capacity: Floats, upgrade_yea
         capacity: By year of the project, the share of their capacity that the planned cells have left.
         upgrade_year: The upgrade's limit must hold in the years before this one.
     """
+    steps = len(case.timeline)
+    repeated = np.tile(np.arange(steps), len(numbers))
+    timeline = case.timeline.repeated_for(planned_years(case, numbers, capacity))
+    return replace(grown(case, repeated, np.repeat(numbers, steps)), timeline=timeline, upgrade_year=upgrade_year)
+
+
+def planned_years(case: Case, numbers: Sequence[int], capacity: Floats) -> list[Period]:
+    """The periods of `over_years`, each weighted for the years that it stands for."""
     project = Project.of(case.scenario)
     steps = len(case.timeline)
     years = []
@@ -78,10 +96,26 @@ def over_years(case: Case, numbers: Sequence[int], capacity: Floats, upgrade_yea
             capacity=float(capacity[number]),
         )
         years.append(year)
-    repeated = np.tile(np.arange(steps), len(numbers))
-    series = {name: values[repeated] for name, values in case.series.items()}
-    series[GROWTH] = np.repeat((1 + case.scenario.loads.growth_per_year) ** np.array(numbers, float), steps)
-    return replace(case.at(repeated, series), timeline=case.timeline.repeated_for(years), upgrade_year=upgrade_year)
+    return years
+
+
+def grown(case: Case, steps: Ints, years: Ints) -> Case:
+    """Some steps of a case of year 0, each with the loads of one of the `years`. The caller gives it its timeline."""
+    series = {name: values[steps] for name, values in case.series.items()}
+    series[GROWTH] = (1 + case.scenario.loads.growth_per_year) ** years.astype(float)
+    return case.at(steps, series)
+
+
+def in_year(case: Case, year: int) -> Case:
+    """A case of year 0 with the loads of a later year, as a scenario of its own whose years are all alike."""
+    scenario = case.scenario
+    steps = len(case.timeline)
+    scale = scenario.loads.scale * (1 + scenario.loads.growth_per_year) ** year
+    changes = {
+        "loads": scenario.loads.model_copy(update={"scale": scale, "growth_per_year": 0.0}),
+        "tariff": scenario.tariff.model_copy(update={"escalation_per_year": 0.0}),
+    }
+    return replace(grown(case, np.arange(steps), np.full(steps, year)), scenario=scenario.model_copy(update=changes))
 
 
 def year_alone(case: Case, year: Period) -> Case:

@@ -32,6 +32,11 @@ def scratch() -> Path:
     return Path(folder)
 
 
+def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+    """One within `scratch`, for the length of a `with`."""
+    return tempfile.TemporaryDirectory(dir=scratch(), ignore_cleanup_errors=True)
+
+
 class Lease:
     """Holds a borrowed engine for the length of a function."""
 

@@ -31,7 +31,7 @@ _INTERFACES = {
     "regcontrol": "RegControls",
     "capcontrol": "CapControls",
 }
-_KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
+KM_PER_UNIT = dict(enumerate((1.609344, 0.3048, 1.0, 1e-3, 3.048e-4, 2.54e-5, 1e-5, 1e-6), 1))
 _FIXED = 1
 _EXEMPT = 2
 """OpenDSS's numbers for a load's status."""
@@ -136,7 +136,7 @@ def _lengths_km(dss: Any, lines: Batch, codes: list[str]) -> list[float | None]:
     code_units = dict(zip(known.names, known.integers("units"), strict=True))
     units = [unit or code_units.get(code, 0) for unit, code in zip(lines.integers("units"), codes, strict=True)]
     return [
-        length * _KM_PER_UNIT[unit] if unit in _KM_PER_UNIT else None
+        length * KM_PER_UNIT[unit] if unit in KM_PER_UNIT else None
         for length, unit in zip(lines.numbers("length"), units, strict=True)
     ]
 

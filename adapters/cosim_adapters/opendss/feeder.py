@@ -430,6 +430,8 @@ class Feeder:
                 history.injected_kva[port] = np.zeros(self.demand.steps, np.complex128)
             history.injected_kva[port][self._step] = kva
         history.generated_kva.extend(powers)
+        if self._inverters:
+            history.withheld_kva.extend(self._inverters.withheld_kva.tolist())
 
     def _record_switchings(self, history: History) -> None:
         moves = self._switches.moves(self._switched_before, self._switched)

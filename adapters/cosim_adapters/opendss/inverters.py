@@ -46,13 +46,13 @@ class LiveInverters:
                 self._parts[-1].append(dss.Loads.Count())
         self.follows_voltage = bool(self._inverters.follows_voltage.any())
         self._volts_pu = np.ones(len(self._parts))
-        self._withheld_kva = np.zeros(len(self._parts), np.complex128)
+        self.withheld_kva = np.zeros(len(self._parts), np.complex128)
         self.commands: Commands | None = None
 
     @property
     def lost_kw(self) -> Floats:
         """What each plant could give, and does not."""
-        return self._withheld_kva.real
+        return self.withheld_kva.real
 
     @property
     def output_kva(self) -> Complexes:
@@ -78,14 +78,14 @@ class LiveInverters:
         loads = self._dss.Loads
         offered_kw, _ = self._conditions
         withheld = offered_kw * (1 + 1j * self._kvar_per_kw) - kva
-        for index in np.flatnonzero(withheld != self._withheld_kva).tolist():
+        for index in np.flatnonzero(withheld != self.withheld_kva).tolist():
             share = withheld[index] / len(self._parts[index])
             for part in self._parts[index]:
                 loads.Idx(part)
                 loads.kW(share.real)
                 loads.kvar(share.imag)
         self._kva = kva
-        self._withheld_kva = withheld
+        self.withheld_kva = withheld
 
     def settle(self) -> bool:
         """Solve without controls until every output lies on its curves. Returns whether they do."""

@@ -7,7 +7,7 @@ from threading import get_ident
 from typing import Any
 
 from cosim_adapters.collector import collector_paused
-from cosim_adapters.errors import InputError
+from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.grid import GROUND, Grid
 from cosim_adapters.network import Generator, Inverter, Load, Network
 from cosim_adapters.opendss import context, positive_sequence
@@ -15,7 +15,7 @@ from cosim_adapters.opendss.bases import provisional_bases, read_bases, set_base
 from cosim_adapters.opendss.control_settings import with_controls
 from cosim_adapters.opendss.extract import as_complex, read_grid, read_network
 from cosim_adapters.opendss.load_factors import with_growth, with_power_factors
-from cosim_adapters.opendss.script import ALLOCATE, SOLVE, Command, Script, quoted
+from cosim_adapters.opendss.script import ALLOCATE, SOLVE, Command, Script, quoted, subject_of
 from cosim_adapters.opendss.shapes import Shape, read_shapes
 from cosim_adapters.opendss.stand_ins import Replay, read_peaks
 from cosim_adapters.opendss.switches import PROTECTION, disabled
@@ -186,14 +186,17 @@ def _behaviour(load: Load, parts: int) -> str:
     return text + (f" zipv=({' '.join(map(repr, load.zipv))})" if load.model == 8 else "")
 
 
-def run_script(dss: Any, script: Script) -> list[str]:
-    """Compile the script and solve it once, with its controls left as the files leave them. Returns the warnings."""
+def run_script(dss: Any, script: Script, taken: list[Command] | None = None) -> list[str]:
+    """Compile the script and solve it once, with its controls left as the files leave them. Returns the warnings.
+
+    `taken` receives the commands that OpenDSS took, as it took them.
+    """
     for name, data in script.files.items():
         if not (context.scratch() / name).exists():
             draft = context.scratch() / f"{name}.{get_ident()}"  # a worker may have several threads
             draft.write_bytes(data)
             draft.replace(context.scratch() / name)
-    warnings = [warning for command in script.commands if (warning := _run(dss, command))]
+    warnings = [warning for command in script.commands if (warning := _run(dss, command, taken))]
     if not dss.Basic.NumCircuits():
         raise InputError(f"{script.path}: no circuit is defined. Give the master file, with 'New Circuit'.")
     try:
@@ -220,9 +223,23 @@ def _solve_aside(dss: Any, *held: str) -> None:
         context.solve(dss)
 
 
-def _run(dss: Any, command: Command) -> str | None:
+def _check_subject(dss: Any, command: Command) -> None:
+    """OpenDSS passes over an edit of what does not exist, and so a misspelt option would do nothing."""
+    subject = subject_of(command)
+    kind, _, name = (subject or "").partition(".")
+    if not name or name == "*":
+        return
+    dss.Circuit.SetActiveClass(kind)
+    known = [each.lower() for each in dss.ActiveClass.AllNames()]
+    if name not in known:
+        raise InputError(f"{command.place}: the feeder has no {subject}. {suggest(name, known, 4)}")
+
+
+def _run(dss: Any, command: Command, taken: list[Command] | None) -> str | None:
     """Returns a warning, where OpenDSS would go on after its message."""
     try:
+        if command.option:
+            _check_subject(dss, command)
         if command.text == SOLVE:
             _solve_aside(dss)
         elif command.text == ALLOCATE:
@@ -236,7 +253,7 @@ def _run(dss: Any, command: Command) -> str | None:
         verb, _, rest = command.text.partition(" ")
         subject = rest.lower().removeprefix("object=").lstrip("\"'([{")
         if error.args[0] == _REDEFINED and verb == "new":  # this engine says that it redefines, and does not
-            _run(dss, command._replace(text=f"edit {rest}"))
+            _run(dss, command._replace(text=f"edit {rest}"), taken)
             return f"{command.place}: {subject.split()[0]} is defined a second time, which amends the first."
         if verb == "new" and subject.startswith(_RECORDERS):
             with suppress(context.DSSException):
@@ -244,9 +261,13 @@ def _run(dss: Any, command: Command) -> str | None:
             return f"{command.place}: OpenDSS says: {_reason(error)} It is left out."
         # OpenDSS raises its warnings as it does its errors, and only their text tells them apart.
         is_warning = _reason(error).lower().startswith("warning")
+        if is_warning and taken is not None:
+            taken.append(command)
         if verb == "setbusxy" or is_warning:
             return f"{command.place}: OpenDSS says: {_reason(error)}"
         raise InputError(f"{command.place}: OpenDSS says: {_reason(error)} Correct this line.") from error
+    if taken is not None:
+        taken.append(command)
     return None
 
 

@@ -5,8 +5,8 @@ Windows would, gives every error a file and a line, and leaves out whatever is n
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +25,7 @@ ALLOCATE = "allocateloads"
 _QUOTES = {'"': '"', "'": "'", "(": ")", "[": "]", "{": "}"}
 _TOKEN = re.compile(r""""[^"]*"?|'[^']*'?|\([^)]*\)?|\[[^\]]*\]?|\{[^}]*\}?|!.*|//.*|=|(?:[^\s,=!/]|/(?!/))+""")
 _FILE_ARRAY = re.compile(r"\s*(file|sngfile|dblfile)\s*=", re.IGNORECASE)
+_NEW_CIRCUIT = re.compile(r"""new\s+(?:object=)?["'(\[{]?circuit\.""", re.IGNORECASE)
 _EDITS = {"new", "edit", "more", "m", "~", "batchedit"}
 _KEPT = {
     *("select", "enable", "disable", "open", "close", "reset", "init", "remove", "reduce", "reconductor"),
@@ -75,6 +76,8 @@ class Command(NamedTuple):
 
     text: str
     place: str
+    option: str = ""
+    """The name of the reinforcement that it is a part of, if any."""
 
 
 class _Parameter(NamedTuple):
@@ -112,6 +115,43 @@ def read_script(master: Path, text: str | None = None) -> Script:
     if reader.skipped:
         notes.append(f"Skipped in the feeder's files, as not part of the circuit: {', '.join(reader.skipped)}.")
     return Script(master, commands=tuple(reader.commands), files=reader.files, notes=tuple(notes))
+
+
+def amended(script: Script, commands: Sequence[str], option: str, place: str) -> Script:
+    """A script with the commands of an `option`, which pass the guards of a feeder's files. `place` names it."""
+    reader = _Reader(script.path.resolve().parent)
+    for number, text in enumerate(commands, 1):
+        reader.read_lines(
+            _one_kind_of_line_end(text), before=f"{place}, command {number}", after="", counts_lines=False
+        )
+    for command in reader.commands:
+        if command.text == "clear" or _NEW_CIRCUIT.match(command.text):
+            raise InputError(f"{command.place}: this would replace the whole feeder. Give only what changes.")
+    if reader.skipped:
+        raise InputError(f"{place}: {', '.join(reader.skipped)} is no change to the circuit. Remove it.")
+    if not reader.commands:
+        raise InputError(f"{place}: its commands are empty. Give what changes, such as 'Edit Line.a linecode=b'.")
+    further = tuple(_as_part_of(command, option, place) for command in reader.commands)
+    return replace(script, commands=script.commands + further, files=script.files | reader.files, inferred_kv={})
+
+
+def _one_kind_of_line_end(text: str) -> str:
+    """As in a file. OpenDSS ends a line at a carriage return too, and the guards must see each line."""
+    return text.replace("\r", "\n").replace("\0", " ")
+
+
+def _as_part_of(command: Command, option: str, place: str) -> Command:
+    """One from a further file names that file too. Coordinates have no place, and may fail."""
+    own_place = command.place if not command.place or command.place.startswith(place) else f"{place}: {command.place}"
+    return Command(command.text, own_place, option)
+
+
+def subject_of(command: Command) -> str | None:
+    """The class.name that a command edits, enables, disables or selects. None for any other command."""
+    verb, *rest = _split(command.text)
+    if verb.name or verb.value not in ("edit", "enable", "disable", "select") or not rest:
+        return None
+    return rest[0].value.lower()
 
 
 def quoted(name: str) -> str:
@@ -192,13 +232,17 @@ class _Reader:
             raise InputError(f"{path}: the feeder is over the limit of {MAX_FILES:,} redirects. Reduce them.")
         self._open_files.append(path)
         self.folder = path.parent
-        before = f"{path}, line "
         after = "" if text is None else " of its translation"
-        for number, line in _code_lines(read_text(path) if text is None else text):
+        self.read_lines(read_text(path) if text is None else text, before=f"{path}, line ", after=after)
+        self._open_files.pop()
+
+    def read_lines(self, text: str, before: str, after: str, counts_lines: bool = True) -> None:
+        """A line's place is its number between `before` and `after`."""
+        for number, line in _code_lines(text):
+            place = f"{before}{number}{after}" if counts_lines else before
             self._lines += 1
             if self._lines > MAX_LINES:
-                raise InputError(f"{path}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
-            place = f"{before}{number}{after}"
+                raise InputError(f"{place}: the feeder is over the limit of {MAX_LINES:,} lines. Reduce it.")
             plain = _PLAIN_LINE.fullmatch(line.lower()) if line.isascii() else None
             if plain:  # most lines are, and need no splitting
                 verb = plain["verb"] or "~"
@@ -206,7 +250,6 @@ class _Reader:
                 self.commands.append(Command(verb + line[len(verb) : plain.end("code")], place))
             elif parameters := _split(line):
                 self._interpret(parameters, place)
-        self._open_files.pop()
 
     def _interpret(self, parameters: list[_Parameter], place: str) -> None:
         first, *rest = parameters

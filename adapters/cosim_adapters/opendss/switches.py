@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from cosim_adapters.opendss.extract import each
+from cosim_adapters.opendss.script import quoted
 
 PROTECTION = ("fuse", "recloser", "relay")
 SwitchStates = tuple[tuple[bool, ...], ...]
@@ -54,6 +55,14 @@ class Switches:
             for phase, is_open in enumerate(wanted if wanted != now else (), 1):
                 self._dss.Circuit.SetActiveElement(name)
                 (element.Open if is_open else element.Close)(terminal, phase)
+
+    def commands(self, states: SwitchStates) -> list[str]:
+        """What `write` does, as commands."""
+        return [
+            f"{'Open' if is_open else 'Close'} {quoted(name)} {terminal} {phase}"
+            for (name, terminal, _), phases in zip(self._terminals, states, strict=True)
+            for phase, is_open in enumerate(phases, 1)
+        ]
 
     def moves(self, before: SwitchStates, after: SwitchStates) -> list[Move]:
         """Each change between two states."""

@@ -59,13 +59,21 @@ class Timing:
         order = (self.mode, "daily", "yearly", "duty")
         return {key: next(shapes[mode] for mode in order if mode in shapes) for key, shapes in self.shapes.items()}
 
+    def next_best_shapes(self, except_for: Collection[str]) -> list[str]:
+        """The commands that give each element without a shape for this mode its next best."""
+        mode = self.mode
+        return [
+            f"edit {quoted(name)} {prefix}{mode}={quoted(shape)}"
+            for (name, prefix), shape in self.chosen().items()
+            if mode not in self.shapes[name, prefix] and (prefix or name not in except_for)
+        ]
+
     def enter(self, dss: Any, controls: FeederControls, except_for: Collection[str] = ()) -> None:
         """Put a compiled circuit into its time mode. That resets the controls, so their states are put back."""
         mode = self.mode
         switches = Switches(dss)
-        for (name, prefix), shape in self.chosen().items():
-            if mode not in self.shapes[name, prefix] and (prefix or name not in except_for):
-                dss.Text.Command(f"edit {quoted(name)} {prefix}{mode}={quoted(shape)}")
+        for command in self.next_best_shapes(except_for):
+            dss.Text.Command(command)
         for name in list(each(dss, "monitor", "energymeter")):  # they only cost time
             dss.Circuit.SetActiveElement(name)
             dss.CktElement.Enabled(False)

@@ -77,6 +77,22 @@ class Checks:
         """For each of [..., check], the highest value among the checks of its element."""
         return np.maximum.reduceat(values, self.element_starts, axis=-1)[..., self.element]
 
+    @cached_property
+    def element_names(self) -> list[tuple[int, str]]:
+        """Each element's figure and name, by which it is known in a reinforced network too."""
+        return [(int(self.figure[check]), self.name(check)) for check in self.element_starts.tolist()]
+
+    def places_among(self, other: "Checks") -> Ints:
+        """For each check, that of the same element and phase in another network, or else −1."""
+        places = np.full(len(self), -1)
+        stops = [*other.element_starts[1:].tolist(), len(other)]
+        spans = dict(zip(other.element_names, zip(other.element_starts.tolist(), stops, strict=True), strict=True))
+        for check, element in enumerate(self.element.tolist()):
+            if span := spans.get(self.element_names[element]):
+                first, stop = span
+                places[check] = min(first + check - self.element_starts[element], stop - 1)
+        return places
+
     def name(self, check: int) -> str:
         """Such as "node 675.1" or "Transformer.t1"."""
         network = self.network

@@ -26,6 +26,10 @@ class Judged(NamedTuple):
     trips: Mapping[str, int]
     """The protective devices that opened, with the step."""
 
+    def seen_from(self, case: Case) -> "Judged":
+        """The same run, under the checks of a case whose network may be reinforced."""
+        return self._replace(strain=self.strain.seen_from(case))
+
 
 @dataclass(frozen=True, eq=False)
 class Findings:

@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from cosim.assessment.limits.checks import LOW, TOLERANCE, checks_of
+from cosim.assessment.limits.checks import LOADING, LOW, TOLERANCE, checks_of
 from cosim.scenario.case import Case
 from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.results import Detail, Engine, Injections
@@ -92,6 +92,23 @@ class Strain:
         twin.summed = self.summed.copy()
         twin._beyond = self._beyond.copy()
         return twin
+
+    def seen_from(self, case: Case) -> "Strain":
+        """The same readings, under the checks of a reinforced case. What is new there read 1 pu, or no current."""
+        if checks_of(case) is self.checks:
+            return self
+        other = Strain(case)
+        places = other.checks.places_among(self.checks)
+        is_known = places >= 0
+        at_rest = other.checks.excess(np.where(other.checks.figure == LOADING, 0.0, 1.0))
+        other.worst = np.where(is_known, self.worst[:, places], at_rest)
+        other.worst_step = self.worst_step[:, places]
+        other.summed = np.where(is_known, self.summed[places], 0.0)
+        for check in np.flatnonzero(other.summed).tolist():
+            column, bit = divmod(int(places[check]), _CHECKS_PER_BYTE)
+            is_beyond = self._beyond[:, column] & (_FIRST_BIT >> bit) > 0
+            other._beyond[is_beyond, check // _CHECKS_PER_BYTE] |= _FIRST_BIT >> (check % _CHECKS_PER_BYTE)
+        return other
 
     def add_solved(self, engine: Engine, injections: Injections, steps: range) -> None:
         """Solve some steps of one candidate, and take them. Those without a solution are left out."""

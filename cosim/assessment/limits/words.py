@@ -28,6 +28,11 @@ def describe_breach(violation: Violation) -> str:
     )
 
 
+def describe_failure(element: ViolatedElement) -> str:
+    """Likewise, for one element."""
+    return describe_breach(Violation(**element.model_dump(include=set(Violation.model_fields)), where=element.element))
+
+
 def describe_limit(figure: str, time: str, where: str | None = None) -> str:
     """Which figure stops something, where and when."""
     subject = _FIGURES[figure][0] if figure in _FIGURES else "A power flow without a solution"

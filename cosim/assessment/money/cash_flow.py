@@ -1,7 +1,7 @@
 """One cash flow by year, and a business case's figures, which all come from it. Money that comes in is positive."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,8 @@ from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.rules import upgrade_limit
 from cosim.assessment.money.new_cells import sets_bought
 from cosim.assessment.money.objective import Objective
-from cosim.assessment.outcome import Outcome
+from cosim.assessment.money.reinforcements import PAID, Built, reinforcement_flows
+from cosim.assessment.outcome import OverYears
 from cosim.runs.economics import Economics
 from cosim.scenario.case import Case
 from cosim.scenario.costs.base import Ownership
@@ -29,28 +30,26 @@ _LEAST_DELIVERED_KWH = 1e-3
 """Less is an inverter's rounding, and has no cost per kWh."""
 
 
-def _every_year(case: Case, planned: Floats | list[float]) -> Floats:
-    """From a value for each planned year to one for each year of the project."""
-    timeline = case.timeline
-    numbers = [period.year or 0 for period in timeline.periods] if timeline.has_years else [0]
-    return Project.of(case.scenario).interpolation(numbers) @ planned
+def every_year(outcome: OverYears, planned: Floats | list[float]) -> Floats:
+    """From a value for each of an outcome's planned years to one for each year of the project."""
+    return Project.of(outcome.case.scenario).interpolation(outcome.years) @ planned
 
 
-def yearly_costs(outcome: Outcome) -> dict[str, Floats]:
+def yearly_costs(outcome: OverYears) -> dict[str, Floats]:
     """By cost term, what one candidate pays in each year of the project."""
     scenario = outcome.case.scenario
     planned = defaultdict[str, list[float]](list)
     for _, year in outcome.by_year():
         for name, value in Objective(year.case).terms(year).items():
             planned[name].append(value.item() / scenario.objective.years)
-    costs = {name: _every_year(outcome.case, values) for name, values in planned.items()}
+    costs = {name: every_year(outcome, values) for name, values in planned.items()}
     for name in costs:
         if scenario.costs[name].account.follows_tariff:
             costs[name] *= Project.of(scenario).price_factors
     return costs
 
 
-def life_used(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
+def life_used(outcome: OverYears, batteries: Mapping[int, Ageing]) -> Floats:
     """By the end of each year, the share of its life that the most worn of some batteries has used.
 
     Args:
@@ -62,10 +61,13 @@ def life_used(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
     for number, ageing in batteries.items():
         used_per_year = []
         for year in years:
+            if number >= len(year.design.batteries):  # it is built later
+                used_per_year.append(0.0)
+                continue
             battery = year.design.batteries[number]
             soc = np.append(battery.start_kwh, battery.end_kwh[-1]) / (battery.kwh or 1.0)
             used_per_year.append(1 / age(soc, year.case.timeline.hours, ageing).lifetime_years)
-        most_worn = np.maximum(most_worn, np.cumsum(_every_year(outcome.case, used_per_year)))
+        most_worn = np.maximum(most_worn, np.cumsum(every_year(outcome, used_per_year)))
     return most_worn
 
 
@@ -78,7 +80,7 @@ class UpgradeYears(NamedTuple):
     """With them."""
 
 
-def upgrade_year(outcome: Outcome, due: int) -> int:
+def upgrade_year(outcome: OverYears, due: int) -> int:
     """The year in which the upgrade is built, if it is `due` in that year without the batteries.
 
     A year between two planned ones keeps the limit only if both do.
@@ -110,15 +112,20 @@ def upgrade_payments(case: Case, built: int, due: int) -> Floats:
 
 
 def cash_flow(
-    after: Outcome, before: Outcome, upgrade: UpgradeYears | None = None, settles_charge: bool = False
+    after: OverYears,
+    before: OverYears,
+    upgrade: UpgradeYears | None = None,
+    settles_charge: bool = False,
+    wires: Sequence[Built] = (),
 ) -> pd.DataFrame:
-    """What the batteries that `after` has beyond `before` bring in.
+    """What the batteries and the reinforcements that `after` has beyond `before` bring in.
 
     Args:
         after: One candidate, with the installed batteries first.
         before: The same run without the new batteries.
         upgrade: Its years, if it is part of the case.
         settles_charge: Whether the new batteries pay for the charge that they end with less than they began.
+        wires: The reinforcements.
 
     Returns:
         The table of `cash_flow.csv`. Row n is n years after the investment.
@@ -143,6 +150,8 @@ def cash_flow(
         paid = upgrade_payments(case, upgrade.built, upgrade.due)
         columns[f"saving.{case.scenario.upgrade_name}"] = avoided - paid
     columns[Ownership.RESIDUAL_VALUE.value] = columns.pop(Ownership.RESIDUAL_VALUE)  # it comes last
+    if wires:
+        columns |= reinforcement_flows(wires, project)
     net = np.sum(list(columns.values()), axis=0)
 
     delivered_kwh = [
@@ -151,7 +160,7 @@ def cash_flow(
     ]
     columns["net"] = net
     columns["discounted"] = net * project.discounts
-    columns["delivered_kwh"] = np.append(0.0, _every_year(case, delivered_kwh))
+    columns["delivered_kwh"] = np.append(0.0, every_year(after, delivered_kwh))
     columns["life_used"] = np.append(0.0, life_used(after, new))
     without_minus_zero = {name: values + 0.0 for name, values in columns.items()}
     return pd.DataFrame({"year": np.arange(project.years + 1), **without_minus_zero})
@@ -163,7 +172,7 @@ def _ageing(case: Case, number: int) -> Ageing:
     return listed[number].ageing if number < len(listed) else case.scenario.plan.ageing
 
 
-def _new_cells_kwh(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
+def _new_cells_kwh(outcome: OverYears, batteries: Mapping[int, Ageing]) -> Floats:
     """By year, the capacity that is paid for anew, as each of these batteries wears out."""
     bought_kwh = np.zeros(Project.of(outcome.case.scenario).years)
     for number, ageing in batteries.items():
@@ -171,17 +180,17 @@ def _new_cells_kwh(outcome: Outcome, batteries: Mapping[int, Ageing]) -> Floats:
     return bought_kwh
 
 
-def _worth_of_charge_gained(outcome: Outcome, batteries: list[int]) -> Floats:
+def _worth_of_charge_gained(outcome: OverYears, batteries: list[int]) -> Floats:
     """By year, at the mean price of import. A short run counts many times in a year, and so would a difference."""
     scenario = outcome.case.scenario
     weight = sum(cost.weight for cost in scenario.costs.values() if isinstance(cost, Energy))
     planned = []
     for _, year in outcome.by_year():
-        some = [year.design.batteries[number] for number in batteries]
+        some = [battery for number, battery in enumerate(year.design.batteries) if number in batteries]
         bought_kwh = sum((each.end_kwh[-1] - each.start_kwh[0]) / each.cells.charge_efficiency for each in some)
         runs_a_year = HOURS_PER_YEAR / year.case.timeline.hours
         planned.append(weight * bought_kwh * runs_a_year * float(year.case.price(None).mean()))
-    return _every_year(outcome.case, planned) * Project.of(scenario).price_factors
+    return every_year(outcome, planned) * Project.of(scenario).price_factors
 
 
 def appraise(table: pd.DataFrame, project: Project) -> Economics:
@@ -195,7 +204,7 @@ def appraise(table: pd.DataFrame, project: Project) -> Economics:
         payback_years=investment / saving if investment > 0 and saving > 0 else None,  # Pompern et al. 2023, section V
         lifetime_years=_lifetime_years(table["life_used"].to_numpy()),
     )
-    if project.capital is None or economics.lifetime_years is None:
+    if project.capital is None or (economics.lifetime_years is None and PAID not in table):
         return economics
     irr = float(numpy_financial.irr(net))
     economics.npv = float(table["discounted"].sum())
@@ -227,7 +236,7 @@ def _rates_of_return(net: Floats) -> int:
 def _payback(net: Floats) -> float | None:
     """When the running sum turns positive for good, with each year's flow spread over it."""
     total = np.cumsum(net)
-    if total[-1] < 0 or total[0] >= 0:
+    if total[-1] < 0 or total.min() >= 0:
         return None
     last = int(np.flatnonzero(total < 0)[-1])
     return last + float(-total[last] / net[last + 1])

@@ -54,8 +54,9 @@ class Formulation:
                 battery.built = built
         others = [_VARIABLES_OF[type(asset)](programme, asset) for asset in model.problem.other_assets]
         self._assets: list[AssetVariables] = [*self.batteries, *others]
-        self._powers = [self._assets[number].power(power.kind) for number, power in model.axes.axes]
-        feeder_constraints.trust_region(programme, model, self._powers)
+        self.open_powers = [self._assets[number].power(power.kind) for number, power in model.axes.axes]
+        """For each axis, by step."""
+        feeder_constraints.trust_region(programme, model, self.open_powers)
         feeder_constraints.backup(programme, model.problem, self.batteries)
 
     def _add_ratings(self) -> list[Ratings]:
@@ -72,12 +73,12 @@ class Formulation:
 
     def add_limits(self, rows: Rows, allowed: Affine | Floats | float = 0.0) -> None:
         """Each row holds, but for the excess that it is `allowed`."""
-        place = feeder_constraints.limits(self.programme, self._model, self._powers, rows, allowed)
+        place = feeder_constraints.limits(self.programme, self._model, self.open_powers, rows, allowed)
         self._limit_rows.append((rows, place))
 
     def add_costs(self) -> None:
         """Add every term of the objective."""
-        self._costs = FeederCosts(self.programme, self._model, self._powers, self.batteries, self._modes.exporting)
+        self._costs = FeederCosts(self.programme, self._model, self.open_powers, self.batteries, self._modes.exporting)
         stake = self._costs.stake + sum(asset.add_costs(self.programme) for asset in self._assets)
         self.stake = stake or 1.0
         self._tokens = [_TOKEN * self.stake * extent for asset in self._assets for extent in asset.extents()]
@@ -101,7 +102,7 @@ class Formulation:
     def powers(self, solution: Solution) -> Floats:
         """[step, axis] of a solution."""
         steps = self._model.problem.steps
-        return np.column_stack([np.broadcast_to(solution(power), steps) for power in self._powers])
+        return np.column_stack([np.broadcast_to(solution(power), steps) for power in self.open_powers])
 
     def tokens(self, solution: Solution) -> float:
         """The part of the objective that is no cost."""

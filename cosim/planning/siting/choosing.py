@@ -47,7 +47,7 @@ def choose(trials: Trials, batteries: int, best: SizingResult) -> SizingResult:
     priced_gauges = best.shadow_prices.gauges
     for _ in range(effort.choice_rounds):
         trials.progress("Choosing the sites together", 0.0)
-        pools = _pools(problem, trials.asset, batteries, priced_gauges, last)
+        pools = kinds_of_site(problem, trials.asset, batteries, priced_gauges, last, steps=problem.steps)
         if batteries == 1:  # sizing it at each kind of site is quicker than a mixed-integer programme
             starts = [problem.idle([trials.asset], pool.sites[:1]) for pool in pools]
             return trials.challenge(best, starts, effort.finalists // 2, "Trying each kind of site")
@@ -81,11 +81,13 @@ def _is_confirmed(problem: Problem, draft: Draft, sized: SizingResult) -> bool:
     return not sized.score.violation and abs(sized.score.cost - draft.cost) <= share * promised_saving
 
 
-def _pools(problem: Problem, asset: BatteryAsset, batteries: int, priced_gauges: Ints, last: Design) -> list[Pool]:
-    """The kinds of site to choose among. The sites of the `last` design lead the first."""
+def kinds_of_site(
+    problem: Problem, asset: BatteryAsset, batteries: int, priced_gauges: Ints, last: Design, steps: int
+) -> list[Pool]:
+    """Those to choose among in a programme of so many `steps`. The sites of the `last` design lead the first."""
     effort = Effort.of(problem)
     powers = powers_of(asset, 1)
-    most = min(effort.choice_sites, effort.choice_size // (powers * problem.steps), affordable_runs(problem) // powers)
+    most = min(effort.choice_sites, effort.choice_size // (powers * steps), affordable_runs(problem) // powers)
     most = max(most, 2 * batteries + 1)
     is_voltage = priced_gauges < len(problem.case.network.phase_nodes)
     gauges = [*gauges_to_cure(problem), np.unique(priced_gauges[is_voltage]), np.unique(priced_gauges[~is_voltage])]

@@ -148,7 +148,7 @@ def _search_on_days(trials: Trials, request: Request, count: int) -> _OnDays:
     best = problem.nothing_built
     sets_tried: set[Sites] = set()
     trials.progress("Finding the days that matter", 0.0)
-    guides = [_guide(problem, trials.asset, request.batteries)]
+    guides = [guide_for(problem, trials.asset, request.batteries)]
     for _ in range(effort.day_rounds):
         days = telling_days(problem, guides, count)
         _log.info("Searching on %d days", len(days))
@@ -188,7 +188,7 @@ def _affordable_finalists(problem: Problem, asset: BatteryAsset, batteries: int)
     return max(min(by_work, affordable_runs(problem) // effort.runs_for_a_finalist), 1)
 
 
-def _guide(problem: SmoothProblem, asset: BatteryAsset, batteries: int) -> SizingResult:
+def guide_for(problem: SmoothProblem, asset: BatteryAsset, batteries: int) -> SizingResult:
     """All the batteries as one, next to the source and under no limit."""
     unlimited = problem.without_limits()
     as_one = replace(pooled(asset, batteries), units=(), reactive=False, kva=None).at_least(_GUIDE_SHARE / batteries)

@@ -9,7 +9,7 @@ import numpy as np
 from cosim.problem.assets.asset import OpenPower, PowerKind
 from cosim.scenario.schema.batteries import Product
 from cosim.storage.battery import Cells
-from cosim.storage.design import Design
+from cosim.storage.design import Design, SitedBattery
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats
 
@@ -101,6 +101,10 @@ class BatteryAsset:
     def fixed(self, kw: float, kwh: float) -> "BatteryAsset":
         """The same, at one size."""
         return replace(self, kw=(kw, kw), kwh=(kwh, kwh), hours=(), uniform=False, units=(), caps=())
+
+    def at_size_of(self, battery: SitedBattery) -> "BatteryAsset":
+        """The same, with only its schedule left open."""
+        return replace(self.fixed(battery.kw, battery.kwh), kva=(battery.kva, battery.kva) if self.kva else None)
 
     def without_least_size(self) -> "BatteryAsset":
         """The same, with kW and kWh from 0."""

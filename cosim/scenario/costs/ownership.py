@@ -13,6 +13,9 @@ if TYPE_CHECKING:
     from cosim.scenario.case import Case
     from cosim.scenario.years import Project
 
+_ROUNDING = 1e-9
+"""Of an annual cost, between two years that have the same batteries."""
+
 
 def capital_recovery_factor(rate: float, years: float) -> float:
     """The annual payment that repays 1 over `years`, at a discount `rate` (Zhang and Wang 2022, eq. 7)."""
@@ -63,16 +66,23 @@ class Capital(Cost):
         return forms.on_investment(self, annual_share)
 
     def cash_flows(self, name: str, gains: Floats, project: "Project") -> dict[str, Floats]:
-        """Paid at the start, if it is spread over the project's own years and at its rate."""
+        """Paid when a battery is built, if it is spread over the project's own years and at its rate.
+
+        A battery that is built later has life left at the end, which is worth the annual payments that it still owes.
+        """
         if (self.years, self.discount_rate) != (project.years, project.discount_rate):
             return super().cash_flows(name, gains, project)
-        investment = -gains[1] * project.annuity / self.net_share
-        at_start = np.arange(len(gains)) == 0
-        at_end = at_start[::-1]
+        further_annual = np.append(-np.diff(gains), 0.0)  # by the year at whose start it is built
+        further_annual[np.abs(further_annual) < _ROUNDING * np.abs(gains).max()] = 0.0
+        investment = further_annual * project.annuity / self.net_share
+        paid_within = further_annual @ project.annuity_from
+        left = ((1 - self.incentive) * investment @ project.discounts - paid_within) / project.discounts[-1]
+        if not self.residual_value and not further_annual[1:].any():
+            left = 0.0
         return {
-            Ownership.CAPITAL: np.where(at_start, -investment, 0.0),
-            Ownership.INCENTIVE: np.where(at_start, self.incentive * investment, 0.0),
-            Ownership.RESIDUAL_VALUE: np.where(at_end, self.residual_value * investment, 0.0),
+            Ownership.CAPITAL: -investment,
+            Ownership.INCENTIVE: self.incentive * investment,
+            Ownership.RESIDUAL_VALUE: np.where(np.arange(len(gains)) == project.years, left, 0.0),
         }
 
 

@@ -221,6 +221,9 @@ class Plan(Technology):
     fade: Switch | None = None
     """Whether to size for cells that lose capacity over the years, by their `ageing`. The default is to do so where
     `[plan.ageing]` is given beside growth, escalation or an upgrade."""
+    staged: Switch | None = None
+    """Whether, as the loads grow, each battery and each reinforcement is built in the year that is cheapest. The
+    default is to do so where there are reinforcements to choose. Otherwise all is built at the start."""
     backup: Backup | None = None
     without_foresight: Switch = True
     """Whether to run the plan under a controller that cannot see the future, too."""

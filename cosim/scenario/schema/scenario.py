@@ -36,6 +36,7 @@ from cosim.scenario.schema.fields import (
 from cosim.scenario.schema.outages import Reliability
 from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
 from cosim.scenario.schema.uncertainty import Uncertainty
+from cosim.scenario.schema.wires import MAX_OPTIONS, PriceList, Reinforcement, check_relations
 from cosim_adapters.errors import suggest
 
 FORMAT = 1
@@ -287,6 +288,8 @@ class Scenario(Section):
     ev: list[Charging] = []
     battery: list[Battery] = []
     plan: Plan = Plan()
+    reinforcement: Annotated[list[Reinforcement], Field(max_length=MAX_OPTIONS)] = []
+    price_list: PriceList | None = None
     tariff: Tariff = Tariff()
     objective: ObjectiveSettings = ObjectiveSettings()
     costs: dict[str, AnyCost] = {}
@@ -325,6 +328,12 @@ class Scenario(Section):
         return bool(self.loads.growth_per_year or self.tariff.escalation_per_year or self.upgrade or self.plan.fade)
 
     @property
+    def weighs_wires(self) -> bool:
+        """Whether a plan has reinforcements to choose among, or the years in which to build."""
+        has_options = any(not option.built for option in self.reinforcement)
+        return bool(has_options or self.price_list or (self.plan.staged and self.loads.growth_per_year))
+
+    @property
     def sizes_for_service(self) -> bool:
         """Whether a plan is sized under the controller without foresight, in its own year or in drawn ones."""
         return self.plan.is_measured or bool(self.uncertainty and self.uncertainty.confidence)
@@ -361,6 +370,7 @@ class Scenario(Section):
         for name, cost in self.costs.items():
             if cost.kind == "outage" and cost.weight and self.reliability is None:
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
+        check_relations(self.reinforcement)
         return self
 
     @model_validator(mode="before")

@@ -8,19 +8,14 @@ import numpy as np
 import pandas as pd
 
 from cosim.agents.recording import Recording
+from cosim.assessment.money.accounts import Accounts
 from cosim.assessment.money.bill import monthly_bill
-from cosim.assessment.money.cash_flow import (
-    UpgradeYears,
-    appraise,
-    cash_flow,
-    upgrade_payments,
-    upgrade_year,
-    yearly_costs,
-)
-from cosim.assessment.money.objective import Objective
+from cosim.assessment.money.cash_flow import UpgradeYears, upgrade_payments, upgrade_year
+from cosim.assessment.money.reinforcements import Built
+from cosim.assessment.outcome import StagedOutcome
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.runs.batteries import BackupResult, SizingDay, Survival
-from cosim.runs.economics import Deferral, Economics, ObjectiveResult, UpgradeResult
+from cosim.runs.economics import Deferral, Economics, UpgradeResult
 from cosim.scenario.costs.base import BillColumn
 from cosim.scenario.timeline import Timeline
 from cosim.scenario.years import Project
@@ -55,6 +50,10 @@ class BusinessCase:
     upgrade: UpgradeOutlook | None = None
     settles_charge: bool = False
     """See `cash_flow`."""
+    wires: tuple[Built, ...] = ()
+    """The reinforcements that the baseline lacks."""
+    stages: tuple[StagedOutcome, StagedOutcome] | None = None
+    """Where things are built in different years: all the planned ones, of which the recordings are the last."""
 
     @property
     def upgrade_due(self) -> int | None:
@@ -69,8 +68,13 @@ class BusinessCase:
         return UpgradeYears(self.upgrade.due, upgrade_year(self.recording.outcome, self.upgrade.due))
 
     @cached_property
+    def accounts(self) -> Accounts:
+        after, before = self.stages or (self.recording.outcome, self.baseline.outcome)
+        return Accounts(after, before, self._upgrade_years, self.settles_charge, self.wires)
+
+    @property
     def cash_flow(self) -> pd.DataFrame:
-        return cash_flow(self.recording.outcome, self.baseline.outcome, self._upgrade_years, self.settles_charge)
+        return self.accounts.cash_flow
 
     @property
     def _project(self) -> Project:
@@ -82,41 +86,9 @@ class BusinessCase:
         design = self.recording.outcome.design
         return design.with_batteries(design.batteries[len(self.baseline.ports) :])
 
-    def objective(self) -> ObjectiveResult:
-        """The objective and its terms, with and without the batteries."""
-        scenario = self.recording.case.scenario
-        terms = self._terms(self.recording)
-        baseline_terms = self._terms(self.baseline)
-        return ObjectiveResult(
-            value=sum(terms.values()),
-            baseline=sum(baseline_terms.values()),
-            unit=Objective(self.recording.case).unit,
-            years=scenario.objective.years,
-            terms=terms,
-            baseline_terms=baseline_terms,
-            kinds={name: scenario.costs[name].kind for name in terms},
-        )
-
-    def _terms(self, run: Recording) -> dict[str, float]:
-        case = self.recording.case
-        if not case.timeline.has_years:
-            return {name: value.item() for name, value in Objective(case).terms(run.outcome).items()}
-        project = self._project
-        years = case.scenario.objective.years
-        terms = {name: years * project.levelised(costs) for name, costs in yearly_costs(run.outcome).items()}
-        if self._upgrade_years:
-            due = self._upgrade_years.due
-            built = due if run is self.baseline else self._upgrade_years.built
-            present_cost = float(upgrade_payments(case, built, due) @ project.discounts)
-            terms[case.scenario.upgrade_name] = years * present_cost / project.annuity
-        return terms
-
     def economics(self) -> Economics:
         """The figures that follow from the cash flow."""
-        timeline = self.recording.case.timeline
-        economics = appraise(self.cash_flow, self._project)
-        if timeline.has_years:
-            economics.planned_years = [period.year or 0 for period in timeline.periods]
+        economics = self.accounts.economics()
         if self.upgrade and self._upgrade_years:
             built = self._upgrade_years.built
             economics.deferral_years = built - self.upgrade.due
@@ -143,9 +115,9 @@ class BusinessCase:
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The cash flow, where there are new batteries and a `capital` term, and year 0's bill by month."""
+        """The cash flow, where something is built and has a `capital` term, and the first recorded year's bill."""
         tables = {}
-        if self._project.capital and self._new.batteries:
+        if self._project.capital and (self._new.batteries or self.wires):
             tables["cash_flow"] = self.cash_flow
         after, before = (monthly_bill(dict(run.outcome.by_year())[0]) for run in (self.recording, self.baseline))
         if before[list(BillColumn)].to_numpy().any():

@@ -28,7 +28,7 @@ _NOTICEABLE_FADE = 0.005
 def caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> list[str]:
     """Each is a sentence that says what is amiss, and what to do."""
     of_the_study = [*_idle_settings(case, result.command), *_miscounted(case, result), *_unbalance(result)]
-    return [*model_faults(case), *of_the_study, *_unpaid_charge(case, result), *_wear(case, result, cash_flow)]
+    return [*model_faults(case), *of_the_study, *_unpaid_charge(case, result), *wear_caveats(case, result, cash_flow)]
 
 
 def _unpaid_charge(case: Case, result: StudyResult) -> Iterator[str]:
@@ -68,6 +68,8 @@ def _idle_settings(case: Case, command: str) -> Iterator[str]:
             f"simulators.{remote[0]} serves only the first run of this study, and the others replay what was fed in "
             "then. So it does not react to what the batteries change. For that, start it with python =."
         )
+    if scenario.price_list or any(not option.built for option in scenario.reinforcement):
+        yield "Only `cosim plan` chooses reinforcements. To run the feeder with one, give it built = true."
     if scenario.uncertainty and command == "simulate":
         yield "This run is of your own year alone. Only `cosim plan` draws the years of [uncertainty]."
     if (scenario.loads.growth_per_year or scenario.upgrade or scenario.plan.fade) and not case.timeline.has_years:
@@ -136,8 +138,10 @@ def _unpaid_cells(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> I
         )
 
 
-def _wear(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
-    scenario, economics = case.scenario, result.economics
+def wear_caveats(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[str]:
+    """Whether the cells last as the money and the sizes take them to."""
+    scenario = case.scenario
+    economics = result.economics
     if result.steps == 1 or not any(battery.has_cells for battery in result.batteries):
         return
     if economics.npv is not None and economics.lifetime_years is not None:
@@ -153,7 +157,7 @@ def _wear(case: Case, result: StudyResult, cash_flow: pd.DataFrame) -> Iterator[
                 f"The cells have {left[last.year]:.1%} of their capacity left in year {last.year}, and the "
                 f"plan counts on {last.capacity:.1%}. Allow for that in the size."
             )
-    elif case.timeline.has_years and (scenario.loads.growth_per_year or scenario.upgrade):
+    elif economics.planned_years and (scenario.loads.growth_per_year or scenario.upgrade):
         yield (
             f"The plan counts on the cells' whole capacity in every year. Unless cells are added, {left[year]:.0%} "
             f"is left by the end of year {year}. To size for that, set fade = true in [plan]."

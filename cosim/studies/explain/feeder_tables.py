@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from cosim.agents.recording import Recording
 from cosim.assessment.layout import layout_of
 from cosim.assessment.survey import lines_of
+from cosim_adapters.network import Network
 
 BEFORE = "baseline."
 """In front of each column that is of the run without the batteries."""
@@ -32,14 +33,14 @@ def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.Dat
     }
     phases = {}
     series = baseline.table()[["import_kw", "loss_kw", "v_min_pu", "v_max_pu"]]
-    for prefix, survey in (("", recording.survey), (BEFORE, baseline.survey)):
-        loading = dict(zip((element.name for element in grid.rated), survey.loading_max_pct, strict=True))
-        nodes |= {f"{prefix}v_min_pu": survey.v_min_pu, f"{prefix}v_max_pu": survey.v_max_pu}
-        by_line[f"{prefix}loss_kwh"] = survey.loss_kwh
-        by_line[f"{prefix}loading_max_pct"] = [loading.get(line.name, np.nan) for line in lines]
+    for prefix, run in (("", recording), (BEFORE, baseline)):
+        of_nodes = _by_node(run).reindex(_voltage_names(network))
+        of_lines = _by_line(run).reindex([line.name for line in lines])
+        nodes |= {f"{prefix}{column}": values.to_numpy() for column, values in of_nodes.items()}
+        by_line |= {f"{prefix}{column}": values.to_numpy() for column, values in of_lines.items()}
         for phase in np.unique(layout.phase):
             for end, name in enumerate(("min", "max")):
-                phases[f"{prefix}v_{name}_{'abc'[phase]}_pu"] = survey.phase_pu[phase, end]
+                phases[f"{prefix}v_{name}_{'abc'[phase]}_pu"] = run.survey.phase_pu[phase, end]
     tables = {
         "buses": pd.DataFrame(buses, columns=["bus", "parent", "x", "y", "km" if layout.in_km else "lines_away"]),
         "nodes": pd.DataFrame(nodes),
@@ -48,3 +49,20 @@ def feeder_tables(recording: Recording, baseline: Recording) -> dict[str, pd.Dat
         "baseline": series,
     }
     return {name: table.round(_DECIMALS) for name, table in tables.items()}
+
+
+def _voltage_names(network: Network) -> list[str]:
+    return [network.voltage_name(gauge) for gauge in range(len(network.phase_nodes))]
+
+
+def _by_node(run: Recording) -> pd.DataFrame:
+    """By name, since the baseline may lack a reinforcement's nodes."""
+    survey = run.survey
+    return pd.DataFrame({"v_min_pu": survey.v_min_pu, "v_max_pu": survey.v_max_pu}, _voltage_names(run.case.network))
+
+
+def _by_line(run: Recording) -> pd.DataFrame:
+    network = run.case.network
+    loading_pct = pd.Series(run.survey.loading_max_pct, [element.name for element in network.grid.rated], dtype=float)
+    losses_kwh = pd.Series(run.survey.loss_kwh, [line.name for line in lines_of(network)], dtype=float)
+    return pd.DataFrame({"loss_kwh": losses_kwh, "loading_max_pct": loading_pct})

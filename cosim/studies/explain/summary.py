@@ -65,7 +65,7 @@ def summarise(
         violated_elements=elements,
         batteries=batteries[installed:],
         installed=batteries[:installed],
-        objective=business.objective(),
+        objective=business.accounts.objective(),
         economics=business.economics(),
         limits=case.scenario.feeder.model_dump(mode="json", include=_LIMITS, exclude_none=True),
         coordinates=layout_of(case.network).mapped,

@@ -27,11 +27,11 @@ def verdict(study: Study, result: StudyResult, found: Found, winner: Recording) 
     """The sentences that explain a plan's result, from what its search `found` and the replay of its `winner`."""
     settings = study.settings
     if settings.allocation is not None:
-        return [*_given(settings, result), *_only_no_worse(result)]
+        return [*_given(settings, result), *only_no_worse(result)]
     failing = {(element.figure, element.side) for element in result.violated_elements if element.fails}
     failed = [record for record in result.violations if (record.figure, record.side) in failing]
     is_built_and_holds = bool(result.batteries) and not failed
-    sentences = [*_shortfalls(study, result, found, failed), *_only_no_worse(result)]
+    sentences = [*_shortfalls(study, result, found, failed), *only_no_worse(result)]
     if is_built_and_holds:
         sentences += _held_back(study, winner)
     sentences += _about_the_search(study, result, found, failed)
@@ -104,7 +104,7 @@ def _at_size_bounds(settings: Plan, result: StudyResult) -> Iterator[str]:
             yield f"The plan reaches the upper bound of plan.{key}, {high:,.6g}. More may do better."
 
 
-def _only_no_worse(result: StudyResult) -> list[str]:
+def only_no_worse(result: StudyResult) -> list[str]:
     """What stays beyond its limit, although the plan does what was asked of it."""
     remaining = [element for element in result.violated_elements if element.steps and not element.worsened]
     sentences = []

@@ -6,6 +6,7 @@ from contextlib import closing
 from copy import copy
 from dataclasses import dataclass, replace
 from time import perf_counter
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -27,6 +28,7 @@ from cosim.studies.explain.foresight import without_foresight
 from cosim.studies.explain.hand_over import add_operation
 from cosim.studies.explain.hosting import hosting_capacity
 from cosim.studies.explain.margins import add_margins
+from cosim.studies.explain.opendss_files import add_opendss_files
 from cosim.studies.explain.optimality import prove
 from cosim.studies.explain.site_table import site_table, worth_of_sites
 from cosim.studies.explain.summary import summarise
@@ -42,6 +44,7 @@ from cosim.studies.plan.years import Outlook, look_ahead
 from cosim.studies.replay import replay
 from cosim.studies.service.draws import DrawResult
 from cosim.studies.setup.study import Study
+from cosim_adapters.arrays import Bools
 
 _log = logging.getLogger(__name__)
 _MOST_SETTINGS_ASIDE = 2
@@ -60,14 +63,24 @@ class Attempt:
     """On which its sizes were checked, if they are for a confidence."""
 
 
-def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress) -> RunData:
-    """All that `cosim plan` does with a case, short of storing it.
+class Planned(NamedTuple):
+    """A plan's result, with the replays that it is from."""
+
+    run: RunData
+    business: BusinessCase
+    first_year: Recording
+    set_aside: Bools | None
+
+
+def plan_batteries(case: Case, workers: int | None, pool: Workers, progress: Progress, bounded: bool = True) -> Planned:
+    """Plan on the feeder as a case has it.
 
     Args:
         case: The scenario's run, which is year 0 of the project.
         workers: Threads for the power flow.
         pool: The processes and the checkpoint for the search.
         progress: Told of each stage.
+        bounded: False if the feeder is one of several, so that what is proven on it says nothing of the scenario.
     """
     check_algorithm(case.scenario.plan)
     check_service(case)
@@ -80,7 +93,10 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
             best = replace(best, winner=resized.winner, draws=resized.checked)
             if outlook.upgrade:
                 outlook = replace(outlook, upgrade=outlook.upgrade._replace(built=resized.upgrade_built))
-        return report_plan(outlook, best, progress)
+        if not bounded:
+            best.search.lower_bound = best.search.gap = None
+            best.search.limits_out_of_reach = False
+        return _report(outlook, best, progress, whole_run=True, explain=True)
 
 
 def _attempt_within_reach(study: Study, progress: Progress) -> Attempt:
@@ -154,6 +170,10 @@ def report_plan(
         whole_run: Without it, the figures are those of any typical days, and the risks are left out.
         explain: Whether the result gets a verdict.
     """
+    return _report(outlook, best, progress, whole_run=whole_run, explain=explain).run
+
+
+def _report(outlook: Outlook, best: Attempt, progress: Progress, *, whole_run: bool, explain: bool) -> Planned:
     study = outlook.study
     replays_typical_days = bool(study.clustering and whole_run)
     if replays_typical_days:
@@ -188,7 +208,8 @@ def report_plan(
     run.texts["scenario.toml"] = to_toml(outlook.first_year.whole.scenario)
     if whole_run or not study.clustering:
         run.texts["plan.toml"] = to_toml(winner.case.scenario)
-    return run
+        add_opendss_files(run, winner)
+    return Planned(run, business, winner, study.limits.set_aside)
 
 
 def _first_year(outlook: Outlook, business: BusinessCase) -> tuple[Recording, Recording]:

@@ -105,13 +105,18 @@ def _search_at(problem: Problem, item: tuple[_Stage, int]) -> Found:
     return stage.at(problem, [site], silent)
 
 
+def allocated(asset: BatteryAsset, settings: Plan) -> list[BatteryAsset]:
+    """One for each battery of `plan.allocation`."""
+    return [
+        asset.fixed(*size) if isinstance(size, list) else replace(asset, kw=(size, size), uniform=False)
+        for size in (settings.allocation or {}).values()
+    ]
+
+
 def _dispatch_allocation(problem: Problem, asset: BatteryAsset, settings: Plan) -> Found:
     if not settings.allocation:
         return Found()
-    assets = [
-        asset.fixed(*size) if isinstance(size, list) else replace(asset, kw=(size, size), uniform=False)
-        for size in settings.allocation.values()
-    ]
+    assets = allocated(asset, settings)
     result = best_at(problem, assets, problem.idle(assets, range(len(assets))))
     if not result.has_design:
         raise InputError(

@@ -55,7 +55,4 @@ def margin_of(
 
 def held_at_sizes(asset: BatteryAsset, design: Design) -> list[BatteryAsset]:
     """For each of a design's batteries, the asset with only its schedule left open."""
-    return [
-        replace(asset.fixed(battery.kw, battery.kwh), kva=(battery.kva, battery.kva) if asset.kva else None)
-        for battery in design.batteries
-    ]
+    return [asset.at_size_of(battery) for battery in design.batteries]

@@ -65,10 +65,13 @@ class Service:
         self,
         problem: Problem,
         terms: Terms,
-        in_year: Callable[[int], "Service"],
+        in_year: Callable[[int], "Service"] | None = None,
         controller: MeasuredControl | None = None,
     ) -> None:
-        """`in_year` gives the same for one year of the project alone, which need not be among the problem's."""
+        """`in_year` gives the same for one year of the project alone, which need not be among the problem's.
+
+        Only an upgrade needs it.
+        """
         self._in_year = in_year
         self.controller = controller or MeasuredControl(replace(problem, curtails=True), terms.reactive)
         self.problem = problem
@@ -155,6 +158,7 @@ class Service:
         latest = min(later, default=earliest)
 
         def breaks(year: int) -> bool:
+            assert self._in_year is not None
             return upgrade_year(outcome_in(self._in_year(year)), 0) <= year
 
         return earliest + bisect_left(range(earliest, latest), True, key=breaks)

@@ -47,6 +47,7 @@ class Study:
         *,
         many_plans: bool = False,
         overlap: bool = False,
+        ports: tuple[Port, ...] = (),
     ) -> None:
         """Run the baseline, settle what `[plan]` leaves open, and pick the engine.
 
@@ -57,6 +58,7 @@ class Study:
             pool: The processes and the checkpoint for the search.
             many_plans: Whether the search is any but the default planner's. It screens a long run on typical days.
             overlap: Whether a long baseline may run beside the search. The study must then be closed.
+            ports: In place of the candidate sites.
         """
         case = within_reach(_for_planning(case), many_plans)
         self._progress = progress
@@ -70,7 +72,7 @@ class Study:
 
         self._baseline = baseline = Baseline(searched, workers, progress, pool if overlap else None)
         self.warnings = baseline.warnings
-        ports = candidate_ports(case, strained_elements(baseline.case, baseline.strain))
+        ports = ports or candidate_ports(case, strained_elements(baseline.case, baseline.strain))
         self.whole = with_size_bounds(case, ports, peak_kw=float(np.abs(baseline.flow.import_kw).max()))
         """The scenario's run."""
         settings = self.whole.scenario.plan
@@ -220,6 +222,7 @@ def score_against(problem: Problem, recording: Recording, baseline: Recording, u
 
 
 def _for_planning(case: Case) -> Case:
+    """The case without what is only for `simulate`."""
     if case.scenario.fleet:
         raise InputError(f"{case.label}: [fleet] is for simulate. Plan without it, and then simulate the plan.")
     if not case.scenario.outage:

@@ -12,8 +12,8 @@ from cosim.runs.results import SweepPoint
 from cosim.scenario.case import Case
 from cosim.scenario.files.source import Source
 from cosim.scenario.loading import load_case
-from cosim.studies.plan.pipeline import plan_case
 from cosim.studies.resuming import fingerprint
+from cosim.studies.wires.pipeline import plan_case
 from cosim_adapters.errors import CosimError
 
 _QUEUED_PER_WORKER = 2
@@ -103,10 +103,11 @@ def _plan(case: Case, point: SweepPoint, threads: int | None) -> Planned:
         return _failed(point, error)
     result = run.study
     economics = result.economics
-    without_a_value = None if result.batteries else 0.0
+    without_a_value = None if result.builds else 0.0
     unforeseen = economics.without_foresight
     figures = {
         "buses": " ".join(battery.bus for battery in result.batteries),
+        "reinforcements": "; ".join(option.name for option in result.reinforcements) if result.wires else None,
         "kw": float(sum(battery.kw for battery in result.batteries)),
         "kwh": float(sum(battery.kwh for battery in result.batteries)),
         "saving": result.objective.saving,

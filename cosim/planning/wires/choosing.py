@@ -1,0 +1,243 @@
+"""Choose the options, the batteries and their years: solve the programme, try its answer, add cuts, and solve again."""
+
+import logging
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+import numpy as np
+
+from cosim.assessment.limits.checks import LOADING, TOLERANCE
+from cosim.planning.model.axes import Axes
+from cosim.planning.model.local_model import Choice, LocalModel
+from cosim.planning.model.pools import Pool, pooled
+from cosim.planning.model.response import sample
+from cosim.planning.model.rows import Rows
+from cosim.planning.siting.choosing import kinds_of_site
+from cosim.planning.wires.cuts import Effects
+from cosim.planning.wires.offer import NO_WIRES, Wires
+from cosim.planning.wires.programme import Knowledge, Proposal, WiresProgramme, branching_of
+from cosim.planning.wires.readings import Name, Readings
+from cosim.planning.wires.sketch import Sketch
+from cosim.planning.wires.trial import Trial
+from cosim.problem.assets.battery import BatteryAsset
+from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.errors import ComputationError
+
+_log = logging.getLogger(__name__)
+_SPACING = 0.01
+"""Of each power's reach, for the slope of the cost."""
+
+
+@dataclass(frozen=True)
+class Means:
+    """What a choice may use."""
+
+    options: bool
+    batteries: tuple[BatteryAsset, ...]
+    """One asset for all of them, or one for each that `plan.allocation` gives. Empty for none."""
+    staged: bool
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """A choice that the power flows on the sketch bear out, unless it says otherwise."""
+
+    proposal: Proposal
+    set_aside: frozenset[tuple[int, Name]]
+    """The elements that nothing was found to cure, each after its year's place."""
+    has_settled: bool
+
+
+def choose_wires(effects: Effects, means: Means) -> Chosen:
+    """The cheapest options and batteries that keep the limits on the sketch, or else come closest."""
+    return _Search(effects, means).run()
+
+
+class _Search:
+    def __init__(self, effects: Effects, means: Means) -> None:
+        self._effects = effects
+        self._means = means
+        self._sketch = sketch = effects.sketch
+        self._networks = sketch.networks
+        self._model = _local_model(sketch, means)
+        self._known = Knowledge()
+        self._priced: set[Wires] = set()
+        self._run_whole: set[tuple[Wires, int]] = set()
+
+    def run(self) -> Chosen:
+        sketch = self._sketch
+        rounds = sketch.effort.wires_rounds
+        axes = len(self._model.axes) if self._model else 0
+        years = len(sketch.years)
+        proposal = Proposal((NO_WIRES,) * years, (), np.zeros((len(sketch), axes)), np.zeros(years), cost=0.0)
+        self._price(NO_WIRES)
+        self._learn_whole_runs(proposal)
+        self._cut_limits(proposal)
+        has_settled = False
+        for number in range(rounds):
+            self._networks.progress("Choosing the reinforcements", number / rounds)
+            proposal = self._propose()
+            _log.info(
+                "Round %d: %s and %d batteries, for %.0f",
+                number,
+                proposal.wires[-1],
+                len(proposal.batteries),
+                proposal.cost,
+            )
+            has_settled = self._is_borne_out(proposal)
+            if has_settled:
+                break
+        return Chosen(proposal, frozenset(self._known.tolerated), has_settled)
+
+    def _programme(self) -> WiresProgramme:
+        means = self._means
+        return WiresProgramme(self._sketch, self._model, self._known, staged=means.staged, with_options=means.options)
+
+    def _propose(self) -> Proposal:
+        proposal = self._programme().cheapest() or self._programme().closest()
+        if proposal is None:
+            raise ComputationError(
+                f"{self._networks.case.label}: HiGHS found no choice of reinforcements, not even one that breaks the "
+                'limits. Check that the batteries can keep their own limits, or try effort = "thorough" in [plan].'
+            )
+        return proposal
+
+    def _is_borne_out(self, proposal: Proposal) -> bool:
+        """Try a proposal in the networks that it makes, and learn from all that it gets wrong."""
+        if unusable := [wires for wires in dict.fromkeys(proposal.wires) if not self._is_usable(wires)]:
+            self._known.banned += unusable
+            return False
+        if proposal.missed or not np.isfinite(proposal.cost):
+            self._learn_whole_runs(proposal)
+            self._set_aside(proposal)
+            return False
+        understates_cost = self._cut_costs(proposal)
+        if self._cut_limits(proposal) or understates_cost:
+            return False
+        return not (self._learn_whole_runs(proposal) and self._cut_limits(proposal))
+
+    def _is_usable(self, wires: Wires) -> bool:
+        variant = self._networks.get(wires)
+        return variant is not None and (not wires or bool(np.isfinite(self._sketch.running_costs(variant)).all()))
+
+    def _price(self, wires: Wires) -> None:
+        self._priced.add(wires)
+        self._known.costs.append(self._effects.cost_cuts(self._networks[wires]))
+
+    def _cut_costs(self, proposal: Proposal) -> bool:
+        """Returns whether the programme took the running costs of its networks for noticeably less than they are."""
+        costs = self._sketch.running_costs
+        as_it_is = costs(self._networks.as_it_is)
+        true = np.array(
+            [(costs(self._networks[wires]) - as_it_is)[place] for place, wires in enumerate(proposal.wires)]
+        )
+        understated = np.nan_to_num(true - proposal.running_costs)
+        unpriced = {wires for wires, by in zip(proposal.wires, understated, strict=True) if by > 0} - self._priced
+        if not unpriced or understated.sum() <= self._sketch.effort.gap * abs(proposal.cost):
+            return False
+        for wires in sorted(unpriced, key=sorted):
+            self._price(wires)
+        return True
+
+    def _learn_whole_runs(self, proposal: Proposal) -> bool:
+        """For the first and last year of each network, and all without options. Returns whether any is new."""
+        if self._sketch.has_every_step and not self._networks.case.network.controls:
+            return False
+        sets = proposal.wires
+        due = {
+            (wires, place)
+            for place, wires in enumerate(sets)
+            if not wires or sets[place - 1 : place] != (wires,) or sets[place + 1 : place + 2] != (wires,)
+        }
+        new = due - self._run_whole
+        for wires, place in new:
+            self._effects.readings(self._networks[wires]).learn_whole_run(place)
+        self._run_whole |= new
+        return bool(new)
+
+    def _stages(self, proposal: Proposal) -> list[tuple[Readings, Ints]]:
+        """Each network of a proposal, with the steps at which it stands."""
+        stages = []
+        for wires in dict.fromkeys(proposal.wires):
+            places = [place for place, each in enumerate(proposal.wires) if each == wires]
+            steps = np.flatnonzero(np.isin(self._sketch.year_of_step, places))
+            stages.append((self._effects.readings(self._networks[wires]), steps))
+        return stages
+
+    def _cut_limits(self, proposal: Proposal) -> bool:
+        """Returns whether any limit is broken."""
+        count = len(self._known.limits)
+        for readings, steps in self._stages(proposal):
+            trial = Trial(self._effects, self._model, readings, steps, proposal.powers[steps])
+            self._known.limits += trial.cuts(self._tolerated(readings))
+        return len(self._known.limits) > count
+
+    def _tolerated(self, readings: Readings) -> Floats:
+        """[year, element], as an excess in one network."""
+        tolerated = np.zeros(readings.unseen.shape)
+        for (place, name), amount in self._known.tolerated.items():
+            if name in readings.place_of:
+                tolerated[place, readings.place_of[name]] = amount
+        return tolerated / readings.size
+
+    def _set_aside(self, closest: Proposal) -> None:
+        """Ask no more of what cannot be cured than the closest options give, so that no battery is bought for it."""
+        year_of_step = self._sketch.year_of_step
+        for readings, steps in self._stages(closest):
+            trial = Trial(self._effects, self._model, readings, steps, closest.powers[steps])
+            for place in np.unique(year_of_step[steps]).tolist():
+                names = {name for year, name in closest.missed if year == place}
+                in_year = year_of_step[steps] == place
+                missed = np.array([name in names for name in readings.names])
+                # The nodes that have no row yet stand or fall with those that have.
+                is_like_missed = np.isin(readings.figure, [figure for figure, _ in names if figure < LOADING])
+                missed |= is_like_missed & (trial.beyond[in_year].max(axis=0) > TOLERANCE)
+                at_rest = np.maximum(trial.at_rest[in_year].max(axis=0), 0) * readings.size
+                for element in np.flatnonzero(missed).tolist():
+                    key = (place, readings.names[element])
+                    self._known.tolerated[key] = max(at_rest[element], self._known.tolerated.get(key, 0.0))
+            self._known.limits += trial.cuts(self._tolerated(readings))
+
+
+def _local_model(sketch: Sketch, means: Means) -> LocalModel | None:
+    """The batteries and the PV, on the feeder as it is. None if there are neither."""
+    problem = sketch.for_batteries()
+    pools = _pools(sketch, means)
+    assets = [replace(pooled(pool.asset, len(pool.sites)), own_starts=True) for pool in pools]
+    if not assets and not problem.other_assets:
+        return None
+    axes = Axes(problem, assets)
+    nothing = problem.idle(assets, [pool.sites[0] for pool in pools])
+    response = sample(problem, axes, nothing, problem.outcome(nothing), _SPACING, curved=False)
+    settings = problem.case.scenario.plan
+    most = len(settings.allocation or ()) or settings.batteries
+    return LocalModel(
+        problem=problem,
+        batteries=assets,
+        response=replace(response, tap_slopes=[]),
+        rows=Rows.none(len(axes)),
+        margins=np.zeros(0),
+        spacing=_SPACING,
+        peak_prices=np.zeros(problem.steps),
+        choice=Choice(pools, most, branching_of(sketch)) if pools else None,
+    )
+
+
+def _pools(sketch: Sketch, means: Means) -> list[Pool]:
+    """The kinds of site. Where each battery has a year of its own, each site is a pool of its own."""
+    problem = sketch.last_year
+    settings = problem.case.scenario.plan
+    if not means.batteries:
+        return []
+    if settings.allocation:
+        return [Pool([site], asset) for site, asset in enumerate(means.batteries)]
+    asset = means.batteries[0]
+    batteries = min(settings.batteries, len(problem.ports))
+    pools = kinds_of_site(problem, asset, batteries, np.zeros(0, np.int64), problem.idle(), steps=len(sketch))
+    if not means.staged:
+        return pools
+    # One that does not stand yet must be able to rest.
+    cells = replace(asset.cells, retention=1.0, auxiliary_kw_per_kwh=0.0)
+    single = ([Pool([site], replace(pool.asset, cells=cells)) for site in pool.sites] for pool in pools)
+    in_turn = [pool for rank in zip_longest(*single) for pool in rank if pool is not None]
+    return in_turn[: max(len(pools), batteries)]

@@ -1,0 +1,262 @@
+"""The mixed-integer programme that picks the options, the batteries and the year of each, under the cuts so far."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cosim.assessment.limits.checks import NEGLIGIBLE, TOLERANCE
+from cosim.planning.model.formulation import Formulation
+from cosim.planning.model.local_model import LocalModel
+from cosim.planning.qp.expressions import Affine, weighted_sum
+from cosim.planning.qp.mixed_integer import Branching
+from cosim.planning.qp.programme import Programme, Solution
+from cosim.planning.wires.cuts import CostCuts, LimitCuts
+from cosim.planning.wires.offer import Wires
+from cosim.planning.wires.readings import Name
+from cosim.planning.wires.sketch import Sketch
+from cosim.problem.assets.asset import PowerKind
+from cosim.scenario.years import Project
+from cosim.storage.design import SitedBattery
+from cosim_adapters.arrays import Floats
+
+_ROW_SCALE = 1e3
+"""Rows are written in thousandths of a pu, so that HiGHS's tolerances are far below ours."""
+_COST_BESIDE_EXCESS = 0.1
+"""Where limits conflict, all that can be spent weighs as much as this share of a negligible excess."""
+
+
+class Staged(NamedTuple):
+    """A battery with the first year in which it stands. Its schedule is on the sketch's steps."""
+
+    battery: SitedBattery
+    site: int
+    place: int
+    """Of that year, among the sketch's."""
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """What is built, and when."""
+
+    wires: tuple[Wires, ...]
+    """By year of the sketch, the options that stand."""
+    batteries: tuple[Staged, ...]
+    powers: Floats
+    """[step, axis]."""
+    running_costs: Floats
+    """By year, what the programme takes its options to add to them."""
+    cost: float
+    """Beyond doing nothing."""
+    missed: frozenset[tuple[int, Name]] = frozenset()
+    """The elements that it leaves beyond their limits, each after its year's place."""
+
+
+@dataclass
+class Knowledge:
+    """What the power flows have shown so far."""
+
+    limits: list[LimitCuts] = field(default_factory=list)
+    costs: list[CostCuts] = field(default_factory=list)
+    banned: list[Wires] = field(default_factory=list)
+    """Sets that make no feeder, or none with a solution."""
+    tolerated: dict[tuple[int, Name], float] = field(default_factory=dict)
+    """By year and element, an excess times its size that nothing was found to cure."""
+
+
+class WiresProgramme:
+    """One programme, which is solved once.
+
+    Args:
+        sketch: Its steps.
+        model: The batteries to choose among and the PV to curtail. None if there are neither.
+        known: The cuts.
+        staged: Whether things may be built after the start.
+        with_options: Whether any option may be built.
+    """
+
+    def __init__(
+        self, sketch: Sketch, model: LocalModel | None, known: Knowledge, *, staged: bool, with_options: bool
+    ) -> None:
+        self._sketch = sketch
+        self._model = model
+        self._known = known
+        self._staged = staged and len(sketch.years) > 1
+        self._formulation = Formulation(model, model.open_modes()) if model else None
+        self._programme = self._formulation.programme if self._formulation else Programme()
+        self._built = [self._standing(most=int(with_options)) for _ in sketch.networks.offer.options]
+        self._add_relations()
+        self._standing_batteries = [self._standing() for _ in model.batteries] if model and self._staged else []
+        self._sizes_in_year = [self._add_stages(number) for number in range(len(self._standing_batteries))]
+        if self._formulation and sketch.networks.case.scenario.plan.allocation:
+            for battery in self._formulation.batteries:
+                self._programme.at_most(1, battery.built)
+
+    def _standing(self, most: int = 1) -> Affine:
+        """By year, 1 from when something is built."""
+        years = len(self._sketch.years)
+        if not self._staged:
+            return self._programme.variables(0, (0, most), 1.0, whole=True)[np.zeros(years, int)]
+        standing = self._programme.variables(np.zeros(years), (0, most), 1.0, whole=True)
+        self._programme.at_most(standing[:-1], standing[1:])
+        return standing
+
+    def _add_relations(self) -> None:
+        offer = self._sketch.networks.offer
+        built = self._built
+        for option in range(len(offer)):
+            for needed in offer.needs[option]:
+                self._programme.at_most(built[option], built[needed])
+            for other in offer.excludes[option]:
+                self._programme.at_most(built[option] + built[other], 1)
+        for wires in self._known.banned:
+            differences = (1 - each if option in wires else each for option, each in enumerate(built))
+            self._programme.at_most(1, sum(differences, Affine.of(0.0)))
+
+    def _add_stages(self, number: int) -> list[tuple[float, Affine, Affine]]:
+        """A battery works only in the years in which it stands. Returns its sizes: price, as built, and by year."""
+        assert self._formulation is not None
+        assert self._model is not None
+        programme = self._programme
+        battery = self._formulation.batteries[number]
+        asset = battery.asset
+        ratings = battery.ratings
+        objective = self._model.problem.objective
+        prices = objective.prices(asset.cells)
+        standing = self._standing_batteries[number]
+        programme.at_most(standing, battery.built)
+        programme.at_most(battery.built, standing[-1:])
+
+        def by_year(size: Affine, most: float) -> Affine:
+            """The size while it stands, and 0 before."""
+            in_year = programme.variables(np.zeros(len(standing)), (0.0, most), most or 1.0)
+            programme.at_most(in_year[:-1], in_year[1:])
+            programme.at_most(in_year, size)
+            programme.at_most(in_year, most * standing)
+            programme.at_most(size - most * (1 - standing), in_year)
+            return in_year
+
+        year = self._sketch.year_of_step
+        kw = by_year(ratings.kw, asset.kw[1])
+        kwh = by_year(ratings.kwh, asset.kwh[1])
+        kva = by_year(ratings.kva, asset.most_kva) if asset.kva else kw
+        operation = battery.operation
+        idle_share = 0.0 if asset.soc_start is None else asset.soc_start - asset.cells.soc_min
+        programme.at_most(operation.charge_kw + operation.discharge_kw, kw[year])
+        programme.at_most(operation.end_kwh, asset.cells.window * kwh[year] + idle_share * (ratings.kwh - kwh[year]))
+        if asset.reactive:
+            for sign in (1, -1):
+                programme.at_most(sign * battery.power(PowerKind.REACTIVE), kva[year])
+        sizes = [
+            (prices.per_kw, ratings.kva, kva),
+            (prices.per_kwh, ratings.kwh, kwh),
+            (self._model.site_cost(number), battery.built, standing),
+        ]
+        for units, count in zip(asset.units, ratings.units, strict=True):
+            sizes.append((objective.quotes.per_unit[units.product], count, by_year(count, units.most)))
+        return sizes
+
+    def _add_costs(self, share: float) -> tuple[Affine, float]:
+        """Pay a `share` of the options' and the batteries' cost. Returns the running costs by year, and the stake."""
+        programme = self._programme
+        sketch = self._sketch
+        rents = annual_prices(sketch)
+        swing = sum(float(np.abs(cuts.saving).sum() + np.abs(cuts.offset).sum()) for cuts in self._known.costs)
+        stake = float(rents.sum()) + swing / max(len(self._known.costs), 1) + 1.0
+        running = programme.variables(np.zeros(len(sketch.years)), (-swing - 1.0, swing + 1.0), stake)
+        for cuts in self._known.costs:
+            programme.at_most(cuts.offset - self._sum_over_options(cuts.saving, np.arange(len(running))), running)
+        programme.pay(share, running)
+        for rent, built in zip(rents, self._built, strict=True):
+            programme.pay(share * rent * sketch.weights, built)
+        if self._formulation and share == 1:
+            self._formulation.add_costs()
+            for price, size, in_year in (each for sizes in self._sizes_in_year for each in sizes):
+                programme.pay(price * sketch.weights, in_year - size)
+        return running, stake
+
+    def _sum_over_options(self, factors: Floats, years: np.ndarray) -> Affine:
+        """From `factors` [row, option], with the options that stand in each row's year."""
+        if not self._built:
+            return Affine.of(np.zeros(len(years)))
+        return weighted_sum(factors, [built[years] for built in self._built])
+
+    def _excess(self, cuts: LimitCuts) -> Affine:
+        years = self._sketch.year_of_step[cuts.steps]
+        tolerated = [self._known.tolerated.get(key, 0.0) for key in zip(years.tolist(), cuts.names, strict=True)]
+        excess = cuts.offset - np.array(tolerated) / cuts.size - self._sum_over_options(cuts.relief, years)
+        if self._formulation:
+            excess += weighted_sum(cuts.slope, [power[cuts.steps] for power in self._formulation.open_powers])
+        return excess
+
+    def cheapest(self) -> Proposal | None:
+        """The cheapest that keeps every row. None if none was found."""
+        for cuts in self._known.limits:
+            self._programme.at_most(_ROW_SCALE * self._excess(cuts), _ROW_SCALE * TOLERANCE / 2)
+        running, stake = self._add_costs(share=1.0)
+        idle_cost = self._model.idle_cost if self._model else 0.0
+        solution = self._programme.solve_whole(stake, branching_of(self._sketch)._replace(reference=idle_cost))
+        if not solution.exists:
+            return None
+        tokens = self._formulation.tokens(solution) if self._formulation else 0.0
+        return self._read(solution, solution(running), solution.objective - tokens - idle_cost)
+
+    def closest(self) -> Proposal | None:
+        """The one with the least summed excess, and of those the one with the cheapest options."""
+        programme = self._programme
+        slacks = []
+        for cuts in self._known.limits:
+            most = np.abs(cuts.offset) + np.abs(cuts.relief).sum(axis=1) + 1.0
+            slacks.append(programme.variables(cuts.steps, (0.0, most), 1 / _ROW_SCALE))
+            programme.at_most(_ROW_SCALE * (self._excess(cuts) - slacks[-1]), _ROW_SCALE * TOLERANCE / 2)
+            programme.pay(1.0, slacks[-1])
+        share = _COST_BESIDE_EXCESS * NEGLIGIBLE / (annual_prices(self._sketch).sum() + 1.0)
+        running, _ = self._add_costs(share)
+        solution = programme.solve_whole(NEGLIGIBLE, branching_of(self._sketch))
+        if not solution.exists:
+            return None
+        missed = {
+            (int(self._sketch.year_of_step[cuts.steps[row]]), cuts.names[row])
+            for cuts, slack in zip(self._known.limits, slacks, strict=True)
+            for row in np.flatnonzero(solution(slack) > TOLERANCE / 10).tolist()
+        }
+        return replace(self._read(solution, solution(running), cost=np.inf), missed=frozenset(missed))
+
+    def _read(self, solution: Solution, running_costs: Floats, cost: float) -> Proposal:
+        stands = [solution(built) > 0.5 for built in self._built]
+        wires = tuple(
+            frozenset(option for option, by_year in enumerate(stands) if by_year[place])
+            for place in range(len(self._sketch.years))
+        )
+        if not self._formulation:
+            return Proposal(wires, (), np.zeros((len(self._sketch), 0)), running_costs, cost)
+        return Proposal(wires, self._batteries(solution), self._formulation.powers(solution), running_costs, cost)
+
+    def _batteries(self, solution: Solution) -> tuple[Staged, ...]:
+        assert self._formulation is not None
+        assert self._model is not None
+        design = self._formulation.design(solution)
+        staged = []
+        for number, battery in enumerate(design.batteries):
+            assert self._model.choice is not None
+            if not battery.is_built:
+                continue
+            place = int(solution(self._standing_batteries[number]).argmax()) if self._staged else 0
+            sites = self._model.choice.pools[number].sites[
+                : round(solution(self._formulation.batteries[number].built).item())
+            ]
+            staged += [Staged(battery.scaled(1 / len(sites)), site, place) for site in sites]
+        return tuple(sorted(staged, key=lambda each: (each.place, each.site)))
+
+
+def branching_of(sketch: Sketch) -> Branching:
+    """When HiGHS is to stop."""
+    effort = sketch.effort
+    return Branching(effort.wires_nodes, effort.gap, effort.choice_seconds)
+
+
+def annual_prices(sketch: Sketch) -> Floats:
+    """By option, what it adds to the objective while it stands."""
+    scenario = sketch.networks.case.scenario
+    project = Project.of(scenario)
+    return scenario.objective.years * np.array([project.rent(option) for option in sketch.networks.offer.options])

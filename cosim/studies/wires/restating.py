@@ -1,0 +1,85 @@
+"""Set a plan against doing nothing, where its result so far is against the reinforced feeder without batteries."""
+
+from collections.abc import Sequence
+
+from cosim.agents.recording import Recording
+from cosim.assessment.limits.words import limit_warnings
+from cosim.assessment.metrics import ratios
+from cosim.runs.data import RunData
+from cosim.runs.economics import Economics
+from cosim.runs.feeder import ViolatedElement, Violation
+from cosim.runs.results import StudyResult
+from cosim.runs.service import Percentiles
+from cosim.runs.wires import Alternative, SizeInYear
+from cosim.studies.explain.business_case import BusinessCase
+from cosim.studies.explain.feeder_tables import feeder_tables
+from cosim.studies.explain.summary import describe_figures
+from cosim.studies.wires.alternatives import alternative
+
+
+def restate_limits(result: StudyResult, violations: list[Violation], elements: Sequence[ViolatedElement]) -> None:
+    """With findings against the feeder as it is."""
+    outdated = set(limit_warnings(result.violated_elements))
+    has_backup = result.backup is None or result.backup.holds
+    result.violations = violations
+    result.violated_elements = list(elements)
+    result.feasible = not violations and has_backup
+    result.meets_limits = not any(element.fails for element in elements) and has_backup
+    result.warnings = [
+        *(each for each in result.warnings if each not in outdated),
+        *limit_warnings(result.violated_elements),
+    ]
+
+
+def restate_feeder(run: RunData, plan: Recording, nothing: Recording) -> None:
+    """With the same year on the feeder as it is, for all that is "before"."""
+    result = run.study
+    result.baseline = describe_figures(nothing)
+    result.ratios = ratios(result.metrics, result.baseline)
+    run.tables |= feeder_tables(plan, nothing)
+
+
+def restate_money(run: RunData, business: BusinessCase) -> None:
+    """With the reinforcements in it. They add the same to every figure that is for other batteries or other years."""
+    result = run.study
+    objective = business.accounts.objective()
+    for runner_up in result.search.runners_up:
+        runner_up.objective += objective.value - result.objective.value
+    economics = business.economics()
+    if not result.batteries:  # else it would leave out the wires that they spare
+        economics.break_even_per_kwh = result.economics.break_even_per_kwh
+    _carry_over_risks(result, economics)
+    result.objective = objective
+    result.economics = economics
+    run.tables |= business.tables()
+    if sizing_day := business.sizing_day():
+        result.sizing_day, run.tables["sizing_day"] = sizing_day
+
+
+def _carry_over_risks(result: StudyResult, whole: Economics) -> None:
+    batteries = result.economics
+    npv = (whole.npv or 0.0) - (batteries.npv or 0.0)
+    if unforeseen := batteries.without_foresight:
+        unforeseen.npv = _plus(unforeseen.npv, npv)
+        unforeseen.annual_saving += whole.annual_saving - batteries.annual_saving
+        unforeseen.irr = whole.irr if unforeseen.is_sized_for_it else None
+        best = unforeseen.best_size
+        for size in [*unforeseen.sizes, *([best] if best else [])]:
+            size.npv = _plus(size.npv, npv)
+            size.investment = _plus(size.investment, whole.investment - batteries.investment)
+        whole.without_foresight = unforeseen
+    if drawn := result.uncertainty:
+        if drawn.npv:
+            drawn.npv = Percentiles(**{name: value + npv for name, value in drawn.npv})
+        if drawn.worst:
+            drawn.worst.npv = _plus(drawn.worst.npv, npv)
+
+
+def _plus(value: float | None, more: float) -> float | None:
+    return None if value is None else value + more
+
+
+def as_alternative(result: StudyResult, business: BusinessCase) -> Alternative:
+    """A restated plan, for the table of alternatives."""
+    batteries = [SizeInYear(**battery.model_dump(include=set(SizeInYear.model_fields))) for battery in result.batteries]
+    return alternative("mix", business.accounts, batteries, result.violated_elements, engine="opendss")
