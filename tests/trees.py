@@ -21,7 +21,7 @@ class Tree:
     optimum: float | None
 
 
-def _loads(rng, count, steps):
+def day_loads(rng, count, steps):
     """[load, step] in kW, each with a peak of its own."""
     hours = np.arange(steps)
     peaks = np.exp(-(((hours % 24) - rng.choice([13, 18, 19], (count, 1))) ** 2) / rng.uniform(3, 9, (count, 1)))
@@ -29,15 +29,15 @@ def _loads(rng, count, steps):
     return (rng.uniform(200, 700, (count, 1)) * (0.45 + 0.55 * peaks * weather)).round(1)
 
 
-def _below(parents):
+def below(parents):
     """[bus, bus]: whether the second is at or behind the first."""
-    below = np.eye(len(parents), dtype=bool)
+    behind = np.eye(len(parents), dtype=bool)
     for bus in range(len(parents) - 1, 0, -1):
-        below[parents[bus]] |= below[bus]
-    return below
+        behind[parents[bus]] |= behind[bus]
+    return behind
 
 
-def _tables(lines, load_kw, buy, feeder, plan, per_site, per_kw_year):
+def tree_tables(lines, load_kw, buy, feeder, plan, per_site, per_kw_year):
     write("tree.dss", "\n".join([SOURCE, *lines, END]))
     series = {f"n{bus}": kw / 1000 for bus, kw in enumerate(load_kw)} | {"price": buy}
     write(
@@ -59,14 +59,14 @@ def overloaded(seed, zones=6, days=2, products=(), own_sites=False):
     Each zone has two buses, between which nothing can bind.
     """
     rng = np.random.default_rng(seed)
-    parents, phases, load_kw = [0], [0], _loads(rng, zones, 24 * days)
+    parents, phases, load_kw = [0], [0], day_loads(rng, zones, 24 * days)
     for zone in range(1, zones):
         parents.append(int(rng.integers(zone)))
         phases.append(phases[parents[-1]] or int(rng.choice([0, 0, 0, 1, 2, 3])))
     if rng.random() < 0.5 and zones > 2:  # a tie
         parents[-1], phases[-1], load_kw[-1] = parents[-2], phases[-2], load_kw[-2]
     shares = np.array([np.eye(3)[phase - 1] if phase else np.full(3, 1 / 3) for phase in phases])
-    factors = _below(parents)[:, None, :] * shares.T  # [line, phase, zone]
+    factors = below(parents)[:, None, :] * shares.T  # [line, phase, zone]
     flow_kw = factors @ load_kw
     tightness = rng.choice([0.88, 0.93, 0.97, 1.05, 1.5], zones)
     tightness[-1] = tightness[-2] if (load_kw[-1] == load_kw[-2]).all() else tightness[-1]
@@ -102,7 +102,7 @@ def overloaded(seed, zones=6, days=2, products=(), own_sites=False):
         load_kw.sum(axis=0), buy, [(step, by_zone.repeat(2), bound) for step, by_zone, bound in rows], sites=2 * zones,
         batteries=batteries, most_kw=caps, per_site=site_costs, per_kw_year=per_kw_year, products=products,
     )  # fmt: skip
-    return Tree(_tables(lines, load_kw, buy, {"loading_limit_pct": 100}, plan, per_site, per_kw_year), best and best[0])
+    return Tree(tree_tables(lines, load_kw, buy, {"loading_limit_pct": 100}, plan, per_site, per_kw_year), best and best[0])
 
 
 def sagging(seed, buses=10):
@@ -112,12 +112,12 @@ def sagging(seed, buses=10):
     """
     rng = np.random.default_rng(seed)
     parents = [0, *(int(rng.integers(max(bus - 4, 0), bus)) for bus in range(1, buses))]
-    below, ohms, load_kw = (
-        _below(parents),
+    behind, ohms, load_kw = (
+        below(parents),
         rng.uniform(0.5, 3, buses) * [0.2, *[1] * (buses - 1)],
-        _loads(rng, buses, 24),
+        day_loads(rng, buses, 24),
     )
-    shared = below.T @ np.diag(ohms) @ below / (1000 * KV**2)
+    shared = behind.T @ np.diag(ohms) @ behind / (1000 * KV**2)
 
     def voltages(net_kw):
         volts = np.ones(net_kw.shape)
@@ -145,7 +145,7 @@ def sagging(seed, buses=10):
         ]
     plan = {"batteries": batteries, "kw": [0, 800], "kwh": [0, 4800]}
     return Tree(
-        _tables(lines, load_kw, buy, {"voltage_limits_pu": [lowest, 1.2]}, plan, per_site, 0.0), best and best[0]
+        tree_tables(lines, load_kw, buy, {"voltage_limits_pu": [lowest, 1.2]}, plan, per_site, 0.0), best and best[0]
     )
 
 

@@ -6,7 +6,6 @@ from itertools import zip_longest
 
 import numpy as np
 
-from cosim.assessment.limits.checks import LOADING, TOLERANCE
 from cosim.planning.model.axes import Axes
 from cosim.planning.model.local_model import Choice, LocalModel
 from cosim.planning.model.pools import Pool, pooled
@@ -26,6 +25,8 @@ from cosim_adapters.errors import ComputationError
 _log = logging.getLogger(__name__)
 _SPACING = 0.01
 """Of each power's reach, for the slope of the cost."""
+_STAGES_OF_A_KIND = 2
+"""Batteries that may be built at one kind of site in different years, where the programme can afford them."""
 
 
 @dataclass(frozen=True)
@@ -77,24 +78,20 @@ class _Search:
         for number in range(rounds):
             self._networks.progress("Choosing the reinforcements", number / rounds)
             proposal = self._propose()
-            _log.info(
-                "Round %d: %s and %d batteries, for %.0f",
-                number,
-                proposal.wires[-1],
-                len(proposal.batteries),
-                proposal.cost,
-            )
+            rows = sum(len(cuts.steps) for cuts in self._known.limits)
+            built = [sorted(wires) for wires in proposal.wires], [each.place for each in proposal.batteries]
+            _log.info("With %d rows, for %.0f: options %s, batteries from %s", rows, proposal.cost, *built)
             has_settled = self._is_borne_out(proposal)
             if has_settled:
                 break
         return Chosen(proposal, frozenset(self._known.tolerated), has_settled)
 
-    def _programme(self) -> WiresProgramme:
-        means = self._means
-        return WiresProgramme(self._sketch, self._model, self._known, staged=means.staged, with_options=means.options)
+    def _programme(self, staged: bool) -> WiresProgramme:
+        return WiresProgramme(self._sketch, self._model, self._known, staged=staged, with_options=self._means.options)
 
     def _propose(self) -> Proposal:
-        proposal = self._programme().cheapest() or self._programme().closest()
+        """What comes closest is built at the start, since waiting saves only money."""
+        proposal = self._programme(self._means.staged).cheapest() or self._programme(staged=False).closest()
         if proposal is None:
             raise ComputationError(
                 f"{self._networks.case.label}: HiGHS found no choice of reinforcements, not even one that breaks the "
@@ -107,7 +104,7 @@ class _Search:
         if unusable := [wires for wires in dict.fromkeys(proposal.wires) if not self._is_usable(wires)]:
             self._known.banned += unusable
             return False
-        if proposal.missed or not np.isfinite(proposal.cost):
+        if proposal.missed:
             self._learn_whole_runs(proposal)
             self._set_aside(proposal)
             return False
@@ -182,21 +179,10 @@ class _Search:
 
     def _set_aside(self, closest: Proposal) -> None:
         """Ask no more of what cannot be cured than the closest options give, so that no battery is bought for it."""
-        year_of_step = self._sketch.year_of_step
         for readings, steps in self._stages(closest):
             trial = Trial(self._effects, self._model, readings, steps, closest.powers[steps])
-            for place in np.unique(year_of_step[steps]).tolist():
-                names = {name for year, name in closest.missed if year == place}
-                in_year = year_of_step[steps] == place
-                missed = np.array([name in names for name in readings.names])
-                # The nodes that have no row yet stand or fall with those that have.
-                is_like_missed = np.isin(readings.figure, [figure for figure, _ in names if figure < LOADING])
-                missed |= is_like_missed & (trial.beyond[in_year].max(axis=0) > TOLERANCE)
-                at_rest = np.maximum(trial.at_rest[in_year].max(axis=0), 0) * readings.size
-                for element in np.flatnonzero(missed).tolist():
-                    key = (place, readings.names[element])
-                    self._known.tolerated[key] = max(at_rest[element], self._known.tolerated.get(key, 0.0))
-            self._known.limits += trial.cuts(self._tolerated(readings))
+            for key, amount in trial.incurable(closest.missed).items():
+                self._known.tolerated[key] = max(amount, self._known.tolerated.get(key, 0.0))
 
 
 def _local_model(sketch: Sketch, means: Means) -> LocalModel | None:
@@ -240,4 +226,5 @@ def _pools(sketch: Sketch, means: Means) -> list[Pool]:
     cells = replace(asset.cells, retention=1.0, auxiliary_kw_per_kwh=0.0)
     single = ([Pool([site], replace(pool.asset, cells=cells)) for site in pool.sites] for pool in pools)
     in_turn = [pool for rank in zip_longest(*single) for pool in rank if pool is not None]
-    return in_turn[: max(len(pools), batteries)]
+    affordable = min(_STAGES_OF_A_KIND * len(pools), sketch.effort.choice_size // len(sketch))
+    return in_turn[: max(len(pools), batteries, affordable)]

@@ -1,6 +1,7 @@
 """The mixed-integer programme that picks the options, the batteries and the year of each, under the cuts so far."""
 
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ from cosim_adapters.arrays import Floats
 
 _ROW_SCALE = 1e3
 """Rows are written in thousandths of a pu, so that HiGHS's tolerances are far below ours."""
+_LEAST_STAKE = 1e4
+"""In the objective's unit. It only scales the programme."""
 _COST_BESIDE_EXCESS = 0.1
 """Where limits conflict, all that can be spent weighs as much as this share of a negligible excess."""
 
@@ -156,24 +159,25 @@ class WiresProgramme:
             sizes.append((objective.quotes.per_unit[units.product], count, by_year(count, units.most)))
         return sizes
 
-    def _add_costs(self, share: float) -> tuple[Affine, float]:
-        """Pay a `share` of the options' and the batteries' cost. Returns the running costs by year, and the stake."""
+    def _pay_for_options(self, share: float) -> Affine:
+        """Pay a `share` of their prices and of what they add to the running costs. Returns the latter, by year."""
         programme = self._programme
         sketch = self._sketch
-        rents = annual_prices(sketch)
-        swing = sum(float(np.abs(cuts.saving).sum() + np.abs(cuts.offset).sum()) for cuts in self._known.costs)
-        stake = float(rents.sum()) + swing / max(len(self._known.costs), 1) + 1.0
-        running = programme.variables(np.zeros(len(sketch.years)), (-swing - 1.0, swing + 1.0), stake)
+        swing = max(float(np.abs(cuts.saving).sum() + np.abs(cuts.offset).sum()) for cuts in self._known.costs) + 1.0
+        running = programme.variables(np.zeros(len(sketch.years)), (-swing, swing), swing)
         for cuts in self._known.costs:
             programme.at_most(cuts.offset - self._sum_over_options(cuts.saving, np.arange(len(running))), running)
         programme.pay(share, running)
-        for rent, built in zip(rents, self._built, strict=True):
-            programme.pay(share * rent * sketch.weights, built)
-        if self._formulation and share == 1:
+        for price, built in zip(annual_prices(sketch), self._built, strict=True):
+            programme.pay(share * price * sketch.weights, built)
+        return running
+
+    def _pay_for_batteries(self) -> None:
+        """With all that they earn, and for the years in which they stand."""
+        if self._formulation:
             self._formulation.add_costs()
-            for price, size, in_year in (each for sizes in self._sizes_in_year for each in sizes):
-                programme.pay(price * sketch.weights, in_year - size)
-        return running, stake
+            for price, size, in_year in chain.from_iterable(self._sizes_in_year):
+                self._programme.pay(price * self._sketch.weights, in_year - size)
 
     def _sum_over_options(self, factors: Floats, years: np.ndarray) -> Affine:
         """From `factors` [row, option], with the options that stand in each row's year."""
@@ -193,7 +197,9 @@ class WiresProgramme:
         """The cheapest that keeps every row. None if none was found."""
         for cuts in self._known.limits:
             self._programme.at_most(_ROW_SCALE * self._excess(cuts), _ROW_SCALE * TOLERANCE / 2)
-        running, stake = self._add_costs(share=1.0)
+        running = self._pay_for_options(share=1.0)
+        self._pay_for_batteries()
+        stake = max(float(annual_prices(self._sketch).sum()), _LEAST_STAKE)
         idle_cost = self._model.idle_cost if self._model else 0.0
         solution = self._programme.solve_whole(stake, branching_of(self._sketch)._replace(reference=idle_cost))
         if not solution.exists:
@@ -210,8 +216,11 @@ class WiresProgramme:
             slacks.append(programme.variables(cuts.steps, (0.0, most), 1 / _ROW_SCALE))
             programme.at_most(_ROW_SCALE * (self._excess(cuts) - slacks[-1]), _ROW_SCALE * TOLERANCE / 2)
             programme.pay(1.0, slacks[-1])
-        share = _COST_BESIDE_EXCESS * NEGLIGIBLE / (annual_prices(self._sketch).sum() + 1.0)
-        running, _ = self._add_costs(share)
+        share = _COST_BESIDE_EXCESS * NEGLIGIBLE / max(annual_prices(self._sketch).sum(), _LEAST_STAKE)
+        running = self._pay_for_options(share)
+        for battery in self._formulation.batteries if self._formulation else ():
+            for extent in battery.extents():
+                programme.pay(_COST_BESIDE_EXCESS * NEGLIGIBLE, extent)
         solution = programme.solve_whole(NEGLIGIBLE, branching_of(self._sketch))
         if not solution.exists:
             return None

@@ -13,12 +13,15 @@ from cosim.planning.wires.offer import Wires
 from cosim.planning.wires.sketch import Sketch
 from cosim.problem.assets.battery import BatteryAsset, Bounds
 from cosim.problem.problem import Problem
+from cosim.scenario.costs.ownership import Capital
 from cosim.storage.design import Design, SitedBattery
 
 _EVERY_YEAR_STEPS = 5000
 """If all the years together have no more steps, each is planned."""
 _LONGEST_GAP = 3
 """In years, between two that are planned. Over it, a straight line misses growing losses by about 0.3 %."""
+_DEAR = 20.0
+"""At this many times its price, no further kW or kWh pays."""
 _ROUNDING = 1 - 1e-6
 """Of a size in whole units."""
 
@@ -112,8 +115,11 @@ class _Stages:
         return start.with_batteries(map(_at_rest, start.batteries, self._sizes))
 
     def _grow(self, problem: Problem, place: int) -> Design:
+        """Only for the limits. What more would earn in this one year says nothing of the others."""
         count = self._standing(place)
-        design = self._best(problem, list(map(_no_smaller, self._assets[:count], self._sizes)), place)
+        costs = problem.case.scenario.costs
+        dear = {name: cost.model_copy(update={"weight": _DEAR * cost.weight}) for name, cost in costs.items() if isinstance(cost, Capital)}
+        design = self._best(problem.with_costs(costs | dear), list(map(_no_smaller, self._assets[:count], self._sizes)), place)
         self._sizes[:count] = design.batteries
         return design
 

@@ -1,12 +1,15 @@
 """One network of a proposal in the power flow, and the cuts for the limits that break there."""
 
+from collections.abc import Collection
+from itertools import compress
+
 import numpy as np
 
 from cosim.assessment.limits.checks import LOADING, NEGLIGIBLE, TOLERANCE
 from cosim.planning.model.axes import Axes
 from cosim.planning.model.local_model import LocalModel
 from cosim.planning.wires.cuts import Effects, LimitCuts
-from cosim.planning.wires.readings import Readings
+from cosim.planning.wires.readings import Name, Readings
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -97,6 +100,34 @@ class Trial:
             elements = np.append(elements[others], followed[columns])
         return [*found, self._rows(places, elements, self.beyond, slopes)]
 
+    def incurable(self, missed: Collection[tuple[int, Name]]) -> dict[tuple[int, Name], float]:
+        """By year and element, the excess times its size that is left without the powers.
+
+        It is for the elements that a programme has `missed`, and for the broken ones that stand or fall with those:
+        any node on the same side of the range, and the currents that the powers reach in the same way.
+        """
+        readings = self._readings
+        left = {}
+        for year in np.unique(self._years).tolist():
+            in_year = np.flatnonzero(self._years == year)
+            at_rest = self.at_rest[in_year].max(axis=0)
+            is_missed = np.array([(year, name) in missed for name in readings.names])
+            elements = np.flatnonzero(
+                is_missed | (at_rest > TOLERANCE) & (self.beyond[in_year].max(axis=0) > TOLERANCE)
+            )
+            if not is_missed.any():
+                continue
+            slopes = self._slopes(in_year[self.at_rest[np.ix_(in_year, elements)].argmax(axis=0)], elements)
+            ways = [
+                (figure,) if figure < LOADING else self._way(int(element), slope) or readings.names[element]
+                for element, figure, slope in zip(elements, readings.figure[elements], slopes, strict=True)
+            ]
+            missed_ways = set(compress(ways, is_missed[elements]))
+            for element, way in zip(elements.tolist(), ways, strict=True):
+                if way in missed_ways:
+                    left[year, readings.names[element]] = max(at_rest[element], 0.0) * readings.size[element]
+        return left
+
     def _worst_steps(self, excess: Floats, least: float) -> tuple[Ints, Ints]:
         """The place and the element of rows: for some of the broken elements, the worst first, in each year."""
         worst = excess.max(axis=0)
@@ -125,13 +156,16 @@ class Trial:
     def _unlike(self, elements: Ints, slopes: Floats) -> Ints:
         """Of the elements that the powers reach in the same way, the first."""
         firsts: dict[tuple[float, ...], int] = {}
-        swings = slopes * self._reach
         for row in np.sort(np.unique(elements, return_index=True)[1]).tolist():
-            largest = np.abs(swings[row]).max(initial=0.0)
-            if largest > NEGLIGIBLE:
-                way = (self._readings.figure[elements[row]], *np.rint(swings[row] / largest / _ALIKE))
+            if way := self._way(elements[row], slopes[row]):
                 firsts.setdefault(way, int(elements[row]))
         return np.array(list(firsts.values())[:_MOST_FOLLOWED], np.int64)
+
+    def _way(self, element: int, slope: Floats) -> tuple[float, ...]:
+        """The same for elements that the powers reach in the same way, and empty for one that they do not reach."""
+        swings = slope * self._reach
+        largest = np.abs(swings).max(initial=0.0)
+        return (self._readings.figure[element], *np.rint(swings / largest / _ALIKE)) if largest > NEGLIGIBLE else ()
 
     def _rows(self, places: Ints, elements: Ints, beyond: Floats, slopes: Floats) -> LimitCuts:
         readings = self._readings

@@ -87,10 +87,8 @@ class _WiresStudy:
 
     def _wires_alone(self) -> Staging:
         setting = self._setting
-        tried = try_every_set(setting.networks, asset=None)
-        if tried:
-            if not setting.batteries:
-                self._why_not_proven = tried.why_not_proven
+        if not setting.batteries and (tried := try_every_set(setting.networks, asset=None)):
+            self._why_not_proven = tried.why_not_proven
             return with_options_alone(setting, tried.best)
         means = Means(options=True, batteries=(), staged=setting.is_staged)
         return size_in_stages(setting.sketch, self._choose(means), means)
