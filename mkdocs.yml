@@ -27,6 +27,7 @@ nav:
   - your-feeder.md
   - limits.md
   - business-case.md
+  - wires.md
   - operation.md
   - results.md
   - controllers.md

@@ -40,7 +40,7 @@ def plain_year(master: Path, has_shapes: bool) -> float:
     return perf_counter() - started
 
 
-def with_overloaded_laterals(master: Path, folder: Path) -> Path:
+def with_overloaded_laterals(master: Path, folder: Path, steps: int) -> Path:
     """The feeder with ample ratings, but for the largest laterals of one phase, which the year's peak overloads."""
     dss = opendssdirect.dss
     dss(f'clear\nredirect "{master}"')
@@ -49,7 +49,7 @@ def with_overloaded_laterals(master: Path, folder: Path) -> Path:
         kw = dss.Loads.kW()
         dss.LoadShape.Name(dss.Loads.Yearly())
         total = total + kw * np.array(dss.LoadShape.PMult())
-    dss(f"set mode=yearly number=1 hour={np.argmax(total[:STEPS])}\nsolve")
+    dss(f"set mode=yearly number=1 hour={np.argmax(total[:steps])}\nsolve")
     amps = {}
     for _ in dss.Lines:
         name, phases, current = dss.Lines.Name(), dss.Lines.Phases(), dss.CktElement.CurrentsMagAng()[0]
@@ -82,7 +82,7 @@ def row(name: str, master: Path, has_shapes: bool) -> list[object]:
     with tempfile.TemporaryDirectory() as folder:
         feeder, more = master, ""
         if name == "laterals":
-            feeder, more = with_overloaded_laterals(master, Path(folder)), FIVE_BATTERIES
+            feeder, more = with_overloaded_laterals(master, Path(folder), STEPS), FIVE_BATTERIES
         ours, memory, result = whole_plan(feeder, has_shapes, Path(folder), more)
     theirs, objective, search = plain_year(master, has_shapes), result["objective"], result["search"]
     times = [f"{theirs:.0f}", f"{ours:.0f}", f"{ours / theirs:.2f}", f"{search['seconds']:.0f}"]

@@ -102,7 +102,9 @@ def overloaded(seed, zones=6, days=2, products=(), own_sites=False):
         load_kw.sum(axis=0), buy, [(step, by_zone.repeat(2), bound) for step, by_zone, bound in rows], sites=2 * zones,
         batteries=batteries, most_kw=caps, per_site=site_costs, per_kw_year=per_kw_year, products=products,
     )  # fmt: skip
-    return Tree(tree_tables(lines, load_kw, buy, {"loading_limit_pct": 100}, plan, per_site, per_kw_year), best and best[0])
+    return Tree(
+        tree_tables(lines, load_kw, buy, {"loading_limit_pct": 100}, plan, per_site, per_kw_year), best and best[0]
+    )
 
 
 def sagging(seed, buses=10):

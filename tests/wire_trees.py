@@ -40,7 +40,9 @@ def rated(seed, zones=6, days=2, growth=0.0, years=15):
     for zone in range(zones):
         for factor in [1.15, 2.0][int(rng.integers(2)) :]:
             price = float(np.round(factor * rng.uniform(0.1, 1) * 2e5, -3))
-            options.append({"zone": zone, "kw": factor * limits_kw[zone], "price": price, "years": int(rng.choice([25, 40]))})
+            options.append(
+                {"zone": zone, "kw": factor * limits_kw[zone], "price": price, "years": int(rng.choice([25, 40]))}
+            )
     options = options[:10]
     amps = 1 / (3**0.5 * KV)
     wire = "r1=1e-5 x1=1e-5 r0=1e-5 x0=1e-5 c1=0 c0=0"
@@ -116,18 +118,24 @@ def best_mix(behind, limits_kw, load_kw, buy, options, *, batteries, per_site, p
         for t in range(steps):
             model.addConstr(total_kw[t] - model.qsum(power[t] for power in powers) <= total_kw.max() + rise)
         for line, limit_kw in enumerate(limits_kw):
-            own = [(option, flags[year]) for option, flags in zip(options, built, strict=True) if option["zone"] == line]
+            own = [
+                (option, flags[year]) for option, flags in zip(options, built, strict=True) if option["zone"] == line
+            ]
             more_kw = model.qsum((option["kw"] - limit_kw) * flag for option, flag in own) if own else 0
             if own:
                 model.addConstr(model.qsum(flag for _, flag in own) <= 1)
             for t in range(steps):
-                relief = model.qsum(power[t] for (zone, _), power in zip(sites, powers, strict=True) if behind[line, zone])
+                relief = model.qsum(
+                    power[t] for (zone, _), power in zip(sites, powers, strict=True) if behind[line, zone]
+                )
                 model.addConstr(behind[line] @ grown_kw[:, t] - relief <= limit_kw + more_kw)
     model.run()
     if model.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None, {}
     stands = [[model.val(flag) > 0.5 for flag in flags] for flags in built]
-    return -model.getObjectiveValue(), {f"o{number}": each.index(True) for number, each in enumerate(stands) if each[-1]}
+    return -model.getObjectiveValue(), {
+        f"o{number}": each.index(True) for number, each in enumerate(stands) if each[-1]
+    }
 
 
 def sagging_lines(seed, lines=5):
@@ -159,7 +167,9 @@ def sagging_lines(seed, lines=5):
                 "Edit Line.l2 bus1=up",
             ]
             options.append((rng.uniform(5e4, 2e5), regulator))
-    options.append((rng.uniform(1e4, 5e4), [f"New Capacitor.bank bus1=n{lines} kv=12.47 kvar={rng.choice([600, 1200])}"]))
+    options.append(
+        (rng.uniform(1e4, 5e4), [f"New Capacitor.bank bus1=n{lines} kv=12.47 kvar={rng.choice([600, 1200])}"])
+    )
     master = write("sag.dss", "\n".join([*text, END]))
     outcomes = {}
     for flags in product((False, True), repeat=len(options)):
@@ -196,5 +206,9 @@ def _day_in_opendss(master, commands):
         import_kw.append(-dss.Circuit.TotalPower()[0])
         volts_pu = dss.Circuit.AllBusMagPu()
         holds &= min(volts_pu) >= 0.95 and max(volts_pu) <= 1.05
-        holds &= all(pct <= 100 for name, pct in zip(dss.PDElements.AllNames(), dss.PDElements.AllPctNorm(), strict=True) if name.startswith("Line"))
+        holds &= all(
+            pct <= 100
+            for name, pct in zip(dss.PDElements.AllNames(), dss.PDElements.AllPctNorm(), strict=True)
+            if name.startswith("Line")
+        )
     return 0.06 * 365 * sum(import_kw) + 30 * max(import_kw), holds

@@ -118,8 +118,14 @@ class _Stages:
         """Only for the limits. What more would earn in this one year says nothing of the others."""
         count = self._standing(place)
         costs = problem.case.scenario.costs
-        dear = {name: cost.model_copy(update={"weight": _DEAR * cost.weight}) for name, cost in costs.items() if isinstance(cost, Capital)}
-        design = self._best(problem.with_costs(costs | dear), list(map(_no_smaller, self._assets[:count], self._sizes)), place)
+        dear = {
+            name: cost.model_copy(update={"weight": _DEAR * cost.weight})
+            for name, cost in costs.items()
+            if isinstance(cost, Capital)
+        }
+        design = self._best(
+            problem.with_costs(costs | dear), list(map(_no_smaller, self._assets[:count], self._sizes)), place
+        )
         self._sizes[:count] = design.batteries
         return design
 
