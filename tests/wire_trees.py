@@ -1,7 +1,7 @@
 """Seeded feeders with options, and their exact optimum by a plain mixed-integer model or by plain OpenDSS."""
 
 from dataclasses import dataclass
-from itertools import compress, product
+from itertools import compress, pairwise, product
 
 import highspy
 import numpy as np
@@ -85,7 +85,7 @@ def best_mix(behind, limits_kw, load_kw, buy, options, *, batteries, per_site, p
 
     def standing(annual):
         flags = [model.addBinary(annual * weight) for weight in weights]
-        for early, late in zip(flags, flags[1:], strict=False):
+        for early, late in pairwise(flags):
             model.addConstr(early <= late)
         return flags
 

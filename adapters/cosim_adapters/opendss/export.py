@@ -189,6 +189,21 @@ def _first_positions(model: FeederModel) -> Iterator[str]:
         yield f"Edit {quoted(capacitor)} states=({' '.join(map(str, states))})"
 
 
+def off_the_clock(model: FeederModel, demand: Demand) -> list[str]:
+    """If the run's clock changes, the elements that go by it in ways that the files cannot follow."""
+    if demand.end_hours is None or np.allclose(np.diff(demand.end_hours), demand.step_hours):
+        return []
+    network = model.network
+    shaped = {load.name for load in network.loads} | {unit.name for unit in network.generators if unit.shape}
+    names = [name for name, prefix in model.timing.chosen() if prefix or name not in shaped]
+    names += [unit.name for unit in network.generators if unit.name.startswith("storage.") or model.timing.dispatches]
+    controls = network.controls
+    names += [
+        controls.capacitor_steps[each.steps[0]].element for each in controls.capacitor_controls if each.kind == "time"
+    ]
+    return list(dict.fromkeys(names))
+
+
 def import_in_plain_opendss(export: Export, steps: int) -> Floats:
     """The import in kW at the first steps, from the files alone. It is NaN from where OpenDSS stops."""
     owner = context.Lease()

@@ -88,7 +88,7 @@ class _Proposer:
         self._paths = [*self._trouble.paths[LOW], *self._trouble.paths[HIGH]]
         self._names = set(taken)
         self._served: set[str] = set()
-        """The overloaded elements that have an option which is large enough."""
+        """The overloaded elements that have an option which is large enough, or another warning."""
         self._without_unit: list[str] = []
 
     def propose(self) -> Proposed:
@@ -108,7 +108,7 @@ class _Proposer:
                 f"The feeder's files give no unit for the length of {_some(self._without_unit)}, so the price list "
                 "has no option there. Set line_unit in [price_list]."
             )
-        if lacking := [name for name in self._trouble.needed_amps if name not in {*self._served, *self._without_unit}]:
+        if lacking := [name for name in self._trouble.needed_amps if name not in self._served]:
             warnings.append(
                 f"The price list has nothing large enough for the overload of {_some(lacking)}. Add a larger "
                 "conductor or transformer, or write an option as a [[reinforcement]]."
@@ -181,6 +181,7 @@ class _Proposer:
             lengths_km = [self._km(line) for line in run]
             if None in lengths_km:
                 self._without_unit += [line.name for line, km in zip(run, lengths_km, strict=True) if km is None]
+                self._served |= {line.name for line in run}
                 continue
             sections = [(line, km or 0.0) for line, km in zip(run, lengths_km, strict=True)]
             sizes = (self._reconductored(sections, conductor, is_overloaded) for conductor in self._prices.conductor)

@@ -163,6 +163,9 @@ def _worst_failure(result: StudyResult, record: Violation) -> str:
 
 def _why_limits_fail(study: Study, result: StudyResult, found: Found, failed: list[Violation]) -> list[str]:
     count, asset = study.case.scenario.plan.batteries, study.asset
+    if not asset.can_be_built:
+        breaches = " ".join(_worst_failure(result, record) for record in failed)
+        return [f"{breaches} Batteries might help, but plan.kw or plan.kwh allows none."]
     opening = "No plan meets" if result.search.limits_out_of_reach else "The search found no plan that meets"
     sentences = [
         f"{opening} the limits with at most {count} {'battery' if count == 1 else 'batteries'} of "
