@@ -125,6 +125,10 @@ class Effort:
     """In options × nodes, for trying each option beside each choice. It covers 20 options on the 123-bus feeder."""
     network_work: float = 4e7
     """In sets × nodes × steps, for running every set of options without batteries. It covers ten on a small feeder."""
+    table_work: float = 7e7
+    """Likewise, for measuring every set on the days that are chosen on. It covers ten over ten years of one day."""
+    sets_with_powers: int = 64
+    """At most, in a programme that has batteries too. Each of their many rows has a term for every set."""
     every_set_work: float = 120_000
     """In sets × sets of sites × a programme's work, for planning the batteries beside every set of options."""
 

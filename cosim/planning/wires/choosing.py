@@ -1,6 +1,7 @@
 """Choose the options, the batteries and their years: solve the programme, try its answer, add cuts, and solve again."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import zip_longest
 
@@ -12,14 +13,15 @@ from cosim.planning.model.pools import Pool, pooled
 from cosim.planning.model.response import sample
 from cosim.planning.model.rows import Rows
 from cosim.planning.siting.choosing import kinds_of_site
-from cosim.planning.wires.cuts import Effects
+from cosim.planning.wires.by_set import SetEffects, all_sets, sets_near
+from cosim.planning.wires.cuts import BrokenRows, Effects
 from cosim.planning.wires.offer import NO_WIRES, Wires
 from cosim.planning.wires.programme import Knowledge, Proposal, WiresProgramme, branching_of
 from cosim.planning.wires.readings import Name, Readings
 from cosim.planning.wires.sketch import Sketch
 from cosim.planning.wires.trial import Trial
 from cosim.problem.assets.battery import BatteryAsset
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError
 
 _log = logging.getLogger(__name__)
@@ -27,6 +29,8 @@ _SPACING = 0.01
 """Of each power's reach, for the slope of the cost."""
 _STAGES_OF_A_KIND = 2
 """Batteries that may be built at one kind of site in different years, where the programme can afford them."""
+_MOST_MOVES = 4
+"""From one choice to the best of the sets near it."""
 
 
 @dataclass(frozen=True)
@@ -62,27 +66,54 @@ class _Search:
         self._networks = sketch.networks
         self._model = _local_model(sketch, means)
         self._known = Knowledge()
+        self._by_set: SetEffects | None = None
         self._priced: set[Wires] = set()
         self._run_whole: set[tuple[Wires, int]] = set()
+        self._tried_for_harm: set[Wires] = set()
 
     def run(self) -> Chosen:
+        """Among all the sets if they are few. Otherwise by option, and then among the sets near that choice."""
         sketch = self._sketch
-        rounds = sketch.effort.wires_rounds
+        with_powers = self._model is not None
+        sets = all_sets(sketch, with_powers) if self._means.options else [NO_WIRES]
+        if sets:
+            self._choose_among(sets)
+        else:
+            self._price(NO_WIRES)
         axes = len(self._model.axes) if self._model else 0
         years = len(sketch.years)
-        proposal = Proposal((NO_WIRES,) * years, (), np.zeros((len(sketch), axes)), np.zeros(years), cost=0.0)
-        self._price(NO_WIRES)
-        self._learn_whole_runs(proposal)
-        self._cut_limits(proposal)
-        has_settled = False
+        nothing = Proposal((NO_WIRES,) * years, (), np.zeros((len(sketch), axes)), np.zeros(years), cost=0.0)
+        self._learn_whole_runs(nothing)
+        self._cut_limits(nothing)
+        chosen = self._settle()
+        tried: set[Wires] = set(chosen.proposal.wires) | {NO_WIRES}
+        for _ in range(0 if sets else _MOST_MOVES):
+            near = sets_near(sketch, chosen.proposal.wires, with_powers)
+            if chosen.has_settled and tried.issuperset(near):
+                break
+            tried.update(near)
+            self._choose_among(near)
+            nearby = self._settle()
+            if chosen.has_settled and not nearby.has_settled:
+                break
+            chosen = nearby
+        return chosen
+
+    def _choose_among(self, sets: list[Wires]) -> None:
+        """Keep the rows so far, each now with the relief that these sets give."""
+        self._by_set = by_set = SetEffects(self._effects, sets)
+        limits = [by_set.limit_cuts(cuts.rows) for cuts in self._known.limits]
+        self._known = Knowledge(by_set.sets, limits, [by_set.cost_cuts()])
+
+    def _settle(self) -> Chosen:
+        rounds = self._sketch.effort.wires_rounds
         for number in range(rounds):
             self._networks.progress("Choosing the reinforcements", number / rounds)
             proposal = self._propose()
-            rows = sum(len(cuts.steps) for cuts in self._known.limits)
+            rows = sum(len(cuts.offset) for cuts in self._known.limits)
             built = [sorted(wires) for wires in proposal.wires], [each.place for each in proposal.batteries]
             _log.info("With %d rows, for %.0f: options %s, batteries from %s", rows, proposal.cost, *built)
-            has_settled = self._is_borne_out(proposal)
-            if has_settled:
+            if has_settled := self._is_borne_out(proposal):
                 break
         return Chosen(proposal, frozenset(self._known.tolerated), has_settled)
 
@@ -101,21 +132,18 @@ class _Search:
 
     def _is_borne_out(self, proposal: Proposal) -> bool:
         """Try a proposal in the networks that it makes, and learn from all that it gets wrong."""
-        if unusable := [wires for wires in dict.fromkeys(proposal.wires) if not self._is_usable(wires)]:
+        if unusable := [wires for wires in dict.fromkeys(proposal.wires) if not self._sketch.is_usable(wires)]:
             self._known.banned += unusable
             return False
         if proposal.missed:
             self._learn_whole_runs(proposal)
-            self._set_aside(proposal)
+            if not self._cut_harm(proposal):
+                self._set_aside(proposal)
             return False
-        understates_cost = self._cut_costs(proposal)
+        understates_cost = not self._by_set and self._cut_costs(proposal)
         if self._cut_limits(proposal) or understates_cost:
             return False
         return not (self._learn_whole_runs(proposal) and self._cut_limits(proposal))
-
-    def _is_usable(self, wires: Wires) -> bool:
-        variant = self._networks.get(wires)
-        return variant is not None and (not wires or bool(np.isfinite(self._sketch.running_costs(variant)).all()))
 
     def _price(self, wires: Wires) -> None:
         self._priced.add(wires)
@@ -152,22 +180,30 @@ class _Search:
         self._run_whole |= new
         return bool(new)
 
-    def _stages(self, proposal: Proposal) -> list[tuple[Readings, Ints]]:
-        """Each network of a proposal, with the steps at which it stands."""
-        stages = []
+    def _trials(self, proposal: Proposal) -> Iterator[tuple[Readings, Trial]]:
+        """Each network of a proposal, at the steps at which it stands."""
         for wires in dict.fromkeys(proposal.wires):
             places = [place for place, each in enumerate(proposal.wires) if each == wires]
             steps = np.flatnonzero(np.isin(self._sketch.year_of_step, places))
-            stages.append((self._effects.readings(self._networks[wires]), steps))
-        return stages
+            readings = self._effects.readings(self._networks[wires])
+            yield readings, Trial(self._sketch, self._model, readings, steps, proposal.powers[steps])
+
+    def _cut(self, broken: list[BrokenRows]) -> bool:
+        """Returns whether there are any."""
+        self._known.limits += map((self._by_set or self._effects).limit_cuts, broken)
+        return bool(broken)
 
     def _cut_limits(self, proposal: Proposal) -> bool:
         """Returns whether any limit is broken."""
-        count = len(self._known.limits)
-        for readings, steps in self._stages(proposal):
-            trial = Trial(self._effects, self._model, readings, steps, proposal.powers[steps])
-            self._known.limits += trial.cuts(self._tolerated(readings))
-        return len(self._known.limits) > count
+        trials = self._trials(proposal)
+        return self._cut([rows for readings, trial in trials for rows in trial.broken(self._tolerated(readings))])
+
+    def _cut_harm(self, closest: Proposal) -> bool:
+        """Returns whether its options turn out to take something further beyond a limit."""
+        if closest.wires[0] in self._tried_for_harm:
+            return False
+        self._tried_for_harm.add(closest.wires[0])
+        return self._cut([rows for _, trial in self._trials(closest) for rows in trial.harmed()])
 
     def _tolerated(self, readings: Readings) -> Floats:
         """[year, element], as an excess in one network."""
@@ -179,8 +215,7 @@ class _Search:
 
     def _set_aside(self, closest: Proposal) -> None:
         """Ask no more of what cannot be cured than the closest options give, so that no battery is bought for it."""
-        for readings, steps in self._stages(closest):
-            trial = Trial(self._effects, self._model, readings, steps, closest.powers[steps])
+        for _, trial in self._trials(closest):
             for key, amount in trial.incurable(closest.missed).items():
                 self._known.tolerated[key] = max(amount, self._known.tolerated.get(key, 0.0))
 

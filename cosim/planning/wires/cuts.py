@@ -6,10 +6,10 @@ with the most that it has been seen to give, and each that is removed with what 
     f(S) ≥ f(A) − Σ gain(j) for j in S but not in A + Σ loss(j) for j in A but not in S
 
 That holds wherever options give no more together than apart (Nemhauser and Wolsey 1981), as is usual for voltage
-drops, currents and losses.
+drops, currents and losses. `by_set` serves where it does not.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -21,18 +21,35 @@ from cosim.planning.wires.sketch import Sketch
 from cosim_adapters.arrays import Floats, Ints
 
 
-class LimitCuts(NamedTuple):
-    """Rows of `offset` + `slope`·powers − `relief`·built ≤ 0, where `built` has 1 for each option that stands."""
+class BrokenRows(NamedTuple):
+    """In one network, an element's excess at a step is `offset` + `slope`·powers."""
 
+    anchor: Readings
     steps: Ints
-    names: list[Name]
-    size: Floats
-    """See `Readings.size`."""
+    elements: Ints
     offset: Floats
     slope: Floats
     """[row, axis]."""
+    most: Floats
+    """The relief with which a row holds under any powers."""
+
+    @property
+    def names(self) -> list[Name]:
+        return [self.anchor.names[element] for element in self.elements.tolist()]
+
+    @property
+    def size(self) -> Floats:
+        """See `Readings.size`."""
+        return self.anchor.size[self.elements]
+
+
+class LimitCuts(NamedTuple):
+    """`offset` + `rows.slope`·powers − `relief`·built ≤ 0, where `built` has 1 for each option or set that stands."""
+
+    rows: BrokenRows
+    offset: Floats
     relief: Floats
-    """[row, option]."""
+    """[row, option or set]."""
 
 
 class CostCuts(NamedTuple):
@@ -40,7 +57,7 @@ class CostCuts(NamedTuple):
 
     offset: Floats
     saving: Floats
-    """[year, option]."""
+    """[year, option or set]."""
 
 
 class Effects:
@@ -68,30 +85,33 @@ class Effects:
         at_anchor = costs(anchor) - costs(self._networks.as_it_is)
         return CostCuts(at_anchor + savings[:, sorted(anchor.wires)].sum(axis=1), savings)
 
-    def relief(self, anchor: Readings, steps: Ints, names: Sequence[Name], most: Floats) -> Floats:
-        """[row, option]: by how much each option lowers the excess of an element at a step, around one network.
+    def excess_in(self, rows: BrokenRows) -> Callable[[Variant], Floats]:
+        """What gives the excess of some rows in any network, without powers. It is −∞ for an element that is gone."""
+        distinct, places = np.unique(rows.steps, return_inverse=True)
+        names = rows.names
 
-        An option that takes the element out of the network gives the `most` that the row can need.
-        """
-        distinct, places = np.unique(steps, return_inverse=True)
-        size = anchor.size[[anchor.place_of[name] for name in names]]
-
-        def beyond(variant: Variant) -> Floats:
+        def excess(variant: Variant) -> Floats:
             readings = self.readings(variant)
             elements = np.array([readings.place_of.get(name, -1) for name in names])
-            excess = readings.beyond(distinct)[places, elements] * readings.size[elements] / size
-            return np.where(elements >= 0, excess, -np.inf)
+            own = readings.at_rest(distinct)[places, elements] * readings.size[elements] / rows.size
+            return np.where(elements >= 0, own, -np.inf)
 
+        return excess
+
+    def limit_cuts(self, rows: BrokenRows) -> LimitCuts:
+        """With how much each option lowers the excess, around the rows' network."""
+        anchor = rows.anchor.variant
         known = self.readings(self._networks.as_it_is).place_of
-        has_new_elements = any(name not in known for name in names)
+        has_new_elements = any(name not in known for name in rows.names)
         with np.errstate(invalid="ignore"):  # where neither network has the element
-            relief = self._by_option(anchor.variant, beyond, self._tries_neighbours or has_new_elements)
-        is_added = ~np.isin(np.arange(relief.shape[1]), list(anchor.variant.wires))
+            relief = self._by_option(anchor, self.excess_in(rows), self._tries_neighbours or has_new_elements)
+        is_added = ~np.isin(np.arange(relief.shape[1]), list(anchor.wires))
         relief = np.nan_to_num(relief, nan=0.0, posinf=np.inf, neginf=-np.inf)
         # What an option harms is learnt in the networks that have it.
         relief[:, is_added] = np.maximum(relief[:, is_added], 0)
-        largest = most + np.where(np.isfinite(relief), np.abs(relief), 0.0).sum(axis=1)
-        return np.clip(relief, -largest[:, None], largest[:, None])
+        largest = rows.most + np.where(np.isfinite(relief), np.abs(relief), 0.0).sum(axis=1)
+        relief = np.clip(relief, -largest[:, None], largest[:, None])
+        return LimitCuts(rows, rows.offset + relief[:, sorted(anchor.wires)].sum(axis=1), relief)
 
     def _by_option(self, anchor: Variant, figure: Callable[[Variant], Floats], beside_anchor: bool) -> Floats:
         """[..., option]: by how much each lowers a figure. NaN where that is not known."""

@@ -11,15 +11,12 @@ from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.rules import Limits, allowed_excess, to_be_met
 from cosim.planning.effort import Effort, work_of
 from cosim.planning.planner import best_anywhere, best_at
-from cosim.planning.wires.networks import Networks, Variant
+from cosim.planning.wires.networks import STEPS_OF_OVERHEAD, Networks, Variant
 from cosim.planning.wires.offer import Wires
 from cosim.problem.assets.battery import BatteryAsset
 from cosim.problem.progress import silent
 from cosim.problem.results import best_of
 from cosim.scenario.years import Project
-
-_NODES_OF_OVERHEAD, _STEPS_OF_OVERHEAD = 100, 300
-"""What compiling a network and setting up its engine are worth."""
 
 
 class Tried(NamedTuple):
@@ -64,15 +61,14 @@ def _affordable_sets(networks: Networks, asset: BatteryAsset | None) -> list[Wir
     scenario = base.case.scenario
     if scenario.changes_over_years or (asset and (scenario.plan.allocation or scenario.sizes_for_service)):
         return []
-    work = (base.case.network.grid.size + _NODES_OF_OVERHEAD) * (base.steps + _STEPS_OF_OVERHEAD)
-    most = effort.network_work / work
+    most = effort.network_work / networks.work(base.steps)
     if asset:
         counts = range(1, min(scenario.plan.batteries, len(base.ports)) + 1)
         most = min(
             most, effort.every_set_work / sum(comb(len(base.ports), n) * work_of(base, asset, n) for n in counts)
         )
     elif base.case.may_curtail:
-        most = min(most, effort.every_set_work / (base.steps + _STEPS_OF_OVERHEAD))
+        most = min(most, effort.every_set_work / (base.steps + STEPS_OF_OVERHEAD))
     sets = list(islice(networks.offer.sets(), int(most) + 1))
     return sets if len(sets) <= most else []
 

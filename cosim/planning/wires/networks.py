@@ -32,6 +32,8 @@ from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.results import Detail, Engine
 
 _log = logging.getLogger(__name__)
+_NODES_OF_OVERHEAD, STEPS_OF_OVERHEAD = 100, 300
+"""What compiling a network and setting up its engine are worth."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +86,10 @@ class Networks:
             _log.info("A set of options is left out: %s", error)
             self.refused[wires] = str(error)
             return None
+
+    def work(self, steps: int) -> int:
+        """In nodes × steps, for compiling one network and solving some steps in it."""
+        return (self.case.network.grid.size + _NODES_OF_OVERHEAD) * (steps + STEPS_OF_OVERHEAD)
 
     @property
     def as_it_is(self) -> "Variant":

@@ -1,7 +1,7 @@
 """The mixed-integer programme that picks the options, the batteries and the year of each, under the cuts so far."""
 
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, compress
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +19,7 @@ from cosim.planning.wires.sketch import Sketch
 from cosim.problem.assets.asset import PowerKind
 from cosim.scenario.years import Project
 from cosim.storage.design import SitedBattery
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Floats, Ints
 
 _ROW_SCALE = 1e3
 """Rows are written in thousandths of a pu, so that HiGHS's tolerances are far below ours."""
@@ -27,6 +27,8 @@ _LEAST_STAKE = 1e4
 """In the objective's unit. It only scales the programme."""
 _COST_BESIDE_EXCESS = 0.1
 """Where limits conflict, all that can be spent weighs as much as this share of a negligible excess."""
+_HARM_BESIDE_EXCESS = 1e4
+"""Going further beyond a limit than today outweighs any gain, on as many rows as a programme has."""
 
 
 class Staged(NamedTuple):
@@ -59,6 +61,8 @@ class Proposal:
 class Knowledge:
     """What the power flows have shown so far."""
 
+    sets: list[Wires] | None = None
+    """Those to choose among, which the cuts go by. None where they go by option."""
     limits: list[LimitCuts] = field(default_factory=list)
     costs: list[CostCuts] = field(default_factory=list)
     banned: list[Wires] = field(default_factory=list)
@@ -89,6 +93,7 @@ class WiresProgramme:
         self._programme = self._formulation.programme if self._formulation else Programme()
         self._built = [self._standing(most=int(with_options)) for _ in sketch.networks.offer.options]
         self._add_relations()
+        self._in_use = None if known.sets is None else self._add_sets(known.sets)
         self._standing_batteries = [self._standing() for _ in model.batteries] if model and self._staged else []
         self._sizes_in_year = [self._add_stages(number) for number in range(len(self._standing_batteries))]
         if self._formulation and sketch.networks.case.scenario.plan.allocation:
@@ -115,6 +120,24 @@ class WiresProgramme:
         for wires in self._known.banned:
             differences = (1 - each if option in wires else each for option, each in enumerate(built))
             self._programme.at_most(1, sum(differences, Affine.of(0.0)))
+
+    def _add_sets(self, sets: list[Wires]) -> Ints:
+        """[year, set]: the variables that are 1 for the set that stands. Whole options leave them no other value."""
+        programme = self._programme
+        years = len(self._sketch.years)
+        stages = years if self._staged else 1
+        in_use = programme.variables(np.zeros(stages * len(sets)), (0, 1), 1.0).variables.reshape(stages, len(sets))
+
+        def hold(factors: list[bool], total: Affine | float) -> None:
+            chosen = in_use[:, factors]
+            share = Affine(chosen, np.ones(chosen.shape), np.zeros(stages))
+            programme.at_most(share, total)
+            programme.at_most(total, share)
+
+        hold([True] * len(sets), 1.0)
+        for option, built in enumerate(self._built):
+            hold([option in wires for wires in sets], built[:stages])
+        return np.broadcast_to(in_use, (years, len(sets)))
 
     def _add_stages(self, number: int) -> list[tuple[float, Affine, Affine]]:
         """A battery works only in the years in which it stands. Returns its sizes: price, as built, and by year."""
@@ -163,10 +186,11 @@ class WiresProgramme:
         """Pay a `share` of their prices and of what they add to the running costs. Returns the latter, by year."""
         programme = self._programme
         sketch = self._sketch
-        swing = max(float(np.abs(cuts.saving).sum() + np.abs(cuts.offset).sum()) for cuts in self._known.costs) + 1.0
+        together = np.sum if self._in_use is None else np.max
+        swing = max(float(together(np.abs(cuts.saving)) + np.abs(cuts.offset).sum()) for cuts in self._known.costs) + 1
         running = programme.variables(np.zeros(len(sketch.years)), (-swing, swing), swing)
         for cuts in self._known.costs:
-            programme.at_most(cuts.offset - self._sum_over_options(cuts.saving, np.arange(len(running))), running)
+            programme.at_most(cuts.offset - self._sum_over_built(cuts.saving, np.arange(len(running))), running)
         programme.pay(share, running)
         for price, built in zip(annual_prices(sketch), self._built, strict=True):
             programme.pay(share * price * sketch.weights, built)
@@ -179,19 +203,37 @@ class WiresProgramme:
             for price, size, in_year in chain.from_iterable(self._sizes_in_year):
                 self._programme.pay(price * self._sketch.weights, in_year - size)
 
-    def _sum_over_options(self, factors: Floats, years: np.ndarray) -> Affine:
-        """From `factors` [row, option], with the options that stand in each row's year."""
+    def _sum_over_built(self, factors: Floats, years: Ints) -> Affine:
+        """From `factors` [row, option or set], with what stands in each row's year."""
+        if self._in_use is not None:
+            return Affine(self._in_use[years], factors, np.zeros(len(years)))
         if not self._built:
             return Affine.of(np.zeros(len(years)))
         return weighted_sum(factors, [built[years] for built in self._built])
 
+    def _years(self, cuts: LimitCuts) -> Ints:
+        return self._sketch.year_of_step[cuts.rows.steps]
+
+    def _at_rest(self, cuts: LimitCuts) -> Affine:
+        """The excess without the powers."""
+        return cuts.offset - self._sum_over_built(cuts.relief, self._years(cuts))
+
     def _excess(self, cuts: LimitCuts) -> Affine:
-        years = self._sketch.year_of_step[cuts.steps]
-        tolerated = [self._known.tolerated.get(key, 0.0) for key in zip(years.tolist(), cuts.names, strict=True)]
-        excess = cuts.offset - np.array(tolerated) / cuts.size - self._sum_over_options(cuts.relief, years)
+        """With them, and beyond what is tolerated."""
+        rows = cuts.rows
+        keys = zip(self._years(cuts).tolist(), rows.names, strict=True)
+        excess = self._at_rest(cuts) - np.array([self._known.tolerated.get(key, 0.0) for key in keys]) / rows.size
         if self._formulation:
-            excess += weighted_sum(cuts.slope, [power[cuts.steps] for power in self._formulation.open_powers])
+            excess += weighted_sum(rows.slope, [power[rows.steps] for power in self._formulation.open_powers])
         return excess
+
+    def _pay_for_excess(self, cuts: LimitCuts, excess: Affine, price: float) -> Affine:
+        """Returns what is left of it."""
+        most = np.abs(cuts.offset) + np.abs(cuts.relief).sum(axis=1) + 1.0
+        slack = self._programme.variables(cuts.rows.steps, (0.0, most), 1 / _ROW_SCALE)
+        self._programme.at_most(_ROW_SCALE * (excess - slack), _ROW_SCALE * TOLERANCE / 2)
+        self._programme.pay(price, slack)
+        return slack
 
     def cheapest(self) -> Proposal | None:
         """The cheapest that keeps every row. None if none was found."""
@@ -208,14 +250,13 @@ class WiresProgramme:
         return self._read(solution, solution(running), solution.objective - tokens - idle_cost)
 
     def closest(self) -> Proposal | None:
-        """The one with the least summed excess, and of those the one with the cheapest options."""
+        """Of those that do no harm, the one with the least summed excess, and then with the cheapest options."""
         programme = self._programme
-        slacks = []
+        slacks = [self._pay_for_excess(cuts, self._excess(cuts), price=1.0) for cuts in self._known.limits]
         for cuts in self._known.limits:
-            most = np.abs(cuts.offset) + np.abs(cuts.relief).sum(axis=1) + 1.0
-            slacks.append(programme.variables(cuts.steps, (0.0, most), 1 / _ROW_SCALE))
-            programme.at_most(_ROW_SCALE * (self._excess(cuts) - slacks[-1]), _ROW_SCALE * TOLERANCE / 2)
-            programme.pay(1.0, slacks[-1])
+            if not cuts.rows.slope.any():
+                today = cuts.rows.anchor.today[self._years(cuts), cuts.rows.elements]
+                self._pay_for_excess(cuts, self._at_rest(cuts) - today, _HARM_BESIDE_EXCESS)
         share = _COST_BESIDE_EXCESS * NEGLIGIBLE / max(annual_prices(self._sketch).sum(), _LEAST_STAKE)
         running = self._pay_for_options(share)
         for battery in self._formulation.batteries if self._formulation else ():
@@ -224,11 +265,10 @@ class WiresProgramme:
         solution = programme.solve_whole(NEGLIGIBLE, branching_of(self._sketch))
         if not solution.exists:
             return None
-        missed = {
-            (int(self._sketch.year_of_step[cuts.steps[row]]), cuts.names[row])
-            for cuts, slack in zip(self._known.limits, slacks, strict=True)
-            for row in np.flatnonzero(solution(slack) > TOLERANCE / 10).tolist()
-        }
+        missed: set[tuple[int, Name]] = set()
+        for cuts, slack in zip(self._known.limits, slacks, strict=True):
+            keys = zip(self._years(cuts).tolist(), cuts.rows.names, strict=True)
+            missed.update(compress(keys, solution(slack) > TOLERANCE / 10))
         return replace(self._read(solution, solution(running), cost=np.inf), missed=frozenset(missed))
 
     def _read(self, solution: Solution, running_costs: Floats, cost: float) -> Proposal:

@@ -22,6 +22,8 @@ Name = tuple[int, str]
 GRID_CONNECTION = LOADING + 1
 """The figure of the import's limits."""
 _VALUES_AT_ONCE = 2_000_000
+_VALUES_KEPT = 50_000
+"""For each network. A thousand of them then take 400 MB at most."""
 
 
 class Readings:
@@ -54,7 +56,11 @@ class Readings:
         """Whether it is to be within its limit. Any other need only be no worse than on the feeder as it is."""
         binds = binding(replace(case, timeline=case.timeline.run), checks)
         self._binds = np.append(binds[checks.element_starts], at_the_grid)
-        self._allowed = np.where(self._binds, np.where(self.is_goal, 0.0, self._no_worse(as_it_is or self)), np.inf)
+        no_worse = self._no_worse(as_it_is or self)
+        self._allowed = np.where(self._binds, np.where(self.is_goal, 0.0, no_worse), np.inf)
+        self.today = np.where(self.is_goal, no_worse, 0.0)
+        """[year, element]: the excess beyond what is allowed that the feeder has as it is."""
+        self._at_rest: Floats | None = None
         self.unseen = np.zeros(self._allowed.shape)
         """[year, element]: by how much its worst step of the whole run exceeds the sketch's, where that is known."""
 
@@ -82,6 +88,14 @@ class Readings:
         plans = plans or self.problem.batch(self.problem.idle().at(steps))
         parts = [np.maximum.reduceat(excess[0], self._starts, axis=1) for _, excess in self._by_check(plans, steps)]
         return np.vstack(parts) - self._allowed[self._sketch.year_of_step[steps]]
+
+    def at_rest(self, steps: Ints) -> Floats:
+        """`beyond`, with no candidate. A small network keeps it for every step."""
+        if len(self._sketch) * len(self.names) > _VALUES_KEPT:
+            return self.beyond(steps)
+        if self._at_rest is None:
+            self._at_rest = self.beyond(np.arange(len(self._sketch)))
+        return self._at_rest[steps]
 
     def changes(self, plans: Plans, steps: Ints, places: Ints, elements: Ints) -> Floats:
         """[row, candidate]: how the worst phase of an element under the first candidate differs under each other.

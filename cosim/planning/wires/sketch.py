@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.assessment.limits.rules import Limits
+from cosim.assessment.money.cash_flow import upgrade_payments, upgrade_year
 from cosim.assessment.money.demand_charges import demand_charges
+from cosim.assessment.outcome import StagedOutcome
 from cosim.planning.effort import Effort, is_dear
 from cosim.planning.siting.days import telling_days
 from cosim.planning.siting.search import guide_for
@@ -136,8 +138,26 @@ class Sketch:
             for year, timeline in zip(self.years, self._cost_timelines, strict=True):
                 case = replace(grown(variant.case, steps, np.full(len(steps), year)), timeline=timeline)
                 costs.append(_cost_of(variant.problem(case, steps)))
-            self._running_costs[variant.wires] = np.array(costs)
+            self._running_costs[variant.wires] = np.array(costs) + self._upgrade_cost(variant) * self.weights
         return self._running_costs[variant.wires]
+
+    def _upgrade_cost(self, variant: Variant) -> float:
+        """Of `[costs.upgrade]`, in the year in which a network sets it off."""
+        case = self.networks.case
+        if not case.scenario.upgrade:
+            return 0.0
+        project = Project.of(case.scenario)
+        built, due = (
+            upgrade_year(StagedOutcome(case, {year: each.run(year).outcome for year in self.years}), project.years)
+            for each in (variant, self.networks.as_it_is)
+        )
+        present = float(upgrade_payments(case, built, due) @ project.discounts)
+        return case.scenario.objective.years * present / project.annuity
+
+    def is_usable(self, wires: Wires) -> bool:
+        """Whether some options make a feeder that has a solution."""
+        variant = self.networks.get(wires)
+        return variant is not None and (not wires or bool(np.isfinite(self.running_costs(variant)).all()))
 
     @cached_property
     def _cost_sample(self) -> _Steps:

@@ -8,8 +8,9 @@ import numpy as np
 from cosim.assessment.limits.checks import LOADING, NEGLIGIBLE, TOLERANCE
 from cosim.planning.model.axes import Axes
 from cosim.planning.model.local_model import LocalModel
-from cosim.planning.wires.cuts import Effects, LimitCuts
+from cosim.planning.wires.cuts import BrokenRows
 from cosim.planning.wires.readings import Name, Readings
+from cosim.planning.wires.sketch import Sketch
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
 
@@ -31,7 +32,7 @@ class Trial:
     """Some steps of the sketch, in one network.
 
     Args:
-        effects: Of the options.
+        sketch: Has the steps.
         model: Has the open powers. None if there are none.
         readings: Of the network.
         steps: Those at which it stands.
@@ -39,20 +40,19 @@ class Trial:
     """
 
     def __init__(
-        self, effects: Effects, model: LocalModel | None, readings: Readings, steps: Ints, powers: Floats
+        self, sketch: Sketch, model: LocalModel | None, readings: Readings, steps: Ints, powers: Floats
     ) -> None:
-        self._effects = effects
         self._readings = readings
         self._steps = steps
-        self._years = effects.sketch.year_of_step[steps]
-        self._days = effects.sketch.day_of_step[steps]
+        self._years = sketch.year_of_step[steps]
+        self._days = sketch.day_of_step[steps]
         self._powers = powers.copy()
         self._reach = model.axes.reach if model else np.zeros(0)
         if model:
             self._axes = Axes(readings.problem, model.batteries)
             self._idle = readings.problem.moved(model.response.centre, model.problem.sites_of(model.response.centre))
         unseen = readings.unseen[self._years]
-        self.at_rest = np.nan_to_num(readings.beyond(steps) + unseen, nan=-np.inf, neginf=-np.inf)
+        self.at_rest = np.nan_to_num(readings.at_rest(steps) + unseen, nan=-np.inf, neginf=-np.inf)
         """[step, element]: the excess beyond what is allowed, without the powers."""
         self.beyond = self._with_powers() + unseen if powers.any() else self.at_rest
         """Likewise, with them."""
@@ -72,15 +72,11 @@ class Trial:
             self._powers[np.isnan(beyond).any(axis=1)] /= 2
         return np.nan_to_num(beyond, nan=-np.inf, neginf=-np.inf)
 
-    def cuts(self, tolerated: Floats) -> list[LimitCuts]:
-        """For what is broken, beyond an excess [year, element] that is `tolerated`."""
+    def broken(self, tolerated: Floats) -> list[BrokenRows]:
+        """Beyond an excess [year, element] that is `tolerated`."""
         tolerated = tolerated[self._years]
-        found = []
         # The planner cures only goals, so options must not harm any other element, whatever the batteries do.
-        harm = np.where(self._readings.is_goal, -np.inf, self.at_rest - tolerated)
-        places, elements = self._worst_steps(harm, TOLERANCE)
-        if len(places):
-            found.append(self._rows(places, elements, self.at_rest, np.zeros((len(places), len(self._reach)))))
+        found = self._without_powers(np.where(self._readings.is_goal, -np.inf, self.at_rest - tolerated))
 
         with np.errstate(invalid="ignore"):  # elements without a limit
             is_moved = np.abs(self.beyond - self.at_rest) > _NEAR_ENOUGH
@@ -99,6 +95,16 @@ class Trial:
             places = np.append(places[others], more_places)
             elements = np.append(elements[others], followed[columns])
         return [*found, self._rows(places, elements, self.beyond, slopes)]
+
+    def harmed(self) -> list[BrokenRows]:
+        """What the options take further beyond a limit than it is today."""
+        return self._without_powers(self.at_rest - self._readings.today[self._years])
+
+    def _without_powers(self, excess: Floats) -> list[BrokenRows]:
+        places, elements = self._worst_steps(excess, TOLERANCE)
+        if not len(places):
+            return []
+        return [self._rows(places, elements, self.at_rest, np.zeros((len(places), len(self._reach))))]
 
     def incurable(self, missed: Collection[tuple[int, Name]]) -> dict[tuple[int, Name], float]:
         """By year and element, the excess times its size that is left without the powers.
@@ -167,18 +173,7 @@ class Trial:
         largest = np.abs(swings).max(initial=0.0)
         return (self._readings.figure[element], *np.rint(swings / largest / _ALIKE)) if largest > NEGLIGIBLE else ()
 
-    def _rows(self, places: Ints, elements: Ints, beyond: Floats, slopes: Floats) -> LimitCuts:
-        readings = self._readings
-        steps = self._steps[places]
-        names = [readings.names[element] for element in elements.tolist()]
+    def _rows(self, places: Ints, elements: Ints, beyond: Floats, slopes: Floats) -> BrokenRows:
         offset = beyond[places, elements] - (slopes * self._powers[places]).sum(axis=1)
         most = np.abs(offset) + np.abs(slopes) @ self._reach
-        relief = self._effects.relief(readings, steps, names, most)
-        return LimitCuts(
-            steps=steps,
-            names=names,
-            size=readings.size[elements],
-            offset=offset + relief[:, sorted(readings.variant.wires)].sum(axis=1),
-            slope=slopes,
-            relief=relief,
-        )
+        return BrokenRows(self._readings, self._steps[places], elements, offset, slopes, most)

@@ -21,7 +21,8 @@ from cosim.studies.wires.in_stages import report_stages
 from cosim.studies.wires.options import option_table
 from cosim.studies.wires.setting import Setting
 
-_NOT_ALL_TRIED = "there are too many sets of options, sites and years to try them all"
+_NOT_ALL_TRIED = "there are too many sets of options and sites to plan each in full"
+_YEARS_DIFFER = "a proof needs one year that stands for all, and here the years differ"
 _REFUSALS_TOLD = 3
 
 
@@ -44,9 +45,9 @@ class _WiresStudy:
         self._setting = setting
         self._started = perf_counter()
         self._tally_before = copy(setting.study.problem.evaluator.tally)
-        self._why_not_proven: str | None = _NOT_ALL_TRIED
+        self._why_not_proven: str | None = _YEARS_DIFFER if setting.case.scenario.changes_over_years else _NOT_ALL_TRIED
         self._warnings: list[str] = []
-        self._stagings: dict[Kind, Staging] = {}
+        self._stagings: dict[Kind, Staging | Wires] = {}
         self._others: dict[Kind, Alternative] = {}
 
     def run(self) -> RunData:
@@ -56,7 +57,7 @@ class _WiresStudy:
         plan = self._mix()
         run, own = self._report(plan)
         if run.study.reinforcements and setting.batteries:
-            self._add("batteries", self._batteries_alone())
+            self._add_batteries_alone()
         for kind in self._others:
             if kind != "nothing" and is_better(self._others[kind], own) and self._differs(kind, run):
                 other_run, other = self._report(self._stagings[kind])
@@ -93,12 +94,16 @@ class _WiresStudy:
         means = Means(options=True, batteries=(), staged=setting.is_staged)
         return size_in_stages(setting.sketch, self._choose(means), means)
 
-    def _batteries_alone(self) -> Staging:
+    def _add_batteries_alone(self) -> None:
         setting = self._setting
-        if len(setting.years) == 1:
-            return batteries_alone(setting)
-        means = Means(options=False, batteries=setting.batteries, staged=setting.is_staged)
-        return size_in_stages(setting.sketch, self._choose(means), means)
+        if setting.case.scenario.upgrade:  # only the whole planner weighs how long batteries defer it
+            self._stagings["batteries"] = NO_WIRES
+            self._others["batteries"] = plan_at_once(setting, NO_WIRES)[1].model_copy(update={"kind": "batteries"})
+        elif len(setting.years) == 1:
+            self._add("batteries", batteries_alone(setting))
+        else:
+            means = Means(options=False, batteries=setting.batteries, staged=setting.is_staged)
+            self._add("batteries", size_in_stages(setting.sketch, self._choose(means), means))
 
     def _mix(self) -> Staging | Wires:
         """Only the options, if all is built at the start, since the planner then finds the batteries anew."""
