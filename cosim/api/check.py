@@ -43,7 +43,7 @@ def check(target: Target) -> dict[str, Any]:
         "feeder": describe_feeder(model.network, flow),
         "series": [summary.model_dump() for summary in case.inputs],
         "assumptions": list(case.notes),
-        "warnings": [*case.changed_inputs, *feeder_warnings(case, flow), *model_faults(case)],
+        "warnings": [*case.changed_inputs, *feeder_warnings(case, flow), *model_faults(case), *check_wires(case)],
     }
 
 

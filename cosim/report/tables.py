@@ -114,7 +114,10 @@ def battery_table(result: StudyResult) -> Table:
     if shows_kva:
         header.append("kVA")
     if shows_wear:
-        header += ["Cycles a year", "Capacity lost in the run (%)"]
+        header += [
+            f"Cycles in year {result.shown_year}" if result.shown_year else "Cycles a year",
+            "Capacity lost in the run (%)",
+        ]
     rows = []
     for name, battery in named:
         row = [name, battery.bus, number(battery.kw, 1), number(battery.kwh, 1)]
@@ -155,7 +158,8 @@ def hosting_table(result: StudyResult) -> Table:
 def element_table(result: StudyResult) -> Table:
     """The elements that are beyond their limits, or were: the worst few of each kind."""
     readings = ["Before", "After"] if result.builds else ["Worst"]
-    header = ["Element", "Limit", *readings, "Steps beyond", "Status"]
+    title = "Element, in its worst year" if result.economics.planned_years else "Element"
+    header = [title, "Limit", *readings, "Steps beyond", "Status"]
     rows = []
     counts = Counter[tuple[str, str, str]]()
     for element in result.violated_elements:
@@ -178,7 +182,7 @@ def element_table(result: StudyResult) -> Table:
 
 def _element_status(element: ViolatedElement) -> str:
     status = "worse" if element.worsened and element.status != "new" else element.status
-    if element.rule in ("meet", "no worse"):
+    if element.rule in ("meet", "no worse") or (element.rule == "set aside" and status == "cured"):
         return status
     if element.rule == "warn":
         return f"{status}, default rating"
@@ -329,6 +333,8 @@ def cash_flow_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
         label = _cash_flow_label(result, column)
         if label and table[column].abs().max() >= _ROUNDS_TO_ZERO:
             labels[column] = label
+    if PAID in labels and Ownership.CAPITAL in labels:
+        labels[Ownership.CAPITAL] = "Batteries"
     rows = [[str(year), *(number(table[column][year], 0) for column in labels)] for year in table["year"]]
     rows.append(["Sum", *(number(table[column].sum(), 0) for column in labels)])
     return Table([f"Cash flow ({currency_of(result.objective.unit)}) after year", *labels.values()], rows)
@@ -357,7 +363,8 @@ def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
         for name, title in {"peak_kw": "Peak (kW)", **charges}.items():
             columns[title] = table[f"baseline.{name}"]
     rows = [[month, *(number(values[month], 0) for values in columns.values())] for month in table.index]
-    return Table([f"The bill ({currency_of(result.objective.unit)})", *columns], rows)
+    year = f" in year {result.shown_year}" if result.shown_year else ""
+    return Table([f"The bill{year} ({currency_of(result.objective.unit)})", *columns], rows)
 
 
 def sweep_table(result: SweepResult) -> Table:

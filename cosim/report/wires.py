@@ -130,7 +130,7 @@ def reinforcement_table(result: StudyResult) -> Table:
         "In year",
         f"Price ({currency})",
         "Life (years)",
-        f"Cost ({currency} a year)",
+        f"Cost while it stands ({currency} a year)",
         "Elements",
     ]
     rows = [

@@ -141,7 +141,8 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
         yield "Total cost", over_the_run(result, result.objective.value) + before
     yield "Limits", state_of_limits(result)
     if economics.without_foresight and not economics.without_foresight.is_sized_for_it:
-        yield "Limits without foresight", "kept as well" if economics.without_foresight.keeps_limits else "NOT kept"
+        as_with_it = "kept as well" if result.meets_limits else "broken no further"
+        yield "Limits without foresight", as_with_it if economics.without_foresight.keeps_limits else "NOT kept"
     yield "Confirmed in OpenDSS", "no: see above" if result.verification.doubts else "yes"
 
 

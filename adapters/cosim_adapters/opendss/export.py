@@ -60,7 +60,10 @@ def export_run(model: FeederModel, demand: Demand, feeds: list[Feed], title: str
     export = Export()
     export.comment(title)
     export.lines.append(f"! Compile this file, and then Solve runs all {demand.steps:,} steps.")
-    export.lines.append("! The import is in the monitor cosim_import. To go step by step, Set number=1 first.")
+    first, *further = model.network.grid.sources
+    monitors = {"cosim_import": first} | {f"cosim_import_{number}": each for number, each in enumerate(further, 2)}
+    where = f"the sum of the monitors {', '.join(monitors)}" if further else "in the monitor cosim_import"
+    export.lines.append(f"! The import is {where}. To go step by step, Set number=1 first.")
     export.comment("The feeder")
     export.lines += ["Clear", "Set DefaultBaseFrequency=60"]
     switches = _write_feeder(export, model)
@@ -78,8 +81,10 @@ def export_run(model: FeederModel, demand: Demand, feeds: list[Feed], title: str
         export.lines += [f"{command} {model.timing.mode}={shape}" for command in new_load(load, model.network.grid)]
 
     export.comment("The time mode. Setting it resets the controls, so their first states follow it.")
-    source = quoted(model.network.grid.sources[0].name)
-    export.lines += [f"New Monitor.cosim_import element={source} terminal=1 mode=1 ppolar=no"]
+    export.lines += [
+        f"New Monitor.{name} element={quoted(source.name)} terminal=1 mode=1 ppolar=no"
+        for name, source in monitors.items()
+    ]
     export.lines += [*_time_mode(model, demand, shapes.first_step), *switches, *_first_positions(model)]
     return export
 

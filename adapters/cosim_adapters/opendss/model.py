@@ -253,6 +253,10 @@ def _run(dss: Any, command: Command, taken: list[Command] | None) -> str | None:
         verb, _, rest = command.text.partition(" ")
         subject = rest.lower().removeprefix("object=").lstrip("\"'([{")
         if error.args[0] == _REDEFINED and verb == "new":  # this engine says that it redefines, and does not
+            if command.option:
+                raise InputError(
+                    f"{command.place}: {subject.split()[0]} exists already. Give it another name, or use Edit."
+                ) from error
             _run(dss, command._replace(text=f"edit {rest}"), taken)
             return f"{command.place}: {subject.split()[0]} is defined a second time, which amends the first."
         if verb == "new" and subject.startswith(_RECORDERS):

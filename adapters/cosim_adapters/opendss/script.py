@@ -124,14 +124,14 @@ def amended(script: Script, commands: Sequence[str], option: str, place: str) ->
         reader.read_lines(
             _one_kind_of_line_end(text), before=f"{place}, command {number}", after="", counts_lines=False
         )
-    for command in reader.commands:
+    further = tuple(_as_part_of(command, option, place) for command in reader.commands)
+    for command in further:
         if command.text == "clear" or _NEW_CIRCUIT.match(command.text):
             raise InputError(f"{command.place}: this would replace the whole feeder. Give only what changes.")
     if reader.skipped:
         raise InputError(f"{place}: {', '.join(reader.skipped)} is no change to the circuit. Remove it.")
     if not reader.commands:
         raise InputError(f"{place}: its commands are empty. Give what changes, such as 'Edit Line.a linecode=b'.")
-    further = tuple(_as_part_of(command, option, place) for command in reader.commands)
     return replace(script, commands=script.commands + further, files=script.files | reader.files, inferred_kv={})
 
 

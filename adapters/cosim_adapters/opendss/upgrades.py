@@ -1,5 +1,6 @@
 """The OpenDSS commands for a heavier conductor, a larger transformer and a new regulator."""
 
+import re
 from math import pi
 from typing import NamedTuple
 
@@ -31,6 +32,8 @@ class LineCode(NamedTuple):
     amps: float
     ohms_per_km: float | None
     """Of one conductor. None if the code has no unit of length."""
+    assumed_km: float | None
+    """The unit of length that it is taken to have, if it has none of its own."""
 
 
 class Equipment:
@@ -50,17 +53,18 @@ class Equipment:
         """As the files give it, in whatever unit."""
         return self._lengths[line.name]
 
-    def line_code(self, name: str) -> LineCode:
-        """InputError if the feeder has none of this name."""
+    def line_code(self, name: str, unit_km: float | None = None) -> LineCode:
+        """InputError if the feeder has none of this name. One without a unit of length is taken to have `unit_km`."""
         codes = self._dss.LineCodes
         known = Batch(self._dss, "linecode").names
         if name.lower() not in known:
             raise InputError(f"the feeder has no line code '{name}'. {suggest(name, known, 6)}")
         codes.Name(name.lower())
-        km = KM_PER_UNIT.get(int(codes.Units()))
+        own_km = KM_PER_UNIT.get(int(codes.Units()))
+        km = own_km or unit_km
         resistance = np.array(codes.Rmatrix()).reshape(codes.Phases(), -1)
         ohms_per_km = _own_resistance(resistance / km) if km else None
-        return LineCode(name.lower(), codes.Phases(), codes.NormAmps(), ohms_per_km)
+        return LineCode(name.lower(), codes.Phases(), codes.NormAmps(), ohms_per_km, None if own_km else unit_km)
 
     def kva(self, transformer: Element) -> list[float]:
         """By winding."""
@@ -81,9 +85,9 @@ class Equipment:
         return [f"Edit {quoted(transformer.name)} kvas=[{windings}] normhkva={normal:.6g} emerghkva={emergency:.6g}"]
 
     def with_line_code(self, line: Element, km: float, code: LineCode) -> list[str]:
-        """A code without a unit of length is taken to have the line's."""
-        length = "" if code.ohms_per_km is None else f" length={km:.8g} units=km"
-        return [f"Edit {quoted(line.name)} linecode={quoted(code.name)}{length}"]
+        """OpenDSS takes a code without a unit of length to have the line's, so the length is given in the code's."""
+        length = f"{km / code.assumed_km:.8g} units=none" if code.assumed_km else f"{km:.8g} units=km"
+        return [f"Edit {quoted(line.name)} linecode={quoted(code.name)} length={length}"]
 
     def with_conductor(
         self, line: Element, km: float, *, amps: float, ohms_per_km: float, reactance_ohms_per_km: float | None
@@ -97,7 +101,7 @@ class Equipment:
             reactance = reactance + (reactance_ohms_per_km - _positive_sequence(reactance)) * np.eye(count)
         shunt_siemens = 2 * (line.yprim[:count, :count] + line.yprim[:count, count:]).imag
         nanofarads = 1e9 * shunt_siemens / self._radians_per_s / km
-        code = f"linecode.{line.name.partition('.')[2]}_{amps:g}a".replace("+", "")
+        code = f"linecode.{_plain(line.name.partition('.')[2])}_{amps:g}a".replace("+", "")
         return [
             f"New {quoted(code)} nphases={count} units=km basefreq={self._radians_per_s / 2 / pi:g} "
             f"rmatrix={_matrix(resistance)} xmatrix={_matrix(reactance)} cmatrix={_matrix(nanofarads)} "
@@ -108,16 +112,16 @@ class Equipment:
     def regulator(self, line: Element, terminal: int, *, volts: float, amps: float, hold_pu: float) -> list[str]:
         """One on each phase, at a `terminal` of a line, which counts from 0. `volts` are the nominal ones to earth."""
         grid = self._grid
-        name = f"reg_{line.name.partition('.')[2]}"
+        name = f"reg_{_plain(line.name.partition('.')[2])}"
         numbers = grid.node_number[terminal_nodes(line, terminal)].tolist()
         kv = f"{volts / 1000:.6g}"
         kva = f"{volts * amps / 1000:.6g}"
         commands = []
         for number in numbers:
-            buses = " ".join(quoted(f"{bus}.{number}") for bus in (line.buses[terminal], name))
+            head, tail = (quoted(f"{bus}.{number}") for bus in (line.buses[terminal], name))
             commands += [
-                f"New {quoted(f'transformer.{name}_{number}')} phases=1 buses=[{buses}] kvs=[{kv} {kv}] "
-                f"kvas=[{kva} {kva}] xhl=0.01 %loadloss=0.001",
+                f"New {quoted(f'transformer.{name}_{number}')} phases=1 wdg=1 bus={head} wdg=2 bus={tail} "
+                f"kvs=[{kv} {kv}] kvas=[{kva} {kva}] xhl=0.01 %loadloss=0.001",
                 f"New {quoted(f'regcontrol.{name}_{number}')} transformer={quoted(f'{name}_{number}')} winding=2 "
                 f"vreg={hold_pu * _SENSED_VOLTS:.5g} band={_BAND_VOLTS:g} ptratio={volts / _SENSED_VOLTS:.6g}",
             ]
@@ -143,6 +147,11 @@ def has_only_phases(line: Element, grid: Grid) -> bool:
 def conductor_ohms_per_km(line: Element, km: float) -> float:
     """The resistance of one of a line's conductors."""
     return _own_resistance(_impedance(line).real / km)
+
+
+def _plain(name: str) -> str:
+    """As a part of a new name. A dot in a bus's would begin its nodes."""
+    return re.sub(r"[\s.]", "_", name)
 
 
 def _impedance(line: Element) -> np.ndarray:

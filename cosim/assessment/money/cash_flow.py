@@ -12,7 +12,7 @@ from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.rules import upgrade_limit
 from cosim.assessment.money.new_cells import sets_bought
 from cosim.assessment.money.objective import Objective
-from cosim.assessment.money.reinforcements import PAID, Built, reinforcement_flows
+from cosim.assessment.money.reinforcements import LEFT, PAID, Built, reinforcement_flows
 from cosim.assessment.outcome import OverYears
 from cosim.runs.economics import Economics
 from cosim.scenario.case import Case
@@ -212,7 +212,7 @@ def appraise(table: pd.DataFrame, project: Project) -> Economics:
     economics.discount_rate = project.discount_rate
     economics.irr = irr if np.isfinite(irr) else None
     economics.irr_is_unique = _rates_of_return(net) <= 1
-    economics.net_payback_years = _payback(net)
+    economics.net_payback_years = _payback(net - table[LEFT].to_numpy() if LEFT in table else net)  # wires are not sold
     delivered_kwh = float(table["delivered_kwh"] @ project.discounts)
     if delivered_kwh > _LEAST_DELIVERED_KWH:
         economics.cost_per_kwh_delivered = -float(table[OWNERSHIP].sum(axis=1) @ project.discounts) / delivered_kwh

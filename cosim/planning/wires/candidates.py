@@ -1,6 +1,7 @@
 """Options from `[price_list]`, for what is overloaded or out of voltage within the project."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ from cosim_adapters.opendss.upgrades import (
 
 _KM_PER_UNIT = {"m": 1e-3, "km": 1.0, "ft": 0.3048e-3, "kft": 0.3048, "mi": 1.609344}
 _JUMPER_KM = 0.005
-"""A shorter line, like a switch, only gets the new rating."""
+"""A shorter line only gets the new rating, like a switch, if the new conductor would not lower its resistance."""
 _JUMPER_OHMS = 0.002
 """So does one without a unit of length that has no more than this, which is that of OpenDSS's switch."""
 _NOTICEABLE_SHARE = 0.1
@@ -66,13 +67,22 @@ def propose(feeder: Variant, prices: PriceList, years: Sequence[int], taken: Seq
 
 
 def check_prices(equipment: Equipment, prices: PriceList, label: str) -> None:
-    """Refuse a line code that the feeder lacks."""
+    """Refuse a line code that the feeder lacks, or that is for other phases than its price."""
     for conductor in prices.conductor:
+        if not conductor.linecode:
+            continue
+        place = f'{label}: price_list.conductor "{conductor.name}"'
         try:
-            if conductor.linecode:
-                equipment.line_code(conductor.linecode)
+            code = equipment.line_code(conductor.linecode)
         except InputError as error:
-            raise InputError(f'{label}: price_list.conductor "{conductor.name}": {error}') from error
+            raise InputError(f"{place}: {error}") from error
+        if (conductor.phases or code.phases) != code.phases:
+            raise InputError(f"{place}: line code '{code.name}' has {code.phases} phases. Leave phases out.")
+        if code.ohms_per_km is None and not prices.line_unit:
+            raise InputError(
+                f"{place}: line code '{code.name}' has no unit of length. Give it one, or set line_unit in "
+                "[price_list]."
+            )
 
 
 class _Proposer:
@@ -90,6 +100,8 @@ class _Proposer:
         self._served: set[str] = set()
         """The overloaded elements that have an option which is large enough, or another warning."""
         self._without_unit: list[str] = []
+        self._changed: set[str] = set()
+        """The elements that have any option."""
 
     def propose(self) -> Proposed:
         groups = [*self._conductors(), *self._transformers(), *self._regulators()]
@@ -106,12 +118,23 @@ class _Proposer:
         if self._without_unit:
             warnings.append(
                 f"The feeder's files give no unit for the length of {_some(self._without_unit)}, so the price list "
-                "has no option there. Set line_unit in [price_list]."
+                "replaces no conductor there. Set line_unit in [price_list]."
             )
-        if lacking := [name for name in self._trouble.needed_amps if name not in self._served]:
+        lacking = [name for name in self._trouble.needed_amps if name not in {*self._served, *self._without_unit}]
+        if regulators := [name for name in lacking if name in self._step_regulators]:
             warnings.append(
-                f"The price list has nothing large enough for the overload of {_some(lacking)}. Add a larger "
+                f"The price list replaces no step regulator, and so leaves the overload of {_some(regulators)}. "
+                "Write a larger one as a [[reinforcement]]."
+            )
+        if others := [name for name in lacking if name not in self._step_regulators]:
+            warnings.append(
+                f"The price list has nothing large enough for the overload of {_some(others)}. Add a larger "
                 "conductor or transformer, or write an option as a [[reinforcement]]."
+            )
+        if buses := [path.bus for path in self._paths if self._changed.isdisjoint(e.name for e in path.elements)]:
+            warnings.append(
+                f"The price list has nothing for the voltage at bus {_some(buses)}. Add a conductor with less "
+                "resistance, a larger transformer or regulator_per_phase, or write an option as a [[reinforcement]]."
             )
         if not self._trouble.needed_amps and not self._paths:
             warnings.append(
@@ -153,6 +176,8 @@ class _Proposer:
             cheapest,
             min(enough, key=lambda size: (size.ohms, size.price), default=None),
         ]
+        if any(kept):
+            self._changed |= {element.name for element in elements}
         return self._group([size for size in sizes if size in kept])
 
     def _share_of_voltage(self, elements: Sequence[Element]) -> float:
@@ -178,14 +203,13 @@ class _Proposer:
             is_overloaded = any(line.name in self._trouble.needed_amps for line in run)
             if not is_overloaded and self._share_of_voltage(run) < _NOTICEABLE_SHARE:
                 continue
-            lengths_km = [self._km(line) for line in run]
-            if None in lengths_km:
-                self._without_unit += [line.name for line, km in zip(run, lengths_km, strict=True) if km is None]
-                self._served |= {line.name for line in run}
+            lengths_km = [(line, self._km(line)) for line in run]
+            self._without_unit += [line.name for line, km in lengths_km if km is None]
+            sections = [(line, km) for line, km in lengths_km if km is not None]
+            if not sections:
                 continue
-            sections = [(line, km or 0.0) for line, km in zip(run, lengths_km, strict=True)]
             sizes = (self._reconductored(sections, conductor, is_overloaded) for conductor in self._prices.conductor)
-            yield self._few([size for size in sizes if size], run)
+            yield self._few([size for size in sizes if size], [line for line, _ in sections])
 
     def _km(self, line: Element) -> float | None:
         if line.switch:
@@ -201,47 +225,47 @@ class _Proposer:
     ) -> _Size | None:
         """None if the conductor does not fit the run, or is no better than what is there."""
         equipment = self._equipment
-        code = equipment.line_code(conductor.linecode) if conductor.linecode else None
+        unit_km = _KM_PER_UNIT.get(self._prices.line_unit or "")
+        code = equipment.line_code(conductor.linecode, unit_km) if conductor.linecode else None
         amps = code.amps if code else conductor.amps or 0.0
-        ohms_per_km = code.ohms_per_km if code else conductor.ohms_per_km
+        ohms_per_km = (code.ohms_per_km if code else conductor.ohms_per_km) or 0.0
         phases = sections[0][0].phases
         if (conductor.phases or phases) != phases or (code and code.phases != phases):
             return None
-        wires = [(line, km) for line, km in sections if km > _JUMPER_KM]
+        old_ohms = {line.name: km * conductor_ohms_per_km(line, km) if km else 0.0 for line, km in sections}
+        total_km = sum(km for _, km in sections)
         old_amps = min(line.rated_amps for line, _ in sections)
-        old_ohms_per_km = max((conductor_ohms_per_km(line, km) for line, km in wires), default=0.0)
-        has_less_resistance = ohms_per_km is None or ohms_per_km <= _LESS_RESISTANCE * old_ohms_per_km
+        has_less_resistance = total_km * ohms_per_km < _LESS_RESISTANCE * sum(old_ohms.values())
         if not (amps > old_amps if is_overloaded else has_less_resistance and amps >= self._peak_amps(sections)):
             return None
         commands = []
         for line, km in sections:
-            if km <= _JUMPER_KM:
+            if km <= _JUMPER_KM and old_ohms[line.name] <= km * ohms_per_km:
                 commands += with_rating(line, max(amps, line.rated_amps))
             elif code:
                 commands += equipment.with_line_code(line, km, code)
             else:
                 commands += equipment.with_conductor(
-                    line,
-                    km,
-                    amps=amps,
-                    ohms_per_km=ohms_per_km or 0.0,
-                    reactance_ohms_per_km=conductor.reactance_ohms_per_km,
+                    line, km, amps=amps, ohms_per_km=ohms_per_km, reactance_ohms_per_km=conductor.reactance_ohms_per_km
                 )
         first, last = (line.name.partition(".")[2] for line, _ in (sections[0], sections[-1]))
         where = f"line {first}" if len(sections) == 1 else f"lines {first} to {last}"
-        price = conductor.per_km * sum(km for _, km in sections)
-        return _Size(f"{conductor.name} on {where}", price, commands, amps=amps, ohms=ohms_per_km or np.inf)
+        price = conductor.per_km * total_km
+        return _Size(f"{conductor.name} on {where}", price, commands, amps=amps, ohms=ohms_per_km)
 
     def _peak_amps(self, sections: list[tuple[Element, float]]) -> float:
         return max(self._trouble.peak_amps.get(line.name, 0.0) for line, _ in sections)
 
+    @cached_property
+    def _step_regulators(self) -> set[str]:
+        network = self._network
+        return {tap.element for tap in network.controls.taps if _has_one_voltage(network.grid.branch(tap.element))}
+
     def _transformers(self) -> Iterator[list[Reinforcement]]:
-        regulators = {
-            tap.element for tap in self._network.controls.taps if _has_one_voltage(self._element(tap.element))
-        }
         for unit in self._suspects("transformer"):
             is_overloaded = unit.name in self._trouble.needed_amps
-            if unit.name in regulators or not (is_overloaded or self._share_of_voltage([unit]) >= _NOTICEABLE_SHARE):
+            has_a_part = is_overloaded or self._share_of_voltage([unit]) >= _NOTICEABLE_SHARE
+            if unit.name in self._step_regulators or not has_a_part:
                 continue
             old_kva = self._equipment.kva(unit)[0]
             sizes = [
@@ -257,9 +281,6 @@ class _Proposer:
             ]
             yield self._few(sizes, [unit])
 
-    def _element(self, name: str) -> Element:
-        return self._network.grid.branch(name)
-
     def _regulators(self) -> Iterator[list[Reinforcement]]:
         if self._prices.regulator_per_phase is None:
             return
@@ -274,6 +295,7 @@ class _Proposer:
             volts = float(supply.nominal_volts[supply.position[terminal_nodes(line, terminal)[0]]])
             amps = max(line.rated_amps, _REGULATOR_ROOM * self._trouble.peak_amps.get(line.name, 0.0))
             commands = self._equipment.regulator(line, terminal, volts=volts, amps=amps, hold_pu=hold_pu)
+            self._changed.add(line.name)
             name = f"regulator on line {line.name.partition('.')[2]}"
             yield self._group([_Size(name, line.phases * self._prices.regulator_per_phase, commands, amps, ohms=0.0)])
 

@@ -14,7 +14,7 @@ from cosim.planning.model.response import sample
 from cosim.planning.model.rows import Rows
 from cosim.planning.siting.choosing import kinds_of_site
 from cosim.planning.wires.by_set import SetEffects, all_sets, sets_near
-from cosim.planning.wires.cuts import BrokenRows, Effects
+from cosim.planning.wires.cuts import BrokenRows, Effects, LimitCuts
 from cosim.planning.wires.offer import NO_WIRES, Wires
 from cosim.planning.wires.programme import Knowledge, Proposal, WiresProgramme, branching_of
 from cosim.planning.wires.readings import Name, Readings
@@ -104,6 +104,7 @@ class _Search:
         self._by_set = by_set = SetEffects(self._effects, sets)
         limits = [by_set.limit_cuts(cuts.rows) for cuts in self._known.limits]
         self._known = Knowledge(by_set.sets, limits, [by_set.cost_cuts()])
+        self._tried_for_harm.clear()
 
     def _settle(self) -> Chosen:
         rounds = self._sketch.effort.wires_rounds
@@ -117,12 +118,28 @@ class _Search:
                 break
         return Chosen(proposal, frozenset(self._known.tolerated), has_settled)
 
-    def _programme(self, staged: bool) -> WiresProgramme:
-        return WiresProgramme(self._sketch, self._model, self._known, staged=staged, with_options=self._means.options)
+    def _programme(self, known: Knowledge, staged: bool = False) -> WiresProgramme:
+        return WiresProgramme(self._sketch, self._model, known, staged=staged, with_options=self._means.options)
+
+    def _closest(self) -> Proposal | None:
+        """It is built at the start, since waiting saves only money.
+
+        Loads grow or fall steadily, so the first and the last year settle the options and the sites. That spares
+        HiGHS most of a slow programme.
+        """
+        known = self._known
+        programme = self._programme(known)
+        last = len(self._sketch.years) - 1
+        if self._model and last > 1:
+            is_at_an_end = np.isin(self._sketch.year_of_step, (0, last))
+            at_the_ends = [cuts.at(is_at_an_end[cuts.rows.steps]) for cuts in known.limits]
+            limits = [cuts for cuts in at_the_ends if len(cuts.offset)]
+            if rough := self._programme(replace(known, limits=limits)).closest():
+                programme.keep_to(rough)
+        return programme.closest()
 
     def _propose(self) -> Proposal:
-        """What comes closest is built at the start, since waiting saves only money."""
-        proposal = self._programme(self._means.staged).cheapest() or self._programme(staged=False).closest()
+        proposal = self._programme(self._known, self._means.staged).cheapest() or self._closest()
         if proposal is None:
             raise ComputationError(
                 f"{self._networks.case.label}: HiGHS found no choice of reinforcements, not even one that breaks the "
@@ -188,22 +205,23 @@ class _Search:
             readings = self._effects.readings(self._networks[wires])
             yield readings, Trial(self._sketch, self._model, readings, steps, proposal.powers[steps])
 
-    def _cut(self, broken: list[BrokenRows]) -> bool:
+    def _cut(self, broken: list[BrokenRows], known: list[LimitCuts]) -> bool:
         """Returns whether there are any."""
-        self._known.limits += map((self._by_set or self._effects).limit_cuts, broken)
+        known += map((self._by_set or self._effects).limit_cuts, broken)
         return bool(broken)
 
     def _cut_limits(self, proposal: Proposal) -> bool:
         """Returns whether any limit is broken."""
         trials = self._trials(proposal)
-        return self._cut([rows for readings, trial in trials for rows in trial.broken(self._tolerated(readings))])
+        broken = [rows for readings, trial in trials for rows in trial.broken(self._tolerated(readings))]
+        return self._cut(broken, self._known.limits)
 
     def _cut_harm(self, closest: Proposal) -> bool:
         """Returns whether its options turn out to take something further beyond a limit."""
         if closest.wires[0] in self._tried_for_harm:
             return False
         self._tried_for_harm.add(closest.wires[0])
-        return self._cut([rows for _, trial in self._trials(closest) for rows in trial.harmed()])
+        return self._cut([rows for _, trial in self._trials(closest) for rows in trial.harmed()], self._known.harm)
 
     def _tolerated(self, readings: Readings) -> Floats:
         """[year, element], as an excess in one network."""
@@ -215,6 +233,8 @@ class _Search:
 
     def _set_aside(self, closest: Proposal) -> None:
         """Ask no more of what cannot be cured than the closest options give, so that no battery is bought for it."""
+        for key, amount in closest.missed.items():
+            self._known.tolerated[key] = self._known.tolerated.get(key, 0.0) + amount
         for _, trial in self._trials(closest):
             for key, amount in trial.incurable(closest.missed).items():
                 self._known.tolerated[key] = max(amount, self._known.tolerated.get(key, 0.0))

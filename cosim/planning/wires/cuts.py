@@ -18,7 +18,7 @@ from cosim.planning.wires.networks import Variant
 from cosim.planning.wires.offer import NO_WIRES, Wires
 from cosim.planning.wires.readings import Name, Readings
 from cosim.planning.wires.sketch import Sketch
-from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.arrays import Bools, Floats, Ints
 
 
 class BrokenRows(NamedTuple):
@@ -50,6 +50,12 @@ class LimitCuts(NamedTuple):
     offset: Floats
     relief: Floats
     """[row, option or set]."""
+
+    def at(self, kept: Bools) -> "LimitCuts":
+        """Some of them."""
+        anchor, *by_row = self.rows
+        rows = BrokenRows(anchor, *(values[kept] for values in by_row))  # type: ignore[arg-type]
+        return LimitCuts(rows, self.offset[kept], self.relief[kept])
 
 
 class CostCuts(NamedTuple):

@@ -12,6 +12,7 @@ from cosim.planning.model.local_model import LocalModel
 from cosim.planning.qp.expressions import Affine, weighted_sum
 from cosim.planning.qp.mixed_integer import Branching
 from cosim.planning.qp.programme import Programme, Solution
+from cosim.planning.qp.standard import SolverError
 from cosim.planning.wires.cuts import CostCuts, LimitCuts
 from cosim.planning.wires.offer import Wires
 from cosim.planning.wires.readings import Name
@@ -20,6 +21,7 @@ from cosim.problem.assets.asset import PowerKind
 from cosim.scenario.years import Project
 from cosim.storage.design import SitedBattery
 from cosim_adapters.arrays import Floats, Ints
+from cosim_adapters.errors import ComputationError
 
 _ROW_SCALE = 1e3
 """Rows are written in thousandths of a pu, so that HiGHS's tolerances are far below ours."""
@@ -27,8 +29,8 @@ _LEAST_STAKE = 1e4
 """In the objective's unit. It only scales the programme."""
 _COST_BESIDE_EXCESS = 0.1
 """Where limits conflict, all that can be spent weighs as much as this share of a negligible excess."""
-_HARM_BESIDE_EXCESS = 1e4
-"""Going further beyond a limit than today outweighs any gain, on as many rows as a programme has."""
+_HARM_BESIDE_EXCESS = 20.0
+"""What going further beyond a limit than today weighs. Only a far greater gain elsewhere is worth that."""
 
 
 class Staged(NamedTuple):
@@ -53,8 +55,8 @@ class Proposal:
     """By year, what the programme takes its options to add to them."""
     cost: float
     """Beyond doing nothing."""
-    missed: frozenset[tuple[int, Name]] = frozenset()
-    """The elements that it leaves beyond their limits, each after its year's place."""
+    missed: dict[tuple[int, Name], float] = field(default_factory=dict)
+    """By the year's place and the element, the excess times its size that it leaves beyond what is tolerated."""
 
 
 @dataclass
@@ -65,6 +67,8 @@ class Knowledge:
     """Those to choose among, which the cuts go by. None where they go by option."""
     limits: list[LimitCuts] = field(default_factory=list)
     costs: list[CostCuts] = field(default_factory=list)
+    harm: list[LimitCuts] = field(default_factory=list)
+    """Of elements that options alone take further beyond their limits. They count only where limits conflict."""
     banned: list[Wires] = field(default_factory=list)
     """Sets that make no feeder, or none with a solution."""
     tolerated: dict[tuple[int, Name], float] = field(default_factory=dict)
@@ -235,6 +239,16 @@ class WiresProgramme:
         self._programme.pay(price, slack)
         return slack
 
+    def keep_to(self, proposal: Proposal) -> None:
+        """Allow only its options and its sites."""
+        for option, built in enumerate(self._built):
+            stands = int(option in proposal.wires[-1])
+            self._programme.at_most(built, stands)
+            self._programme.at_most(stands, built)
+        if self._formulation and self._model and self._model.choice:
+            for pool, battery in zip(self._model.choice.pools, self._formulation.batteries, strict=True):
+                self._programme.at_most(battery.built, sum(each.site in pool.sites for each in proposal.batteries))
+
     def cheapest(self) -> Proposal | None:
         """The cheapest that keeps every row. None if none was found."""
         for cuts in self._known.limits:
@@ -243,33 +257,44 @@ class WiresProgramme:
         self._pay_for_batteries()
         stake = max(float(annual_prices(self._sketch).sum()), _LEAST_STAKE)
         idle_cost = self._model.idle_cost if self._model else 0.0
-        solution = self._programme.solve_whole(stake, branching_of(self._sketch)._replace(reference=idle_cost))
+        solution = self._solve(stake, reference=idle_cost)
         if not solution.exists:
             return None
         tokens = self._formulation.tokens(solution) if self._formulation else 0.0
         return self._read(solution, solution(running), solution.objective - tokens - idle_cost)
 
     def closest(self) -> Proposal | None:
-        """Of those that do no harm, the one with the least summed excess, and then with the cheapest options."""
+        """The one with the least summed excess and harm, and of those the one with the cheapest options."""
         programme = self._programme
         slacks = [self._pay_for_excess(cuts, self._excess(cuts), price=1.0) for cuts in self._known.limits]
-        for cuts in self._known.limits:
-            if not cuts.rows.slope.any():
-                today = cuts.rows.anchor.today[self._years(cuts), cuts.rows.elements]
-                self._pay_for_excess(cuts, self._at_rest(cuts) - today, _HARM_BESIDE_EXCESS)
+        for cuts in self._known.harm:
+            today = cuts.rows.anchor.today[self._years(cuts), cuts.rows.elements]
+            self._pay_for_excess(cuts, self._at_rest(cuts) - today, _HARM_BESIDE_EXCESS)
         share = _COST_BESIDE_EXCESS * NEGLIGIBLE / max(annual_prices(self._sketch).sum(), _LEAST_STAKE)
         running = self._pay_for_options(share)
         for battery in self._formulation.batteries if self._formulation else ():
             for extent in battery.extents():
                 programme.pay(_COST_BESIDE_EXCESS * NEGLIGIBLE, extent)
-        solution = programme.solve_whole(NEGLIGIBLE, branching_of(self._sketch))
+        solution = self._solve(NEGLIGIBLE)
         if not solution.exists:
             return None
-        missed: set[tuple[int, Name]] = set()
+        missed: dict[tuple[int, Name], float] = {}
         for cuts, slack in zip(self._known.limits, slacks, strict=True):
+            left = solution(slack)
             keys = zip(self._years(cuts).tolist(), cuts.rows.names, strict=True)
-            missed.update(compress(keys, solution(slack) > TOLERANCE / 10))
-        return replace(self._read(solution, solution(running), cost=np.inf), missed=frozenset(missed))
+            for key, amount in compress(zip(keys, left * cuts.rows.size, strict=True), left > TOLERANCE / 10):
+                missed[key] = max(amount, missed.get(key, 0.0))
+        return replace(self._read(solution, solution(running), cost=np.inf), missed=missed)
+
+    def _solve(self, stake: float, reference: float = 0.0) -> Solution:
+        branching = branching_of(self._sketch)._replace(reference=reference)
+        try:
+            return self._programme.solve_whole(stake, branching)
+        except SolverError as error:
+            raise ComputationError(
+                f"{self._sketch.networks.case.label}: HiGHS did not finish choosing the reinforcements in "
+                f'{branching.seconds:g} s. Try effort = "thorough" in [plan], or fewer options or candidate sites.'
+            ) from error
 
     def _read(self, solution: Solution, running_costs: Floats, cost: float) -> Proposal:
         stands = [solution(built) > 0.5 for built in self._built]

@@ -15,6 +15,8 @@ from cosim_adapters.grid import Element
 
 _MOST_BRANCHES = 6
 """Whose voltage is traced, on each side of the range."""
+_CORRECTION_PU = 0.02
+"""An element that brings the voltage back by more is a regulator, and what lies behind it has a path of its own."""
 _SAME_RUN = 0.7
 """A run of line ends where less than this share of its current goes on."""
 
@@ -22,6 +24,8 @@ _SAME_RUN = 0.7
 class Path(NamedTuple):
     """From the source to a node that is out of voltage, at its worst step."""
 
+    bus: str
+    """The node's."""
     elements: list[Element]
     heads: list[int]
     """For each, the bus at its end towards the source."""
@@ -92,11 +96,11 @@ def _trace(feeder: Variant, year: int, step: int, check: int) -> tuple[Path, Boo
     behind = np.zeros(len(extreme) + 1, bool)
     behind[buses[min(last_within + 1, len(buses) - 1)]] = True
     for bus in descent.order.tolist():
-        behind[bus] |= behind[descent.parent[bus]]
+        is_corrected = bus not in buses and extreme[bus] < extreme[descent.parent[bus]] - _CORRECTION_PU
+        behind[bus] |= behind[descent.parent[bus]] and not is_corrected
     elements = [element for bus in buses[1:] if (element := descent.via[bus])]
-    return Path(elements, buses[:-1], np.nan_to_num(np.diff(extreme[buses]), posinf=0, neginf=0), last_within), behind[
-        node_buses
-    ]
+    changes_pu = np.nan_to_num(np.diff(extreme[buses]), posinf=0, neginf=0)
+    return Path(network.grid.buses[buses[-1]], elements, buses[:-1], changes_pu, last_within), behind[node_buses]
 
 
 def runs_of_line(feeder: Variant, trouble: Trouble, lines: Sequence[Element]) -> Iterator[list[Element]]:

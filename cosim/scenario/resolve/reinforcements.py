@@ -37,8 +37,11 @@ def model_with(
     if cut_off := sorted(_loads_without_supply(changed) - _loads_without_supply(model)):
         raise InputError(
             f"{label}: reinforcement {names} leaves {', '.join(cut_off[:_LOADS_NAMED])} without supply. "
-            "Close a tie in the same option, or name the option that does under needs."
+            "Close a tie in the same option, or name the option that does under needs. Also check the kV and the "
+            "buses of what it adds, since a short circuit takes the supply away too."
         )
+    if negative := sorted(_of_negative_length(changed) - _of_negative_length(model)):
+        raise InputError(f"{label}: reinforcement {names} gives {negative[0]} a negative length. Correct it.")
     return changed
 
 
@@ -46,3 +49,7 @@ def _loads_without_supply(model: FeederModel) -> set[str]:
     network = model.network
     is_live = set(network.phase_nodes.tolist())
     return {load.name for load in network.loads if any(is_live.isdisjoint(pair) for pair in load.port.pairs)}
+
+
+def _of_negative_length(model: FeederModel) -> set[str]:
+    return {element.name for element in model.network.grid.elements if (element.length_km or 0.0) < 0}

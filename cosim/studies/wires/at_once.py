@@ -18,7 +18,7 @@ from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.plan.pipeline import plan_batteries
 from cosim.studies.replay import replay_installed
 from cosim.studies.wires.options import as_built, describe_built
-from cosim.studies.wires.restating import as_alternative, restate_feeder, restate_limits, restate_money
+from cosim.studies.wires.restating import as_alternative, harm_done, restate_feeder, restate_limits, restate_money
 from cosim.studies.wires.setting import Setting
 
 
@@ -39,6 +39,7 @@ def plan_at_once(setting: Setting, wires: Wires) -> tuple[RunData, Alternative]:
     findings = Findings(after.case, after.judged, nothing.judged.seen_from(after.case), planned.set_aside)
     run.study.reinforcements = describe_built(setting.networks, built_in)
     restate_limits(run.study, findings.violations(), findings.elements())
+    run.study.verdict = [*harm_done(run.study), *run.study.verdict]
     restate_feeder(run, planned.first_year, setting.baseline)
     restate_money(run, business)
     return run, as_alternative(run.study, business)

@@ -28,7 +28,7 @@ from cosim.studies.replay import replay_installed
 from cosim.studies.service.running import Service, Terms
 from cosim.studies.setup.study import Study
 from cosim.studies.wires.options import as_built, describe_built
-from cosim.studies.wires.restating import as_alternative, restate_feeder, restate_limits, restate_money
+from cosim.studies.wires.restating import as_alternative, harm_done, restate_feeder, restate_limits, restate_money
 from cosim.studies.wires.setting import Setting
 
 
@@ -86,7 +86,7 @@ def report_stages(setting: Setting, staging: Staging, search: Search) -> tuple[R
         *(warning for each in years.values() for warning in each.plan.warnings()),
         *setting.study.warnings,
     ]
-    result.verdict = only_no_worse(result)
+    result.verdict = [*harm_done(result), *only_no_worse(result)]
     result.hosting_capacity = hosting_capacity(last.plan, without_batteries, setting.workers, setting.progress)
     if last.study:
         add_operation(run, last.study, last.plan, unforeseen=None)

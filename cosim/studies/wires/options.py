@@ -1,6 +1,7 @@
 """What each option changes in the feeder, and the table of all that were on offer."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,12 @@ import pandas as pd
 from cosim.assessment.money.reinforcements import Built
 from cosim.planning.wires.candidates import check_prices
 from cosim.planning.wires.networks import Networks
-from cosim.planning.wires.offer import Offer
+from cosim.planning.wires.offer import Offer, Wires
 from cosim.runs.wires import ReinforcementResult
 from cosim.scenario.case import Case
 from cosim.scenario.reinforcing import reinforced
 from cosim.scenario.years import Project
-from cosim_adapters.errors import InputError
+from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.grid import Element
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.upgrades import Equipment
@@ -22,37 +23,50 @@ _NOTICEABLE_LOAD = 1e-4
 """Of the feeder's energy."""
 
 
-def check_wires(case: Case) -> None:
-    """For `cosim check`: raise an InputError with each option and each price that does not fit the feeder."""
+def check_wires(case: Case) -> list[str]:
+    """For `cosim check`: `check_options`, and likewise for each price that does not fit the feeder."""
     offer = Offer(case.scenario.reinforcement)
-    problems: list[str] = []
-    for number in range(len(offer)):
-        try:
-            reinforced(case, offer.of(offer.needs[number] | {number}))
-        except InputError as error:
-            problems += error.problems
-    if problems:
-        raise InputError(*problems)
+    warnings = _check_each(offer, lambda wires: reinforced(case, offer.of(wires)))
     if case.scenario.price_list and case.untouched:
         check_prices(Equipment(case.untouched), case.scenario.price_list, case.label)
+    return warnings
 
 
 def check_options(networks: Networks) -> list[str]:
     """Compile each option. Raises an InputError with all that are wrong, and returns warnings about the others."""
+
+    def with_sites(wires: Wires) -> Case:
+        networks[wires].ports  # noqa: B018
+        return networks[wires].case
+
+    return _check_each(networks.offer, with_sites)
+
+
+def _check_each(offer: Offer, case_with: Callable[[Wires], Case]) -> list[str]:
     problems: list[str] = []
     warnings = []
-    for number, option in enumerate(networks.offer.options):
+    added = {}
+    for number, option in enumerate(offer.options):
         try:
-            after = networks.alone(number)
-            before = networks[networks.offer.needs[number]]
-            after.ports  # noqa: B018
+            before, after = case_with(offer.needs[number]), case_with(offer.needs[number] | {number})
         except InputError as error:
             problems += error.problems
             continue
-        warnings += [f'Reinforcement "{option.name}" {doubt}' for doubt in _doubts(before.case, after.case)]
+        warnings += [f'Reinforcement "{option.name}" {doubt}' for doubt in _doubts(before, after)]
+        added[number] = _element_names(after) - _element_names(before)
+    for first, second in combinations(added, 2):
+        if (clash := added[first] & added[second]) and first in offer.ready_for(frozenset([first]), second):
+            warnings.append(
+                f'Reinforcements "{offer.options[first].name}" and "{offer.options[second].name}" both add '
+                f"{min(clash).capitalize()}, so only one can be built. Give it two names, or use excludes."
+            )
     if problems:
         raise InputError(*dict.fromkeys(problems))
     return warnings
+
+
+def _element_names(case: Case) -> set[str]:
+    return {element.name for element in case.network.grid.elements}
 
 
 def _doubts(before: Case, after: Case) -> Iterator[str]:
@@ -62,6 +76,9 @@ def _doubts(before: Case, after: Case) -> Iterator[str]:
             f"changes the feeder's load by {new_kwh - old_kwh:+,.0f} kWh a year, which the bill counts as the option's "
             "own. To move load across a tie, model the other feeder's source too."
         )
+    new_buses = set(after.network.grid.buses) - set(before.network.grid.buses)
+    if dead := sorted(bus for bus in new_buses if not after.network.bus_phases.get(bus)):
+        yield f"adds bus '{dead[0]}', which nothing supplies. {suggest(dead[0], before.network.grid.buses, 4)}"
     if not changes(before.network, after.network) and _other_parts(before.network) == _other_parts(after.network):
         yield "changes no line, transformer, capacitor, load, generator or control. Check the names in its commands."
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits.words import limit_warnings
+from cosim.assessment.limits.words import limit_warnings, reading
 from cosim.assessment.metrics import ratios
 from cosim.runs.data import RunData
 from cosim.runs.economics import Economics
@@ -29,6 +29,17 @@ def restate_limits(result: StudyResult, violations: list[Violation], elements: S
         *(each for each in result.warnings if each not in outdated),
         *limit_warnings(result.violated_elements),
     ]
+
+
+def harm_done(result: StudyResult) -> list[str]:
+    """For the verdict, where a plan with reinforcements takes anything further beyond a limit than doing nothing."""
+    worse = [element for element in result.violated_elements if element.binds and element.worsened]
+    if not worse or not result.reinforcements:
+        return []
+    first = worse[0]
+    others = f", and {len(worse) - 1:,} more get worse too" if len(worse) > 1 else ""
+    change = f"from {reading(first.figure, first.baseline)} to {reading(first.figure, first.worst)}"
+    return [f"For what it cures elsewhere, this plan takes {first.element} {change}{others}."]
 
 
 def restate_feeder(run: RunData, plan: Recording, nothing: Recording) -> None:
