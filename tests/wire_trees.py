@@ -12,6 +12,13 @@ from trees import END, KV, below, day_loads, tree_tables
 RATE = 0.06
 ETA = 0.9**0.5
 WEAR = 120 / (2 * 0.8 * 6000)
+_SHAPE = (0.5 + 0.5 * np.exp(-((np.arange(24) - 18) ** 2) / 12)).round(3)
+_HEAD = [
+    "New Circuit.sag bus1=n0 basekv=12.47 pu=1.02 mvasc3=300 mvasc1=300",
+    "New Linecode.thin r1=0.55 x1=0.42 r0=0.8 x0=1.3 c1=0 c0=0 units=km normamps=170",
+    "New Linecode.thick r1=0.12 x1=0.36 r0=0.4 x0=1.2 c1=0 c0=0 units=km normamps=600",
+    f"New Loadshape.day npts=24 interval=1 mult=({' '.join(map(str, _SHAPE))})",
+]
 
 
 def rent(price, years):
@@ -141,13 +148,7 @@ def best_mix(behind, limits_kw, load_kw, buy, options, *, batteries, per_site, p
 def sagging_lines(seed, lines=5):
     """Real impedances, a sagging end and no battery. Options are conductors, a capacitor, a regulator and a twin line."""
     rng = np.random.default_rng(seed)
-    shape = (0.5 + 0.5 * np.exp(-((np.arange(24) - 18) ** 2) / 12)).round(3)
-    text = [
-        "New Circuit.sag bus1=n0 basekv=12.47 pu=1.02 mvasc3=300 mvasc1=300",
-        "New Linecode.thin r1=0.55 x1=0.42 r0=0.8 x0=1.3 c1=0 c0=0 units=km normamps=170",
-        "New Linecode.thick r1=0.12 x1=0.36 r0=0.4 x0=1.2 c1=0 c0=0 units=km normamps=600",
-        f"New Loadshape.day npts=24 interval=1 mult=({' '.join(map(str, shape))})",
-    ]
+    text = [*_HEAD]
     options = []
     for bus in range(1, lines + 1):
         above = int(rng.integers(max(bus - 2, 0), bus))
@@ -170,6 +171,28 @@ def sagging_lines(seed, lines=5):
     options.append(
         (rng.uniform(1e4, 5e4), [f"New Capacitor.bank bus1=n{lines} kv=12.47 kvar={rng.choice([600, 1200])}"])
     )
+    return _best_of_all_sets(text, options)
+
+
+def tied_lines(seed):
+    """Two spurs with an open tie. Closing it opens a line, so the lines that are worth replacing depend on it."""
+    rng = np.random.default_rng(seed)
+    text = [*_HEAD]
+    options = []
+    for name, start, end in [("a", "n0", "a"), ("b", "a", "b"), ("c", "n0", "c"), ("tie", "c", "b")]:
+        state = "enabled=no" if name == "tie" else ""
+        text.append(
+            f"New Line.{name} bus1={start} bus2={end} linecode=thin length={rng.uniform(2, 4):.2f} units=km {state}"
+        )
+        options.append((rng.uniform(1e5, 6e5), [f"Edit Line.{name} linecode=thick"]))
+    for bus in "abc":
+        text.append(f"New Load.{bus} bus1={bus} kv=12.47 kw={rng.uniform(1500, 2800):.0f} pf=0.92 daily=day vminpu=0.6")
+    options.append((rng.uniform(5e4, 2e5), ["Edit Line.tie enabled=yes", "Edit Line.b enabled=no"]))
+    options.append((rng.uniform(2e4, 8e4), ["New Capacitor.bank bus1=b kv=12.47 kvar=600"]))
+    return _best_of_all_sets(text, options)
+
+
+def _best_of_all_sets(text, options):
     master = write("sag.dss", "\n".join([*text, END]))
     outcomes = {}
     for flags in product((False, True), repeat=len(options)):

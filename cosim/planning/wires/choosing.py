@@ -41,6 +41,8 @@ class Means:
     batteries: tuple[BatteryAsset, ...]
     """One asset for all of them, or one for each that `plan.allocation` gives. Empty for none."""
     staged: bool
+    hopeful: tuple[Wires, ...] = ()
+    """Sets that are known to do well without batteries."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class _Search:
         self._priced: set[Wires] = set()
         self._run_whole: set[tuple[Wires, int]] = set()
         self._tried_for_harm: set[Wires] = set()
+        self._stretched: Proposal | None = None
+        """The last that came closest, if it took batteries. HiGHS needs minutes to find other sites that do as well."""
 
     def run(self) -> Chosen:
         """Among all the sets if they are few. Otherwise by option, and then among the sets near that choice."""
@@ -88,7 +92,7 @@ class _Search:
         chosen = self._settle()
         tried: set[Wires] = set(chosen.proposal.wires) | {NO_WIRES}
         for _ in range(0 if sets else _MOST_MOVES):
-            near = sets_near(sketch, chosen.proposal.wires, with_powers)
+            near = sets_near(sketch, [*self._means.hopeful, *chosen.proposal.wires], with_powers)
             if chosen.has_settled and tried.issuperset(near):
                 break
             tried.update(near)
@@ -105,6 +109,7 @@ class _Search:
         limits = [by_set.limit_cuts(cuts.rows) for cuts in self._known.limits]
         self._known = Knowledge(by_set.sets, limits, [by_set.cost_cuts()])
         self._tried_for_harm.clear()
+        self._stretched = None
 
     def _settle(self) -> Chosen:
         rounds = self._sketch.effort.wires_rounds
@@ -135,11 +140,15 @@ class _Search:
             at_the_ends = [cuts.at(is_at_an_end[cuts.rows.steps]) for cuts in known.limits]
             limits = [cuts for cuts in at_the_ends if len(cuts.offset)]
             if rough := self._programme(replace(known, limits=limits)).closest():
-                programme.keep_to(rough)
+                programme.keep_options(rough)
+                programme.keep_sites(rough)
         return programme.closest()
 
     def _propose(self) -> Proposal:
-        proposal = self._programme(self._known, self._means.staged).cheapest() or self._closest()
+        programme = self._programme(self._known, self._means.staged)
+        if self._means.staged and self._stretched:
+            programme.keep_sites(self._stretched)
+        proposal = programme.cheapest() or self._closest()
         if proposal is None:
             raise ComputationError(
                 f"{self._networks.case.label}: HiGHS found no choice of reinforcements, not even one that breaks the "
@@ -233,6 +242,7 @@ class _Search:
 
     def _set_aside(self, closest: Proposal) -> None:
         """Ask no more of what cannot be cured than the closest options give, so that no battery is bought for it."""
+        self._stretched = closest if closest.batteries else None
         for key, amount in closest.missed.items():
             self._known.tolerated[key] = self._known.tolerated.get(key, 0.0) + amount
         for _, trial in self._trials(closest):

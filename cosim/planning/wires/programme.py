@@ -29,8 +29,8 @@ _LEAST_STAKE = 1e4
 """In the objective's unit. It only scales the programme."""
 _COST_BESIDE_EXCESS = 0.1
 """Where limits conflict, all that can be spent weighs as much as this share of a negligible excess."""
-_HARM_BESIDE_EXCESS = 20.0
-"""What going further beyond a limit than today weighs. Only a far greater gain elsewhere is worth that."""
+_HARM_BESIDE_EXCESS = 3.0
+"""What going further beyond a limit than today weighs. It takes a clearly greater gain elsewhere."""
 
 
 class Staged(NamedTuple):
@@ -239,12 +239,15 @@ class WiresProgramme:
         self._programme.pay(price, slack)
         return slack
 
-    def keep_to(self, proposal: Proposal) -> None:
-        """Allow only its options and its sites."""
+    def keep_options(self, proposal: Proposal) -> None:
+        """Build just those that it has."""
         for option, built in enumerate(self._built):
             stands = int(option in proposal.wires[-1])
             self._programme.at_most(built, stands)
             self._programme.at_most(stands, built)
+
+    def keep_sites(self, proposal: Proposal) -> None:
+        """Allow batteries only where it has them."""
         if self._formulation and self._model and self._model.choice:
             for pool, battery in zip(self._model.choice.pools, self._formulation.batteries, strict=True):
                 self._programme.at_most(battery.built, sum(each.site in pool.sites for each in proposal.batteries))

@@ -53,8 +53,9 @@ class _WiresStudy:
     def run(self) -> RunData:
         setting = self._setting
         self._add("nothing", with_options_alone(setting, NO_WIRES))
-        self._add("wires", self._wires_alone())
-        plan = self._mix()
+        wires_alone = self._wires_alone()
+        self._add("wires", wires_alone)
+        plan = self._mix(wires_alone)
         run, own = self._report(plan)
         if run.study.reinforcements and setting.batteries:
             self._add_batteries_alone()
@@ -105,18 +106,19 @@ class _WiresStudy:
             means = Means(options=False, batteries=setting.batteries, staged=setting.is_staged)
             self._add("batteries", size_in_stages(setting.sketch, self._choose(means), means))
 
-    def _mix(self) -> Staging | Wires:
+    def _mix(self, wires_alone: Staging) -> Staging | Wires:
         """Only the options, if all is built at the start, since the planner then finds the batteries anew."""
         setting = self._setting
         if not setting.batteries:
-            return self._stagings["wires"]
+            return wires_alone
         if not setting.networks.offer and not setting.is_staged:
             self._why_not_proven = None
             return NO_WIRES
         if tried := try_every_set(setting.networks, setting.batteries[0]):
             self._why_not_proven = tried.why_not_proven
             return tried.best
-        means = Means(options=True, batteries=setting.batteries, staged=setting.is_staged)
+        hopeful = tuple(map(wires_alone.wires_in, setting.years))
+        means = Means(options=True, batteries=setting.batteries, staged=setting.is_staged, hopeful=hopeful)
         chosen = self._choose(means)
         proposal = chosen.proposal
         if len(set(proposal.wires)) == 1 and not any(battery.place for battery in proposal.batteries):

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.planning.wires import choosing
 from support import scenario
 from trees import KV, laterals
-from wire_trees import rated, rent, sagging_lines
+from wire_trees import rated, rent, sagging_lines, tied_lines
 
 
 def option(name, price, *commands, more=""):
@@ -52,6 +53,16 @@ def test_where_impedances_change_it_is_the_best_of_all_sets_in_plain_opendss(see
     assert built(run) == tree.built
     assert run.summary.objective.saving == pytest.approx(tree.saving, rel=0.002)
     assert run["wires"]["proven"] == proven
+
+
+@pytest.mark.parametrize(("seed", "measures_all_sets"), [(5, True), (8, False)])
+def test_a_tie_is_judged_together_with_the_lines_that_it_loads_and_unloads(seed, measures_all_sets, monkeypatch):
+    tree = tied_lines(seed)
+    if not measures_all_sets:
+        monkeypatch.setattr(choosing, "all_sets", lambda *_: None)
+    run = cosim.plan(tree.tables, changes={"tariff": {"escalation_per_year": 1e-9}})
+    assert built(run) == tree.built
+    assert run.summary.objective.saving == pytest.approx(tree.saving, rel=0.002)
 
 
 def test_a_small_overload_gets_a_battery_and_a_large_one_a_line():
@@ -165,6 +176,26 @@ def test_an_upgrade_works_beside_options():
     assert any("all is built at the start" in warning for warning in run["warnings"])
 
 
+def test_an_option_gets_credit_for_the_upgrade_that_it_avoids():
+    """1,000 kW at 3 % a year pass 1,100 kW in year 4."""
+    text = option("a", 100_000, rating("a", 2000)) + '[costs.upgrade]\nprice = 500000\nelement = "Line.a"\n'
+    changes = {"loads": {"growth_per_year": 0.03}, "costs": {"capital": {"years": 6}}}
+    study = laterals(-100, text=text, plan="kw = [0, 0]")
+    run = cosim.plan(study, changes=changes | {"feeder": {"loading_limit_pct": 200}})
+    assert built(run) == {"a": 0}
+    avoided = 500_000 / 1.06**4 - 500_000 / 1.06**6
+    assert run["economics"]["npv"] == pytest.approx(avoided - rent(100_000, 40) / rent(1, 6), abs=1)
+
+
+def test_a_plan_says_what_it_makes_worse():
+    """The option cures a large overload, and leaves a small one where there was none."""
+    text = option("swap", 1000, rating("a", 2000), rating("b", 990))
+    run = cosim.plan(laterals(500, -100, text=text, plan="kw = [0, 0]"))
+    assert built(run) == {"swap": 0}
+    assert not run["meets_limits"]
+    assert "takes Line.b from 90.9 % to 101.0 %" in run["verdict"][0]
+
+
 @pytest.mark.parametrize(
     ("text", "says"),
     [
@@ -172,6 +203,8 @@ def test_an_upgrade_works_beside_options():
         (option("x", 1, "Edit Line.a r1=1", "Edit Line.a linecode=no"), 'reinforcement "x", command 2: OpenDSS says'),
         (option("x", 1, "Eddit Line.a"), "'Eddit' is not an OpenDSS command"),
         (option("x", 1, "New Generator.g bus1=a usermodel=own"), "would load a program library"),
+        (option("x", 1, "New Line.a bus1=source bus2=a"), 'reinforcement "x", command 1: line.a exists already'),
+        (option("x", 1, "Edit Line.a length=-3 units=km"), "gives line.a a negative length"),
         (option("x", 1, "Clear"), "would replace the whole feeder"),
         (option("x", 1, "Export voltages"), "export is no change to the circuit"),
         (option("x", 1, "Open Line.a 1"), 'reinforcement "x" leaves load.a without supply'),
@@ -190,8 +223,12 @@ def test_a_wrong_option_is_refused_by_its_name(text, says):
         assert says in str(error.value)
 
 
-def test_an_option_that_removes_load_or_does_nothing_gets_a_warning():
+@pytest.mark.parametrize("command", [cosim.check, cosim.plan])
+def test_a_doubtful_option_gets_a_warning(command):
     options = option("shed", 1e9, "Edit Load.a kw=500") + option("idle", 1, "BatchEdit Line.z.* normamps=9")
-    warnings = " ".join(cosim.plan(laterals(-100, text=options, plan="kw = [0, 0]"))["warnings"])
+    options += option("lost", 1e9, "New Capacitor.c bus1=aa") + option("twin", 1e9, "New Capacitor.c bus1=a kvar=9")
+    warnings = " ".join(command(laterals(-100, text=options, plan="kw = [0, 0]"))["warnings"])
+    assert "\"lost\" adds bus 'aa', which nothing supplies" in warnings
+    assert '"lost" and "twin" both add Capacitor.c' in warnings
     assert '"shed" changes the feeder\'s load by -2,555,000 kWh a year' in warnings
     assert '"idle" changes no line' in warnings

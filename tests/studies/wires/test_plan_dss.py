@@ -79,3 +79,14 @@ def test_a_users_own_plan_dss_is_left_alone():
     assert master.read_text() == VILLAGE
     assert_repeats(run, "run/plan-2.dss")
     assert any("plan-2.dss" in warning for warning in run["warnings"])
+
+
+def test_each_source_has_a_monitor():
+    second = "New Vsource.other bus1=far basekv=12.47\nNew Load.far bus1=far kv=12.47 kw=300\nCalcVoltageBases\n"
+    run = cosim.plan(scenario(PLAN, VILLAGE + second), out="run")
+    dss = plain_opendss(Path("run/plan.dss").resolve(), "solve")
+    import_kw = 0
+    for name in ("cosim_import", "cosim_import_2"):
+        dss.Monitors.Name(name)
+        import_kw -= sum(np.array(dss.Monitors.Channel(channel)) for channel in (1, 3, 5))
+    assert import_kw == pytest.approx(run.timeseries["import_kw"].to_numpy(), rel=1e-4)

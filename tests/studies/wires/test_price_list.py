@@ -99,3 +99,35 @@ def test_the_starters_list_runs_once_it_is_uncommented():
     run = cosim.plan("list.toml")
     assert run["feasible"]
     assert run["reinforcements"]
+
+
+def lowest_pu(*commands):
+    return min(plain_opendss("feeder.dss", *commands, "solve").Circuit.AllBusMagPu())
+
+
+def test_sections_of_a_metre_get_the_new_conductor_too():
+    head = "New Circuit.c bus1=n0 basekv=0.4 pu=1 mvasc3=90 mvasc1=90\n"
+    tail = "New Load.end bus1=n40 kv=0.4 kw=150 pf=1\nSet VoltageBases=[0.4]\nCalcVoltageBases\n"
+    wire = "r1=0.9 x1=0.1 r0=0.9 x0=0.1 c1=0 c0=0 units=km length=0.001 normamps=100"
+    lines = "".join(f"New Line.l{bus} bus1=n{bus} bus2=n{bus + 1} {wire}\n" for bus in range(40))
+    run = cosim.plan(scenario(PRICES, head + lines + tail, "loading_limit_pct = 100"))
+    assert [each["name"] for each in run["reinforcements"]] == ["large on lines l0 to l39"]
+    expected = lowest_pu("BatchEdit Line..* r1=0.1 r0=0.1 x1=0.35 x0=0.35")
+    assert run["metrics"]["v_min_pu"] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_line_code_without_a_unit_takes_that_of_the_price_list():
+    feeder = FEEDER + "New Linecode.bare r1=0.1 x1=0.3 r0=0.4 x0=1.2 c1=0 c0=0 normamps=400\n"
+    prices = PRICES.partition("conductor =")[0] + 'conductor = [{ name = "c", linecode = "bare", per_km = 1000 }]\n'
+    with pytest.raises(cosim.InputError, match="line code 'bare' has no unit of length"):
+        cosim.check(scenario(prices, feeder, "loading_limit_pct = 100"))
+    run = cosim.plan(scenario(prices + 'line_unit = "km"\n', feeder, "loading_limit_pct = 100"))
+    expected = lowest_pu("Edit Linecode.bare units=km", "Edit Line.one linecode=bare", "Edit Line.two linecode=bare")
+    assert run["metrics"]["v_min_pu"] == pytest.approx(expected, abs=1e-5)
+
+
+def test_a_voltage_that_the_list_has_nothing_for_is_said():
+    feeder = FEEDER.replace("length=500 units=m", "length=6 units=km")
+    prices = PRICES.partition("conductor =")[0] + "transformer = [{ kva = 10, price = 1 }]\n"
+    run = cosim.plan(scenario(prices, feeder, "voltage_limits_pu = [0.95, 1.05]"))
+    assert "nothing for the voltage at bus Shop" in " ".join(run["warnings"])
