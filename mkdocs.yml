@@ -27,6 +27,7 @@ nav:
   - your-feeder.md
   - limits.md
   - business-case.md
+  - bills.md
   - wires.md
   - operation.md
   - results.md

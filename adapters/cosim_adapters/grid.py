@@ -155,6 +155,16 @@ class Grid:
     monitored: str = ""
     """A rated element whose own loading is among the results."""
     other_ratings: tuple[OtherRating, ...] = ()
+    meter: Element | None = None
+    """One whose power is among the results. Its `yprim` has only the rows of the terminal towards the source, and its
+    `buses` are only those behind it."""
+
+    def metered_kva(self, volts: Complexes, dead: frozenset[str] = frozenset()) -> Complexes:
+        """From [..., node], what flows into `meter`. It is 0 while an outage has cut off what lies behind it."""
+        assert self.meter is not None
+        at_nodes = np.where(self.meter.nodes == GROUND, 0, volts[..., self.meter.nodes])
+        kva = (at_nodes * np.conj(at_nodes @ self.meter.yprim.T)).sum(axis=-1) / 1000
+        return np.asarray(kva * dead.isdisjoint(self.meter.buses))
 
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "lu"}  # SciPy's cannot be pickled

@@ -124,3 +124,15 @@ def _served_kw(network: Network) -> dict[float, float]:
             level = level_serving[load.port.bus]
             served[level] = served.get(level, 0.0) + load.kw
     return served
+
+
+def buses_behind_meter(network: Network) -> list[str]:
+    """From the meter outwards."""
+    grid = network.grid
+    assert grid.meter is not None
+    descent = network.supply.descent
+    behind = dict.fromkeys(map(grid.bus_index, grid.meter.buses))
+    for bus in descent.order.tolist():
+        if descent.parent[bus] in behind:
+            behind[bus] = None
+    return [grid.buses[bus] for bus in behind]

@@ -9,6 +9,7 @@ import numpy as np
 from cosim_adapters.arrays import Arrays, Bools, Complexes, Floats, Ints
 from cosim_adapters.controls import Positions
 from cosim_adapters.gauges import Gauging
+from cosim_adapters.grid import Grid
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail, FlowResult
 
@@ -33,6 +34,10 @@ class Reading(NamedTuple):
     """Buses that an outage has cut off. They are left out, or count as 1 pu where every bus needs a value."""
     positions: Positions = ()
     curtailed_kw: Floats | None = None
+
+    def metered_kw(self, grid: Grid) -> float:
+        """Into the grid's meter, or without one the import."""
+        return float(grid.metered_kva(self.volts, self.dead).real) if grid.meter else self.import_kva.real
 
 
 class FlowLog:
@@ -87,6 +92,9 @@ class FlowLog:
             "loss_kvar": lost.imag,
             **voltage_figures(self._network, volts, self._waiting[0].dead, self._detail),
         }
+        if self._network.grid.meter:
+            metered = self._network.grid.metered_kva(volts, self._waiting[0].dead)
+            figures |= {"meter_kw": metered.real, "meter_kvar": metered.imag}
         if self._waiting[0].positions:
             figures["positions"] = np.array([reading.positions for reading in self._waiting])
         if self._waiting[0].curtailed_kw is not None:

@@ -160,6 +160,9 @@ class FlowResult:
     """[candidate, step, regulator], with smooth taps: the tap, in steps, that would centre the voltage in its band."""
     curtailed_kw: Floats | None = None
     """[candidate, step, inverter]: PV that was available and not fed in, for whatever reason."""
+    meter_kw: Floats | None = None
+    """Into `Grid.meter`, if there is one. Likewise the next."""
+    meter_kvar: Floats | None = None
 
     def get(self, name: str) -> Floats:
         """A figure whose detail must have been asked for."""

@@ -49,6 +49,11 @@ class Grid:
         """The import in all, and on each phase."""
         return self.once("import", self.feeder.import_kva)
 
+    def metered_kw(self) -> float:
+        """What the tariff bills."""
+        grid = self.feeder.network.grid
+        return self.reading().metered_kw(grid) if grid.meter else float(self.kva()[0].real)
+
 
 class Bus:
     """A bus entity, which holds the last power from each source."""
@@ -128,6 +133,7 @@ MODELS = {
     "Feeder": Model(
         outputs={
             **_powers("_import"),
+            "P_meter[MW]": lambda grid: grid.metered_kw() / 1000,
             "P_loss[MW]": lambda grid: grid.reading().loss_kva.real / 1000,
             "Vm_min[pu]": lambda grid: grid.voltage("v_min_pu"),
             "Vm_max[pu]": lambda grid: grid.voltage("v_max_pu"),

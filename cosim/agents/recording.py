@@ -180,7 +180,8 @@ class Recording:
         steps = slice(first, self.steps_done)
         case = self.case
         flow = self._log.result() if self.steps_done else None
-        columns: Arrays = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in _COLUMNS}
+        names = [*_COLUMNS, "meter_kw"] if self.case.network.grid.meter else _COLUMNS
+        columns: Arrays = {name: flow.get(name)[0, steps] if flow else np.zeros(0) for name in names}
         if case.network.inverters:
             columns["curtailed_kw"] = flow.get("curtailed_kw")[0, steps].sum(axis=1) if flow else np.zeros(0)
         if case.scenario.outage:

@@ -179,7 +179,8 @@ class _WorldRun:
         world.connect(optimizer, batteries, "_schedules")
         if self._schedules.recedes:
             self._connect_a_step_later(world, batteries, optimizer, "_socs")
-            self._connect_a_step_later(world, grid, optimizer, "P_import[MW]")
+            billed = ("P_meter[MW]", "P_import[MW]")
+            world.connect(grid, optimizer, billed, time_shifted=self._ticks, initial_data={"P_meter[MW]": None})
 
     def _connect_a_step_later(self, world: Any, source: Any, target: Any, attr: str) -> None:
         world.connect(source, target, attr, time_shifted=self._ticks, initial_data={attr: None})

@@ -10,6 +10,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.files.source import Target
 from cosim.scenario.loading import load_case
 from cosim.scenario.resolve.sites import candidate_ports
+from cosim.scenario.tariff_words import tariff_in_words
 from cosim.studies.check.description import describe_feeder, feeder_warnings
 from cosim.studies.check.model_faults import model_faults
 from cosim.studies.check.snapshot import snapshot_figures
@@ -27,8 +28,8 @@ def check(target: Target) -> dict[str, Any]:
         target: A scenario file, a dict like one, a feeder file or a built-in name.
 
     Returns:
-        The "target", a summary of the "feeder" and of each of its "series", the "assumptions" that were made, and
-            "warnings".
+        The "target", a summary of the "feeder" and of each of its "series", the "tariff" in words, the
+            "assumptions" that were made, and "warnings".
 
     Raises:
         InputError: With every problem, if there are any.
@@ -42,8 +43,15 @@ def check(target: Target) -> dict[str, Any]:
         "target": case.label,
         "feeder": describe_feeder(model.network, flow),
         "series": [summary.model_dump() for summary in case.inputs],
+        "tariff": list(tariff_in_words(case.scenario)),
         "assumptions": list(case.notes),
-        "warnings": [*case.changed_inputs, *feeder_warnings(case, flow), *model_faults(case), *check_wires(case)],
+        "warnings": [
+            *case.changed_inputs,
+            *case.warnings,
+            *feeder_warnings(case, flow),
+            *model_faults(case),
+            *check_wires(case),
+        ],
     }
 
 

@@ -39,6 +39,8 @@ def metrics(outcome: Outcome) -> dict[str, Floats]:
         "peak_valley_kw": swings.max(axis=1),
         "import_fluctuation_kw": timeline.mean(np.abs(flow.import_kw - timeline.day_mean(flow.import_kw))),
     }
+    if flow.meter_kw is not None:
+        figures["peak_meter_kw"] = flow.meter_kw.max(axis=1)
     if flow.bus_voltage_pu is not None:
         figures |= _bus_metrics(outcome, flow.bus_voltage_pu)
     if flow.loading_max_pct is not None:

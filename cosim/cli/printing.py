@@ -180,6 +180,7 @@ def check(result: dict[str, Any]) -> None:
     table(["Feeder", ""], rows)
     if result["series"]:
         table(*tables.series_table(SeriesSummary(**row) for row in result["series"]), left=7)
+    bullets("Tariff", result["tariff"], "none")
     bullets("Assumed", result["assumptions"], "dim")
     bullets("Warnings", result["warnings"], "yellow")
     say(f"{result['target']} has no problems.", "bold")

@@ -22,6 +22,7 @@ from cosim.flow.live import LiveControls
 from cosim.flow.system import build_system
 from cosim_adapters.arrays import Arrays, Bools, Floats, Ints
 from cosim_adapters.gauges import Gauging
+from cosim_adapters.grid import Grid
 from cosim_adapters.history import History
 from cosim_adapters.network import Network
 from cosim_adapters.results import Demand, Detail, FlowResult, Injections
@@ -222,7 +223,7 @@ class BatchEngine:
             states = np.tile(self._states, (candidates, 1))
             no_probes = np.empty((count, 0), np.complex128)
             solve(Cases(number=np.arange(count), states=states, probes=no_probes, regulated=np.empty((count, 0, 2))))
-        flow = _result(output, candidates, steps, monitored=bool(self._network.grid.monitored))
+        flow = _result(output, candidates, steps, grid=self._network.grid)
         return self._with_controls(flow, states.reshape(candidates, steps, -1), detail) if states.size else flow
 
     def solve_step(
@@ -242,7 +243,7 @@ class BatchEngine:
         after, _ = LiveControls(self._controls, solve, engine._hours).run(count, before[:, None])
         positions = np.stack([after if states is None else before, after], axis=1)[..., : len(controls.initial)]
         moves: Arrays = {name: values[:, 1:] for name, values in controls.operations(positions).items()}
-        flow = _result(output, candidates=count, steps=1, monitored=bool(self._network.grid.monitored))
+        flow = _result(output, candidates=count, steps=1, grid=self._network.grid)
         return replace(flow, **moves), after
 
     def _with_controls(self, flow: FlowResult, states: Floats, detail: Detail) -> FlowResult:
@@ -340,12 +341,14 @@ def _empty_output(network: Network, detail: Detail, cases: int, watches: int) ->
     )
 
 
-def _result(output: Output, candidates: int, steps: int, monitored: bool) -> FlowResult:
+def _result(output: Output, candidates: int, steps: int, grid: Grid) -> FlowResult:
     figures: Arrays = dict(zip(FIGURES, output.figures.reshape(-1, candidates, steps), strict=True))
     if not output.loading:
         del figures["loading_max_pct"], figures["loading_sum_pct"]
-    if not (output.loading and monitored):
+    if not (output.loading and grid.monitored):
         del figures["monitored_loading_pct"]
+    if not grid.meter:
+        del figures["meter_kw"], figures["meter_kvar"]
     if not output.unbalance:
         del figures["unbalance_pct"]
     wide = {

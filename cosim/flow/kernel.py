@@ -47,6 +47,8 @@ FIGURES = (
     "loading_sum_pct",
     "unbalance_pct",
     "monitored_loading_pct",
+    "meter_kw",
+    "meter_kvar",
 )
 """The rows of `Output.figures`."""
 CONVERGED = FIGURES.index("converged")
@@ -60,6 +62,8 @@ _DEVIATION = FIGURES.index("voltage_deviation_pu")
 _LOADING_MAX = FIGURES.index("loading_max_pct")
 _LOADING_SUM = FIGURES.index("loading_sum_pct")
 _UNBALANCE = FIGURES.index("unbalance_pct")
+_METER_KW = FIGURES.index("meter_kw")
+_METER_KVAR = FIGURES.index("meter_kvar")
 _MONITORED_LOADING = FIGURES.index("monitored_loading_pct")
 
 _TAP_ITERATIONS = 40
@@ -741,6 +745,7 @@ def solve_cases(
         _read_controls(system, regulators.table, work, cases, first)
         import_kw, import_kvar = _metered_power(system, system.sources, change)
         shunt_kw, shunt_kvar = _metered_power(system, system.shunts, change)
+        meter_kw, meter_kvar = _metered_power(system, system.meter, change)
         low, high, deviation = _magnitudes(system, watched, change, phases, buses)
         _write_excess(system, watches, phases, work, block, output.excess)
         _write_gauges(system, watched, work, block, output.gauges)
@@ -749,6 +754,8 @@ def solve_cases(
         store(figures, _IMPORT_KVAR, import_kvar)
         store(figures, _LOSS_KW, import_kw - drawn_kw - shunt_kw)
         store(figures, _LOSS_KVAR, import_kvar - drawn_kvar - shunt_kvar)
+        store(figures, _METER_KW, meter_kw)
+        store(figures, _METER_KVAR, meter_kvar)
         store(figures, _V_MIN, low)
         store(figures, _V_MAX, high)
         store(figures, _DEVIATION, deviation)

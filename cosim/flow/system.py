@@ -48,6 +48,8 @@ class System(NamedTuple):
     """Into the feeder. Labels are nodes."""
     shunts: Meters
     """Into capacitors and shunt reactors, whose power is not a loss. Labels are nodes."""
+    meter: Meters
+    """Into `Grid.meter`. Labels are nodes."""
     loading: Meters
     """`Grid.ammeters`, in percent. Those of `Grid.rated` have the labels `MORE_PHASES`, `LINE` or `TRANSFORMER`."""
     functions: Meters
@@ -100,6 +102,7 @@ def build_system(network: Network, compensation: Compensation, probes: Sequence[
         no_load=no_load,
         sources=at_nodes(-sources @ widen, source_currents),
         shunts=at_nodes(per_unit([e for e in grid.elements if e.shunt]) @ widen + compensation.drawn(shunts_only=True)),
+        meter=at_nodes(per_unit([grid.meter] if grid.meter else []) @ widen),
         loading=meters(compensation.matrix(currents).multiply(np.array(percent)[:, None]).tocsr(), labels),
         functions=meters(compensation.functions, compensation.positions),
         gains=compensation.gains,

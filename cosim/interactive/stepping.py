@@ -88,7 +88,7 @@ class Stepper:
         if measured:
             self._telemetry.send(measured)
         room.finish(self.recording)
-        return self._prepare_next(self._feeder.reading().import_kva.real)
+        return self._prepare_next(self._feeder.reading().metered_kw(self._case.network.grid))
 
     def _prepare_next(self, import_kw: float) -> FleetObservation:
         step = self.recording.steps_done

@@ -14,7 +14,7 @@ from cosim.runs.feeder import ViolatedElement
 from cosim.runs.money import currency_of, money, number
 from cosim.runs.results import StudyResult, SweepResult
 from cosim.runs.search import RunnerUp
-from cosim.scenario.costs.base import BillColumn, Ownership
+from cosim.scenario.costs.base import TAX, BillColumn, Ownership
 from cosim.series.summary import SeriesSummary
 
 
@@ -26,6 +26,7 @@ class Metric(NamedTuple):
 
 
 METRICS = {
+    "peak_meter_kw": Metric("Peak at the customer's meter (kW)", 1),
     "peak_import_kw": Metric("Peak import (kW)", 1),
     "loss_kwh": Metric("Losses (kWh)", 1),
     "v_min_pu": Metric("Lowest voltage (pu)", 4),
@@ -62,6 +63,7 @@ _CASH_FLOW_LABELS: dict[str, str] = {
     PAID: "Wires",
     LEFT: "Wires' residual value",
     "saving.stored_energy": "Charge gained or used up",
+    TAX: "Tax",
     "net": "Net",
     "discounted": "Discounted",
 }
@@ -352,7 +354,7 @@ def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
         return NONE
     table = table.set_index("month").rename(lambda month: f"{datetime.strptime(month, '%Y-%m'):%b %Y}")
     table.loc["Whole run"] = table.agg({name: "max" if name.endswith("kw") else "sum" for name in table})
-    charges = {column.value: column.value.capitalize() for column in BillColumn}
+    charges = {column.value: column.value.capitalize() for column in BillColumn if column.value in table}
     columns = {}
     if result.builds:
         for name, title in {"peak_kw": "Peak kW", **charges}.items():

@@ -57,7 +57,7 @@ class RunData:
         summary = self.summary
         summary.inputs = {**case.input_hashes, **summary.inputs}
         summary.not_stored = [*objects_not_stored(case.scenario), *summary.not_stored]
-        summary.warnings = [*case.changed_inputs, *summary.warnings]
+        summary.warnings = [*case.changed_inputs, *case.warnings, *summary.warnings]
         if summary.not_stored:
             note = f"A run folder cannot store {', '.join(summary.not_stored)}. Give that again to repeat the run."
             summary.assumptions = [*summary.assumptions, note]

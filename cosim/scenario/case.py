@@ -1,6 +1,6 @@
 """A scenario with its feeder compiled and its series on the run's steps."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import compress
@@ -11,18 +11,20 @@ import pandas as pd
 from cosim.scenario.meter import Meter
 from cosim.scenario.resolve.demand import Row, curtailed, multipliers
 from cosim.scenario.resolve.events import Interruption, interruptions, steps_of
+from cosim.scenario.resolve.holidays import holidays_of
 from cosim.scenario.schema.batteries import Battery
-from cosim.scenario.schema.calendar import shares
+from cosim.scenario.schema.calendar import CalendarWindow, Holidays, shares
 from cosim.scenario.schema.controllers import AnyController, Schedule
 from cosim.scenario.schema.coupling import OutageEvent, RecordSettings
 from cosim.scenario.schema.scenario import Scenario, Solar
-from cosim.scenario.schema.tariff import Price
+from cosim.scenario.schema.tariff import Price, Tariff, TariffPeriod, TierBasis
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.inverters import available_kw
+from cosim_adapters.levels import buses_behind_meter
 from cosim_adapters.network import Network, Port
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.results import Demand
@@ -66,6 +68,10 @@ class Case:
     """By absolute path, the SHA-256 of each of the user's files that was read."""
     changed_inputs: tuple[str, ...] = ()
     """A warning for each that is not as a stored scenario remembers it."""
+    warnings: tuple[str, ...] = ()
+    """About what the scenario's files say and the run leaves out."""
+    whole_run_kw: Floats | None = None
+    """For some steps of a run whose tariff has tiers: see `usual_metered_kw`."""
     tape: Tape = field(default_factory=Tape)
     """All variants of the case share it."""
 
@@ -76,7 +82,7 @@ class Case:
     @property
     def meter(self) -> Meter:
         """The flow that the tariff bills."""
-        return Meter()
+        return Meter("meter_kw") if self.scenario.tariff.meter else Meter()
 
     def price(self, given: Price | None) -> Floats:
         """A price by step. None is the tariff's import price."""
@@ -101,11 +107,45 @@ class Case:
         periods = [period for period, value in given if value is not None]
         if not periods:
             return price
-        timeline = self.timeline
-        typical_days = (timeline.step_of >= 0).sum() > len(timeline)
-        covered = timeline.from_run(shares(periods, timeline.run)) if typical_days else shares(periods, timeline)
+        covered = self._shares(periods)
         instead = np.array([self.price(value) for _, value in given if value is not None])
         return (1 - covered.sum(axis=0)) * price + (covered * instead).sum(axis=0)
+
+    def _shares(self, windows: Sequence[CalendarWindow]) -> Floats:
+        timeline = self.timeline
+        if (timeline.step_of >= 0).sum() > len(timeline):  # typical days
+            return timeline.from_run(shares(windows, timeline.run, self.holidays))
+        return shares(windows, timeline, self.holidays)
+
+    @cached_property
+    def holidays(self) -> Holidays:
+        return holidays_of(self.scenario.tariff, self.timeline)
+
+    def tier_prices(self) -> dict[tuple[float, TierBasis], Floats]:
+        """For each threshold of the tariff, what a kWh beyond it costs more than one before it, by step."""
+        tariff = self.scenario.tariff
+        periods = [period for period in tariff.period if period.import_per_kwh is not None]
+        covered = self._shares(periods)
+        sections: list[Tariff | TariffPeriod] = [tariff, *periods]
+        further: dict[tuple[float, TierBasis], Floats] = {}
+        for section, share in zip(sections, [1 - covered.sum(axis=0), *covered], strict=True):
+            below: Floats | float = self.price(section.import_per_kwh) if section.tier else 0.0
+            for tier in section.tier:
+                threshold = tier.above_kwh, tier.per
+                further[threshold] = further.get(threshold, 0.0) + share * (tier.import_per_kwh - below)
+                below = tier.import_per_kwh
+        return further
+
+    @property
+    def usual_metered_kw(self) -> Floats:
+        """By step of the whole run, the loads less the plants. It stands in for the steps that the case lacks."""
+        if self.whole_run_kw is not None and self.timeline.whole is not None:
+            return self.whole_run_kw
+        if not self.network.grid.meter:
+            return self.total_kw("load_kw") - self.total_kw("pv_kw") - self.total_kw("wind_kw")
+        behind = set(buses_behind_meter(self.network))
+        kw = np.array([load.kw * (load.port.bus in behind) for load in self.network.loads])
+        return kw @ self.demand.p[self.demand.load_rows]
 
     def schedule(self, given: Schedule) -> tuple[Floats, Floats]:
         """A schedule's kW and kvar by step."""
@@ -137,7 +177,10 @@ class Case:
         p, q = multipliers(self.rows, series, len(steps))
         demand = replace(self.demand.at(steps), p=p, q=q)
         demand = curtailed(self.network, demand, demand.curtailed_kw)
-        return replace(self, timeline=self.timeline.at(steps), demand=demand, series=dict(series))
+        usual_kw = self.usual_metered_kw if self.scenario.tariff.has_tiers else None
+        return replace(
+            self, timeline=self.timeline.at(steps), demand=demand, series=dict(series), whole_run_kw=usual_kw
+        )
 
     @cached_property
     def curtailment_prices(self) -> Floats:

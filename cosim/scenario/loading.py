@@ -12,26 +12,32 @@ from pydantic import TypeAdapter, ValidationError
 
 from cosim.scenario import builtins
 from cosim.scenario.case import Case
+from cosim.scenario.costs.bill import Coincident
+from cosim.scenario.costs.energy import Peak
 from cosim.scenario.files.messages import describe, key_path, show
 from cosim.scenario.files.objects import Location
 from cosim.scenario.files.source import Source, Target, path_entries, read_source, walk
 from cosim.scenario.plugins.loading import load_plugin
+from cosim.scenario.resolve.coincident import coincident_price
 from cosim.scenario.resolve.defaults import choose_timeline, complete
 from cosim.scenario.resolve.demand import build_demand
 from cosim.scenario.resolve.events import steps_of
 from cosim.scenario.resolve.feeder_limits import exempt_gauges, with_supply
+from cosim.scenario.resolve.holidays import holidays_of
 from cosim.scenario.resolve.load_groups import load_names, loads_among, matching
 from cosim.scenario.resolve.profiles import Profiles
 from cosim.scenario.resolve.records import recorded_parts
 from cosim.scenario.resolve.reinforcements import model_with, script_with
 from cosim.scenario.resolve.series_uses import MAX_MULTIPLIER, mentions, misfit
 from cosim.scenario.resolve.sites import site_settings
+from cosim.scenario.schema.calendar import Holidays
 from cosim.scenario.schema.coupling import OutageEvent
 from cosim.scenario.schema.feeder import FeederSettings
 from cosim.scenario.schema.fields import Phases
 from cosim.scenario.schema.scenario import ProfileSettings, Scenario, SeriesSettings, TimeSettings, TypicalDays
 from cosim.scenario.schema.wires import Reinforcement, check_relations, with_needs
 from cosim.scenario.timeline import Timeline
+from cosim.scenario.urdb import with_urdb
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import hashing_reads
@@ -150,6 +156,10 @@ class _Inputs:
 
 def _checked_case(source: Source) -> Case:
     problems = _Problems(source.label)
+    rate = None
+    with problems.collect("tariff.urdb"):
+        tables, rate = with_urdb(source.tables)
+        source = replace(source, tables=tables)
     scenario = _validated(source.tables, problems)
     # These checks read the raw tables, so that they run whatever else is wrong.
     inputs = _read_inputs(source, scenario, problems)
@@ -159,7 +169,21 @@ def _checked_case(source: Source) -> Case:
     _check_battery_names(source.tables, problems)
     problems.stop_if_any()
     assert scenario
-    return _resolved(source, scenario, inputs=inputs, problems=problems)
+    case = _resolved(source, scenario, inputs=inputs, problems=problems)
+    notes = [f"Tariff: {rate.name}, from the Utility Rate Database."] if rate else []
+    warnings = [*rate.warnings, *rate.on_export] if rate else []
+    return replace(case, notes=(*case.notes, *notes), warnings=(*warnings, *_coarse_steps(case)))
+
+
+def _coarse_steps(case: Case) -> Iterator[str]:
+    step_minutes = 60 * case.timeline.step_hours
+    peaks = [cost for cost in case.scenario.costs.values() if isinstance(cost, Peak) and cost.weight]
+    shortest = min((cost.interval_minutes or step_minutes for cost in peaks), default=step_minutes)
+    if step_minutes > shortest * (1 + 1e-9):
+        yield (
+            f"Demand is billed over {shortest:g} minutes, and the steps are of {step_minutes:g}. They hide the "
+            "shorter peaks, so the demand charges come out too low."
+        )
 
 
 def _validated(tables: dict[str, Any], problems: _Problems) -> Scenario | None:
@@ -251,6 +275,9 @@ def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: _Pr
     if scenario.upgrade and scenario.upgrade.element:
         with problems.collect(f"costs.upgrade.element = {show(scenario.upgrade.element)}"):
             model = model.monitoring(scenario.upgrade.element)
+    if scenario.tariff.meter:
+        with problems.collect(f"tariff.meter = {show(scenario.tariff.meter)}"):
+            model = model.metering(scenario.tariff.meter)
     with problems.collect("record"):
         recorded_parts(scenario.record, model.network, len(timeline))
     with problems.collect("plan.backup"):
@@ -267,6 +294,7 @@ def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: _Pr
     with problems.collect("loads.by_name"):
         if scenario.loads.by_name:
             notes.append(_series_by_name(scenario, model.network, profiles=profiles, timeline=timeline, series=series))
+    _add_coincident_prices(scenario, timeline, series, problems)
     with problems.collect("loads"):
         built = build_demand(scenario, model, timeline=timeline, series=series)
     problems.stop_if_any()
@@ -283,6 +311,18 @@ def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: _Pr
         untouched=model,
         inputs=tuple(profiles.summaries.values()),
     )
+
+
+def _add_coincident_prices(
+    scenario: Scenario, timeline: Timeline, series: dict[str, Floats], problems: _Problems
+) -> None:
+    holidays: Holidays = ()
+    with problems.collect("tariff.holiday_country"):
+        holidays = holidays_of(scenario.tariff, timeline)
+    for name, cost in scenario.costs.items():
+        if isinstance(cost, Coincident) and cost.weight:
+            with problems.collect(f"costs.{name}"):
+                series[cost.series_name] = coincident_price(cost, timeline, series, holidays)
 
 
 def _check_limits_and_sites(scenario: Scenario, network: Network, problems: _Problems) -> None:

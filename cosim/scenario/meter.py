@@ -20,6 +20,10 @@ class Meter:
         """[candidate, step]: the power that is taken, which is negative for export."""
         return flow.get(self.figure)
 
+    def kvar(self, flow: FlowResult) -> Floats:
+        """Likewise, the reactive power."""
+        return flow.get(self.figure.removesuffix("kw") + "kvar")
+
     def export_kw(self, flow: FlowResult) -> Floats:
         """[candidate, step]: the power that is fed back, or else 0."""
         return np.maximum(-self.kw(flow), 0)

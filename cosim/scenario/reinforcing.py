@@ -33,6 +33,8 @@ def reinforced(case: Case, options: Sequence[Reinforcement]) -> Case:
         model = with_supply(model.in_steps_of(case.timeline.step_hours), scenario.feeder)
         if scenario.upgrade and scenario.upgrade.element:
             model = model.monitoring(scenario.upgrade.element)
+        if scenario.tariff.meter:
+            model = model.metering(scenario.tariff.meter)
         demand = build_demand(scenario, model, timeline=case.timeline, series=series)
         for battery in scenario.battery:
             model.network.port(battery.bus, battery.phases)

@@ -176,6 +176,14 @@ class Timeline:
         """The local clock at the start of each step, in hours from the Monday before."""
         return (self.clock_hours + 24 * pd.Timestamp(self.times[0].year, 1, 1).dayofweek) % 168
 
+    def intervals(self, minutes: float | None) -> Ints:
+        """By step, the number of the interval on the local clock that it starts in. Without `minutes`, its own."""
+        if not minutes:
+            return np.arange(len(self))
+        slot = np.floor(60 * self.clock_hours / minutes + 1e-6)
+        is_first = (np.diff(slot) != 0) | (np.diff(self.clock_hours) <= 0)  # a clock that is set back starts another
+        return np.append(0, np.cumsum(is_first))
+
     def at(self, steps: Ints) -> "Timeline":
         """Some steps in their order, which keep their weights. All the steps keep their periods too."""
         if len(steps) == len(self):

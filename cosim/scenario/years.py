@@ -7,9 +7,11 @@ from typing import Self
 import numpy as np
 
 from cosim.scenario.case import Case
+from cosim.scenario.costs.base import Cost
 from cosim.scenario.costs.ownership import Capital, capital_recovery_factor
 from cosim.scenario.resolve.demand import GROWTH
 from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.schema.tax import NO_TAX, Tax
 from cosim.scenario.schema.wires import Reinforcement
 from cosim.scenario.timeline import Period
 from cosim_adapters.arrays import Floats, Ints
@@ -24,13 +26,16 @@ class Project:
     escalation: float
     capital: Capital | None
     """The cost term that gives the years and the rate. Without one, they are its defaults."""
+    tax: Tax = NO_TAX
 
     @classmethod
     def of(cls, scenario: Scenario) -> Self:
         """The project's terms, from the scenario's capital cost and tariff."""
         capital = next((cost for cost in scenario.costs.values() if isinstance(cost, Capital) and cost.weight), None)
         terms = capital or Capital()
-        return cls(terms.years, terms.discount_rate, scenario.tariff.escalation_per_year, capital)
+        return cls(
+            terms.years, terms.discount_rate, scenario.tariff.escalation_per_year, capital, scenario.tax or NO_TAX
+        )
 
     @property
     def discounts(self) -> Floats:
@@ -52,17 +57,32 @@ class Project:
         """The factor on the tariff, by year."""
         return (1 + self.escalation) ** np.arange(float(self.years))
 
+    @property
+    def upkeep_factors(self) -> Floats:
+        """Likewise, on upkeep."""
+        return (1 + self.tax.inflation) ** np.arange(float(self.years))
+
     def levelised(self, by_year: Floats) -> float:
         """The equal yearly amount that is worth as much."""
         return float(by_year @ self.discounts[1:]) / self.annuity
 
     def rent(self, option: Reinforcement) -> float:
         """What an option costs for each year in which it stands: its price, spread over its own life."""
-        return option.price * capital_recovery_factor(self.discount_rate, option.years)
+        return option.price * capital_recovery_factor(self.discount_rate, option.years) - self.tax_saved(option)
+
+    def tax_saved(self, option: Reinforcement) -> float:
+        """In each of those years, as it is written off in a straight line over that life."""
+        return self.tax.rate * option.price / option.years
 
     def interpolation(self, planned: Sequence[int]) -> Floats:
         """[year, planned year]: each year lies on the straight line between the planned ones around it."""
         return np.column_stack([np.interp(np.arange(self.years), planned, unit) for unit in np.eye(len(planned))])
+
+
+def weight_of(cost: Cost, scenario: Scenario, taxed: bool = True) -> float:
+    """What a term's annual cost counts for in the objective, or else before tax."""
+    scale = scenario.tariff.scale if cost.account.follows_tariff else 1.0
+    return cost.weight * scale * (cost.after_tax(Project.of(scenario)) if taxed and scenario.tax else 1.0)
 
 
 def over_years(case: Case, numbers: Sequence[int], capacity: Floats, upgrade_year: int) -> Case:

@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from threading import get_ident
 from typing import Any
 
+import numpy as np
+
 from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.grid import GROUND, Grid
+from cosim_adapters.grid import GROUND, Element, Grid
 from cosim_adapters.network import Generator, Inverter, Load, Network
 from cosim_adapters.opendss import context, positive_sequence
 from cosim_adapters.opendss.bases import provisional_bases, read_bases, set_bases
@@ -112,11 +114,31 @@ class FeederModel:
     def monitoring(self, name: str) -> "FeederModel":
         """The same feeder, with the loading of this line or transformer among its results."""
         grid = self.network.grid
-        transformers = {element.name for element in grid.elements if element.kind == "transformer"}
-        element = grid.branch(f"transformer.{name}" if f"transformer.{name.lower()}" in transformers else name)
+        element = self._line_or_transformer(name)
         if element not in grid.rated:
             raise InputError(f"{element.name} has no rating. Give it normamps in the feeder, or name another.")
         return replace(self, network=replace(self.network, grid=replace(grid, monitored=element.name)))
+
+    def metering(self, name: str) -> "FeederModel":
+        """The same feeder, with the power into this line or transformer among its results."""
+        network = self.network
+        grid = network.grid
+        element = self._line_or_transformer(name)
+        if any(tap.element == element.name for tap in network.controls.taps):
+            raise InputError(f"{element.name} has a tap that moves. Name the line before it, or the one behind it.")
+        descent = network.supply.descent
+        fed = [bus for bus, via in enumerate(descent.via) if via and via.name == element.name]
+        if not fed or not element.closed:
+            raise InputError(f"no bus is supplied through {element.name}. Name the customer's own line or transformer.")
+        at_the_head = np.array(element.buses) == grid.buses[descent.parent[fed[0]]]
+        rows = at_the_head.repeat(len(element.nodes) // len(element.buses))
+        meter = replace(element, yprim=element.yprim * rows[:, None], buses=tuple(grid.buses[bus] for bus in fed))
+        return replace(self, network=replace(network, grid=replace(grid, meter=meter)))
+
+    def _line_or_transformer(self, name: str) -> Element:
+        grid = self.network.grid
+        transformers = {element.name for element in grid.elements if element.kind == "transformer"}
+        return grid.branch(f"transformer.{name}" if f"transformer.{name.lower()}" in transformers else name)
 
     def with_loads(self, loads: Sequence[Load], inverters: Sequence[Inverter] = ()) -> "FeederModel":
         """The same feeder with `loads`: its own, changed or not, followed by new ones."""

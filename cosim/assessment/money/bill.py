@@ -16,8 +16,9 @@ def monthly_bill(outcome: Outcome) -> pd.DataFrame:
     """
     case = outcome.case
     timeline = case.timeline
-    objective = Objective(case)
-    amounts = {column.value: np.zeros(len(timeline)) for column in BillColumn}
+    objective = Objective(case, taxed=False)
+    in_use = {BillColumn.ENERGY, BillColumn.DEMAND, *(term.account.bill for term in objective.all_terms)}
+    amounts = {column.value: np.zeros(len(timeline)) for column in BillColumn if column in in_use}
     for term in objective.all_terms:
         if term.account.bill:
             amounts[term.account.bill] += term.weight / objective.years * term.charge.billed_by_step(outcome)

@@ -12,16 +12,16 @@ from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.rules import upgrade_limit
 from cosim.assessment.money.new_cells import sets_bought
 from cosim.assessment.money.objective import Objective
-from cosim.assessment.money.reinforcements import LEFT, PAID, Built, reinforcement_flows
+from cosim.assessment.money.reinforcements import LEFT, PAID, Built, reinforcement_flows, tax_saved
 from cosim.assessment.outcome import OverYears
 from cosim.runs.economics import Economics
 from cosim.scenario.case import Case
-from cosim.scenario.costs.base import Ownership
+from cosim.scenario.costs.base import TAX, Ownership
 from cosim.scenario.costs.energy import Energy
 from cosim.scenario.costs.ownership import Replacement
 from cosim.scenario.schema.batteries import Ageing
 from cosim.scenario.timeline import HOURS_PER_YEAR
-from cosim.scenario.years import Project
+from cosim.scenario.years import Project, weight_of
 from cosim.storage.ageing import age
 from cosim_adapters.arrays import Floats
 
@@ -35,12 +35,12 @@ def every_year(outcome: OverYears, planned: Floats | list[float]) -> Floats:
     return Project.of(outcome.case.scenario).interpolation(outcome.years) @ planned
 
 
-def yearly_costs(outcome: OverYears) -> dict[str, Floats]:
-    """By cost term, what one candidate pays in each year of the project."""
+def yearly_costs(outcome: OverYears, taxed: bool = True) -> dict[str, Floats]:
+    """By cost term, what one candidate pays in each year of the project, after tax or before."""
     scenario = outcome.case.scenario
     planned = defaultdict[str, list[float]](list)
     for _, year in outcome.by_year():
-        for name, value in Objective(year.case).terms(year).items():
+        for name, value in Objective(year.case, taxed).terms(year).items():
             planned[name].append(value.item() / scenario.objective.years)
     costs = {name: every_year(outcome, values) for name, values in planned.items()}
     for name in costs:
@@ -134,17 +134,21 @@ def cash_flow(
     project = Project.of(case.scenario)
     installed = len(before.design.batteries)
     new = {number: _ageing(case, number) for number in range(installed, len(after.design.batteries))}
-    costs_before = yearly_costs(before)
+    costs_before = yearly_costs(before, taxed=False)
     columns = {name: np.zeros(project.years + 1) for name in OWNERSHIP}
-    for name, costs in yearly_costs(after).items():
+    tax = np.zeros(project.years + 1)
+    for name, costs in yearly_costs(after, taxed=False).items():
         gains = np.append(0.0, costs_before[name] - costs)
         cost = case.scenario.costs[name]
         if isinstance(cost, Replacement) and cost.follows_ageing:
             gains[1:] = -cost.weight * cost.per_kwh * _new_cells_kwh(after, new)
-        for column, amounts in cost.cash_flows(name, gains, project).items():
+        flows = cost.cash_flows(name, gains, project)
+        tax += cost.tax_on(flows, project)
+        for column, amounts in flows.items():
             columns[str(column)] = columns.get(column, 0.0) + amounts
     if settles_charge:
         columns["saving.stored_energy"] = np.append(0.0, _worth_of_charge_gained(after, list(new)))
+        tax -= project.tax.rate * columns["saving.stored_energy"]
     if upgrade:
         avoided = upgrade_payments(case, upgrade.due, upgrade.due)
         paid = upgrade_payments(case, upgrade.built, upgrade.due)
@@ -152,6 +156,8 @@ def cash_flow(
     columns[Ownership.RESIDUAL_VALUE.value] = columns.pop(Ownership.RESIDUAL_VALUE)  # it comes last
     if wires:
         columns |= reinforcement_flows(wires, project)
+    if case.scenario.tax:
+        columns[TAX] = tax + tax_saved(wires, project)
     net = np.sum(list(columns.values()), axis=0)
 
     delivered_kwh = [
@@ -183,7 +189,7 @@ def _new_cells_kwh(outcome: OverYears, batteries: Mapping[int, Ageing]) -> Float
 def _worth_of_charge_gained(outcome: OverYears, batteries: list[int]) -> Floats:
     """By year, at the mean price of import. A short run counts many times in a year, and so would a difference."""
     scenario = outcome.case.scenario
-    weight = sum(cost.weight for cost in scenario.costs.values() if isinstance(cost, Energy))
+    weight = sum(weight_of(cost, scenario, taxed=False) for cost in scenario.costs.values() if isinstance(cost, Energy))
     planned = []
     for _, year in outcome.by_year():
         some = [battery for number, battery in enumerate(year.design.batteries) if number in batteries]

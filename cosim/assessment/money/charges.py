@@ -12,6 +12,7 @@ from cosim.assessment.money.quotes import Quotes
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability.model import ReliabilityModel
 from cosim.compiled import compiled
+from cosim.scenario.billing_months import billing_months
 from cosim.scenario.costs.base import ByStep, Prices
 from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.storage.battery import Cells
@@ -36,6 +37,10 @@ class Charge(ABC):
     @abstractmethod
     def annual(self, outcome: Outcome) -> Floats:
         """The annual cost of each candidate."""
+
+    def by_month(self, outcome: Outcome) -> Floats:
+        """[candidate, month]: each one's part in the annual cost. Only the terms of a bill have this."""
+        raise NotImplementedError
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
         """What the run itself pays for one candidate. By default, that is spread evenly over its steps."""
@@ -78,6 +83,9 @@ class StepCharge(Charge):
     def annual(self, outcome: Outcome) -> Floats:
         return self.by_step(outcome.flow).sum(axis=1)
 
+    def by_month(self, outcome: Outcome) -> Floats:
+        return billing_months(outcome.case.timeline).shares(self.by_step(outcome.flow))
+
     def billed_by_step(self, outcome: Outcome) -> Floats:
         return outcome.case.timeline.hours / HOURS_PER_YEAR * self.by_step(outcome.flow)[0]
 
@@ -93,6 +101,12 @@ class PeakCharge(Charge):
     def annual(self, outcome: Outcome) -> Floats:
         metered_kw = outcome.case.meter.kw(outcome.flow)
         return sum((charge.annual(metered_kw) for charge in self.demand_charges), np.zeros(len(outcome.plans)))
+
+    def by_month(self, outcome: Outcome) -> Floats:
+        metered_kw = outcome.case.meter.kw(outcome.flow)
+        months = billing_months(outcome.case.timeline)
+        parts = (charge.by_period(metered_kw) @ charge.month_shares(months) for charge in self.demand_charges)
+        return sum(parts, np.zeros((len(metered_kw), len(months.times))))
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
         """Each billing period's charge is spread evenly over the steps that count for it."""

@@ -16,10 +16,12 @@ from cosim.assessment.money.charges import (
 )
 from cosim.assessment.money.custom import custom_charge
 from cosim.assessment.money.demand_charges import demand_charges
+from cosim.assessment.money.monthly_charges import MinimumCharge, ReactiveCharge, TierCharge
 from cosim.assessment.money.quotes import Quotes
 from cosim.assessment.reliability.model import reliability_of
 from cosim.scenario.case import Case
 from cosim.scenario.costs.base import ByStep, Prices
+from cosim.scenario.costs.bill import Minimum, Reactive
 from cosim.scenario.costs.energy import Peak
 from cosim.scenario.costs.ownership import Capital
 from cosim.scenario.years import Project
@@ -76,7 +78,19 @@ class ChargeForms:
         return DayCharge(by_step=by_step, around=around, detail=detail)
 
     def on_peaks(self, peak: Peak) -> Charge:
-        return PeakCharge(demand_charges=demand_charges(peak, self._case.timeline, self._case.metered_so_far_kw))
+        return PeakCharge(demand_charges=demand_charges(peak, self._case))
+
+    def on_tiers(self) -> Charge:
+        return TierCharge.of(self._case)
+
+    def on_reactive(self, reactive: Reactive) -> Charge:
+        return ReactiveCharge.of(reactive, self._case)
+
+    def on_minimum(self, minimum: Minimum) -> Charge:
+        costs = self._case.scenario.costs.values()
+        billed = [cost for cost in costs if cost.account.bill and cost.weight and not isinstance(cost, Minimum)]
+        others = [(cost.weight, charge) for cost in billed if (charge := cost.charge(self._case, self))]
+        return MinimumCharge.of(minimum, self._case, others)
 
     def on_switching(self, per_tap: Floats, per_capacitor: Floats) -> Charge:
         """A regulator that leaves its band moves most of the way back to the middle, so it uses about 2/3 of it."""

@@ -10,10 +10,12 @@ import numpy as np
 from cosim.assessment.money.charges import BatteryCharge, Charge, DayCharge, PeakCharge, StepCharge
 from cosim.assessment.money.demand_charges import DemandCharge
 from cosim.assessment.money.forms import ChargeForms
+from cosim.assessment.money.monthly_charges import MonthlyCharge
 from cosim.assessment.money.quotes import Quotes
 from cosim.assessment.outcome import Outcome
 from cosim.scenario.case import Case
 from cosim.scenario.costs.base import Account, ByStep, Prices
+from cosim.scenario.years import weight_of
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
@@ -26,7 +28,7 @@ class Term(NamedTuple):
 
     name: str
     weight: float
-    """The scenario's, times the objective's years."""
+    """The scenario's, times the tariff's scale, what tax leaves, and the objective's years."""
     charge: Charge
     account: Account
 
@@ -34,8 +36,10 @@ class Term(NamedTuple):
 class Objective:
     """A case's charges with their weights. Amounts are in `unit`, and by candidate."""
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: Case, taxed: bool = True) -> None:
+        """It is after tax, unless it is not to be `taxed`."""
         self._case = case
+        self._taxed = taxed
         settings = case.scenario.objective
         self.years = settings.years
         self.unit = settings.unit or case.scenario.currency + ("/year" if settings.years == 1 else "")
@@ -44,11 +48,12 @@ class Objective:
         for name, cost in case.scenario.costs.items():
             charge = cost.charge(case, ChargeForms(case)) if cost.weight else None
             if charge is not None:
-                self.all_terms.append(Term(name, cost.weight * self.years, charge, cost.account))
+                weight = weight_of(cost, case.scenario, taxed) * self.years
+                self.all_terms.append(Term(name, weight, charge, cost.account))
                 self.detail |= charge.detail
 
-    def __reduce__(self) -> tuple[type, tuple[Case]]:
-        return Objective, (self._case,)  # its charges are closures
+    def __reduce__(self) -> tuple[type, tuple[Case, bool]]:
+        return Objective, (self._case, self._taxed)  # its charges are closures
 
     def of_form(self, form: type[Form]) -> Iterator[tuple[float, Form]]:
         """Each charge of one form, with its weight."""
@@ -121,10 +126,15 @@ class Objective:
     def demand_charges(self) -> list[DemandCharge]:
         """All demand charges, with their weights in their prices."""
         return [
-            replace(demand_charge, per_kw=weight * demand_charge.per_kw)
+            demand_charge.weighted(weight)
             for weight, charge in self.of_form(PeakCharge)
             for demand_charge in charge.demand_charges
         ]
+
+    @property
+    def has_plain_bill(self) -> bool:
+        """Whether a price on each step's metered kW can stand for the bill's periods, as it does for plain peaks."""
+        return not any(self.of_form(MonthlyCharge)) and not any(charge.tiers for charge in self.demand_charges)
 
     @cached_property
     def approximations(self) -> list[str]:

@@ -7,8 +7,10 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from cosim.problem.problem import Problem
+from cosim.scenario.costs.bill import Coincident
 from cosim.scenario.costs.energy import Energy
 from cosim.scenario.timeline import Period
+from cosim.scenario.years import weight_of
 from cosim_adapters.arrays import Floats, Ints
 
 _SATURDAY = 5
@@ -58,17 +60,26 @@ def calendar_of(problem: Problem, period: Period, past_steps: int) -> Calendar:
     if not past_steps:  # nothing is billed after the run
         billing_period[:, -day:] = -1
 
+    scenario = case.scenario
+    costs = scenario.costs.values()
     price = np.zeros(len(timeline))
     if not any(isinstance(given, str) for given in case.scenario.prices()):
-        weight = sum(cost.weight for cost in case.scenario.costs.values() if isinstance(cost, Energy))
-        price = weight * problem.objective.years * timeline.tariff_hours * case.price(None)
+        price += sum(weight_of(cost, scenario) for cost in costs if isinstance(cost, Energy)) * case.price(None)
+    for cost in costs:
+        if isinstance(cost, Coincident) and cost.weight and cost.times:
+            price += weight_of(cost, scenario) * case.series[cost.series_name]
+    price *= problem.objective.years * timeline.tariff_hours
+    usual_peak_kw = (
+        float(case.meter.kw(problem.without_batteries.flow).max()) if any(each.tiers for each in charges) else 0.0
+    )
+    per_kw = (np.maximum(charge.marginal_per_kw(usual_peak_kw), 0) for charge in charges)
     return Calendar(
         day=day,
         step_hours=timeline.step_hours,
         weekend=extended(np.asarray(timeline.times.dayofweek >= _SATURDAY, np.int64)),
         price=extended(price),
         period=np.ascontiguousarray(billing_period),
-        per_kw=np.concatenate([np.zeros(0), *(np.maximum(charge.per_kw, 0) for charge in charges)]),
+        per_kw=np.concatenate([np.zeros(0), *per_kw]),
         reached_kw=np.concatenate([np.zeros(0), *(charge.reached_kw for charge in charges)]),
         last_step=np.array(last_steps, np.int64),
         ratchet=np.ascontiguousarray(block_diag(np.zeros((0, 0)), *(charge.ratchet for charge in charges))),

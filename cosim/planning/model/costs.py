@@ -7,11 +7,12 @@ import numpy as np
 from cosim.assessment.money.charges import BatteryCharge
 from cosim.planning.model import feeder_constraints as constraints
 from cosim.planning.model.battery import BatteryVariables
-from cosim.planning.model.feeder_constraints import StepRows
+from cosim.planning.model.bill import BillCosts
+from cosim.planning.model.feeder_constraints import Signal, StepRows
 from cosim.planning.model.islands import add_outage_charges
 from cosim.planning.model.local_model import LocalModel
 from cosim.planning.model.switching import add_switching_charges
-from cosim.planning.qp.expressions import Affine, weighted_sum
+from cosim.planning.qp.expressions import Affine, weighted_sum, where
 from cosim.planning.qp.programme import Programme, Solution
 from cosim_adapters.arrays import Bools, Floats
 
@@ -34,7 +35,7 @@ class FeederCosts:
         self._changes = [power - centre for power, centre in zip(powers, model.response.powers.T, strict=True)]
         self._metered_kw = weighted_sum(model.response.metered.slope, powers) + model.idle_metered_kw
         self._reach_kw = float(model.axes.reach.sum())
-        self._peak_rows: list[StepRows] = []
+        self._export_kw = Affine.of(np.zeros(model.problem.steps))
         self._export_rows: list[StepRows] = []
         self.overstated = 0.0
         """The most by which the programme can overstate a cost, because it takes what is concave as straight."""
@@ -44,7 +45,9 @@ class FeederCosts:
         self.stake = self._add_sampled_charges()
         """About how far these costs can vary."""
         self.stake += self._add_export_premium(exporting)
-        self.stake += self._add_peak_charges()
+        metered = Signal(self._metered_kw, model.idle_metered_kw, model.swing_kw)
+        self.bill = BillCosts(programme, model, powers, metered, self._export_kw)
+        self.stake += self.bill.stake
         self.stake += add_switching_charges(programme, problem, model.response, self._changes)
         self.stake += add_outage_charges(programme, model, batteries)
 
@@ -82,11 +85,14 @@ class FeederCosts:
             return 0.0
         always_exports = ~model.may_reverse & (model.idle_metered_kw < 0)
         self._programme.pay(np.where(always_exports, -premium, 0.0), self._metered_kw)
-        convex_steps = np.flatnonzero(model.may_reverse & (premium > 0))
+        self._export_kw = self._metered_kw * -always_exports.astype(float)
+        is_convex = model.may_reverse & (premium > 0)
+        convex_steps = np.flatnonzero(is_convex)
         if len(convex_steps):
             export_kw, rows = constraints.export(self._programme, model, self._metered_kw, convex_steps)
             self._export_rows.append(rows)
             self._programme.pay(premium[convex_steps], export_kw)
+            self._export_kw = where(is_convex, export_kw[np.maximum(np.cumsum(is_convex) - 1, 0)], self._export_kw)
         if exporting is not None:
             self._programme.pay(np.where(model.concave_steps & exporting, -premium, 0.0), self._metered_kw)
         elif model.concave_steps.any():
@@ -102,26 +108,6 @@ class FeederCosts:
         for battery, slope in zip(self._batteries, model.response.metered.slope.T, strict=False):
             self._programme.pay(-premium * slope * np.clip(1 - idle_share, 0, 1), battery.operation.discharge_kw)
             self._programme.pay(premium * slope * np.clip(-idle_share, 0, 1), battery.operation.charge_kw)
-
-    def _add_peak_charges(self) -> float:
-        """Σ charge(m) × B(m)"""
-        stake = 0.0
-        for charge in self._model.problem.objective.demand_charges:
-            if (charge.per_kw < 0).any():  # a reward for a high peak is not convex, and is left to the true cost
-                continue
-            billed_kw, rows = constraints.peaks(self._programme, self._model, self._metered_kw, charge)
-            self._peak_rows += rows
-            for period, billed in billed_kw.items():
-                self._programme.pay(charge.per_kw[period], billed)
-            stake += self._reach_kw * float(charge.per_kw.sum())
-        return stake
-
-    def peak_prices(self, solution: Solution) -> Floats:
-        """By step, what a metered kW costs through the demand charges."""
-        prices = np.zeros(self._model.problem.steps)
-        for steps, place in self._peak_rows:
-            prices[steps] += solution.multipliers[place]
-        return prices
 
     def export_prices(self, solution: Solution) -> Floats:
         """By step, what a metered kW saves of the export premium."""

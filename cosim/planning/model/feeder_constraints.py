@@ -31,6 +31,35 @@ class StepRows(NamedTuple):
     """Among the multipliers."""
 
 
+class Signal(NamedTuple):
+    """A figure at the meter, by step."""
+
+    value: Affine
+    idle: Floats
+    """With all powers at 0."""
+    swing: Floats
+    """How far they can move it."""
+
+    def averaged(self, charge: DemandCharge) -> "Signal":
+        """Each step has the mean of its interval."""
+        if charge.interval is None:
+            return self
+        _, starts, lengths = np.unique(charge.interval, return_index=True, return_counts=True)
+        first, count = starts.repeat(lengths), lengths.repeat(lengths)
+        within = np.arange(lengths.max())
+        weights = (within < count[:, None]) / count[:, None]
+        value = weighted_sum(weights, [self.value[first + np.minimum(place, count - 1)] for place in within])
+        return Signal(value, charge.averaged(self.idle), charge.averaged(self.swing))
+
+
+class Billed(NamedTuple):
+    """A period's billed demand, with the range that it lies in."""
+
+    kw: Affine
+    low_kw: float
+    high_kw: float
+
+
 def export(programme: Programme, model: LocalModel, metered_kw: Affine, steps: Ints) -> tuple[Affine, StepRows]:
     """Add the export x at some steps. Returns it, and the rows that tie it to the meter.
 
@@ -45,24 +74,27 @@ def export(programme: Programme, model: LocalModel, metered_kw: Affine, steps: I
 
 
 def peaks(
-    programme: Programme, model: LocalModel, metered_kw: Affine, charge: DemandCharge
-) -> tuple[dict[int, Affine], list[StepRows]]:
+    programme: Programme, model: LocalModel, metered: Signal, charge: DemandCharge
+) -> tuple[dict[int, Billed], list[StepRows]]:
     """Add the peak D and the billed demand B of each billing period m. Returns B by period, and the rows under D.
 
     D(m) ≥ I(t, u) in m's window,   B(m) ≥ D(m),   B(m) ≥ ratchet × D(an earlier m)
     """
-    idle_kw = model.idle_metered_kw
-    lowest_kw = idle_kw - model.swing_kw
-    highest_kw = idle_kw + model.swing_kw
+    metered_kw, idle_kw, swing_kw = metered.averaged(charge)
+    lowest_kw = metered.idle - metered.swing
+    highest_kw = metered.idle + metered.swing
+    least_peaks_kw = charge.peaks_kw(lowest_kw[None])[0]
     reach_kw = float(model.axes.reach.sum())
     span = 0.0, max(float(highest_kw.max()), float(charge.reached_kw.max()))
     peak_kw: dict[int, Affine] = {}
     rows = []
-    for period in np.flatnonzero(charge.per_kw @ charge.ratchet).tolist():
+    for period in np.flatnonzero(charge.is_billed @ charge.ratchet).tolist():
         reached_kw = charge.reached_kw[period]
         steps = charge.steps[period]
-        unavoidable_kw = float(lowest_kw[steps].max(initial=reached_kw))
-        steps = steps[highest_kw[steps] > unavoidable_kw]
+        unavoidable_kw = float(least_peaks_kw[period])
+        steps = steps[idle_kw[steps] + swing_kw[steps] > unavoidable_kw]
+        if charge.interval is not None:
+            steps = steps[np.unique(charge.interval[steps], return_index=True)[1]]
         if not len(steps):
             peak_kw[period] = Affine.of(unavoidable_kw)
             continue
@@ -72,7 +104,7 @@ def peaks(
         rows.append(StepRows(steps, programme.at_most(metered_kw[steps], peak_kw[period])))
 
     billed_kw = {}
-    for period in np.flatnonzero(charge.per_kw).tolist():
+    for period in np.flatnonzero(charge.is_billed).tolist():
         counted = np.flatnonzero(charge.ratchet[period]).tolist()
         if counted == [period]:
             billed_kw[period] = peak_kw[period]
@@ -81,7 +113,8 @@ def peaks(
         billed_kw[period] = programme.variables(len(idle_kw), span, reach_kw, guess)
         for other in counted:
             programme.at_most(charge.ratchet[period, other] * peak_kw[other], billed_kw[period])
-    return billed_kw, rows
+    low_kw, high_kw = charge.billed_kw(np.array([lowest_kw, highest_kw]))
+    return {period: Billed(kw, low_kw[period], high_kw[period]) for period, kw in billed_kw.items()}, rows
 
 
 def backup(programme: Programme, problem: Problem, batteries: Sequence[BatteryVariables]) -> None:

@@ -108,9 +108,14 @@ class Formulation:
         """The part of the objective that is no cost."""
         return sum(float(solution(token).sum()) for token in self._tokens)
 
+    @property
+    def has_chords(self) -> bool:
+        """Whether a falling tier lies within reach, which is not convex."""
+        return bool(self._costs and self._costs.bill.has_chords)
+
     def peak_prices(self, solution: Solution) -> Floats:
         """By step, what a metered kW costs through the demand charges."""
-        return self._costs.peak_prices(solution) if self._costs else np.zeros(self._model.problem.steps)
+        return self._costs.bill.peak_prices(solution) if self._costs else np.zeros(self._model.problem.steps)
 
     def shadow_prices(self, solution: Solution) -> ShadowPrices | None:
         """The multipliers of the peaks, the export and the limits. None if the programme has no costs."""
@@ -122,7 +127,7 @@ class Formulation:
         multipliers = np.concatenate([solution.multipliers[place] for _, place in self._limit_rows])
         pressure = multipliers * (np.abs(rows.slope) @ reach)
         binding = pressure > _TOKEN * self.stake
-        peak_prices = self._costs.peak_prices(solution)
+        peak_prices = self._costs.bill.peak_prices(solution)
         return prices_of_rows(problem, rows.only(binding), multipliers[binding])._replace(
             metered_kw=peak_prices - self._costs.export_prices(solution),
             pressure=np.bincount(rows.steps[binding], pressure[binding], problem.steps) + peak_prices * reach.sum(),

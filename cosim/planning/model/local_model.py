@@ -52,6 +52,8 @@ class LocalModel:
     """By step, what a metered kW added to the demand charges in the last programme."""
     choice: Choice | None = None
     """Without one, every battery is built."""
+    tiers_at: Floats | None = None
+    """[step, axis]: powers at which to take the side of each falling tier. Without them, it is taken by its chord."""
 
     @property
     def axes(self) -> Axes:

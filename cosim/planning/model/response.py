@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cosim.assessment.money.monthly_charges import ReactiveCharge
 from cosim.assessment.outcome import Outcome
 from cosim.planning.model import custom_terms
 from cosim.planning.model.axes import Axes
@@ -45,6 +46,8 @@ class Response:
     """Of the terms that are sums over steps, without the kink between import and export."""
     metered: Parabola
     """In kW."""
+    metered_kvar: Parabola | None = None
+    """Where it is billed."""
     tap_slopes: list[Floats]
     """Where their operations are priced: for each regulator, [step, axis] in steps of its tap."""
     trusted: Floats
@@ -59,8 +62,10 @@ def recentred(problem: SmoothProblem, old: Response, centre: Design, outcome: Ou
     """The old samples around a new centre with this `outcome`, which takes no further power flows."""
     powers = old.axes.powers(centre)
     cost, metered_kw = _figures(problem, outcome)(outcome)[:2, 0]
+    kvar = old.metered_kvar
     return replace(
         old,
+        metered_kvar=kvar and kvar.moved(powers - old.powers, problem.case.meter.kvar(outcome.flow)[0]),
         centre=centre,
         outcome=outcome,
         powers=powers,
@@ -104,6 +109,7 @@ def sample(
         trusted[failed] = 2 * lengths[failed]
     cost, metered, *taps = (_fit(*figure, lengths) for figure in zip(at_centre, np.nan_to_num(changes), strict=True))
     return Response(
+        metered_kvar=taps.pop() if _bills_kvar(problem) else None,
         centre=centre,
         outcome=outcome,
         axes=axes,
@@ -124,15 +130,20 @@ def _directions(axes: int, curved: bool) -> Floats:
     return np.vstack([up, -up, up[first] + up[second]])
 
 
+def _bills_kvar(problem: SmoothProblem) -> bool:
+    return any(problem.objective.of_form(ReactiveCharge))
+
+
 def _figures(problem: SmoothProblem, centre: Outcome) -> Callable[[Outcome], Floats]:
-    """To [figure, candidate, step]: the smooth part of the feeder's cost, the metered kW, and any priced taps."""
+    """To [figure, candidate, step]: the smooth part of the feeder's cost, the metered kW, any priced taps and kvar."""
     by_step = problem.objective.by_step(centre.flow)
 
     def figures(outcome: Outcome) -> Floats:
         flow = outcome.flow
         cost = by_step(flow) - problem.objective.export_cost(flow) + custom_terms.by_step(problem, centre, outcome)
         taps = () if flow.centred_taps is None else flow.centred_taps.transpose(2, 0, 1)
-        return np.stack([cost, problem.case.meter.kw(flow), *taps])
+        kvar = [problem.case.meter.kvar(flow)] if _bills_kvar(problem) else []
+        return np.stack([cost, problem.case.meter.kw(flow), *taps, *kvar])
 
     return figures
 

@@ -35,7 +35,12 @@ class SiteWorth(NamedTuple):
 
 
 def site_worth(problem: SmoothProblem, asset: BatteryAsset, beside: SizingResult | None) -> SiteWorth | None:
-    """For a battery like `asset`, beside a plan or else on the feeder as it is. None if a power flow fails."""
+    """For a battery like `asset`, beside a plan or else on the feeder as it is. None if a power flow fails.
+
+    Also None for a bill that prices on each step cannot stand for.
+    """
+    if not problem.objective.has_plain_bill:
+        return None
     if beside:
         design = beside.design
         prices = beside.shadow_prices

@@ -77,6 +77,8 @@ def bound_the_optimum(trials: Trials, best: SizingResult, batteries: int) -> Bou
     all_sets = sum(comb(len(problem.ports), count) for count in range(1, batteries + 1))
     if len(tried) == all_sets:
         bound = Bound(min(tried))
+    elif not problem.objective.has_plain_bill:
+        return Bound(None, "with tiers, a minimum or reactive charges, only trying every site gives one")
     else:
         trials.progress("Bounding the optimum", 0.0)
         try:

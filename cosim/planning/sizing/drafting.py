@@ -24,6 +24,8 @@ _CAPACITY_FACTORS = (1.0, 1.0, 1.15, 0.87, 1.0)
 """Modes are chosen in turn for these multiples of the best capacity so far, to get out of a local optimum."""
 _CLOSE = 0.002
 """Or until the plan is within this share of the relaxation's saving."""
+_TIER_ROUNDS = 4
+"""From each start. The sides of the tiers seldom change after the second."""
 _MOST_REPAIRS = 3
 """Of holding further steps' directions, before all are held."""
 _EXACT = 1e-8
@@ -56,6 +58,8 @@ class Draft(NamedTuple):
     """For each battery, its number of each product."""
     built: Ints
     """For each battery, how many it stands for."""
+    has_chords: bool = False
+    """Whether a falling tier lies within its reach."""
 
 
 class Drafted(NamedTuple):
@@ -203,7 +207,33 @@ def _draft(model: LocalModel, formulation: Formulation, solution: Solution, viol
         resolution=_RESOLUTION * formulation.stake,
         units=[np.array([solution(count).item() for count in battery.ratings.units]) for battery in batteries],
         built=np.array([solution(battery.built).item() for battery in batteries], np.int64),
+        has_chords=formulation.has_chords,
     )
+
+
+def with_tiers(model: LocalModel, relaxed: Draft) -> tuple[LocalModel, Draft]:
+    """From a draft on the chords of falling tiers, one at their true prices, with the model that it is for.
+
+    Each round takes every tier on the side where the last plan lay, which can only lower the cost. It starts from that
+    draft, from rest, and from full discharge, where the most demand is in the dearer tiers.
+    """
+    rest = np.zeros_like(model.response.powers)
+    full = rest + np.where(model.response.metered.slope < 0, model.axes.most, 0.0)
+    best: tuple[LocalModel, Draft] | None = None
+    for powers in (model.axes.powers(relaxed.design), rest, full):
+        last_cost = np.inf
+        for _ in range(_TIER_ROUNDS):
+            sided = replace(model, tiers_at=powers)
+            draft = optimise(sided).draft
+            if draft is None or not draft.cost + draft.resolution < last_cost:
+                break
+            if not best or (draft.violation, draft.cost) < (best[1].violation, best[1].cost):
+                best = sided, draft
+            last_cost = draft.cost
+            powers = model.axes.powers(draft.design)
+        if best and best[1].cost - relaxed.cost <= _CLOSE * abs(model.idle_cost - relaxed.cost):
+            break
+    return best or (model, relaxed)
 
 
 def with_modes(model: LocalModel, relaxed: Draft) -> Draft:

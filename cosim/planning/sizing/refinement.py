@@ -14,7 +14,7 @@ from cosim.planning.model.local_model import LocalModel
 from cosim.planning.model.response import Response, recentred, sample
 from cosim.planning.model.rows import RowFinder, first_margins
 from cosim.planning.qp.standard import Status
-from cosim.planning.sizing.drafting import Draft, Drafted, optimise, with_modes
+from cosim.planning.sizing.drafting import Draft, Drafted, optimise, with_modes, with_tiers
 from cosim.planning.sizing.units import optimise_units
 from cosim.problem.assets.battery import BatteryAsset
 from cosim.problem.problem import SmoothProblem
@@ -127,6 +127,10 @@ def _nearest_hours(asset: BatteryAsset, battery: SitedBattery) -> list[BatteryAs
     return [replace(asset, hours=(hours,)) for hours in durations]
 
 
+def _needs_modes(model: LocalModel, draft: Draft) -> bool:
+    return bool(draft.wasting.any() or model.concave_steps.any())
+
+
 class _Refinement:
     """The rounds at one set of sites."""
 
@@ -196,13 +200,16 @@ class _Refinement:
             self._radius = min(self._radius, 1.0) * _SHRINK
             return False
         score = problem.score(outcome)
-        is_convex = self._agrees(draft, score) or not (draft.wasting.any() or model.concave_steps.any())
+        is_convex = self._agrees(draft, score) or not (draft.has_chords or _needs_modes(model, draft))
         if bound is not None:
             # Where the model overstates this plan's cost, it may overstate the bound as much.
             overstated = max(draft.cost - score.cost, 0.0) if is_convex and np.isfinite(draft.cost) else 0.0
             self._take_bound(bound - overstated)
         if not is_convex and not self._relaxed:
-            draft = with_modes(model, draft)
+            if draft.has_chords:
+                model, draft = with_tiers(model, draft)
+            if _needs_modes(model, draft):
+                draft = with_modes(model, draft)
             outcome = problem.outcome(draft.design)
             score = problem.score(outcome)
         self._expected = Score(

@@ -124,9 +124,12 @@ class Sketch:
         costs = dict(problem.case.scenario.costs)
         for name, cost in costs.items():
             if isinstance(cost, Peak):
-                charges = demand_charges(cost, self._timeline, None)
-                whole = sum(charge.per_kw.sum() for charge in charges)
-                seen = sum(charge.per_kw[[len(steps) > 0 for steps in charge.steps]].sum() for charge in charges)
+                charges = demand_charges(cost, problem.case)
+                prices = [
+                    (charge.marginal_per_kw(np.inf), [len(steps) > 0 for steps in charge.steps]) for charge in charges
+                ]
+                whole = sum(per_kw.sum() for per_kw, _ in prices)
+                seen = sum(per_kw[has_steps].sum() for per_kw, has_steps in prices)
                 costs[name] = cost.model_copy(update={"weight": cost.weight * whole / seen}) if seen else cost
         return problem.with_costs(costs)
 

@@ -4,12 +4,15 @@ from collections.abc import Callable, Mapping
 from enum import StrEnum
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeVar
 
+import numpy as np
+
 from cosim.scenario.schema.fields import Number, Section
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
 
 if TYPE_CHECKING:
     from cosim.scenario.case import Case
+    from cosim.scenario.costs.bill import Minimum, Reactive
     from cosim.scenario.costs.energy import Peak
     from cosim.scenario.costs.ownership import Capital
     from cosim.scenario.years import Project
@@ -18,6 +21,10 @@ C = TypeVar("C")
 _Charge = TypeVar("_Charge", covariant=True)
 ByStep = Callable[[FlowResult], Floats]
 """From power flows to the annual cost of each [candidate, step]."""
+
+
+TAX = "tax"
+"""The cash flow's column of the tax that a plan saves. It is negative where the plan adds to it."""
 
 
 class Ownership(StrEnum):
@@ -35,6 +42,8 @@ class BillColumn(StrEnum):
 
     ENERGY = "energy"
     DEMAND = "demand"
+    OTHER = "other"
+    """Fixed, minimum and reactive charges. A bill that has none of them has no such column."""
 
 
 class Account(NamedTuple):
@@ -46,7 +55,7 @@ class Account(NamedTuple):
     """Its column in the cash flow. Without one, what batteries save of it is part of their gross saving."""
     bill: BillColumn | None = None
     follows_tariff: bool = False
-    """Whether it rises with `tariff.escalation_per_year`."""
+    """Whether it goes with `tariff.scale` and `tariff.escalation_per_year`."""
 
 
 class Prices(NamedTuple):
@@ -86,6 +95,15 @@ class Forms(Protocol[_Charge]):
     def on_peaks(self, peak: "Peak") -> _Charge:
         """The highest metered power of each billing period."""
 
+    def on_tiers(self) -> _Charge:
+        """Each month's energy beyond the thresholds of the tariff."""
+
+    def on_reactive(self, reactive: "Reactive") -> _Charge:
+        """The metered kvar beyond a share of the kW."""
+
+    def on_minimum(self, minimum: "Minimum") -> _Charge:
+        """What the other terms of the bill fall short of a least amount."""
+
     def on_switching(self, per_tap: Floats, per_capacitor: Floats) -> _Charge:
         """Operations of taps and capacitors, each at an annual price by step."""
 
@@ -118,3 +136,11 @@ class Cost(Section):
             project: The years and the discount rate.
         """
         return {self.account.ownership or f"saving.{name}": gains}
+
+    def after_tax(self, project: "Project") -> float:
+        """What is left of each unit of the term in the objective. A running cost is deducted as it is paid."""
+        return 1 - project.tax.rate
+
+    def tax_on(self, flows: Mapping[str, Floats], project: "Project") -> Floats:
+        """By row of the cash flow, the tax that the term's columns save. It is negative where they add to it."""
+        return -project.tax.rate * np.sum(list(flows.values()), axis=0)

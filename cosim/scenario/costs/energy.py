@@ -1,13 +1,14 @@
 """What is paid for energy and for power."""
 
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from cosim.scenario.costs.base import Account, BillColumn, C, Cost, Forms, Prices
-from cosim.scenario.schema.calendar import CalendarWindow
-from cosim.scenario.schema.fields import Count, Fraction, NonNegative, Switch
+from cosim.scenario.schema.calendar import Months, SplitWindow
+from cosim.scenario.schema.fields import Count, Fraction, NonNegative, Positive, Section, Switch
 from cosim.scenario.schema.tariff import Price
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import FlowResult
@@ -23,7 +24,8 @@ class Energy(Cost):
 
     kind: Literal["energy"] = "energy"
     include_losses: Switch = False
-    """Whether this term pays for losses too. Leave it off beside a `loss` term."""
+    """Whether this term pays for losses too. Leave it off beside a `loss` term. With `tariff.meter`, it pays
+    for all that passes the meter."""
 
     def charge(self, case: "Case", forms: Forms[C]) -> C:
         """The metered power, at the price of import or of export."""
@@ -34,7 +36,7 @@ class Energy(Cost):
         def by_step(flow: FlowResult) -> Floats:
             metered_kw = case.meter.kw(flow)
             bill = metered_kw * np.where(metered_kw > 0, buy, sell)
-            return bill if self.include_losses else bill - buy * flow.loss_kw
+            return bill if self.include_losses or case.scenario.tariff.meter else bill - buy * flow.loss_kw
 
         return forms.on_steps(by_step, export_premium=buy - sell)
 
@@ -54,8 +56,17 @@ class Loss(Cost):
         return forms.on_steps(lambda flow: price * flow.loss_kw)
 
 
-class Peak(CalendarWindow, Cost):
-    """A demand charge on the highest import. For several windows or seasons, give several terms of this kind."""
+class PeakTier(Section):
+    """Another price for the billed demand beyond a threshold."""
+
+    above_kw: Positive
+    """The threshold."""
+    per_kw_month: NonNegative
+    """The whole price from there on. It may be higher or lower than the one before."""
+
+
+class Peak(SplitWindow, Cost):
+    """A demand charge on the highest import. For several prices by season or by hour, give several such terms."""
 
     account: ClassVar[Account] = Account("Demand charges", bill=BillColumn.DEMAND, follows_tariff=True)
 
@@ -65,18 +76,26 @@ class Peak(CalendarWindow, Cost):
     per_kw_month: NonNegative = 0.0
     """Per kW of each calendar month's highest import."""
     ratchet: Fraction = 0.0
-    """A month is billed for at least this share of the highest peak of the months before it."""
+    """A month is billed for at least this share of the highest peak of the months before it, whatever `months` is."""
     ratchet_months: Annotated[Count, Field(le=120)] = 11
     """How many months the ratchet looks back."""
+    ratchet_from_months: Months | None = None
+    """The only months whose peaks the ratchet remembers. The default is all."""
+    interval_minutes: Positive | None = None
+    """Over which demand is averaged, in fixed intervals of the clock. The default is one step."""
+    tier: Annotated[list[PeakTier], Field(max_length=20)] = []
 
     @model_validator(mode="before")
     @classmethod
     def _monthly_instead(cls, data: Any) -> Any:
-        return {"per_kw_year": 0.0} | data if isinstance(data, dict) and data.get("per_kw_month") else data
+        is_monthly = isinstance(data, dict) and (data.get("per_kw_month") or data.get("tier"))
+        return {"per_kw_year": 0.0} | data if is_monthly else data
 
     @model_validator(mode="after")
     def _ratchet_is_monthly(self) -> Self:
-        if self.ratchet and not self.per_kw_month:
+        if any(later.above_kw <= earlier.above_kw for earlier, later in pairwise(self.tier)):
+            raise ValueError("list the tiers so that above_kw rises")
+        if self.ratchet and not (self.per_kw_month or self.tier):
             raise ValueError("a ratchet acts on monthly peaks, so give per_kw_month too")
         return self
 

@@ -1,5 +1,6 @@
 """What it costs to own batteries, and the upgrade that they can defer."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -70,7 +71,7 @@ class Capital(Cost):
 
         A battery that is built later has life left at the end, which is worth the annual payments that it still owes.
         """
-        if (self.years, self.discount_rate) != (project.years, project.discount_rate):
+        if not self._is_investment(project):
             return super().cash_flows(name, gains, project)
         further_annual = np.append(-np.diff(gains), 0.0)  # by the year at whose start it is built
         further_annual[np.abs(further_annual) < _ROUNDING * np.abs(gains).max()] = 0.0
@@ -84,6 +85,26 @@ class Capital(Cost):
             Ownership.INCENTIVE: self.incentive * investment,
             Ownership.RESIDUAL_VALUE: np.where(np.arange(len(gains)) == project.years, left, 0.0),
         }
+
+    def _is_investment(self, project: "Project") -> bool:
+        return (self.years, self.discount_rate) == (project.years, project.discount_rate)
+
+    def after_tax(self, project: "Project") -> float:
+        """Depreciation saves tax, and the residual value is taxed."""
+        if not self._is_investment(project):
+            return super().after_tax(project)
+        written_off = project.tax.write_offs(self.incentive, self.years, self.years) @ project.discounts[1:]
+        deducted = float(written_off - self.residual_value * project.discounts[-1])
+        return 1 - project.tax.rate * deducted / self.net_share
+
+    def tax_on(self, flows: Mapping[str, Floats], project: "Project") -> Floats:
+        if not self._is_investment(project):
+            return super().tax_on(flows, project)
+        deducted = -flows[Ownership.RESIDUAL_VALUE]
+        for year in np.flatnonzero(flows[Ownership.CAPITAL][:-1]).tolist():
+            shares = project.tax.write_offs(self.incentive, self.years, self.years - year)
+            deducted[year + 1 :] -= flows[Ownership.CAPITAL][year] * shares
+        return project.tax.rate * deducted
 
 
 class Upgrade(Cost):
@@ -153,6 +174,13 @@ class Annual(Cost):
         """Zhang and Wang 2022, eq. 9; Zhang et al. 2023, eq. 17."""
         return forms.on_batteries(Prices(per_kw=self.per_kw_year, per_kwh=self.per_kwh_year))
 
+    def cash_flows(self, name: str, gains: Floats, project: "Project") -> dict[str, Floats]:
+        """It rises with `tax.inflation`."""
+        return super().cash_flows(name, gains * np.append(0.0, project.upkeep_factors), project)
+
+    def after_tax(self, project: "Project") -> float:
+        return super().after_tax(project) * project.levelised(project.upkeep_factors)
+
 
 class CellChanges(Cost):
     """What the terms for scheduled changes of cells share."""
@@ -171,10 +199,9 @@ class CellChanges(Cost):
         """When each change is made, in years from the start."""
         return self.every_years * np.arange(1.0, self.times + 1)
 
-    def annualised(self, present_per_kwh: Floats) -> Prices:
-        """The annual price of capacity, from the present worth of each change."""
-        annual_share = capital_recovery_factor(self.discount_rate, self.years)
-        return Prices(per_kwh=annual_share * float(present_per_kwh.sum()))
+    def annualised(self, present: Floats) -> float:
+        """The annual price, from the present worth of each change."""
+        return capital_recovery_factor(self.discount_rate, self.years) * float(present.sum())
 
 
 class ScheduledReplacement(CellChanges):
@@ -185,13 +212,19 @@ class ScheduledReplacement(CellChanges):
     kind: Literal["scheduled_replacement"] = "scheduled_replacement"
     per_kwh: NonNegative
     """Price of new cells today."""
+    per_kw: NonNegative = 0.0
+    """Likewise, for the inverter that is changed with them."""
     price_decline: Fraction = 0.0
     """Per year."""
+
+    def assumed(self, *keys: str) -> list[str]:
+        return super().assumed(*(key for key in keys if key != "per_kw"))
 
     def charge(self, case: "Case", forms: Forms[C]) -> C:
         """Zhang and Wang 2022, eq. 11."""
         per_year = (1 - self.price_decline) / (1 + self.discount_rate)
-        return forms.on_batteries(self.annualised(self.per_kwh * per_year**self.years_of_changes))
+        annual_share = self.annualised(per_year**self.years_of_changes)
+        return forms.on_batteries(Prices(per_kw=annual_share * self.per_kw, per_kwh=annual_share * self.per_kwh))
 
 
 class Recycling(CellChanges):
@@ -207,4 +240,4 @@ class Recycling(CellChanges):
         """Zhang and Wang 2022, eq. 12, which values each credit by the sinking-fund factor."""
         rate = self.discount_rate
         sinking_fund = rate / ((1 + rate) ** self.years_of_changes - 1)
-        return forms.on_batteries(self.annualised(-self.per_kwh * sinking_fund))
+        return forms.on_batteries(Prices(per_kwh=self.annualised(-self.per_kwh * sinking_fund)))

@@ -19,7 +19,7 @@ Target = str | os.PathLike[str] | Mapping[str, Any]
 HASHES = "sha256"
 """The table in which a run folder's scenario lists its input files."""
 _CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
-_PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"))
+_PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"), ("tariff", "urdb"))
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
 _REPLACED_WHOLE = ("controller", "allocation")
@@ -172,7 +172,7 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
 
 def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
     """A file's tables, over those that it extends and under its `case`. `extending` are the files that led here."""
-    keys = "|".join(("path", "file", "loads", "extends", *_CODE_KEYS))
+    keys = "|".join(("path", "file", "loads", "urdb", "extends", *_CODE_KEYS))
     text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
     text = re.sub(r"(?m)^```.*|^[^\"'#\n]+", _as_typed, text)
     try:

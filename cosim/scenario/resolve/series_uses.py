@@ -48,7 +48,7 @@ def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
                 use = "price"
             elif key == "profile":
                 use = "multiplier" if kind in _MULTIPLIED and table.get("unit") != "kw" else "power"
-            elif key == "profiles":
+            elif key == "profiles" or (key, kind) == ("system_load", "costs"):
                 use = "as_is"
             if use and isinstance(name, str):
                 yield Mention(name, use, f"{key_path((*location, key))} = {show(name)}", table=table, kind=kind)

@@ -10,7 +10,7 @@ from cosim.scenario.schema.scenario import Scenario
 from cosim_adapters.descent import series_ohms
 from cosim_adapters.errors import InputError
 from cosim_adapters.grid import Element
-from cosim_adapters.levels import buses_at, match_level, primary_buses
+from cosim_adapters.levels import buses_at, buses_behind_meter, match_level, primary_buses
 from cosim_adapters.network import Network, Port
 
 _STUB_KM = 0.005
@@ -91,9 +91,13 @@ def describe_sites(case: Case, ports: Collection[Port]) -> str:
 
 
 def _default_buses(case: Case) -> list[str]:
-    if (levels_kv := case.scenario.plan.levels_kv) is None:
-        return primary_buses(case.network)
-    return buses_at(case.network, [level for kv in levels_kv for level in match_level(case.network, kv)])
+    network = case.network
+    levels_kv = case.scenario.plan.levels_kv
+    if levels_kv is None:
+        return buses_behind_meter(network) if network.grid.meter else primary_buses(network)
+    buses = buses_at(network, [level for kv in levels_kv for level in match_level(network, kv)])
+    behind = set(buses_behind_meter(network) if network.grid.meter else buses)
+    return [bus for bus in buses if bus in behind]
 
 
 def _distinct(network: Network, buses: list[str], strained: Collection[str], special: Collection[str]) -> list[str]:

@@ -35,6 +35,7 @@ from cosim.scenario.schema.fields import (
 )
 from cosim.scenario.schema.outages import Reliability
 from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
+from cosim.scenario.schema.tax import Tax
 from cosim.scenario.schema.uncertainty import Uncertainty
 from cosim.scenario.schema.wires import MAX_OPTIONS, PriceList, Reinforcement, check_relations
 from cosim_adapters.errors import suggest
@@ -293,6 +294,7 @@ class Scenario(Section):
     tariff: Tariff = Tariff()
     objective: ObjectiveSettings = ObjectiveSettings()
     costs: dict[str, AnyCost] = {}
+    tax: Tax | None = None
     reliability: Reliability | None = None
     typical_days: TypicalDays | None = None
     uncertainty: Uncertainty | None = None
@@ -367,6 +369,8 @@ class Scenario(Section):
             raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
         if sum(isinstance(cost, Upgrade) and bool(cost.weight) for cost in self.costs.values()) > 1:
             raise ValueError("costs: a plan can defer only one upgrade. Keep the one that is due first")
+        if sum(cost.kind == "minimum" and bool(cost.weight) for cost in self.costs.values()) > 1:
+            raise ValueError("costs: a bill has only one minimum. Give its per_month and per_year in one term")
         for name, cost in self.costs.items():
             if cost.kind == "outage" and cost.weight and self.reliability is None:
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
@@ -389,12 +393,24 @@ class Scenario(Section):
         if not isinstance(costs, dict) or not isinstance(objective, dict):
             return data
         if objective.get("default_costs", True):
-            costs = {name: {} for name in DEFAULT_COSTS} | costs
+            has_meter = isinstance(data.get("tariff"), dict) and data["tariff"].get("meter")
+            unpaid = {"loss": {"weight": 0.0}} if has_meter else {}  # the feeder's losses are not the customer's
+            costs = {name: {} for name in DEFAULT_COSTS} | unpaid | costs
         plants = data["pv"] if isinstance(data.get("pv"), list) else []
         if any(isinstance(plant, dict) and plant.get("curtailment_per_kwh") is not None for plant in plants):
             costs = costs | {"curtailment": costs.get("curtailment", {})}
+        if _has_tiers(data.get("tariff")):
+            costs = costs | {"tiers": costs.get("tiers", {})}
         named = {
             name: {"kind": "custom" if "function" in term else name} | term if isinstance(term, dict) else term
             for name, term in costs.items()
         }
         return data | {"costs": named}
+
+
+def _has_tiers(tariff: Any) -> bool:
+    """From a table that has not been checked yet."""
+    if not isinstance(tariff, dict):
+        return False
+    periods = tariff.get("period")
+    return bool(tariff.get("tier")) or (isinstance(periods, list) and any(map(_has_tiers, periods)))

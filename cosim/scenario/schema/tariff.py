@@ -1,12 +1,14 @@
 """The `[tariff]` and `[objective]` tables."""
 
+from datetime import date
+from itertools import pairwise
 from math import isfinite
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from cosim.scenario.schema.calendar import CalendarWindow
-from cosim.scenario.schema.fields import Checked, Growth, Positive, Section, Switch
+from cosim.scenario.schema.fields import Checked, Growth, Number, Positive, Section, Switch
 
 
 def _price(value: Any) -> Any:
@@ -23,6 +25,29 @@ Price = Annotated[float | list[float] | str, Checked(_price)]
 _TIME_OF_USE = [0.08] * 7 + [0.12] * 10 + [0.20] * 4 + [0.12] * 2 + [0.08]
 
 
+TierBasis = Literal["month", "day", "kw"]
+
+
+class EnergyTier(Section):
+    """Another price for the energy beyond a threshold of the month's total."""
+
+    above_kwh: Positive
+    """The threshold."""
+    per: TierBasis = "month"
+    """With "day" it is multiplied by the month's days, and with "kw" by its billed demand."""
+    import_per_kwh: Number
+    """The whole price from there on. It may be higher or lower than the one before."""
+
+
+def _rising(tiers: list[EnergyTier]) -> list[EnergyTier]:
+    if any(later.per == earlier.per and later.above_kwh <= earlier.above_kwh for earlier, later in pairwise(tiers)):
+        raise ValueError("list the tiers so that above_kwh rises")
+    return tiers
+
+
+EnergyTiers = Annotated[list[EnergyTier], Field(max_length=20), AfterValidator(_rising)]
+
+
 class TariffPeriod(CalendarWindow):
     """Other prices in a part of the calendar. Where periods overlap, the last one counts."""
 
@@ -30,11 +55,15 @@ class TariffPeriod(CalendarWindow):
     """Replaces the tariff's own."""
     export_per_kwh: Price | None = None
     """Replaces the tariff's own."""
+    tier: EnergyTiers = []
+    """A period with its own `import_per_kwh` has only these tiers."""
 
     @model_validator(mode="after")
     def _has_a_price(self) -> Self:
         if self.import_per_kwh is None and self.export_per_kwh is None:
             raise ValueError("give import_per_kwh, export_per_kwh or both")
+        if self.tier and self.import_per_kwh is None:
+            raise ValueError("give import_per_kwh too, as the price below the first tier")
         return self
 
 
@@ -47,7 +76,24 @@ class Tariff(Section):
     """Earned for export. The default is the import price."""
     escalation_per_year: Growth = 0.0
     """By this share, energy prices and demand charges rise from each year of the project to the next."""
-    period: Annotated[list[TariffPeriod], Field(max_length=400)] = []
+    urdb: str | None = None
+    """A JSON record of OpenEI's Utility Rate Database. It replaces the default prices and the default demand charge."""
+    net_metering: Switch = False
+    """With `urdb`: whether export earns the import price, and not the record's own."""
+    scale: Positive = 1.0
+    """Multiplies every price of the bill."""
+    meter: str | None = None
+    """A line or a transformer. The bill is then on the power into it, and the default sites are those behind it."""
+    holidays: Annotated[list[date], Field(max_length=5000)] = []
+    """Dates that count as Sundays, in every window of the bill."""
+    holiday_country: str | None = None
+    """Adds the public holidays of a country or a region, such as "US" or "DE-BY"."""
+    tier: EnergyTiers = []
+    period: Annotated[list[TariffPeriod], Field(max_length=600)] = []
+
+    @property
+    def has_tiers(self) -> bool:
+        return bool(self.tier or any(period.tier for period in self.period))
 
 
 class ObjectiveSettings(Section):

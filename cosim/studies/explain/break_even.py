@@ -7,7 +7,7 @@ from cosim.planning.siting.moves import best_site
 from cosim.planning.sizing.refinement import SMALL_SHARE, refine
 from cosim.runs.results import StudyResult
 from cosim.scenario.costs.ownership import Capital
-from cosim.scenario.years import Project
+from cosim.scenario.years import Project, weight_of
 from cosim.studies.setup.study import Study
 from cosim_adapters.sensitivity import distances
 
@@ -28,19 +28,21 @@ def break_even_per_kwh(study: Study, result: StudyResult, worth: SiteWorth | Non
         return None
     if result.batteries:
         kwh = sum(battery.kwh for battery in result.batteries if battery.has_cells)
-        return _price(capital, economics.npv, kwh) if kwh and economics.npv is not None else None
+        return _price(study, capital, economics.npv, kwh) if kwh and economics.npv is not None else None
     if settings.controller or settings.allocation is not None:
         return None
     if study.problem.idle_score.violation or not study.asset.can_be_built:
         return None
     deferrals = economics.upgrade.deferrals if economics.upgrade else []
-    prices = [_price(capital, option.npv, option.kwh) for option in deferrals if option.kwh and option.keeps_limits]
+    prices = [
+        _price(study, capital, option.npv, option.kwh) for option in deferrals if option.kwh and option.keeps_limits
+    ]
     return max([*prices, *_prices_of_small_batteries(study, capital, worth)], default=None)
 
 
-def _price(capital: Capital, npv: float, kwh: float) -> float:
+def _price(study: Study, capital: Capital, npv: float, kwh: float) -> float:
     """Per kWh, at which batteries of this capacity and this net present value just pay."""
-    return capital.per_kwh + npv / (capital.weight * capital.net_share * kwh)
+    return capital.per_kwh + npv / (weight_of(capital, study.case.scenario) * capital.net_share * kwh)
 
 
 def _prices_of_small_batteries(study: Study, capital: Capital, worth: SiteWorth | None) -> list[float]:
@@ -66,7 +68,7 @@ def _prices_of_small_batteries(study: Study, capital: Capital, worth: SiteWorth 
         if not best.design.kwh.any():
             break
         gain = smooth.judge(smooth.idle()).score.cost - smooth.judge(best.design).score.cost
-        per_kwh = _price(capital, gain * to_present_value, float(best.design.kwh.sum()))
+        per_kwh = _price(study, capital, gain * to_present_value, float(best.design.kwh.sum()))
         prices.append(per_kwh)
         better_site = best_site(repriced, best)
         if better_site == site and not is_lumpy:

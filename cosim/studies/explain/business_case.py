@@ -120,7 +120,7 @@ class BusinessCase:
         if self._project.capital and (self._new.batteries or self.wires):
             tables["cash_flow"] = self.cash_flow
         after, before = (monthly_bill(dict(run.outcome.by_year())[0]) for run in (self.recording, self.baseline))
-        if before[list(BillColumn)].to_numpy().any():
+        if before.filter(list(BillColumn)).to_numpy().any():
             tables["bill"] = after.join(before.add_prefix("baseline.")).rename_axis("month").reset_index()
         return tables
 

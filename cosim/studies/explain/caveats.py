@@ -11,7 +11,6 @@ from cosim.scenario.case import Case
 from cosim.scenario.costs.energy import Energy, Peak
 from cosim.scenario.costs.feeder import Custom
 from cosim.scenario.costs.ownership import Replacement, ScheduledReplacement
-from cosim.scenario.schema.calendar import shares
 from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.scenario.years import Project
 from cosim.studies.check.model_faults import model_faults
@@ -52,7 +51,7 @@ def _idle_settings(case: Case, command: str) -> Iterator[str]:
     for name, cost in scenario.costs.items():
         if cost.kind == "switching" and cost.weight and not case.network.controls:
             yield f"The feeder has no regulator or switched capacitor that acts, so costs.{name} charges nothing."
-        if isinstance(cost, Peak) and cost.weight and not shares([cost], case.timeline.run).any():
+        if isinstance(cost, Peak) and cost.weight and not cost.counts(case.timeline.run, case.holidays).any():
             yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
     if scenario.record.taps and not case.network.controls.taps:
         yield "The feeder has no regulator, so the table of taps is empty. Name a transformer in feeder.operated."
