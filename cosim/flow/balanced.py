@@ -70,6 +70,7 @@ class OnePhase:
             elements=tuple(map(self._element, grid.elements)),
             sources=tuple(map(self._element, grid.sources)),
             source_amps=3 * amps[first],
+            meter=grid.meter and self._element(grid.meter),
         )
         loads = tuple(replace(load, port=self.port(load.port)) for load in network.loads)
         generators = tuple(replace(unit, port=self.port(unit.port)) for unit in network.generators)
