@@ -15,6 +15,7 @@ from cosim.studies.check.description import describe_feeder, feeder_warnings
 from cosim.studies.check.model_faults import model_faults
 from cosim.studies.check.snapshot import snapshot_figures
 from cosim.studies.plan.searching import check_algorithm
+from cosim.studies.plan.with_pv import check_pv
 from cosim.studies.wires.options import check_wires
 from cosim_adapters.collector import collector_paused
 from cosim_adapters.errors import InputError
@@ -65,6 +66,7 @@ def _problems_of_runs(case: Case) -> list[str]:
         partial(reliability_of, case),
         partial(check_algorithm, scenario.plan),
         partial(candidate_ports, case),
+        partial(check_pv, case),
         partial(check_wires, case),
         partial(ControlRoom, case, []),
         *(partial(ControlRoom, case, [battery]) for battery in batteries),

@@ -21,7 +21,8 @@ def answer(result: StudyResult) -> str:
         return f"Simulated with {_named(result.batteries)}. {_worth(result)}"
     sentences = [] if result.meets_limits else ["This plan does not meet the limits."]
     unforeseen = result.economics.without_foresight
-    if result.wires and result.builds and (result.reinforcements or limits_need_batteries(result) or result.shown_year):
+    weighs_wires = result.wires and (result.reinforcements or limits_need_batteries(result) or result.shown_year)
+    if result.builds_pv or (weighs_wires and result.builds):
         sentences += recommendation(result)
     elif not result.batteries:
         sentences.append("Build no battery and no reinforcement." if result.wires else "Build no battery.")

@@ -14,7 +14,7 @@ from cosim.runs.feeder import ViolatedElement
 from cosim.runs.money import currency_of, money, number
 from cosim.runs.results import StudyResult, SweepResult
 from cosim.runs.search import RunnerUp
-from cosim.scenario.costs.base import TAX, BillColumn, Ownership
+from cosim.scenario.costs.base import PV_CAPITAL, PV_INCENTIVE, PV_UPKEEP, TAX, BillColumn, Ownership
 from cosim.series.summary import SeriesSummary
 
 
@@ -63,6 +63,9 @@ _CASH_FLOW_LABELS: dict[str, str] = {
     PAID: "Wires",
     LEFT: "Wires' residual value",
     "saving.stored_energy": "Charge gained or used up",
+    PV_CAPITAL: "PV",
+    PV_INCENTIVE: "Incentive for PV",
+    PV_UPKEEP: "Upkeep of PV",
     TAX: "Tax",
     "net": "Net",
     "discounted": "Discounted",
@@ -335,7 +338,7 @@ def cash_flow_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
         label = _cash_flow_label(result, column)
         if label and table[column].abs().max() >= _ROUNDS_TO_ZERO:
             labels[column] = label
-    if PAID in labels and Ownership.CAPITAL in labels:
+    if (PAID in labels or PV_CAPITAL in labels) and Ownership.CAPITAL in labels:
         labels[Ownership.CAPITAL] = "Batteries"
     rows = [[str(year), *(number(table[column][year], 0) for column in labels)] for year in table["year"]]
     rows.append(["Sum", *(number(table[column].sum(), 0) for column in labels)])

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from cosim.report.tables import NONE, Table
-from cosim.report.words import needs_foresight, over_the_run, site
+from cosim.report.words import needs_foresight, over_the_run, pv_plant, site
 from cosim.runs.batteries import BatteryResult
 from cosim.runs.money import currency_of, money, number
 from cosim.runs.results import StudyResult
@@ -49,6 +49,7 @@ def _in_short(result: StudyResult) -> str:
         kw = sum(battery.kw for battery in batteries)
         kwh = sum(battery.kwh for battery in batteries)
         parts.append(f"{len(batteries)} batteries of {number(kw)} kW / {number(kwh)} kWh in all")
+    parts[:0] = [pv_plant(plant) for plant in result.pv if plant.kw]
     if not batteries:
         parts.append("no battery")
     *others, last = parts
@@ -56,7 +57,7 @@ def _in_short(result: StudyResult) -> str:
 
 
 def recommendation(result: StudyResult) -> list[str]:
-    """The headline of a plan that builds something, from a choice that had reinforcements in it."""
+    """The headline of a plan that builds something, from a choice that had reinforcements or PV in it."""
     economics = result.economics
     unit = result.objective.unit
     sentences = [f"{'Build' if result.meets_limits else 'The closest is'} {_in_short(result)}."]

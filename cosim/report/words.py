@@ -6,6 +6,7 @@ from cosim.assessment.limits.words import describe_breach
 from cosim.runs.batteries import BatteryResult, InverterSize, Size
 from cosim.runs.feeder import OPENED, Violation
 from cosim.runs.money import amount, money, number
+from cosim.runs.plants import PvResult
 from cosim.runs.results import StudyResult
 from cosim.scenario.costs.base import Ownership
 from cosim.scenario.costs.kinds import KINDS
@@ -85,12 +86,23 @@ def state_of_limits(result: StudyResult) -> str:
     return f"{len(beyond):,} {'is' if len(beyond) == 1 else 'are'} broken: {parts}"
 
 
+def pv_plant(plant: PvResult) -> str:
+    """Such as "500 kW of PV at bus 6"."""
+    return f"{number(plant.kw)} kW of PV at bus {plant.bus}"
+
+
 def key_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     """The labels and values at the top of a report."""
     for battery in result.batteries[:_BATTERIES_LISTED]:
         yield f"Battery {battery.name}", site(battery) + (f", in year {battery.year}" if result.shown_year else "")
     if len(result.batteries) > _BATTERIES_LISTED:
         yield "And", f"{len(result.batteries) - _BATTERIES_LISTED} more"
+    for plant in result.pv:
+        if plant.kw:
+            energy = (
+                f"{number(plant.kwh_per_year, 0)} kWh a year, and {number(plant.curtailed_kwh_per_year, 0)} curtailed"
+            )
+            yield "PV", f"{pv_plant(plant)}: {energy}"
     if result.reinforcements:
         price = money(sum(option.price for option in result.reinforcements), result.objective.unit)
         yield "Reinforcements", f"{len(result.reinforcements)}, for {price}"
@@ -102,7 +114,7 @@ def business_facts(result: StudyResult) -> Iterator[tuple[str, str]]:
     economics = result.economics
     unit = result.objective.unit
     if economics.investment:
-        own = "plan's" if result.reinforcements else "batteries'"
+        own = "plan's" if result.reinforcements or result.builds_pv else "batteries'"
         yield "Investment", money(economics.investment, unit)
         yield "Gross saving", f"{money(economics.annual_saving, unit)} a year, before the {own} own costs"
     if economics.npv is not None:
@@ -234,7 +246,7 @@ def risks(result: StudyResult) -> Iterator[str]:
             yield f"This plan breaks even at a price of {money(price, unit)} per kWh of cells."
         else:
             yield f"A battery would begin to pay at a price of about {money(price, unit)} per kWh of cells."
-    if economics.npv is not None and result.objective.kinds and (result.batteries or not result.reinforcements):
+    if economics.npv is not None and result.objective.kinds and (result.batteries or not result.builds):
         priced = {KINDS[kind].account.ownership for kind in result.objective.kinds.values() if kind in KINDS}
         if Ownership.UPKEEP not in priced:
             yield "No upkeep is priced. Add it as [costs.annual]."

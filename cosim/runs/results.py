@@ -10,6 +10,7 @@ from pydantic import Field
 from cosim.runs.batteries import BackupResult, BatteryResult, NamedSize, SizingDay
 from cosim.runs.economics import Economics, ObjectiveResult
 from cosim.runs.feeder import HostingResult, OutageResult, Verification, ViolatedElement, Violation
+from cosim.runs.plants import PvResult
 from cosim.runs.record import Record, optional_part
 from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
 from cosim.runs.service import Margin, UncertaintyResult
@@ -74,6 +75,7 @@ class StudyResult(Result):
     installed: list[BatteryResult]
     """In a plan, the batteries that were there before, in the form of `batteries`."""
     reinforcements: list[ReinforcementResult] = []
+    pv: list[PvResult] = []
     objective: ObjectiveResult
     economics: Economics
     limits: dict[str, float | list[float]]
@@ -107,7 +109,11 @@ class StudyResult(Result):
     @property
     def builds(self) -> bool:
         """Whether there is anything to set against the baseline."""
-        return bool(self.batteries or self.reinforcements)
+        return bool(self.batteries or self.reinforcements or self.builds_pv)
+
+    @property
+    def builds_pv(self) -> bool:
+        return any(plant.kw for plant in self.pv)
 
     @property
     def shown_year(self) -> int:

@@ -12,7 +12,7 @@ from cosim.scenario.meter import Meter
 from cosim.scenario.resolve.demand import Row, curtailed, multipliers
 from cosim.scenario.resolve.events import Interruption, interruptions, steps_of
 from cosim.scenario.resolve.holidays import holidays_of
-from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.batteries import Battery, PlannedPv
 from cosim.scenario.schema.calendar import CalendarWindow, Holidays, shares
 from cosim.scenario.schema.controllers import AnyController, Schedule
 from cosim.scenario.schema.coupling import OutageEvent, RecordSettings
@@ -21,7 +21,7 @@ from cosim.scenario.schema.tariff import Price, Tariff, TariffPeriod, TierBasis
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
-from cosim_adapters.arrays import Complexes, Floats, Ints
+from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.inverters import available_kw
 from cosim_adapters.levels import buses_behind_meter
@@ -70,6 +70,10 @@ class Case:
     """A warning for each that is not as a stored scenario remembers it."""
     warnings: tuple[str, ...] = ()
     """About what the scenario's files say and the run leaves out."""
+    unsized_pv: tuple[PlannedPv, ...] = ()
+    """The network's last inverters stand for these. See `planned_pv.for_sizing`."""
+    held_checks: Bools | None = None
+    """By check of the limits, whether it held before planned PV was put in. If the PV breaks it, it is to be met."""
     whole_run_kw: Floats | None = None
     """For some steps of a run whose tariff has tiers: see `usual_metered_kw`."""
     tape: Tape = field(default_factory=Tape)
@@ -197,12 +201,17 @@ class Case:
         return bool(np.isfinite(self.curtailment_prices).any())
 
     def with_curtailment(self, curtailed_kw: Floats | None) -> "Case":
-        """The case with this schedule [inverter, step] for the plants that have a price. None clears theirs."""
+        """The case with this schedule [inverter, step] for the plants that have a price. None clears theirs.
+
+        A plant that is being sized is then not built.
+        """
         if not self.may_curtail:
             return self
         priced = np.isfinite(self.curtailment_prices)
         plants = list(self.scenario.pv)
         given = np.where(priced[:, None], 0.0 if curtailed_kw is None else curtailed_kw, self.curtailed_kw)
+        if curtailed_kw is None and self.unsized_pv:
+            given[-len(self.unsized_pv) :] = np.inf
         case = replace(self, demand=curtailed(self.network, self.demand, given))
         inverters = [index for index, plant in enumerate(plants) if plant.gives_way]
         for index, schedule in compress(zip(inverters, case.curtailed_kw.tolist(), strict=True), priced):

@@ -288,7 +288,7 @@ def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: _Pr
     scenario, notes = complete(scenario, timeline, model=model, bare=source.bare)
     _check_own_prices(scenario, problems)
     devices: list[Any] = [scenario.loads, *scenario.pv, *scenario.wind, *scenario.ev, scenario.hosting_capacity]
-    for device in filter(None, devices):
+    for device in filter(None, [*devices, *scenario.plan.pv]):
         if isinstance(device.profile, str) and device.profile not in series:  # a default has named it
             series[device.profile] = profiles.series(device.profile, timeline)
     with problems.collect("loads.by_name"):

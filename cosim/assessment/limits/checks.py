@@ -1,6 +1,6 @@
 """Each element's own limit, as the feeder's files and the scenario state it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -47,6 +47,8 @@ class Checks:
     """The checks of an element are consecutive."""
     weight: Floats
     """In a summed excess, each bus and each element counts with the mean of its phases."""
+    held: Bools | None = None
+    """See `Case.held_checks`."""
 
     def __len__(self) -> int:
         return len(self.gauge)
@@ -104,7 +106,8 @@ class Checks:
 
 def checks_of(case: Case) -> Checks:
     """The checks of a case's feeder."""
-    return _checks(case.network, case.scenario.feeder.model_dump_json(exclude_unset=True))
+    checks = _checks(case.network, case.scenario.feeder.model_dump_json(exclude_unset=True))
+    return checks if case.held_checks is None else replace(checks, held=case.held_checks)
 
 
 @lru_cache(4)

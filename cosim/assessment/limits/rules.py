@@ -104,11 +104,12 @@ def to_be_met(checks: Checks, mode: str | None) -> Bools:
 
     `mode` is the scenario's `plan.limits`.
     """
-    if mode == "no_worse":
-        return np.zeros(len(checks), bool)
+    wanted = np.zeros(len(checks), bool) if checks.held is None else checks.held.copy()
+    if mode != "no_worse":
+        wanted |= checks.given
     if mode == "meet":
-        return checks.binds & (checks.given | (checks.figure != LOADING))
-    return checks.binds & checks.given
+        wanted |= checks.figure != LOADING
+    return checks.binds & wanted
 
 
 def binding(case: Case, checks: Checks) -> Bools:

@@ -16,7 +16,7 @@ from cosim.assessment.money.reinforcements import LEFT, PAID, Built, reinforceme
 from cosim.assessment.outcome import OverYears
 from cosim.runs.economics import Economics
 from cosim.scenario.case import Case
-from cosim.scenario.costs.base import TAX, Ownership
+from cosim.scenario.costs.base import PV_CAPITAL, TAX, Ownership
 from cosim.scenario.costs.energy import Energy
 from cosim.scenario.costs.ownership import Replacement
 from cosim.scenario.schema.batteries import Ageing
@@ -202,7 +202,7 @@ def _worth_of_charge_gained(outcome: OverYears, batteries: list[int]) -> Floats:
 def appraise(table: pd.DataFrame, project: Project) -> Economics:
     """The figures of a `cash_flow`. Without a `capital` term there are none that discount."""
     net = table["net"].to_numpy()
-    investment = 0.0 - float(table[Ownership.CAPITAL].iloc[0])
+    investment = 0.0 - float(table.filter([Ownership.CAPITAL.value, PV_CAPITAL]).iloc[0].sum())
     saving = float(table.filter(like="saving.").sum(axis=1) @ project.discounts) / project.annuity
     economics = Economics(
         investment=investment,
@@ -210,7 +210,7 @@ def appraise(table: pd.DataFrame, project: Project) -> Economics:
         payback_years=investment / saving if investment > 0 and saving > 0 else None,  # Pompern et al. 2023, section V
         lifetime_years=_lifetime_years(table["life_used"].to_numpy()),
     )
-    if project.capital is None or (economics.lifetime_years is None and PAID not in table):
+    if project.capital is None or (economics.lifetime_years is None and PAID not in table and PV_CAPITAL not in table):
         return economics
     irr = float(numpy_financial.irr(net))
     economics.npv = float(table["discounted"].sum())

@@ -19,6 +19,9 @@ from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
 from cosim_adapters.results import Detail, FlowResult
 
+_TWILIGHT = 1e-3
+"""Of a plant's size. With less output, rounding would decide its share."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Charge(ABC):
@@ -116,6 +119,29 @@ class PeakCharge(Charge):
             for steps, annual in zip(charge.steps, charge.by_period(metered_kw)[0], strict=True):
                 billed[steps] += annual * charge.years / max(len(steps), 1)
         return billed
+
+
+@dataclass(frozen=True, kw_only=True)
+class PlantCharge(Charge):
+    """On the sizes of the plants that are being sized."""
+
+    accrues = False
+
+    per_kw: Floats
+    """For each of `Case.unsized_pv`."""
+
+    def annual(self, outcome: Outcome) -> Floats:
+        return needed_pv_kw(outcome) @ self.per_kw
+
+
+def needed_pv_kw(outcome: Outcome) -> Floats:
+    """[candidate, plant]: for each of `Case.unsized_pv`, the least size that gives what it feeds in."""
+    plants = outcome.case.unsized_pv
+    available_kw = outcome.case.available_pv_kw[-len(plants) :].T
+    least_kw, most_kw = np.array([plant.kw for plant in plants]).T
+    fed_kw = available_kw - outcome.flow.get("curtailed_kw")[..., -len(plants) :]
+    shines = available_kw > _TWILIGHT * most_kw
+    return np.maximum(most_kw * (fed_kw / np.where(shines, available_kw, np.inf)).max(axis=1), least_kw)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -11,6 +11,7 @@ from cosim.assessment.money.charges import (
     DayCharge,
     OutageCharge,
     PeakCharge,
+    PlantCharge,
     StepCharge,
     SwitchingCharge,
 )
@@ -24,6 +25,8 @@ from cosim.scenario.costs.base import ByStep, Prices
 from cosim.scenario.costs.bill import Minimum, Reactive
 from cosim.scenario.costs.energy import Peak
 from cosim.scenario.costs.ownership import Capital
+from cosim.scenario.costs.plants import PlantCost
+from cosim.scenario.timeline import HOURS_PER_YEAR
 from cosim.scenario.years import Project
 from cosim.storage.battery import Cells
 from cosim_adapters.arrays import Floats
@@ -79,6 +82,18 @@ class ChargeForms:
 
     def on_peaks(self, peak: Peak) -> Charge:
         return PeakCharge(demand_charges=demand_charges(peak, self._case))
+
+    def on_plants(self, cost: PlantCost) -> Charge:
+        case = self._case
+        project = Project.of(case.scenario)
+        if case.unsized_pv:
+            return PlantCharge(per_kw=np.array([cost.per_kw(plant, project) for plant in case.unsized_pv]))
+        planned = case.scenario.planned_pv
+        built = [(plant.kw, planned[plant.name]) for plant in case.scenario.pv if plant.name in planned]
+        by_step = (
+            case.timeline.annual_hours / HOURS_PER_YEAR * sum(kw * cost.per_kw(plant, project) for kw, plant in built)
+        )
+        return StepCharge(by_step=lambda flow: np.broadcast_to(by_step, flow.import_kw.shape))
 
     def on_tiers(self) -> Charge:
         return TierCharge.of(self._case)

@@ -134,7 +134,8 @@ class Objective:
     @property
     def has_plain_bill(self) -> bool:
         """Whether a price on each step's metered kW can stand for the bill's periods, as it does for plain peaks."""
-        return not any(self.of_form(MonthlyCharge)) and not any(charge.tiers for charge in self.demand_charges)
+        has_tiers = any(charge.tiers for charge in self.demand_charges)
+        return not (has_tiers or any(self.of_form(MonthlyCharge)) or self._case.unsized_pv)
 
     @cached_property
     def approximations(self) -> list[str]:

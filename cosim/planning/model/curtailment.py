@@ -26,13 +26,24 @@ class CurtailmentVariables:
         self._kw = where(available_kw > _NIGHT * available_kw.max(), curtailed_kw, Affine.of(0.0))
         programme.at_most(0, self._kw)
         programme.at_most(self._kw, available_kw)
+        self._share = Affine.of(1.0)
+        """Of a plant's largest size, which is built: w(t) ≥ (1 − share) × what is available."""
+        if asset.size and asset.size.least < 1:
+            least = asset.size.least
+            self._share = programme.variables(len(steps), (least, 1.0), 1.0, guess=(1 + least) / 2)
+            programme.at_most(least, self._share)
+            programme.at_most(self._share, 1.0)
+            shining = np.flatnonzero(available_kw > _NIGHT * available_kw.max())
+            programme.at_most(available_kw[shining] * (1 - self._share), self._kw[shining])
 
     def power(self, kind: PowerKind) -> Affine:
         return self._kw
 
     def add_costs(self, programme: Programme) -> float:
-        """Its price is on what the power flow shows, and so comes with the feeder's costs."""
-        return 0.0
+        """That of its size. The price of curtailment is on what the power flow shows, and so is the feeder's."""
+        price = self._asset.size.price if self._asset.size else 0.0
+        programme.pay(price, self._share)
+        return abs(price)
 
     def extents(self) -> list[Affine]:
         return [self._kw * (1 / self._rating_kw / len(self._kw))]

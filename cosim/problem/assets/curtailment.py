@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from cosim.problem.assets.asset import OpenPower, PowerKind
 from cosim.scenario.case import Case
+from cosim.scenario.costs.plants import PlantCost
+from cosim.scenario.schema.batteries import PlannedPv
+from cosim.scenario.years import Project, weight_of
 from cosim.storage.design import Design
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Floats, Ints
@@ -22,6 +25,14 @@ _LEAST_RATING_KW = 1e-3
 """Of a group that never shines. The planner's scales must not be 0."""
 
 
+class OpenSize(NamedTuple):
+    """Of a plant that is being sized, as a share of its largest."""
+
+    least: float
+    price: float
+    """Of the largest, in the objective."""
+
+
 @dataclass(frozen=True, eq=False)
 class CurtailablePv:
     """Plants at a like electrical distance from the source."""
@@ -34,6 +45,8 @@ class CurtailablePv:
     """[plant, step]: each one's part in what is curtailed."""
     given_kw: Floats
     """[inverter, step]: the case's own curtailment, of all the network's inverters."""
+    size: OpenSize | None = None
+    """With this, what is not built counts as curtailed too."""
 
     def open_powers(self) -> list[OpenPower]:
         """What it withholds."""
@@ -61,17 +74,33 @@ class CurtailablePv:
 
 
 def curtailable_groups(case: Case) -> tuple[CurtailablePv, ...]:
-    """The plants that have a price for their curtailment, in a few groups."""
+    """The plants that have a price for their curtailment, in a few groups. One that is being sized is by itself."""
     priced = np.flatnonzero(np.isfinite(case.curtailment_prices))
     if not len(priced):
         return ()
-    by_distance = priced[np.argsort(_distances(case.network)[priced], kind="stable")]
-    groups = []
-    for plants in np.array_split(by_distance, min(len(priced), _MOST_GROUPS)):
-        available_kw = np.maximum(case.available_pv_kw[plants], 0)
-        weights = available_kw + _TRICKLE_KW
-        groups.append(CurtailablePv(plants, available_kw.sum(axis=0), weights / weights.sum(axis=0), case.curtailed_kw))
+    built, unsized = np.split(priced, [len(priced) - len(case.unsized_pv)])
+    by_distance = built[np.argsort(_distances(case.network)[built], kind="stable")]
+    groups = [
+        _group(case, plants)
+        for plants in np.array_split(by_distance, np.clip(len(built), 1, _MOST_GROUPS))
+        if len(plants)
+    ]
+    for inverter, plant in zip(unsized.tolist(), case.unsized_pv, strict=True):
+        groups.append(replace(_group(case, np.array([inverter])), size=_open_size(case, plant)))
     return tuple(groups)
+
+
+def _group(case: Case, plants: Ints) -> CurtailablePv:
+    available_kw = np.maximum(case.available_pv_kw[plants], 0)
+    weights = available_kw + _TRICKLE_KW
+    return CurtailablePv(plants, available_kw.sum(axis=0), weights / weights.sum(axis=0), case.curtailed_kw)
+
+
+def _open_size(case: Case, plant: PlannedPv) -> OpenSize:
+    scenario = case.scenario
+    costs = [cost for cost in scenario.costs.values() if isinstance(cost, PlantCost)]
+    per_kw = sum(weight_of(cost, scenario) * cost.per_kw(plant, Project.of(scenario)) for cost in costs)
+    return OpenSize(least=plant.kw[0] / plant.kw[1], price=scenario.objective.years * per_kw * plant.kw[1])
 
 
 @lru_cache(4)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from cosim.scenario.costs.bill import Minimum, Reactive
     from cosim.scenario.costs.energy import Peak
     from cosim.scenario.costs.ownership import Capital
+    from cosim.scenario.costs.plants import PlantCost
     from cosim.scenario.years import Project
 
 C = TypeVar("C")
@@ -25,6 +26,10 @@ ByStep = Callable[[FlowResult], Floats]
 
 TAX = "tax"
 """The cash flow's column of the tax that a plan saves. It is negative where the plan adds to it."""
+
+
+PV_CAPITAL, PV_INCENTIVE, PV_UPKEEP = "pv_capital", "pv_incentive", "pv_upkeep"
+"""Its columns for planned PV."""
 
 
 class Ownership(StrEnum):
@@ -94,6 +99,9 @@ class Forms(Protocol[_Charge]):
 
     def on_peaks(self, peak: "Peak") -> _Charge:
         """The highest metered power of each billing period."""
+
+    def on_plants(self, cost: "PlantCost") -> _Charge:
+        """Linear in the sizes of the plants of `[[plan.pv]]`."""
 
     def on_tiers(self) -> _Charge:
         """Each month's energy beyond the thresholds of the tariff."""

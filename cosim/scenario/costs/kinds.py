@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Annotated
 
 from pydantic import Field
 
-from cosim.scenario.costs import bill, energy, feeder, ownership
+from cosim.scenario.costs import bill, energy, feeder, ownership, plants
 from cosim.scenario.costs.base import Cost
 
 KINDS: dict[str, type[Cost]] = {
     member.model_fields["kind"].default: member
-    for module in (ownership, energy, bill, feeder)
+    for module in (ownership, plants, energy, bill, feeder)
     for member in vars(module).values()
     if isinstance(member, type) and issubclass(member, Cost) and hasattr(member, "account")
 }

@@ -224,6 +224,9 @@ def _complete_devices(scenario: Scenario, notes: list[str]) -> dict[str, Any]:
     for number, plant in enumerate(scenario.pv, 1):
         if plant.volt_var and plant.kva is None:
             notes.append(f"pv[{number}] has an inverter of kva = {plant.kw:g}, at which reactive power comes first.")
+    for number, planned in enumerate(scenario.plan.pv, 1):
+        if planned.assumed("profile"):
+            notes.append(f'plan.pv[{number}] follows the synthetic day "builtin:pv".')
     hosting = scenario.hosting_capacity
     if hosting and hosting.profile is None:
         profile = next((plant.profile for plant in changes["pv"] if plant.unit == "pu"), "builtin:pv")

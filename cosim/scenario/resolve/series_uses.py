@@ -47,7 +47,8 @@ def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
             if key.endswith("per_kwh") and kind in ("tariff", "costs"):
                 use = "price"
             elif key == "profile":
-                use = "multiplier" if kind in _MULTIPLIED and table.get("unit") != "kw" else "power"
+                is_multiplied = kind in _MULTIPLIED or location[:2] == ("plan", "pv")
+                use = "multiplier" if is_multiplied and table.get("unit") != "kw" else "power"
             elif key == "profiles" or (key, kind) == ("system_load", "costs"):
                 use = "as_is"
             if use and isinstance(name, str):

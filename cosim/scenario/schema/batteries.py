@@ -194,6 +194,31 @@ def _one_or_several(value: Any) -> Any:
     return [value] if isinstance(value, Mapping | Section) else value
 
 
+class PlannedPv(Section):
+    """A PV plant to size beside the batteries. It may be curtailed, and is paid off over the project."""
+
+    name: Annotated[str, Field(min_length=1)] | None = None
+    """The default is planned_pv1, planned_pv2, ... One that a `[[pv]]` has counts as built, as in `plan.toml`."""
+    bus: Bus
+    """Where it connects."""
+    phases: Phases | None = None
+    """Nodes to connect to. The default is all that the bus has."""
+    kw: Range[NonNegative]
+    """The smallest and the largest size."""
+    profile: str = "builtin:pv"
+    """Its output for each kW of its size."""
+    per_kw: NonNegative
+    """The investment."""
+    per_kw_year: NonNegative = 0.0
+    """Upkeep."""
+
+    @model_validator(mode="after")
+    def _may_be_built(self) -> Self:
+        if not self.kw[1]:
+            raise ValueError("kw allows no plant. Raise its upper bound, or remove the table")
+        return self
+
+
 class Plan(Technology):
     """The batteries to find."""
 
@@ -213,6 +238,7 @@ class Plan(Technology):
     """Whether only buses with three phases are candidates."""
     site: Annotated[list[Site], BeforeValidator(_one_or_several)] = []
     product: Annotated[list[Product], BeforeValidator(_one_or_several), Field(max_length=20)] = []
+    pv: Annotated[list[PlannedPv], BeforeValidator(_one_or_several), Field(max_length=4)] = []
     effort: Literal["quick", "normal", "thorough"] = "normal"
     """How hard the default planner searches. "quick" has a fifth of the budgets, and "thorough" five times them."""
     limits: Literal["meet", "no_worse"] | None = None

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_valid
 
 from cosim.scenario.costs.kinds import DEFAULT_COSTS, AnyCost
 from cosim.scenario.costs.ownership import Upgrade
-from cosim.scenario.schema.batteries import Battery, Plan
+from cosim.scenario.schema.batteries import Battery, Plan, PlannedPv
 from cosim.scenario.schema.controllers import Chain, ControllerCode, Curve, Optimal, VoltVar, VoltWatt
 from cosim.scenario.schema.coupling import (
     Connection,
@@ -336,6 +336,17 @@ class Scenario(Section):
         return bool(has_options or self.price_list or (self.plan.staged and self.loads.growth_per_year))
 
     @property
+    def planned_pv(self) -> dict[str, PlannedPv]:
+        """`[[plan.pv]]`, by name."""
+        return {plant.name or f"planned_pv{number}": plant for number, plant in enumerate(self.plan.pv, 1)}
+
+    @property
+    def open_pv(self) -> dict[str, PlannedPv]:
+        """Those of them that are not built yet."""
+        built = {plant.name for plant in self.pv}
+        return {name: plant for name, plant in self.planned_pv.items() if name not in built}
+
+    @property
     def sizes_for_service(self) -> bool:
         """Whether a plan is sized under the controller without foresight, in its own year or in drawn ones."""
         return self.plan.is_measured or bool(self.uncertainty and self.uncertainty.confidence)
@@ -365,6 +376,8 @@ class Scenario(Section):
         names = [*self.inverter_names, *(b.name or f"b{number}" for number, b in enumerate(self.battery, 1))]
         if twice := [name for name in self.inverter_names if names.count(name) > 1]:
             raise ValueError(f'pv: the name "{twice[0]}" is taken. Give the plant another')
+        if len(self.planned_pv) < len(self.plan.pv):
+            raise ValueError("plan.pv: two plants have the same name. Give each its own")
         if self.controllers and not self.battery:
             raise ValueError("controllers: there is no battery for them to drive. Add a [[battery]]")
         if sum(isinstance(cost, Upgrade) and bool(cost.weight) for cost in self.costs.values()) > 1:
@@ -399,6 +412,8 @@ class Scenario(Section):
         plants = data["pv"] if isinstance(data.get("pv"), list) else []
         if any(isinstance(plant, dict) and plant.get("curtailment_per_kwh") is not None for plant in plants):
             costs = costs | {"curtailment": costs.get("curtailment", {})}
+        if isinstance(data.get("plan"), dict) and data["plan"].get("pv"):
+            costs = costs | {name: costs.get(name, {}) for name in ("pv_capital", "pv_upkeep")}
         if _has_tiers(data.get("tariff")):
             costs = costs | {"tiers": costs.get("tiers", {})}
         named = {

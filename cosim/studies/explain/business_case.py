@@ -86,6 +86,10 @@ class BusinessCase:
         design = self.recording.outcome.design
         return design.with_batteries(design.batteries[len(self.baseline.ports) :])
 
+    @property
+    def _has_new_pv(self) -> bool:
+        return len(self.recording.case.scenario.pv) > len(self.baseline.case.scenario.pv)
+
     def economics(self) -> Economics:
         """The figures that follow from the cash flow."""
         economics = self.accounts.economics()
@@ -117,7 +121,7 @@ class BusinessCase:
     def tables(self) -> dict[str, pd.DataFrame]:
         """The cash flow, where something is built and has a `capital` term, and the first recorded year's bill."""
         tables = {}
-        if self._project.capital and (self._new.batteries or self.wires):
+        if self._project.capital and (self._new.batteries or self.wires or self._has_new_pv):
             tables["cash_flow"] = self.cash_flow
         after, before = (monthly_bill(dict(run.outcome.by_year())[0]) for run in (self.recording, self.baseline))
         if before.filter(list(BillColumn)).to_numpy().any():

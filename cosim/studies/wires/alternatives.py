@@ -14,8 +14,10 @@ from cosim.planning.wires.offer import Wires
 from cosim.planning.wires.stages import Staging
 from cosim.problem.results import best_of
 from cosim.runs.feeder import ViolatedElement
+from cosim.runs.results import StudyResult
 from cosim.runs.wires import Alternative, Kind, NamedYear, SizeInYear
 from cosim.scenario.years import Project
+from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.plan.searching import run_search
 from cosim.studies.wires.options import as_built
 from cosim.studies.wires.setting import Setting
@@ -98,3 +100,9 @@ def is_better(other: Alternative, plan: Alternative) -> bool:
     """Whether it meets the limits, where the plan does not or costs more."""
     is_cheaper = other.present_cost < plan.present_cost - _SAME_COST * abs(plan.present_cost) - 1.0
     return other.meets_limits and (is_cheaper or not plan.meets_limits)
+
+
+def as_alternative(result: StudyResult, business: BusinessCase) -> Alternative:
+    """A restated plan, for the table of alternatives."""
+    batteries = [SizeInYear(**battery.model_dump(include=set(SizeInYear.model_fields))) for battery in result.batteries]
+    return alternative("mix", business.accounts, batteries, result.violated_elements, engine="opendss")

@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.findings import Findings
 from cosim.assessment.limits.rules import upgrade_limit
@@ -13,12 +11,12 @@ from cosim.planning.wires.offer import Wires
 from cosim.runs.data import RunData
 from cosim.runs.wires import Alternative
 from cosim.scenario.case import Case
-from cosim.scenario.years import Project, over_years
+from cosim.scenario.years import Project
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.plan.pipeline import plan_batteries
-from cosim.studies.replay import replay_installed
+from cosim.studies.plan.restating import harm_done, nothing_like, restate_feeder, restate_limits, restate_money
+from cosim.studies.wires.alternatives import as_alternative
 from cosim.studies.wires.options import as_built, describe_built
-from cosim.studies.wires.restating import as_alternative, harm_done, restate_feeder, restate_limits, restate_money
 from cosim.studies.wires.setting import Setting
 
 
@@ -33,7 +31,7 @@ def plan_at_once(setting: Setting, wires: Wires) -> tuple[RunData, Alternative]:
 
     built_in = dict.fromkeys(sorted(wires), 0)
     after = planned.business.recording
-    nothing = _nothing_like(setting, after.case)
+    nothing = nothing_like(after.case, setting.baseline, setting.workers, setting.progress)
     business = _against(setting, planned.business, nothing)
     business = replace(business, wires=as_built(setting.networks.offer, built_in))
     findings = Findings(after.case, after.judged, nothing.judged.seen_from(after.case), planned.set_aside)
@@ -51,18 +49,6 @@ def _reinforced(setting: Setting, wires: Wires) -> Case:
     given = setting.case.scenario
     settings = {"plan": given.plan.model_copy(update={"staged": None}), "typical_days": given.typical_days}
     return replace(case, scenario=case.scenario.model_copy(update=settings), notes=setting.case.notes)
-
-
-def _nothing_like(setting: Setting, planned: Case) -> Recording:
-    """The feeder as it is, over the same years as a case."""
-    timeline = planned.timeline
-    if not timeline.has_years:
-        return setting.baseline
-    years = [period.year or 0 for period in timeline.periods]
-    unfaded = np.ones(Project.of(planned.scenario).years)
-    return replay_installed(
-        over_years(setting.networks.case, years, unfaded, upgrade_year=0), setting.workers, setting.progress
-    )
 
 
 def _against(setting: Setting, business: BusinessCase, nothing: Recording) -> BusinessCase:

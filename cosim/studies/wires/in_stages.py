@@ -24,11 +24,12 @@ from cosim.studies.explain.hosting import hosting_capacity
 from cosim.studies.explain.opendss_files import add_opendss_files
 from cosim.studies.explain.summary import summarise
 from cosim.studies.explain.verdict import only_no_worse
+from cosim.studies.plan.restating import harm_done, restate_feeder, restate_limits, restate_money
 from cosim.studies.replay import replay_installed
 from cosim.studies.service.running import Service, Terms
 from cosim.studies.setup.study import Study
+from cosim.studies.wires.alternatives import as_alternative
 from cosim.studies.wires.options import as_built, describe_built
-from cosim.studies.wires.restating import as_alternative, harm_done, restate_feeder, restate_limits, restate_money
 from cosim.studies.wires.setting import Setting
 
 

@@ -15,6 +15,7 @@ from cosim.runs.wires import Alternative, Kind, WiresResult
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
 from cosim.studies.plan.pipeline import plan_batteries
+from cosim.studies.plan.with_pv import plan_with_pv
 from cosim.studies.wires.alternatives import batteries_alone, describe, is_better, with_options_alone
 from cosim.studies.wires.at_once import plan_at_once
 from cosim.studies.wires.in_stages import report_stages
@@ -35,6 +36,8 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
         pool: The processes and the checkpoint for the search.
         progress: Told of each stage.
     """
+    if case.scenario.open_pv:
+        return plan_with_pv(case, workers, pool, progress)
     if not case.scenario.weighs_wires:
         return plan_batteries(case, workers, pool, progress).run
     return _WiresStudy(Setting(case, workers, pool, progress)).run()

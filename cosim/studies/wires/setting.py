@@ -16,6 +16,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.schema.scenario import Scenario
 from cosim.scenario.years import Project
 from cosim.studies.plan.in_service import check_service
+from cosim.studies.plan.restating import for_the_default_planner
 from cosim.studies.plan.searching import allocated, check_algorithm
 from cosim.studies.setup.study import Study
 from cosim.studies.wires.options import check_options
@@ -43,7 +44,7 @@ class Setting:
         if scenario.plan.controller or scenario.plan.algorithm != "lp" or scenario.sizes_for_service:
             self.notes.append("The reinforcements are chosen by the default planner, for batteries with foresight.")
 
-        self.study = Study(_for_the_default_planner(case), workers, progress)
+        self.study = Study(for_the_default_planner(case), workers, progress)
         """Of year 0 on the feeder as it is, over every step."""
         self.case = self._with_bounds(case)
         """As the user gave it, with the batteries' bounds that were assumed on the feeder as it is."""
@@ -88,12 +89,6 @@ class Setting:
     @cached_property
     def effects(self) -> Effects:
         return Effects(self.sketch)
-
-
-def _for_the_default_planner(case: Case) -> Case:
-    plan = case.scenario.plan
-    settings = plan.model_copy(update={"algorithm": "lp", "controller": None, "tune": {}, "first_step_kw": None})
-    return replace(case, scenario=case.scenario.model_copy(update={"plan": settings, "typical_days": None}))
 
 
 def _obstacle_to_stages(scenario: Scenario) -> str | None:

@@ -1,20 +1,25 @@
-"""Set a plan against doing nothing, where its result so far is against the reinforced feeder without batteries."""
+"""Set a plan against doing nothing, where its result so far is against a feeder with new wires or PV."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.words import limit_warnings, reading
 from cosim.assessment.metrics import ratios
+from cosim.problem.progress import Progress
 from cosim.runs.data import RunData
 from cosim.runs.economics import Economics
 from cosim.runs.feeder import ViolatedElement, Violation
 from cosim.runs.results import StudyResult
 from cosim.runs.service import Percentiles
-from cosim.runs.wires import Alternative, SizeInYear
+from cosim.scenario.case import Case
+from cosim.scenario.years import Project, over_years
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.explain.feeder_tables import feeder_tables
 from cosim.studies.explain.summary import describe_figures
-from cosim.studies.wires.alternatives import alternative
+from cosim.studies.replay import replay_installed
 
 
 def restate_limits(result: StudyResult, violations: list[Violation], elements: Sequence[ViolatedElement]) -> None:
@@ -51,7 +56,7 @@ def restate_feeder(run: RunData, plan: Recording, nothing: Recording) -> None:
 
 
 def restate_money(run: RunData, business: BusinessCase) -> None:
-    """With the reinforcements in it. They add the same to every figure that is for other batteries or other years."""
+    """With the wires or the PV in it. They add the same to every figure that is for other batteries or other years."""
     result = run.study
     objective = business.accounts.objective()
     for runner_up in result.search.runners_up:
@@ -90,7 +95,19 @@ def _plus(value: float | None, more: float) -> float | None:
     return None if value is None else value + more
 
 
-def as_alternative(result: StudyResult, business: BusinessCase) -> Alternative:
-    """A restated plan, for the table of alternatives."""
-    batteries = [SizeInYear(**battery.model_dump(include=set(SizeInYear.model_fields))) for battery in result.batteries]
-    return alternative("mix", business.accounts, batteries, result.violated_elements, engine="opendss")
+def for_the_default_planner(case: Case) -> Case:
+    """For choosing the wires or the PV, whatever search the batteries are to have."""
+    plan = case.scenario.plan
+    settings = plan.model_copy(update={"algorithm": "lp", "controller": None, "tune": {}, "first_step_kw": None})
+    return replace(case, scenario=case.scenario.model_copy(update={"plan": settings, "typical_days": None}))
+
+
+def nothing_like(planned: Case, first_year: Recording, workers: int | None, progress: Progress) -> Recording:
+    """The feeder as it is, from its `first_year`, over the same years as a case."""
+    timeline = planned.timeline
+    if not timeline.has_years:
+        return first_year
+    years = [period.year or 0 for period in timeline.periods]
+    unfaded = np.ones(Project.of(planned.scenario).years)
+    case = over_years(first_year.case.with_curtailment(None), years, unfaded, upgrade_year=0)
+    return replay_installed(case, workers, progress)
