@@ -14,9 +14,12 @@ from cosim.assessment.outcome import Outcome
 from cosim.assessment.survey import Survey
 from cosim.scenario.case import Case
 from cosim.scenario.resolve.records import MAX_RECORDED_VALUES, recorded_parts
+from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.controllers import Schedule
 from cosim.storage.battery import BatteryModel
 from cosim.storage.design import Design, SitedBattery
 from cosim.storage.inverter import Power
+from cosim.storage.offers import with_kept_offers
 from cosim_adapters.arrays import Arrays, Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.gauges import Gauging
@@ -151,7 +154,18 @@ class Recording:
                     start_kwh=battery.kwh * start_socs,
                 )
             )
-        return Design(len(timeline), tuple(batteries))
+        return Design(len(timeline), tuple(map(self._with_offers, batteries, self.case.scenario.battery)))
+
+    def _with_offers(self, ran: SitedBattery, battery: Battery) -> SitedBattery:
+        """Those of its schedule that it could have delivered."""
+        case = self.case
+        link = battery.controller[0]
+        if not (isinstance(link, Schedule) and link.offers_kw):
+            return ran
+        offering = replace(
+            ran, offers_kw=case.offers_kw(link), cycled_kw=case.timeline.repeated(link.cycled_kw or [0.0])
+        )
+        return with_kept_offers(offering, case.scenario.service)
 
     @property
     def judged(self) -> Judged:

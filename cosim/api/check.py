@@ -14,6 +14,7 @@ from cosim.scenario.tariff_words import tariff_in_words
 from cosim.studies.check.description import describe_feeder, feeder_warnings
 from cosim.studies.check.model_faults import model_faults
 from cosim.studies.check.snapshot import snapshot_figures
+from cosim.studies.explain.offers import check_offers
 from cosim.studies.plan.searching import check_algorithm
 from cosim.studies.plan.with_pv import check_pv
 from cosim.studies.wires.options import check_wires
@@ -66,6 +67,7 @@ def _problems_of_runs(case: Case) -> list[str]:
         partial(reliability_of, case),
         partial(check_algorithm, scenario.plan),
         partial(candidate_ports, case),
+        partial(check_offers, case),
         partial(check_pv, case),
         partial(check_wires, case),
         partial(ControlRoom, case, []),

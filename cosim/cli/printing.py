@@ -116,6 +116,7 @@ def _study(result: StudyResult) -> None:
         tables.options_table,
         tables.deferral_table,
         tables.battery_table,
+        tables.service_table,
         tables.cost_table,
         tables.metric_table,
         tables.element_table,

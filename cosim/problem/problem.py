@@ -25,6 +25,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.costs.base import Cost
 from cosim.scenario.timeline import Period
 from cosim.storage.design import Design, SitedBattery
+from cosim.storage.offers import when_called
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.network import Port
@@ -61,6 +62,8 @@ class Problem:
     evaluator: Evaluator
     curtails: bool = False
     """Whether the curtailment of PV that has a price is open too."""
+    sells_services: bool = False
+    """Whether the batteries' offers are open too."""
     reserve: Reserve | None = None
     """What the batteries, new and installed, must keep for an outage."""
 
@@ -232,6 +235,9 @@ class Problem:
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), _COST_IF_UNSOLVED)
             violation, constraints = self.limits.judge(outcome.flow)
+            for called in when_called(outcome.plans, self.case.scenario.service) if len(self.limits) else ():
+                flow = self.evaluator.solve(called, self.limits.detail, self.limits.gauging)
+                violation = np.maximum(violation, self.limits.judge(flow)[0])
         if self.reserve is None:
             return Evaluated(violation, cost, constraints)
         lacking = self.reserve.shortfall(outcome.plans).max(axis=1)

@@ -83,6 +83,7 @@ def _memo(run: RunData, figures: dict[str, Figure]) -> Iterator[Block]:
         "Why" if result.command != "simulate" else "What the batteries do",
         ("list", list(words.reasons(result))),
         *(("table", make(result)) for make in (tables.options_table, tables.deferral_table, tables.backup_table)),
+        ("table", tables.service_table(result)),
         ("table", sizes_table(result)),
         *shown("sizing_day"),
         ("table", tables.runner_up_table(result)),

@@ -372,6 +372,18 @@ def bill_table(result: StudyResult, table: pd.DataFrame | None) -> Table:
     return Table([f"The bill{year} ({currency_of(result.objective.unit)})", *columns], rows)
 
 
+def service_table(result: StudyResult) -> Table:
+    """The income by grid service, and what the feeder's limits cost it."""
+    currency = currency_of(result.objective.unit)
+    header = ["Grid service", "Mean offer (kW)", f"Income ({currency} a year)"]
+    rows = [[service.name, number(service.mean_kw), number(service.income, 0)] for service in result.services]
+    for row, service in zip(rows, result.services, strict=True):
+        if service.income_without_limits is not None:
+            header[3:] = [f"Lost to the limits ({currency} a year)"]
+            row.append(number(service.income_without_limits - service.income, 0))
+    return Table(header, rows)
+
+
 def sweep_table(result: SweepResult) -> Table:
     """A row for each point of a sweep."""
     defers = any(point.deferral_years is not None for point in result.points)

@@ -10,6 +10,7 @@ from pydantic import Field
 from cosim.runs.batteries import BackupResult, BatteryResult, NamedSize, SizingDay
 from cosim.runs.economics import Economics, ObjectiveResult
 from cosim.runs.feeder import HostingResult, OutageResult, Verification, ViolatedElement, Violation
+from cosim.runs.offers import ServiceResult
 from cosim.runs.plants import PvResult
 from cosim.runs.record import Record, optional_part
 from cosim.runs.search import Benchmark, Front, Search, TypicalDaysResult
@@ -76,6 +77,7 @@ class StudyResult(Result):
     """In a plan, the batteries that were there before, in the form of `batteries`."""
     reinforcements: list[ReinforcementResult] = []
     pv: list[PvResult] = []
+    services: list[ServiceResult] = []
     objective: ObjectiveResult
     economics: Economics
     limits: dict[str, float | list[float]]

@@ -156,6 +156,22 @@ class Case:
         p_kw = self.series[given.profile] if given.profile else self.timeline.repeated(given.p_kw or [0.0])
         return p_kw, self.timeline.repeated(given.q_kvar or [0.0])
 
+    def offers_kw(self, given: Schedule) -> Floats:
+        """[service, step] of a schedule."""
+        return np.array(
+            [self.timeline.repeated(given.offers_kw.get(each.name, [0.0])) for each in self.scenario.service]
+        )
+
+    @cached_property
+    def service_prices(self) -> Floats:
+        """[service, step]: per kW and hour. It is 0 where a service is not bought."""
+        prices = np.zeros((len(self.scenario.service), len(self.timeline)))
+        for by_step, service in zip(prices, self.scenario.service, strict=True):
+            by_step[:] = self.price(service.price) * (
+                self._shares([service.available])[0] if service.available else 1.0
+            )
+        return prices
+
     def battery(self, name: str | None) -> Battery:
         """An installed battery by its name."""
         known = {str(battery.name): battery for battery in self.scenario.battery}

@@ -407,10 +407,13 @@ def _has_whole_days(timeline: Timeline) -> bool:
 
 
 def _check_lengths(timeline: Timeline, location: Location, table: dict[str, Any], problems: _Problems) -> None:
-    for key in ("p_kw", "q_kvar", "curtailed_kw"):
-        if not isinstance(table.get(key), list):
+    lists = {key: table.get(key) for key in ("p_kw", "q_kvar", "curtailed_kw", "cycled_kw")}
+    if isinstance(table.get("offers_kw"), dict):
+        lists |= {f"offers_kw.{name}": values for name, values in table["offers_kw"].items()}
+    for key, values in lists.items():
+        if not isinstance(values, list):
             continue
-        count = len(table[key])
+        count = len(values)
         repeats_daily = _has_whole_days(timeline) and count == timeline.steps_per_day < len(timeline)
         if count != len(timeline) and not repeats_daily:
             problems.add(

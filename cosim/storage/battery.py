@@ -6,6 +6,7 @@ from math import sqrt
 from typing import Any, Self
 
 from cosim.scenario.schema.batteries import Battery, Technology
+from cosim.scenario.schema.controllers import Schedule
 from cosim.storage import energy_balance
 from cosim.storage.energy_balance import Balance
 
@@ -50,6 +51,11 @@ class Cells:
         """kWh spent by discharging at 1 kW for a step."""
         return self.hours / self.discharge_efficiency
 
+    @property
+    def cycling_loss_kwh(self) -> float:
+        """By charging and discharging at 1 kW within one step."""
+        return self.drawn_per_kw - self.stored_per_kw
+
     @cached_property
     def balance(self) -> Balance:
         """What the functions of `energy_balance` need."""
@@ -78,6 +84,14 @@ class BatteryModel:
         self._reactive_first = battery.priority == "reactive"
         soc = sum(battery.soc_limits) / 2 if battery.soc_initial is None else battery.soc_initial
         self.energy_kwh = soc * battery.kwh
+        link = battery.controller[0]
+        self._cycled_kw = (link.cycled_kw if isinstance(link, Schedule) else None) or [0.0]
+        self._step = 0
+
+    @property
+    def _lost_kwh(self) -> float:
+        """In the coming step, by the calls on its offers."""
+        return self.cells.cycling_loss_kwh * self._cycled_kw[self._step % len(self._cycled_kw)]
 
     @property
     def auxiliary_kw(self) -> float:
@@ -89,8 +103,8 @@ class BatteryModel:
 
     def available_kw(self) -> tuple[float, float]:
         """The most that it can charge, and discharge, for the whole of the coming step. Both are positive."""
-        to_fill_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_max * self.kwh)
-        to_empty_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_min * self.kwh)
+        to_fill_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_max * self.kwh + self._lost_kwh)
+        to_empty_kw = self.cells.power_kw(self.energy_kwh, self.cells.soc_min * self.kwh + self._lost_kwh)
         return min(max(0.0, -to_fill_kw), self.kw), min(max(0.0, to_empty_kw), self.kw)
 
     def rated(self, p_kw: float, q_kvar: float) -> tuple[float, float]:
@@ -110,8 +124,14 @@ class BatteryModel:
         return p_kw + 0.0, q_kvar + 0.0  # adding 0 turns -0.0 into 0.0
 
     def soc_after(self, p_kw: float) -> float:
-        return self.cells.end_kwh(self.energy_kwh, p_kw) / self.kwh
+        return self._energy_after(p_kw) / self.kwh
 
     def advance(self, p_kw: float) -> None:
         """Finish a step at a power that `limit` allowed."""
-        self.energy_kwh = self.cells.end_kwh(self.energy_kwh, p_kw)
+        self.energy_kwh = self._energy_after(p_kw)
+        self._step += 1
+
+    def _energy_after(self, p_kw: float) -> float:
+        """Calls cannot cycle a battery that is empty."""
+        end_kwh: float = self.cells.end_kwh(self.energy_kwh, p_kw)
+        return end_kwh - min(self._lost_kwh, max(end_kwh - self.cells.soc_min * self.kwh, 0.0))

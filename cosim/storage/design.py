@@ -12,7 +12,7 @@ import numpy as np
 from cosim.runs.journal import Series
 from cosim.scenario.schema.batteries import has_cells
 from cosim.storage.battery import Cells
-from cosim.storage.plans import BY_BATTERY, Plans
+from cosim.storage.plans import BY_BATTERY, BY_OFFERING_BATTERY, Plans
 from cosim_adapters.arrays import Floats
 from cosim_adapters.network import Pairs, Port
 
@@ -30,6 +30,9 @@ class SitedBattery:
     q_kvar: Series
     start_kwh: Series
     """The stored energy at the start of each step."""
+    offers_kw: Series | None = None
+    """[service, step]. For this and the next, see `offers`."""
+    cycled_kw: Series | None = None
 
     @classmethod
     def idle(cls, port: Port, cells: Cells, steps: int) -> "SitedBattery":
@@ -49,7 +52,13 @@ class SitedBattery:
     @property
     def end_kwh(self) -> Floats:
         """The stored energy at the end of each step."""
-        return self.cells.end_kwh(self.start_kwh, self.p_kw)
+        lost_kwh = 0.0 if self.cycled_kw is None else self.cells.cycling_loss_kwh * self.cycled_kw
+        return self.cells.end_kwh(self.start_kwh, self.p_kw) - lost_kwh
+
+    @property
+    def _offered(self) -> dict[str, Any]:
+        """Its series of grid services, if it has them."""
+        return {} if self.offers_kw is None else {name: getattr(self, name) for name in BY_OFFERING_BATTERY}
 
     def spare(self, taken: Floats | float) -> Floats:
         """What its inverter has left for one kind of power, beside what is `taken` by the other."""
@@ -57,11 +66,12 @@ class SitedBattery:
 
     def scaled(self, factor: float) -> "SitedBattery":
         """With its sizes and its schedule multiplied."""
-        return replace(self, **{name: factor * getattr(self, name) for name in BY_BATTERY})
+        return replace(self, **{name: factor * getattr(self, name) for name in (*BY_BATTERY, *self._offered)})
 
     def at(self, steps: Any) -> "SitedBattery":
         """At some of the steps."""
-        return replace(self, p_kw=self.p_kw[steps], q_kvar=self.q_kvar[steps], start_kwh=self.start_kwh[steps])
+        names = ("p_kw", "q_kvar", "start_kwh", *self._offered)
+        return replace(self, **{name: getattr(self, name)[..., steps] for name in names})
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +96,8 @@ class Design:
                 p_kw=plans.p_kw[candidate, k].copy(),
                 q_kvar=plans.q_kvar[candidate, k].copy(),
                 start_kwh=plans.start_kwh[candidate, k].copy(),
+                offers_kw=None if plans.offers_kw is None else plans.offers_kw[candidate, k].copy(),
+                cycled_kw=None if plans.cycled_kw is None else plans.cycled_kw[candidate, k].copy(),
             )
             for k, cells in enumerate(plans.cells)
         )
@@ -97,8 +109,11 @@ class Design:
     def batch(self, ports: Sequence[Port], sites: Sequence[int], copies: int = 1) -> Plans:
         """So many candidates like this one, which may be written to. `sites` are the batteries' among `ports`."""
         plans = Plans.idle(ports, [battery.cells for battery in self.batteries], sites, self.steps, copies)
+        if services := max((len(each.offers_kw) for each in self.batteries if each.offers_kw is not None), default=0):
+            offers_kw = np.zeros((*plans.kw.shape, services, self.steps))
+            plans = replace(plans, offers_kw=offers_kw, cycled_kw=np.zeros_like(plans.p_kw))
         for k, battery in enumerate(self.batteries):
-            for name in BY_BATTERY:
+            for name in (*BY_BATTERY, *battery._offered):
                 getattr(plans, name)[:, k] = getattr(battery, name)
         return plans if self.curtailed_kw is None else replace(plans, curtailed_kw=self.curtailed_kw[None])
 

@@ -13,6 +13,8 @@ from cosim_adapters.results import Injections
 
 BY_BATTERY = ("kw", "kwh", "kva", "p_kw", "q_kvar", "start_kwh")
 """The sizes and series that each battery has."""
+BY_OFFERING_BATTERY = ("offers_kw", "cycled_kw")
+"""Those that are there only with grid services."""
 _ARRAYS = ("sites", *BY_BATTERY)
 
 
@@ -36,6 +38,9 @@ class Plans:
     """Further power, the same for all candidates: from other simulators, or from batteries' unequal phases."""
     curtailed_kw: Floats | None = None
     """[candidate, inverter, step] of PV, in place of the case's. One candidate stands for all."""
+    offers_kw: Floats | None = None
+    """[candidate, battery, service, step]. For this and the next, see `offers`."""
+    cycled_kw: Floats | None = None
 
     @classmethod
     def idle(
@@ -66,9 +71,22 @@ class Plans:
     @classmethod
     def stacked(cls, plans: Sequence[Self]) -> Self:
         """The candidates of several, which have the same ports and batteries."""
+        offering = next((plan for plan in plans if plan.offers_kw is not None), plans[0])
+        plans = [plan._with_offers_like(offering) for plan in plans]
         names = plans[0].arrays()
         arrays: dict[str, Any] = {name: np.concatenate([getattr(plan, name) for plan in plans]) for name in names}
         return replace(plans[0], **arrays)
+
+    def _with_offers_like(self, other: "Plans") -> Self:
+        """Offers of 0 kW, if it has none and the other has."""
+        if self.offers_kw is not None or other.offers_kw is None:
+            return self
+        offers_kw = np.zeros((*self.kw.shape, *other.offers_kw.shape[2:]))
+        return replace(self, offers_kw=offers_kw, cycled_kw=np.zeros_like(self.p_kw))
+
+    @property
+    def _by_battery(self) -> tuple[str, ...]:
+        return _ARRAYS if self.offers_kw is None else (*_ARRAYS, *BY_OFFERING_BATTERY)
 
     def __len__(self) -> int:
         return len(self.sites)
@@ -97,7 +115,7 @@ class Plans:
 
     def arrays(self) -> Arrays:
         """The fields that are arrays by candidate, by name."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
+        arrays = {name: getattr(self, name) for name in self._by_battery}
         if self.curtailed_kw is not None:
             arrays["curtailed_kw"] = self.curtailed_kw
         return arrays
@@ -105,13 +123,13 @@ class Plans:
     def take(self, candidates: Any) -> Self:
         """A copy of some candidates, by a list, an array or a slice."""
         shares_curtailment = self.curtailed_kw is None or len(self.curtailed_kw) == 1
-        names = _ARRAYS if shares_curtailment else self.arrays()
+        names = self._by_battery if shares_curtailment else self.arrays()
         return replace(self, **{name: getattr(self, name)[candidates].copy() for name in names})
 
     def at(self, steps: Any) -> Self:
         """The plans at some of the steps."""
         series: dict[str, Any] = {
-            name: values[..., steps] for name, values in self.arrays().items() if values.ndim == 3
+            name: values[..., steps] for name, values in self.arrays().items() if values.ndim >= 3
         }
         background = self.background.at(steps) if self.background else None
         return replace(self, background=background, **series)
@@ -124,8 +142,9 @@ class Plans:
         if other.ports is not self.ports:
             ports = self.ports + other.ports
             other = replace(other, sites=other.sites + len(self.ports))
+        own, other = self._with_offers_like(other), other._with_offers_like(self)
         arrays = {
-            name: np.concatenate([getattr(self, name), getattr(other, name).repeat(len(self), axis=0)], axis=1)
-            for name in _ARRAYS
+            name: np.concatenate([getattr(own, name), getattr(other, name).repeat(len(self), axis=0)], axis=1)
+            for name in own._by_battery
         }
         return replace(self, ports=ports, cells=self.cells + other.cells, background=other.background, **arrays)

@@ -72,6 +72,8 @@ class BatteryCharge(Charge):
             if np.any(prices.charge) or np.any(prices.discharge):
                 p_kw = plans.p_kw[:, alike]
                 total += (p_kw * np.where(p_kw > 0, prices.discharge, -prices.charge)).sum(axis=(1, 2))
+                if plans.cycled_kw is not None:
+                    total += (plans.cycled_kw[:, alike] * (prices.charge + prices.discharge)).sum(axis=(1, 2))
         return total + self.quotes.annual(plans) if self.quotes else total
 
 
@@ -119,6 +121,20 @@ class PeakCharge(Charge):
             for steps, annual in zip(charge.steps, charge.by_period(metered_kw)[0], strict=True):
                 billed[steps] += annual * charge.years / max(len(steps), 1)
         return billed
+
+
+@dataclass(frozen=True, kw_only=True)
+class OfferCharge(Charge):
+    """What the batteries' offers earn, as a negative cost."""
+
+    accrues = False
+
+    prices: Floats
+    """[service, step], per kW."""
+
+    def annual(self, outcome: Outcome) -> Floats:
+        offers_kw = outcome.plans.offers_kw
+        return np.zeros(len(outcome.plans)) if offers_kw is None else -(offers_kw * self.prices).sum(axis=(1, 2, 3))
 
 
 @dataclass(frozen=True, kw_only=True)

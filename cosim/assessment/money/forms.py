@@ -9,6 +9,7 @@ from cosim.assessment.money.charges import (
     BatteryCharge,
     Charge,
     DayCharge,
+    OfferCharge,
     OutageCharge,
     PeakCharge,
     PlantCharge,
@@ -94,6 +95,9 @@ class ChargeForms:
             case.timeline.annual_hours / HOURS_PER_YEAR * sum(kw * cost.per_kw(plant, project) for kw, plant in built)
         )
         return StepCharge(by_step=lambda flow: np.broadcast_to(by_step, flow.import_kw.shape))
+
+    def on_offers(self, prices: Floats) -> Charge:
+        return OfferCharge(prices=prices)
 
     def on_tiers(self) -> Charge:
         return TierCharge.of(self._case)

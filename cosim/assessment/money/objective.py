@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from cosim.assessment.money.charges import BatteryCharge, Charge, DayCharge, PeakCharge, StepCharge
+from cosim.assessment.money.charges import BatteryCharge, Charge, DayCharge, OfferCharge, PeakCharge, StepCharge
 from cosim.assessment.money.demand_charges import DemandCharge
 from cosim.assessment.money.forms import ChargeForms
 from cosim.assessment.money.monthly_charges import MonthlyCharge
@@ -82,7 +82,7 @@ class Objective:
 
     def purchase(self, outcome: Outcome) -> Floats:
         """The part of `ownership` that does not depend on how the batteries are run."""
-        at_rest = replace(outcome.plans, p_kw=np.zeros_like(outcome.plans.p_kw))
+        at_rest = replace(outcome.plans, p_kw=np.zeros_like(outcome.plans.p_kw), offers_kw=None, cycled_kw=None)
         return self.ownership(replace(outcome, plans=at_rest))
 
     def prices(self, cells: Cells) -> Prices:
@@ -131,11 +131,17 @@ class Objective:
             for demand_charge in charge.demand_charges
         ]
 
+    @cached_property
+    def offer_prices(self) -> Floats:
+        """[service, step]: what a kW of offer earns."""
+        nothing = np.zeros_like(self._case.service_prices)
+        return sum((weight * charge.prices for weight, charge in self.of_form(OfferCharge)), nothing)
+
     @property
     def has_plain_bill(self) -> bool:
         """Whether a price on each step's metered kW can stand for the bill's periods, as it does for plain peaks."""
         has_tiers = any(charge.tiers for charge in self.demand_charges)
-        return not (has_tiers or any(self.of_form(MonthlyCharge)) or self._case.unsized_pv)
+        return not (has_tiers or any(self.of_form(MonthlyCharge)) or self._case.unsized_pv or self.offer_prices.any())
 
     @cached_property
     def approximations(self) -> list[str]:

@@ -8,6 +8,7 @@ from cosim.planning.model import battery_constraints as constraints
 from cosim.planning.model.battery_constraints import Operation, Ratings, likely_kwh
 from cosim.planning.model.custom_terms import add_size_cost
 from cosim.planning.model.local_model import LocalModel
+from cosim.planning.model.offers import OfferVariables
 from cosim.planning.qp.expressions import Affine
 from cosim.planning.qp.programme import Programme, Solution
 from cosim.problem.assets.asset import PowerKind
@@ -42,6 +43,7 @@ class BatteryVariables:
         timeline = model.problem.case.timeline
         nothing = Affine.of(np.zeros(len(timeline)))
         self._q_kvar = nothing
+        self.offers: OfferVariables | None = None
         if asset.units and not any(units.most for units in asset.units):
             self.operation = Operation(nothing, nothing, nothing, start_kwh=nothing, end_kwh=nothing)
             return
@@ -51,6 +53,10 @@ class BatteryVariables:
             self.operation = constraints.energy(programme, timeline, asset, ratings, self._reach, directions)
             constraints.power(programme, self.operation, ratings)
         constraints.window(programme, timeline, asset, self.operation, ratings)
+        if model.problem.sells_services and (model.problem.objective.offer_prices > 0).any():
+            self.offers = OfferVariables(
+                programme, model.problem, asset, self.operation, ratings, reach_kw=self._reach.kw, directions=directions
+            )
         if asset.reactive:
             self._q_kvar = constraints.inverter(programme, asset, self.operation, ratings, self._reach)
 
@@ -78,6 +84,9 @@ class BatteryVariables:
             stake += self._pay_for_size(programme, "kva", prices.per_kw, self._reach.kva)
         programme.pay(prices.charge, self.operation.charge_kw)
         programme.pay(prices.discharge, self.operation.discharge_kw)
+        for earned, offer_kw in zip(self.offers.prices, self.offers.kw, strict=True) if self.offers else ():
+            programme.pay(-earned, offer_kw)
+            stake += self._reach.kw * float(np.abs(earned).sum())
         return stake + self._reach.kw * float(np.abs(np.broadcast_to(prices.discharge, problem.steps)).sum())
 
     def _pay_for_size(self, programme: Programme, name: str, price: float, scale: float) -> float:
@@ -119,6 +128,10 @@ class BatteryVariables:
             return replace(idle, kw=token, kwh=token, kva=kva, q_kvar=q_kvar, start_kwh=empty_kwh)
         start_kwh = solution(self.operation.start_kwh) + cells.soc_min * kwh
         end_kwh = solution(self.operation.end_kwh) + cells.soc_min * kwh
+        if self.offers:
+            offers_kw, cycled_kw = self.offers.read(solution)
+            idle = replace(idle, offers_kw=offers_kw, cycled_kw=cycled_kw)
+            end_kwh += cells.cycling_loss_kwh * cycled_kw
         p_kw = np.clip(cells.power_kw(start_kwh, end_kwh), -kw, kw)
         if asset.kva and not asset.hours:  # the kW have no price then, and are what the schedule needs
             kw = max(float(np.abs(p_kw).max()), asset.kw[0], token)

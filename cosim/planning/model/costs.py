@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cosim.assessment.money.charges import BatteryCharge
+from cosim.assessment.money.charges import BatteryCharge, OfferCharge
 from cosim.planning.model import feeder_constraints as constraints
 from cosim.planning.model.battery import BatteryVariables
 from cosim.planning.model.bill import BillCosts
@@ -42,6 +42,7 @@ class FeederCosts:
 
         problem = model.problem
         programme.pay(1.0, problem.objective.value_of_form(BatteryCharge, problem.without_batteries))  # installed ones
+        programme.pay(1.0, problem.objective.value_of_form(OfferCharge, problem.without_batteries))
         self.stake = self._add_sampled_charges()
         """About how far these costs can vary."""
         self.stake += self._add_export_premium(exporting)

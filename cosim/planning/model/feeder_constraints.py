@@ -14,8 +14,9 @@ from cosim.planning.effort import is_dear
 from cosim.planning.model.battery import BatteryVariables
 from cosim.planning.model.local_model import LocalModel
 from cosim.planning.model.rows import Rows
-from cosim.planning.qp.expressions import Affine, weighted_sum
+from cosim.planning.qp.expressions import Affine, weighted_sum, where
 from cosim.planning.qp.programme import Programme
+from cosim.problem.assets.asset import PowerKind
 from cosim.problem.problem import Problem
 from cosim_adapters.arrays import Floats, Ints
 
@@ -161,6 +162,17 @@ def limits(
     excess_now = rows.offset if is_dear(model.problem) else rows.at(model.response.powers)
     room = np.where(excess_now <= TOLERANCE, -excess_now, np.inf)
     return programme.at_most(excess, allowed, margin=np.minimum(model.margins[rows.limits], room))
+
+
+def when_called(model: LocalModel, batteries: Sequence[BatteryVariables], rows: Rows) -> Affine:
+    """What each row's excess rises by, when each battery's offers are called in full in the way that raises it."""
+    rise = Affine.of(np.zeros(len(rows)))
+    for number, battery in enumerate(batteries):
+        if battery.offers:
+            slope = rows.slope[:, model.axes.place(number, PowerKind.ACTIVE)]
+            up, down = battery.offers.up_kw[rows.steps], battery.offers.down_kw[rows.steps]
+            rise += where(slope > 0, up * slope, down * -slope)
+    return rise
 
 
 def trust_region(programme: Programme, model: LocalModel, powers: list[Affine]) -> None:

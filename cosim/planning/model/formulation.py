@@ -73,6 +73,8 @@ class Formulation:
 
     def add_limits(self, rows: Rows, allowed: Affine | Floats | float = 0.0) -> None:
         """Each row holds, but for the excess that it is `allowed`."""
+        if any(battery.offers for battery in self.batteries):
+            allowed = allowed - feeder_constraints.when_called(self._model, self.batteries, rows)
         place = feeder_constraints.limits(self.programme, self._model, self.open_powers, rows, allowed)
         self._limit_rows.append((rows, place))
 

@@ -19,6 +19,8 @@ from cosim.planning.model.response import Response
 from cosim.planning.model.row_choice import CURRENT, IMPORT, VOLTAGE, Bounded, Linearised, choose_rows, excess_of
 from cosim.problem.problem import Problem, SmoothProblem
 from cosim.problem.shadow_prices import ShadowPrices
+from cosim.storage.design import Design
+from cosim.storage.offers import when_called
 from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail
@@ -100,6 +102,7 @@ class RowFinder:
         self._axes = axes
         self._sample = sample or max(_SAMPLED_ROWS // problem.steps, _LEAST_SAMPLE)
         self._rows = Rows.none(len(axes))
+        self._called_rows = Rows.none(len(axes))
         self._due = np.full(problem.steps, thorough)
         self._probes = thorough and bool(problem.case.network.controls.regulators)
         self._bounded = bounded_gauges(problem.limits, problem.case.network) if problem.limits else None
@@ -133,6 +136,21 @@ class RowFinder:
         self._rows = Rows.joined([self.around(response), others])
         self._due[others.steps] = True
         return self._rows
+
+    def when_called(self, response: Response) -> Rows:
+        """All rows so far from where a centre breaks a limit with its offers called. They are taken at those powers."""
+        problem = self._problem
+        called = when_called(problem.batch(response.centre), problem.case.scenario.service) if self._bounded else []
+        for design in map(Design.of, called):
+            with np.errstate(invalid="ignore"):  # cases that diverged
+                broken = problem.limits.excess(problem.outcome(design).flow).max(axis=(0, 1)) > 0
+            rows, _ = self._take(
+                response, self._axes.powers(design), np.flatnonzero(broken), Rows.none(len(self._axes))
+            )
+            rows = rows.only(rows.touching > 0)
+            rows = replace(rows, weight=np.zeros(len(rows)), spare=np.zeros(len(rows), bool))
+            self._called_rows = Rows.joined([self._called_rows, rows])
+        return self._called_rows
 
     def _reaches_a_limit(self, response: Response) -> Bools:
         """By step."""

@@ -78,7 +78,7 @@ def bound_the_optimum(trials: Trials, best: SizingResult, batteries: int) -> Bou
     if len(tried) == all_sets:
         bound = Bound(min(tried))
     elif not problem.objective.has_plain_bill:
-        return Bound(None, "with tiers, a minimum or reactive charges, only trying every site gives one")
+        return Bound(None, "with tiers, a minimum, reactive charges or services, only trying every site gives one")
     else:
         trials.progress("Bounding the optimum", 0.0)
         try:

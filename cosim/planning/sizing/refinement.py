@@ -12,7 +12,7 @@ from cosim.planning.effort import Effort, is_dear, work_of
 from cosim.planning.model.axes import Axes
 from cosim.planning.model.local_model import LocalModel
 from cosim.planning.model.response import Response, recentred, sample
-from cosim.planning.model.rows import RowFinder, first_margins
+from cosim.planning.model.rows import RowFinder, Rows, first_margins
 from cosim.planning.qp.standard import Status
 from cosim.planning.sizing.drafting import Draft, Drafted, optimise, with_modes, with_tiers
 from cosim.planning.sizing.units import optimise_units
@@ -257,6 +257,8 @@ class _Refinement:
         else:
             self._samples = recentred(self._problem, self._borne_out, self._centre, self._outcome)
             rows = self._row_finder.amended(self._samples)
+        if self._problem.sells_services:
+            rows = Rows.joined([rows, self._row_finder.when_called(self._samples)])
         return LocalModel(
             problem=self._problem,
             batteries=self._assets,

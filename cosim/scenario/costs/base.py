@@ -103,6 +103,9 @@ class Forms(Protocol[_Charge]):
     def on_plants(self, cost: "PlantCost") -> _Charge:
         """Linear in the sizes of the plants of `[[plan.pv]]`."""
 
+    def on_offers(self, prices: Floats) -> _Charge:
+        """Linear in the batteries' offers, each kW of which earns an annual price by [service, step]."""
+
     def on_tiers(self) -> _Charge:
         """Each month's energy beyond the thresholds of the tariff."""
 

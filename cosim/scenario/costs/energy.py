@@ -130,6 +130,18 @@ class Arbitrage(Cost):
         return forms.on_batteries(Prices(charge=buy, discharge=-sell))
 
 
+class Services(Cost):
+    """The income of `[[service]]`, as a negative cost. It is there whenever the scenario has any."""
+
+    account: ClassVar[Account] = Account("Grid services")
+
+    kind: Literal["services"] = "services"
+
+    def charge(self, case: "Case", forms: Forms[C]) -> C | None:
+        """The energy that is called is in the batteries' power, and so on the bill."""
+        return forms.on_offers(case.timeline.annual_hours * case.service_prices) if case.scenario.service else None
+
+
 class Generation(Cost):
     """The fuel of a thermal unit that supplies the import: a P² + b P + c per hour, with P in MW and not below 0."""
 

@@ -44,7 +44,7 @@ def mentions(tables: Mapping[str, Any]) -> Iterator[Mention]:
         more = table["profiles"] if "class" in table and isinstance(table.get("profiles"), list) else []
         for key, name in (*table.items(), *(("profiles", name) for name in more)):
             use: Use | None = None
-            if key.endswith("per_kwh") and kind in ("tariff", "costs"):
+            if (key.endswith("per_kwh") and kind in ("tariff", "costs")) or (key, kind) == ("price", "service"):
                 use = "price"
             elif key == "profile":
                 is_multiplied = kind in _MULTIPLIED or location[:2] == ("plan", "pv")

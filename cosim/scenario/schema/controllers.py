@@ -29,6 +29,10 @@ class Schedule(Section):
     """A profile in kW, instead of `p_kw`."""
     q_kvar: list[Number] | None = None
     """Reactive power fed in, in the same form as `p_kw`."""
+    offers_kw: dict[str, list[NonNegative]] = {}
+    """By the name of a `[[service]]`, what is offered, in that form. `p_kw` then includes the share that is called."""
+    cycled_kw: list[NonNegative] | None = None
+    """What those calls both charge and discharge within a step. It loses energy, and wears the cells."""
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:

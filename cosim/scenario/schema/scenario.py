@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_valid
 from cosim.scenario.costs.kinds import DEFAULT_COSTS, AnyCost
 from cosim.scenario.costs.ownership import Upgrade
 from cosim.scenario.schema.batteries import Battery, Plan, PlannedPv
-from cosim.scenario.schema.controllers import Chain, ControllerCode, Curve, Optimal, VoltVar, VoltWatt
+from cosim.scenario.schema.controllers import Chain, ControllerCode, Curve, Optimal, Schedule, VoltVar, VoltWatt
 from cosim.scenario.schema.coupling import (
     Connection,
     ExternalSimulator,
@@ -34,6 +34,7 @@ from cosim.scenario.schema.fields import (
     Switch,
 )
 from cosim.scenario.schema.outages import Reliability
+from cosim.scenario.schema.services import GridService
 from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
 from cosim.scenario.schema.tax import Tax
 from cosim.scenario.schema.uncertainty import Uncertainty
@@ -294,6 +295,7 @@ class Scenario(Section):
     tariff: Tariff = Tariff()
     objective: ObjectiveSettings = ObjectiveSettings()
     costs: dict[str, AnyCost] = {}
+    service: Annotated[list[GridService], Field(max_length=8)] = []
     tax: Tax | None = None
     reliability: Reliability | None = None
     typical_days: TypicalDays | None = None
@@ -376,6 +378,7 @@ class Scenario(Section):
         names = [*self.inverter_names, *(b.name or f"b{number}" for number, b in enumerate(self.battery, 1))]
         if twice := [name for name in self.inverter_names if names.count(name) > 1]:
             raise ValueError(f'pv: the name "{twice[0]}" is taken. Give the plant another')
+        self._check_services()
         if len(self.planned_pv) < len(self.plan.pv):
             raise ValueError("plan.pv: two plants have the same name. Give each its own")
         if self.controllers and not self.battery:
@@ -389,6 +392,16 @@ class Scenario(Section):
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
         check_relations(self.reinforcement)
         return self
+
+    def _check_services(self) -> None:
+        names = [service.name for service in self.service]
+        if len(set(names)) < len(names):
+            raise ValueError("service: two have the same name. Give each its own")
+        for number, battery in enumerate(self.battery, 1):
+            link = battery.controller[0]
+            for name in link.offers_kw if isinstance(link, Schedule) else ():
+                if name not in names:
+                    raise ValueError(f'battery[{number}]: offers_kw names "{name}", and no [[service]] has that name')
 
     @model_validator(mode="before")
     @classmethod
@@ -414,6 +427,8 @@ class Scenario(Section):
             costs = costs | {"curtailment": costs.get("curtailment", {})}
         if isinstance(data.get("plan"), dict) and data["plan"].get("pv"):
             costs = costs | {name: costs.get(name, {}) for name in ("pv_capital", "pv_upkeep")}
+        if data.get("service"):
+            costs = costs | {"services": costs.get("services", {})}
         if _has_tiers(data.get("tariff")):
             costs = costs | {"tiers": costs.get("tiers", {})}
         named = {

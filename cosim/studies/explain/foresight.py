@@ -69,7 +69,7 @@ def without_foresight(study: Study, business: BusinessCase, ideal: Economics, ye
         )
         return None
     result = _describe(served, ideal, engine, problem.case)
-    if not winner.case.scenario.sizes_for_service:
+    if not (winner.case.scenario.sizes_for_service or winner.case.scenario.service):  # offers are for one size
         trials.try_a_few()
         result.sizes = [
             _size_tried(served if each is trials.own else each, each is trials.own) for each in trials.tried
@@ -96,7 +96,8 @@ def _on_schedules(winner: Recording, design: Design) -> Case:
     batteries = list(winner.case.scenario.battery)
     for number, sited in enumerate(design.batteries, len(batteries) - len(design.batteries)):
         soc = float(np.clip(sited.start_kwh[0] / sited.kwh, sited.cells.soc_min, sited.cells.soc_max))
-        batteries[number] = on_schedule(batteries[number], sited).model_copy(update={"soc_initial": soc})
+        scheduled = on_schedule(batteries[number], sited, winner.case.scenario.service)
+        batteries[number] = scheduled.model_copy(update={"soc_initial": soc})
     for number, battery in enumerate(batteries):
         if battery.controller[0].kind == "optimal":
             batteries[number] = on_schedule(battery, winner.outcome.design.batteries[number])

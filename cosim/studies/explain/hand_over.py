@@ -23,6 +23,8 @@ def add_operation(run: RunData, study: Study, winner: Recording, unforeseen: Unf
         run.tables["operation"] = _set_points(unforeseen, winner)
     else:
         design = commissioned(study.planned_in(winner), study.problem)
+    if winner.case.scenario.service:  # that scenario's controller would make no offers
+        return
     run.texts["operation.toml"] = to_toml(_in_service(study, winner, design))
     if unforeseen and unforeseen.best_size:
         run.texts["best_size.toml"] = to_toml(_in_service(study, winner, unforeseen.best_size))

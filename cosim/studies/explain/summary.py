@@ -22,6 +22,7 @@ from cosim.storage.ageing import age
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.explain.caveats import caveats
 from cosim.studies.explain.feeder_tables import feeder_tables
+from cosim.studies.explain.offers import describe_services, unkept_offers
 from cosim.studies.explain.verification import verify
 from cosim_adapters.arrays import Bools
 
@@ -65,6 +66,7 @@ def summarise(
         violated_elements=elements,
         batteries=batteries[installed:],
         installed=batteries[:installed],
+        services=describe_services(recording),
         objective=business.accounts.objective(),
         economics=business.economics(),
         limits=case.scenario.feeder.model_dump(mode="json", include=_LIMITS, exclude_none=True),
@@ -89,6 +91,7 @@ def summarise(
     if shown := [series.name for series in case.inputs if series.name in case.series][:_INPUTS_SHOWN]:
         inputs = {f"series.{name}": case.series[name] for name in shown}
         tables["inputs"] = pd.DataFrame(inputs, index=case.timeline.times.rename("time"))
+    result.warnings += unkept_offers(recording)
     return RunData(result, recording.table(), tables, texts={"scenario.toml": to_toml(case.scenario)})
 
 

@@ -28,6 +28,7 @@ from cosim.studies.explain.foresight import without_foresight
 from cosim.studies.explain.hand_over import add_operation
 from cosim.studies.explain.hosting import hosting_capacity
 from cosim.studies.explain.margins import add_margins
+from cosim.studies.explain.offers import add_calls
 from cosim.studies.explain.opendss_files import add_opendss_files
 from cosim.studies.explain.optimality import prove
 from cosim.studies.explain.site_table import site_table, worth_of_sites
@@ -189,6 +190,9 @@ def _report(outlook: Outlook, best: Attempt, progress: Progress, *, whole_run: b
         result.typical_days = clustering_error(study, best.winner, result.objective)
         if not study.settings.has_rule and study.settings.allocation is None:
             add_cost_of_clustering(result.typical_days, study, winner, baseline, progress)
+    if study.case.scenario.service:
+        progress("Calling the offers in OpenDSS", 0.0)
+        add_calls(result, study, business.recording)
     if whole_run:
         result.hosting_capacity = hosting_capacity(winner, baseline, study.workers, progress)
         years = other_years(outlook, baseline, progress)

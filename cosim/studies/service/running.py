@@ -22,6 +22,7 @@ from cosim.scenario.drawn_years import Varied
 from cosim.scenario.schema.batteries import Plan
 from cosim.scenario.years import Project
 from cosim.storage.design import Design
+from cosim.storage.offers import keeping_offers
 from cosim_adapters.arrays import Bools
 
 
@@ -118,11 +119,14 @@ class Service:
         return self.problem.score(self.baseline).violation > 0
 
     def run(self, sizes: Design) -> Served:
-        """The controller runs batteries of a design's sites and sizes. Its schedules play no part."""
+        """The controller runs batteries of a design's sites and sizes. Of its schedules, only offers count."""
         settings = self.problem.case.scenario.plan
         design = sizes
         if sizes.batteries or self.controller.problem.other_assets:
             design = self.controller.operate(commissioned(sizes, self.problem), settles=settings.soc_initial is None)
+        if (services := self.problem.case.scenario.service) and sizes.steps == design.steps:
+            pairs = zip(sizes.batteries, design.batteries, strict=True)
+            design = design.with_batteries(keeping_offers(planned, wished, services) for planned, wished in pairs)
         outcome = self.problem.outcome(design)
         violation = self.problem.score(outcome).violation
         installed_first = replace(outcome, plans=self.problem.evaluator.installed.beside(design.alone()))
@@ -181,7 +185,14 @@ def commissioned(sizes: Design, problem: Problem) -> Design:
     soc = first_soc(problem.case.scenario.plan)
     at_rest = np.zeros(problem.steps)
     batteries = (
-        replace(battery, p_kw=at_rest, q_kvar=at_rest, start_kwh=np.full(problem.steps, soc * battery.kwh))
+        replace(
+            battery,
+            p_kw=at_rest,
+            q_kvar=at_rest,
+            start_kwh=np.full(problem.steps, soc * battery.kwh),
+            offers_kw=None,
+            cycled_kw=None,
+        )
         for battery in sizes.batteries
     )
     return Design(problem.steps, tuple(batteries))

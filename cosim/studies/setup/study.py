@@ -1,5 +1,6 @@
 """A planning problem with its baseline, and the replay of a design on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -22,6 +23,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.resolve.sites import candidate_ports
 from cosim.scenario.schema.batteries import Battery, Plan, Technology
 from cosim.scenario.schema.controllers import AnyController, Schedule
+from cosim.scenario.schema.services import GridService
 from cosim.scenario.typical_days import cluster_days
 from cosim.storage.design import Design, SitedBattery
 from cosim.studies.replay import replay
@@ -60,6 +62,8 @@ class Study:
             overlap: Whether a long baseline may run beside the search. The study must then be closed.
             ports: In place of the candidate sites.
         """
+        if many_plans and case.scenario.service:
+            raise InputError(f"{case.label}: only the default planner weighs [[service]]. Use plan, or leave it out.")
         case = within_reach(_for_planning(case), many_plans)
         self._progress = progress
         self.workers = workers
@@ -87,6 +91,7 @@ class Study:
             ports=ports,
             evaluator=_evaluator(baseline, workers, pool or Workers()),
             curtails=settings.dispatch != "lp" or settings.algorithm == "lp",
+            sells_services=bool(case.scenario.service),
             reserve=Reserve.of(self.case),
         )
 
@@ -177,6 +182,7 @@ class Study:
         technology = self.settings.model_dump(include=set(Technology.model_fields) - {"soc_initial", "phases"})
         cells = battery.cells
         schedule = Schedule(p_kw=battery.p_kw.tolist(), q_kvar=battery.q_kvar.tolist() if self.asset.reactive else None)
+        schedule = with_offers(schedule, battery, self.case.scenario.service)
         return Battery(
             **technology,
             name=name,
@@ -202,9 +208,18 @@ class Study:
         return on_schedule(battery, self.baseline.outcome.design.batteries[number])
 
 
-def on_schedule(battery: Battery, like: SitedBattery) -> Battery:
+def with_offers(schedule: Schedule, like: SitedBattery, services: Sequence[GridService]) -> Schedule:
+    """A schedule with the offers of a battery, if that has any."""
+    if like.offers_kw is None or like.cycled_kw is None or not services:
+        return schedule
+    offers_kw = dict(zip((service.name for service in services), like.offers_kw.tolist(), strict=True))
+    return schedule.model_copy(update={"offers_kw": offers_kw, "cycled_kw": like.cycled_kw.tolist()})
+
+
+def on_schedule(battery: Battery, like: SitedBattery, services: Sequence[GridService] = ()) -> Battery:
     """A scenario's battery, following the powers of another."""
-    return battery.model_copy(update={"controller": [Schedule(p_kw=like.p_kw.tolist(), q_kvar=like.q_kvar.tolist())]})
+    schedule = Schedule(p_kw=like.p_kw.tolist(), q_kvar=like.q_kvar.tolist())
+    return battery.model_copy(update={"controller": [with_offers(schedule, like, services)]})
 
 
 def score_against(problem: Problem, recording: Recording, baseline: Recording, upgrade_limit: bool = True) -> Score:

@@ -14,6 +14,7 @@ from cosim.runs.search import Search
 from cosim.runs.wires import Alternative, Kind, WiresResult
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
+from cosim.studies.explain.offers import check_offers
 from cosim.studies.plan.pipeline import plan_batteries
 from cosim.studies.plan.with_pv import plan_with_pv
 from cosim.studies.wires.alternatives import batteries_alone, describe, is_better, with_options_alone
@@ -36,6 +37,7 @@ def plan_case(case: Case, workers: int | None, pool: Workers, progress: Progress
         pool: The processes and the checkpoint for the search.
         progress: Told of each stage.
     """
+    check_offers(case)
     if case.scenario.open_pv:
         return plan_with_pv(case, workers, pool, progress)
     if not case.scenario.weighs_wires:
