@@ -216,6 +216,8 @@ def cost_table(result: StudyResult) -> Table:
     unit = cost_unit(result)
     if result.economics.planned_years:
         unit += ", levelised"
+    if objective.after_tax:
+        unit += ", after tax"
     return _before_and_after(result, f"Cost ({unit})", changes)
 
 

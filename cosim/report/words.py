@@ -168,8 +168,9 @@ def reasons(result: StudyResult) -> Iterator[str]:
     gains = [(gain, name) for gain, name in gains[:3] if gain > max(0.02 * gains[0][0], 1e-4 * largest_change)]
     if gains and result.builds:
         parts = (f"{over_the_run(result, gain)} on {_lower(term_label(result, name))}" for gain, name in gains)
+        tax = ", after tax" if objective.after_tax else ""
         is_ideal = result.economics.without_foresight and needs_foresight(result)
-        yield f"{'With perfect foresight, the plan' if is_ideal else 'It'} saves {'; '.join(parts)}."
+        yield f"{'With perfect foresight, the plan' if is_ideal else 'It'} saves {'; '.join(parts)}{tax}."
     if upgrade:
         against = (
             f"{upgrade.trigger} reaches {number(upgrade.worst)} {upgrade.unit}, against a limit of "

@@ -21,6 +21,8 @@ class ObjectiveResult(Record):
     """And of `baseline`."""
     kinds: dict[str, str] = {}
     """By cost term, its kind."""
+    after_tax: bool = False
+    """Whether all of these are."""
 
     @property
     def saving(self) -> float:

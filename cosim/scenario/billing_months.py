@@ -20,6 +20,10 @@ class BillingMonths(NamedTuple):
     """Its place among the planned years."""
     times: Floats
     """How often its bill counts in the annual cost. That is 1 for each month of a whole year."""
+    energy_times: Floats
+    """The same for what goes by its hours. A February that stands for a year counts 12 times, and its hours 13."""
+    coverage: Floats
+    """The share of it that the run has."""
     step_hours: Floats
     """The hours of a whole month that each of its steps stands for."""
     days: Floats
@@ -35,13 +39,13 @@ class BillingMonths(NamedTuple):
         """False for some days or a stretch of a run. Typical days stand for every step."""
         return bool(self.steps_here.sum() == len(self.of_step))
 
-    def shares(self, annual: Floats) -> Floats:
-        """From annual costs by [candidate, step], to each month's part in them."""
-        return self.sums(annual / np.maximum(self.steps_here.sum(axis=0), 1))
+    def billed(self, annual: Floats) -> Floats:
+        """From annual costs by [candidate, step], to what each whole month pays of them."""
+        return self.sums(annual / np.maximum(self.steps_here.sum(axis=0), 1)) / self.energy_times
 
-    def spread(self, annual: Floats) -> Floats:
-        """From each month's part in an annual cost, to what a whole run of one year pays in each step."""
-        return (annual / self.times)[self.of_step] / (24 * self.days / self.step_hours)[self.of_step]
+    def spread(self, monthly: Floats) -> Floats:
+        """From what each whole month pays, to what a run of one year pays in each step."""
+        return (monthly * self.coverage / np.bincount(self.of_step))[self.of_step]
 
 
 @lru_cache(16)
@@ -61,8 +65,10 @@ def billing_months(timeline: Timeline) -> BillingMonths:
         of_step=of_step,
         year=np.arange(len(weights)).repeat(len(times)),
         times=np.outer(weights, times).ravel(),
-        step_hours=np.tile(annual_hours / times / np.bincount(month), len(weights)),
-        days=np.tile(annual_hours / times / 24, len(weights)),
+        energy_times=np.outer(weights, annual_hours * coverage / np.bincount(month) / year.step_hours).ravel(),
+        coverage=np.tile(coverage, len(weights)),
+        step_hours=np.tile(year.step_hours / coverage, len(weights)),
+        days=np.tile(np.rint(np.bincount(month) * year.step_hours / coverage / 24), len(weights)),
         steps_here=sparse.csr_array((np.ones(len(known)), (of_step[known], timeline.step_of[known])), shape),
     )
 

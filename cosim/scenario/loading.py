@@ -42,7 +42,7 @@ from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.formats.any_feeder import as_script, translate
-from cosim_adapters.levels import match_level
+from cosim_adapters.levels import buses_behind_meter, match_level
 from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.script import read_script
@@ -172,7 +172,19 @@ def _checked_case(source: Source) -> Case:
     case = _resolved(source, scenario, inputs=inputs, problems=problems)
     notes = [f"Tariff: {rate.name}, from the Utility Rate Database."] if rate else []
     warnings = [*rate.warnings, *rate.on_export] if rate else []
-    return replace(case, notes=(*case.notes, *notes), warnings=(*warnings, *_coarse_steps(case)))
+    return replace(
+        case, notes=(*case.notes, *notes), warnings=(*warnings, *_coarse_steps(case), *_sites_past_the_meter(case))
+    )
+
+
+def _sites_past_the_meter(case: Case) -> Iterator[str]:
+    plan = case.scenario.plan
+    if not case.network.grid.meter:
+        return
+    behind = buses_behind_meter(case.network)
+    named = [*(plan.allocation or plan.buses or ()), *(plant.bus for plant in plan.pv)]
+    if outside := [str(bus) for bus in named if case.network.port(bus).bus not in behind]:
+        yield f"Bus {outside[0]} is not behind tariff.meter, so what is built there hardly changes the bill."
 
 
 def _coarse_steps(case: Case) -> Iterator[str]:

@@ -140,9 +140,13 @@ class _Record:
                 (period,) = period.values()
             tiers = []
             above = 0.0
-            for tier in self._list(field, period) or [{}]:
-                if not isinstance(tier, dict):
+            listed = self._list(field, period) or [{}]
+            for given in listed:
+                if not isinstance(given, dict):
                     raise self._fault(field, "must have a table for each tier")
+                tier = {key.lower(): value for key, value in given.items()}
+                if "rate" in tier and tier["rate"] is None:
+                    self._warn(f"{field} has a rate of null, which is billed as 0.")
                 figures = {
                     key: self._number(field, tier[key])
                     for key in ("rate", "adj", "sell", "max")
@@ -153,6 +157,8 @@ class _Record:
                     {"price": price, "sell": figures.get("sell", 0.0), "above": above, "unit": tier.get("unit")}
                 )
                 if not 0 < figures.get("max", 0.0) < _NO_LIMIT:
+                    if len(tiers) < len(listed):
+                        self._warn(f"{field} has a tier without a maximum, so the tiers after it are not billed.")
                     break
                 if figures["max"] <= above:
                     raise self._fault(field, "has tiers whose maximums do not rise")
@@ -271,7 +277,9 @@ class _Record:
         if any(each > share for each in by_month):
             self._warn(f"{field} is not billed, since the rate has a lookbackpercent too.")
         flags = self._list("lookbackmonths", fields.get("lookbackmonths", [False] * 12), 12)
-        remembered = [month for month, flag in enumerate(flags, 1) if flag]
+        remembered = [
+            month for month, flag in enumerate(flags, 1) if _has_a_figure(flag) or str(flag).lower() == "true"
+        ]
         memory = int(self._number("lookbackrange", fields.get("lookbackrange", 0)))
         ratchet: dict[str, Any] = {"ratchet": share, "ratchet_months": memory or 11}
         if remembered and (len(remembered) < 12):
@@ -315,7 +323,10 @@ def _has_a_figure(value: Any) -> bool:
         return any(_has_a_figure(each) for key, each in value.items() if key != "max")
     if isinstance(value, list):
         return any(map(_has_a_figure, value))
-    return isinstance(value, int | float) and value != 0
+    try:
+        return float(value) != 0
+    except (TypeError, ValueError, OverflowError):
+        return False
 
 
 def with_urdb(tables: dict[str, Any]) -> tuple[dict[str, Any], Translated | None]:

@@ -8,8 +8,8 @@ import cosim
 from support import NO_LOSS, profile, scenario
 
 STEPS = 48
-"""Half hours of one day in January, which stands for twelve such months."""
-MONTH_HOURS = 8760 / 12 / STEPS
+"""Half hours of one day in January, whose 31 days are all alike. A year has 12 peaks, and 365 days of energy."""
+MONTH_HOURS = 31 / 2
 ETA = 0.9
 RENT = 0.06 / (1 - 1.06**-15)
 PRICE = np.where((np.arange(STEPS) >= 34) & (np.arange(STEPS) < 42), 0.14, 0.1)
@@ -48,23 +48,24 @@ def least_cost(load_kw, terms):
     for first in range(0, STEPS, steps_at_once):
         model.addConstr(steps_at_once * peak >= model.qsum(drawn[first : first + steps_at_once]))
     energy = MONTH_HOURS * model.qsum(drawn)
-    month = MONTH_HOURS * model.qsum(price * each for price, each in zip(PRICE, drawn, strict=True)) + 9 * peak
+    by_hours = MONTH_HOURS * model.qsum(price * each for price, each in zip(PRICE, drawn, strict=True))
+    by_month = 9 * peak
     if "demand_tier" in terms:
         above, price = terms["demand_tier"]
-        month += (price - 9) * beyond(peak - above)
+        by_month += (price - 9) * beyond(peak - above)
     if "energy_tier" in terms:
         hours, further = terms["energy_tier"]
-        month += further * beyond(energy - hours * peak)
+        by_hours += further * beyond(energy - hours * peak)
     if "coincident" in terms:
-        month += terms["coincident"] / 12 * drawn[24]
+        by_month += terms["coincident"] / 12 * drawn[24]
     if "kvarh" in terms:
         for each, kvar in zip(drawn, KVAR_PER_KW * load_kw, strict=True):
             excess = model.addVariable()
             model.addConstr(excess >= kvar - 0.45 * each)
-            month += terms["kvarh"] * MONTH_HOURS * excess
+            by_hours += terms["kvarh"] * MONTH_HOURS * excess
     if "minimum" in terms:
-        month += beyond(terms["minimum"] - month)
-    model.minimize(12 * month + RENT * (100 * kw + 80 * kwh))
+        by_month += beyond(terms["minimum"] - by_hours - by_month)
+    model.minimize(365 / 31 * by_hours + 12 * by_month + RENT * (100 * kw + 80 * kwh))
     return model.getObjectiveValue()
 
 
@@ -105,7 +106,7 @@ def tables(terms):
         (5, {"energy_tier": (550, -0.04)}),
         (6, {"coincident": 90}),
         (7, {"kvarh": 0.05}),
-        (8, {"minimum": 56_000}),
+        (8, {"minimum": 57_000}),
     ],
 )
 def test_the_plan_saves_what_the_model_does(seed, terms):

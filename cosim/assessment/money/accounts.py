@@ -51,6 +51,7 @@ class Accounts:
             terms=terms,
             baseline_terms=baseline_terms,
             kinds=kinds,
+            after_tax=scenario.tax is not None,
         )
 
     def _levelised(self, present: float) -> float:

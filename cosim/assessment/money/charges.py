@@ -42,7 +42,7 @@ class Charge(ABC):
         """The annual cost of each candidate."""
 
     def by_month(self, outcome: Outcome) -> Floats:
-        """[candidate, month]: each one's part in the annual cost. Only the terms of a bill have this."""
+        """[candidate, month]: what each pays, if the run had all of it. Only the terms of a bill have this."""
         raise NotImplementedError
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
@@ -89,10 +89,23 @@ class StepCharge(Charge):
         return self.by_step(outcome.flow).sum(axis=1)
 
     def by_month(self, outcome: Outcome) -> Floats:
-        return billing_months(outcome.case.timeline).shares(self.by_step(outcome.flow))
+        return billing_months(outcome.case.timeline).billed(self.by_step(outcome.flow))
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
         return outcome.case.timeline.hours / HOURS_PER_YEAR * self.by_step(outcome.flow)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FixedCharge(StepCharge):
+    """One that no plan changes."""
+
+    monthly: Floats
+
+    def by_month(self, outcome: Outcome) -> Floats:
+        return np.tile(self.monthly, (len(outcome.plans), 1))
+
+    def billed_by_step(self, outcome: Outcome) -> Floats:
+        return billing_months(outcome.case.timeline).spread(self.monthly)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +124,7 @@ class PeakCharge(Charge):
         metered_kw = outcome.case.meter.kw(outcome.flow)
         months = billing_months(outcome.case.timeline)
         parts = (charge.by_period(metered_kw) @ charge.month_shares(months) for charge in self.demand_charges)
-        return sum(parts, np.zeros((len(metered_kw), len(months.times))))
+        return sum(parts, np.zeros((len(metered_kw), len(months.times)))) / months.times
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
         """Each billing period's charge is spread evenly over the steps that count for it."""

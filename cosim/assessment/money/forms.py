@@ -9,6 +9,7 @@ from cosim.assessment.money.charges import (
     BatteryCharge,
     Charge,
     DayCharge,
+    FixedCharge,
     OfferCharge,
     OutageCharge,
     PeakCharge,
@@ -21,6 +22,7 @@ from cosim.assessment.money.demand_charges import demand_charges
 from cosim.assessment.money.monthly_charges import MinimumCharge, ReactiveCharge, TierCharge
 from cosim.assessment.money.quotes import Quotes
 from cosim.assessment.reliability.model import reliability_of
+from cosim.scenario.billing_months import billing_months
 from cosim.scenario.case import Case
 from cosim.scenario.costs.base import ByStep, Prices
 from cosim.scenario.costs.bill import Minimum, Reactive
@@ -98,6 +100,17 @@ class ChargeForms:
 
     def on_offers(self, prices: Floats) -> Charge:
         return OfferCharge(prices=prices)
+
+    def on_calendar(self, per_day: float, per_month: float) -> Charge:
+        timeline = self._case.timeline
+        months = billing_months(timeline)
+        month_hours = months.step_hours * np.bincount(months.of_step)
+        per_hour = per_day / 24 + per_month * months.times / months.energy_times / month_hours
+        by_step = timeline.tariff_hours * timeline.from_run(per_hour[months.of_step])
+        return FixedCharge(
+            by_step=lambda flow: np.broadcast_to(by_step, flow.import_kw.shape),
+            monthly=per_day * months.days + per_month,
+        )
 
     def on_tiers(self) -> Charge:
         return TierCharge.of(self._case)

@@ -30,7 +30,7 @@ class MonthlyCharge(Charge):
     months: BillingMonths
 
     def annual(self, outcome: Outcome) -> Floats:
-        return self.by_month(outcome).sum(axis=1)
+        return self.by_month(outcome) @ self.months.times
 
     def billed_by_step(self, outcome: Outcome) -> Floats:
         return self.months.spread(self.by_month(outcome)[0])
@@ -108,7 +108,10 @@ class TierCharge(MonthlyCharge):
             np.maximum(self.beyond_kwh(each, metered_kw), 0) * self.mean_price(each, metered_kw)
             for each in self.thresholds
         )
-        return self.months.times * sum(costs, np.zeros((len(metered_kw), len(self.months.times))))
+        return sum(costs, np.zeros((len(metered_kw), len(self.months.times))))
+
+    def annual(self, outcome: Outcome) -> Floats:
+        return self.by_month(outcome) @ self.months.energy_times
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -159,15 +162,20 @@ class ReactiveCharge(MonthlyCharge):
         meter = outcome.case.meter
         return meter.kvar(outcome.flow) - self.free_kvar_per_kw * np.maximum(meter.kw(outcome.flow), 0)
 
-    def by_month(self, outcome: Outcome) -> Floats:
+    def annual(self, outcome: Outcome) -> Floats:
         excess_kvar = self.excess_kvar(outcome)
-        peaks = (charge.by_period(excess_kvar) @ charge.month_shares(self.months) for charge in self.demand)
-        return sum(peaks, self.months.shares(self.per_kvar * np.maximum(excess_kvar, 0)))
+        return sum((charge.annual(excess_kvar) for charge in self.demand), np.maximum(excess_kvar, 0) @ self.per_kvar)
+
+    def by_month(self, outcome: Outcome) -> Floats:
+        months = self.months
+        excess_kvar = self.excess_kvar(outcome)
+        peaks = (charge.by_period(excess_kvar) @ charge.month_shares(months) / months.times for charge in self.demand)
+        return sum(peaks, months.billed(self.per_kvar * np.maximum(excess_kvar, 0)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class MinimumCharge(MonthlyCharge):
-    """What tops the other terms of the bill up. All amounts are each month's part in the annual cost."""
+    """What tops the other terms of the bill up."""
 
     accrues = False
 
@@ -176,13 +184,13 @@ class MinimumCharge(MonthlyCharge):
     least: Floats | None
     """By month."""
     least_by_year: Floats | None
-    """By planned year."""
+    """By planned year, as its part in the annual cost."""
 
     @classmethod
     def of(cls, cost: Minimum, case: Case, others: Sequence[tuple[float, Charge]]) -> "MinimumCharge":
         """Beside the `others`."""
         months = billing_months(case.timeline)
-        least = months.times * (cost.per_month + cost.per_day * months.days)
+        least = cost.per_month + cost.per_day * months.days
         is_monthly = cost.per_month or cost.per_day or not cost.per_year
         by_year = cost.per_year * np.bincount(months.year, months.times) / 12
         return cls(
@@ -203,5 +211,6 @@ class MinimumCharge(MonthlyCharge):
         topped = bills.copy() if self.least is None else np.maximum(bills, self.least)
         for year, least in enumerate(() if self.least_by_year is None else self.least_by_year):
             in_year = np.flatnonzero(self.months.year == year)
-            topped[:, in_year[-1]] += np.maximum(least - topped[:, in_year].sum(axis=1), 0)
+            times = self.months.times[in_year]
+            topped[:, in_year[-1]] += np.maximum(least - topped[:, in_year] @ times, 0) / times[-1]
         return topped - bills

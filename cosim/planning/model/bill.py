@@ -213,10 +213,10 @@ class BillCosts:
                 reweighted = (
                     share_beyond[month] * hours * (threshold.further_per_kwh[steps] - price) * (centre_kw[0, steps] > 0)
                 )
-                cost = (cost + _Sum(steps, reweighted, np.zeros(len(steps)))) * (weight * months.times[month])
+                cost = (cost + _Sum(steps, reweighted, np.zeros(len(steps)))) * (weight * months.energy_times[month])
                 self._pay(cost)
                 self._tier_costs[month] = self._tier_costs[month] + cost if month in self._tier_costs else cost
-                self.stake += weight * months.times[month] * abs(price) * scale
+                self.stake += weight * months.energy_times[month] * abs(price) * scale
 
     def _all_billed(self, charge: DemandCharge) -> list[Billed]:
         """By period. One that the steps lack has no demand."""
@@ -289,7 +289,7 @@ class BillCosts:
         months = minimum.months
         bills, lowest = self._bills(weight, minimum)
         scale = self.stake / len(bills) + 1.0
-        for month, least in enumerate(() if minimum.least is None else weight * minimum.least):
+        for month, least in enumerate(() if minimum.least is None else weight * months.times * minimum.least):
             short = (bills[month] * -1.0).plus(least)
             top_up = self._kink(1.0, short, _Range(-np.inf, least - lowest[month], 0.0), scale)
             self._pay(top_up)
@@ -303,7 +303,7 @@ class BillCosts:
                 self._pay(self._kink(1.0, bills[in_year[-1]].only(missing), reach, scale))
 
     def _bills(self, weight: float, minimum: MinimumCharge) -> tuple[list[_Sum], Floats]:
-        """Each month's, which is exact at the centre, and about the lowest that it can be."""
+        """Each month's, as often as it counts in the year. They are exact at the centre. Also about their lowest."""
         model = self._model
         months = minimum.months
         centre = model.response.outcome
@@ -311,7 +311,7 @@ class BillCosts:
         centre_kw = meter.kw(centre.flow)
         importing = meter.raised(centre.flow, 1.0 - min(centre_kw.min(), 0.0))
         per_kw, per_export_kw = np.zeros((2, model.problem.steps))
-        unmodelled = weight * minimum.bills(centre)[0]
+        unmodelled = weight * months.times * minimum.bills(centre)[0]
         for own_weight, charge in minimum.others:
             if isinstance(charge, StepCharge):
                 per_kw += (
@@ -319,10 +319,10 @@ class BillCosts:
                 )
                 per_export_kw += weight * own_weight * charge.export_premium
             elif isinstance(charge, PeakCharge | TierCharge):
-                unmodelled -= weight * own_weight * charge.by_month(centre)[0]
+                unmodelled -= weight * own_weight * months.times * charge.by_month(centre)[0]
 
         def energy_costs(metered_kw: Floats) -> Floats:
-            return months.shares(per_kw * metered_kw + per_export_kw * np.maximum(-metered_kw, 0))[0]
+            return months.times * months.billed(per_kw * metered_kw + per_export_kw * np.maximum(-metered_kw, 0))[0]
 
         unmodelled -= energy_costs(centre_kw)
         metered = self._metered
@@ -333,10 +333,11 @@ class BillCosts:
         bills = []
         for month in range(len(months.times)):
             steps, counts = _steps_of(months, month)
-            share = counts / stands_for[steps]
+            of_energy = months.times[month] / months.energy_times[month]
+            share = of_energy * counts / stands_for[steps]
             bill = _Sum(steps, share * per_kw[steps], share * per_export_kw[steps]).plus(unmodelled[month])
             if month in self._tier_costs:
-                bill += self._tier_costs[month]
+                bill += self._tier_costs[month] * of_energy
                 lowest[month] = min(lowest[month], unmodelled[month])  # falling tiers take back part of the price
             bills.append(bill)
         for demand, costs in self._demand_costs:

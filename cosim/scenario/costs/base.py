@@ -106,6 +106,9 @@ class Forms(Protocol[_Charge]):
     def on_offers(self, prices: Floats) -> _Charge:
         """Linear in the batteries' offers, each kW of which earns an annual price by [service, step]."""
 
+    def on_calendar(self, per_day: float, per_month: float) -> _Charge:
+        """An amount that no plan changes."""
+
     def on_tiers(self) -> _Charge:
         """Each month's energy beyond the thresholds of the tariff."""
 

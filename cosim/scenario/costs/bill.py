@@ -9,7 +9,6 @@ from cosim.scenario.billing_months import billing_months
 from cosim.scenario.costs.base import Account, BillColumn, C, Cost, Forms
 from cosim.scenario.schema.calendar import SplitWindow
 from cosim.scenario.schema.fields import Count, Moment, NonNegative, Number, Positive, Switch
-from cosim.scenario.timeline import HOURS_PER_YEAR
 
 if TYPE_CHECKING:
     from cosim.scenario.case import Case
@@ -49,12 +48,8 @@ class Fixed(Periodic):
     kind: Literal["fixed"] = "fixed"
 
     def charge(self, case: "Case", forms: Forms[C]) -> C:
-        """Spread evenly over each month's hours."""
-        timeline = case.timeline
-        months = billing_months(timeline)
-        per_hour = self.per_day / 24 + self.per_year / HOURS_PER_YEAR + self.per_month / (24 * months.days)
-        annual = timeline.tariff_hours * timeline.from_run(per_hour[months.of_step])
-        return forms.on_steps(lambda flow: np.broadcast_to(annual, flow.import_kw.shape))
+        """A year has 365 days and 12 months, however long the run."""
+        return forms.on_calendar(per_day=self.per_day, per_month=self.per_month + self.per_year / 12)
 
 
 class Minimum(Periodic):

@@ -36,8 +36,9 @@ def _steps_from(time: pd.Timestamp, cost: Coincident, timeline: Timeline) -> Int
     steps = np.flatnonzero((hours_after > -timeline.step_hours + 1e-9) & (hours_after < max(length_hours - 1e-9, 1e-9)))
     if not len(steps):
         raise InputError(
-            f"times: {time.isoformat()} is not within the run, which is from {timeline.label(0)} to "
-            f"{timeline.label(len(timeline) - 1)}. Give the peaks of the run's own year."
+            f"times: {time.isoformat()} is on no step of the run, which is from {timeline.label(0)} to "
+            f"{timeline.label(len(timeline) - 1)}. Give the peaks of the run's own year, and no time that a "
+            "change of the clock skips."
         )
     return steps
 

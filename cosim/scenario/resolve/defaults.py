@@ -281,5 +281,12 @@ def _cost_notes(scenario: Scenario) -> Iterator[str]:
         numbers = [key for key, value in cost if key != "weight" and type(value) in (int, float)]
         if assumed := cost.assumed(*numbers):
             yield f"Cost of {name}: {', '.join(assumed)}."
+    if tax := scenario.tax:
+        assumed = tax.assumed("bonus", "inflation")
+        assumed += ["depreciation in a straight line over the project"] if tax.depreciation is None else []
+        yield (
+            f"Tax: {', '.join([f'{100 * tax.rate:g} %', *assumed])}. The costs and the net present value are after "
+            "tax. The gross saving, the bill and the cash flow's other columns are before tax."
+        )
     if uses_tariff and scenario.tariff.assumed("import_per_kwh"):
         yield "Tariff per kWh: 0.08 from 23:00 to 7:00, 0.20 from 17:00 to 21:00, else 0.12."

@@ -75,7 +75,7 @@ class Tariff(Section):
     export_per_kwh: Price | None = None
     """Earned for export. The default is the import price."""
     escalation_per_year: Growth = 0.0
-    """By this share, energy prices and demand charges rise from each year of the project to the next."""
+    """By this share, all prices of the bill rise from each year of the project to the next."""
     urdb: str | None = None
     """A JSON record of OpenEI's Utility Rate Database. It replaces the default prices and the default demand charge."""
     net_metering: Switch = False
@@ -90,6 +90,12 @@ class Tariff(Section):
     """Adds the public holidays of a country or a region, such as "US" or "DE-BY"."""
     tier: EnergyTiers = []
     period: Annotated[list[TariffPeriod], Field(max_length=600)] = []
+
+    @model_validator(mode="after")
+    def _one_price_of_export(self) -> Self:
+        if self.net_metering and (self.export_per_kwh is not None or any(each.export_per_kwh for each in self.period)):
+            raise ValueError("net_metering and export_per_kwh both say what export earns. Leave one out")
+        return self
 
     @property
     def has_tiers(self) -> bool:

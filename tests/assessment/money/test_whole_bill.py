@@ -51,6 +51,22 @@ def test_the_objective_and_the_monthly_bill_are_those_by_hand(tables, expected):
     assert cosim.simulate("run/scenario.toml")["objective"]["value"] == pytest.approx(expected, rel=1e-5)
 
 
+@pytest.mark.parametrize("days", [3, 31])
+@pytest.mark.parametrize(
+    ("tables", "january"),
+    [
+        (ENERGY + "tier = [{ above_kwh = 73_500, import_per_kwh = 0.2 }]", 7440 + 90),
+        (ENERGY + "[costs.fixed]\nper_month = 300\nper_day = 1", 7440 + 331),
+        (ENERGY + "[costs.peak]\nper_kw_month = 5\n[costs.minimum]\nper_month = 9000", 9000),
+        ("[costs.reactive]\nper_kvar_month = 3\nper_kvarh = 0.01", 150 + 372),
+    ],
+)
+def test_a_short_run_pays_its_share_of_the_real_month(tables, january, days):
+    run = cosim.simulate(study([100] * days, tables, feeder=NO_LOSS.replace("kvar=0", "kvar=500")))
+    paid = run.tables["bill"].filter(["energy", "demand", "other"]).to_numpy().sum()
+    assert paid == pytest.approx(january * days / 31, rel=1e-4)
+
+
 def test_a_countrys_holidays_have_sundays_prices():
     """Of 1 to 5 January 2026, the first is a holiday and the fourth a Sunday."""
     tables = ENERGY + 'holiday_country = "DE-BY"\n[[tariff.period]]\nweekdays = ["sun"]\nimport_per_kwh = 0'
