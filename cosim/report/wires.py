@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from cosim.report.tables import NONE, Table
 from cosim.report.words import needs_foresight, over_the_run, pv_plant, site
 from cosim.runs.batteries import BatteryResult
+from cosim.runs.economics import WithoutForesight
 from cosim.runs.money import currency_of, money, number
 from cosim.runs.results import StudyResult
 from cosim.runs.wires import Alternative, NamedYear, SizeInYear
@@ -75,12 +76,29 @@ def recommendation(result: StudyResult) -> list[str]:
     if unforeseen and unforeseen.npv is not None and not unforeseen.is_sized_for_it:
         limits = "" if unforeseen.keeps_limits else ", and the limits do not hold as well"
         sentences.append(f"Under {_CONTROLLER}, it is {money(unforeseen.npv, unit)}{limits}.")
+        sentences += _beside_pv(result, unforeseen)
         if has_other_way and wires and (not unforeseen.keeps_limits or unforeseen.npv < -wires.present_cost):
             other = "Wires alone need no foresight, and keep" if wires.reinforcements else "Building nothing keeps"
             return [*sentences, f"{other} the limits for a net present value of {money(-wires.present_cost, unit)}."]
     if has_other_way and wires and wires.reinforcements:
         sentences.append(f"With wires alone, it is {money(-wires.present_cost, unit)}.")
     return sentences
+
+
+def _beside_pv(result: StudyResult, unforeseen: WithoutForesight) -> list[str]:
+    """What does better than the plan's batteries, under that controller."""
+    alone = result.economics.npv_of_pv_alone
+    if alone is None:
+        return []
+    unit = result.objective.unit
+    best = unforeseen.best_size or unforeseen
+    if best.npv is None or (alone > best.npv and not any(each.rule == "meet" for each in result.violated_elements)):
+        return [f"Then the PV alone does better, at {money(alone, unit)}."]
+    if better := unforeseen.best_size:
+        return [
+            f"Then {' and '.join(map(site, better.batteries))} does best beside that PV, at {money(best.npv, unit)}."
+        ]
+    return []
 
 
 def alternatives_table(result: StudyResult) -> Table:

@@ -125,6 +125,8 @@ class Economics(Record):
     """Of the project."""
     discount_rate: float | None = None
     """Per year."""
+    npv_of_pv_alone: float | None = None
+    """Of the planned PV at the same size, without the batteries."""
     irr: float | None = None
     """The internal rate of return."""
     irr_is_unique: bool = True

@@ -21,7 +21,7 @@ from cosim.scenario.schema.tariff import Price, Tariff, TariffPeriod, TierBasis
 from cosim.scenario.timeline import Timeline
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
-from cosim_adapters.arrays import Bools, Complexes, Floats, Ints
+from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.inverters import available_kw
 from cosim_adapters.levels import buses_behind_meter
@@ -72,8 +72,8 @@ class Case:
     """About what the scenario's files say and the run leaves out."""
     unsized_pv: tuple[PlannedPv, ...] = ()
     """The network's last inverters stand for these. See `planned_pv.for_sizing`."""
-    held_checks: Bools | None = None
-    """By check of the limits, whether it held before planned PV was put in. If the PV breaks it, it is to be met."""
+    excess_before_pv: Floats | None = None
+    """By check of the limits, its element's worst before planned PV was put in. A plan must bring it back to that."""
     whole_run_kw: Floats | None = None
     """For some steps of a run whose tariff has tiers: see `usual_metered_kw`."""
     tape: Tape = field(default_factory=Tape)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cosim
-from support import NO_LOSS, profile, scenario
+from support import NO_LOSS, TWO_BUS, profile, scenario
 
 SUN = [0] * 8 + [0.25] * 2 + [0.5] * 2 + [1] * 2 + [0.5] * 2 + [0.25] * 2 + [0] * 6
 """Five hours of full output a day."""
@@ -58,6 +58,17 @@ def test_a_line_that_holds_today_caps_it_and_is_kept_by_curtailment():
     assert again["feasible"]
     assert again["objective"]["value"] == pytest.approx(run["objective"]["value"], rel=1e-4)
     assert cosim.plan("run/scenario.toml")["pv"][0]["kw"] == pytest.approx(plant["kw"])
+
+
+def test_a_voltage_that_is_too_high_already_gets_no_higher():
+    """It is highest at the 500 kW of the night, so by day the plant may take the other 500 kW off the line."""
+    load = profile(sun=SUN, load=[0.5] * 6 + [1] * 18)
+    feeder = TWO_BUS.replace("pu=1 ", "pu=1.06 ")
+    text = '[loads]\nprofile = "load"\n[plan]\nkw = [0, 0]\npv = { bus = "b", kw = [0, 1e9], profile = "sun", per_kw = 500 }'
+    run = cosim.plan(scenario(load + text, feeder))
+    assert run["meets_limits"]
+    assert run["pv"][0]["kw"] > 900
+    assert run.timeseries["import_kw"].min() == pytest.approx(500, abs=12)
 
 
 def test_a_battery_makes_a_larger_plant_pay():

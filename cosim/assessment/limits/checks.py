@@ -1,6 +1,6 @@
 """Each element's own limit, as the feeder's files and the scenario state it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -47,8 +47,6 @@ class Checks:
     """The checks of an element are consecutive."""
     weight: Floats
     """In a summed excess, each bus and each element counts with the mean of its phases."""
-    held: Bools | None = None
-    """See `Case.held_checks`."""
 
     def __len__(self) -> int:
         return len(self.gauge)
@@ -106,8 +104,7 @@ class Checks:
 
 def checks_of(case: Case) -> Checks:
     """The checks of a case's feeder."""
-    checks = _checks(case.network, case.scenario.feeder.model_dump_json(exclude_unset=True))
-    return checks if case.held_checks is None else replace(checks, held=case.held_checks)
+    return _checks(case.network, case.scenario.feeder.model_dump_json(exclude_unset=True))
 
 
 @lru_cache(4)

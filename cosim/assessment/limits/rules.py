@@ -104,12 +104,11 @@ def to_be_met(checks: Checks, mode: str | None) -> Bools:
 
     `mode` is the scenario's `plan.limits`.
     """
-    wanted = np.zeros(len(checks), bool) if checks.held is None else checks.held.copy()
-    if mode != "no_worse":
-        wanted |= checks.given
+    if mode == "no_worse":
+        return np.zeros(len(checks), bool)
     if mode == "meet":
-        wanted |= checks.figure != LOADING
-    return checks.binds & wanted
+        return checks.binds & (checks.given | (checks.figure != LOADING))
+    return checks.binds & checks.given
 
 
 def binding(case: Case, checks: Checks) -> Bools:
@@ -172,8 +171,15 @@ class Limits:
         periods = periods_of(case)
         allowed = allowed_excess(checks.worst_of_element(strain.worst))
         wanted = strain.broken & to_be_met(checks, mode)
+        restored: list[Limit] = []
+        if (before := case.excess_before_pv) is not None:
+            is_raised = allowed > allowed_excess(before) + NEGLIGIBLE
+            allowed = np.where(is_raised, allowed, np.minimum(allowed, allowed_excess(before)))
+            among = checks.binds & is_raised.any(axis=0) & ~(wanted & ~set_aside)
+            restored = _watches(checks, among, np.broadcast_to(np.maximum(before, 0), allowed.shape), is_goal=True)
         limits = _watches(checks, binding(case, checks), allowed, is_goal=False)
         limits += _watches(checks, wanted & ~set_aside, np.zeros_like(allowed), is_goal=True)
+        limits += restored
         for limit in import_limits(case):
             excess = limit.excess_of(flow.get(limit.figure)[0])
             worst = np.zeros(len(allowed))

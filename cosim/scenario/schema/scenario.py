@@ -378,6 +378,9 @@ class Scenario(Section):
         names = [*self.inverter_names, *(b.name or f"b{number}" for number, b in enumerate(self.battery, 1))]
         if twice := [name for name in self.inverter_names if names.count(name) > 1]:
             raise ValueError(f'pv: the name "{twice[0]}" is taken. Give the plant another')
+        for plant in self.pv:
+            if plant.name in self.planned_pv and str(self.planned_pv[plant.name].bus) != str(plant.bus):
+                raise ValueError(f'plan.pv: a [[pv]] at another bus has the name "{plant.name}". Give one another')
         self._check_services()
         if len(self.planned_pv) < len(self.plan.pv):
             raise ValueError("plan.pv: two plants have the same name. Give each its own")

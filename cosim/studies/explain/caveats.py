@@ -53,6 +53,8 @@ def _idle_settings(case: Case, command: str) -> Iterator[str]:
             yield f"The feeder has no regulator or switched capacitor that acts, so costs.{name} charges nothing."
         if isinstance(cost, Peak) and cost.weight and not cost.counts(case.timeline.run, case.holidays).any():
             yield f"No step of this run lies in the months, weekdays and hours of costs.{name}, so it charges nothing."
+    if scenario.open_pv and command != "plan":
+        yield "This run leaves out [[plan.pv]], which only `cosim plan` sizes. To include a plant, give it as [[pv]]."
     if scenario.record.taps and not case.network.controls.taps:
         yield "The feeder has no regulator, so the table of taps is empty. Name a transformer in feeder.operated."
     if scenario.record.capacitors and not case.network.controls.banks:

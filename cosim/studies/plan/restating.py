@@ -78,6 +78,10 @@ def _carry_over_risks(result: StudyResult, whole: Economics) -> None:
     if unforeseen := batteries.without_foresight:
         unforeseen.npv = _plus(unforeseen.npv, npv)
         unforeseen.annual_saving += whole.annual_saving - batteries.annual_saving
+        if unforeseen.share_of_ideal is not None:
+            unforeseen.share_of_ideal = (
+                unforeseen.annual_saving / whole.annual_saving if whole.annual_saving > 0 else None
+            )
         unforeseen.irr = whole.irr if unforeseen.is_sized_for_it else None
         best = unforeseen.best_size
         for size in [*unforeseen.sizes, *([best] if best else [])]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from cosim.agents.recording import Recording
-from cosim.assessment.limits.checks import TOLERANCE
 from cosim.assessment.limits.findings import Findings
 from cosim.assessment.money.charges import needed_pv_kw
 from cosim.problem.progress import Progress
@@ -20,6 +19,7 @@ from cosim.scenario.files.writing import to_toml
 from cosim.scenario.planned_pv import for_sizing, with_plants
 from cosim.scenario.resolve.sites import candidate_ports
 from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.years import Project, in_year
 from cosim.studies.plan.pipeline import plan_batteries
 from cosim.studies.plan.restating import (
     for_the_default_planner,
@@ -39,16 +39,24 @@ from cosim_adapters.errors import InputError
 _NOT_BUILT = 1e-4
 """Of the largest size: less is what the solver leaves of 0."""
 _AT_THE_BOUND = 0.999
+_MOST_PEAKS = 50
+"""Sizes came out right under bounds of up to twice as many."""
 
 
 def check_pv(case: Case) -> None:
     """Refuse what planned PV cannot be weighed against."""
     scenario = case.scenario
+    if scenario.open_pv and scenario.optimal:
+        raise InputError(
+            f'{case.label}: [[plan.pv]] cannot be sized beside a battery whose controller is "optimal", since its '
+            "schedule would change with the PV. Give that battery in plan.allocation, or give it another controller."
+        )
     obstacles = {
         "reinforcements or stages": scenario.weighs_wires,
         "[costs.upgrade]": scenario.upgrade,
         "[simulators]": scenario.simulators,
-        'an installed battery with forecast = "measured"': scenario.optimal and scenario.optimal.forecast == "measured",
+        "a metaheuristic": scenario.plan.algorithm != "lp",
+        "plan.controller": scenario.plan.controller,
     }
     if scenario.open_pv and (obstacle := next((name for name, is_set in obstacles.items() if is_set), None)):
         raise InputError(
@@ -61,13 +69,14 @@ def plan_with_pv(case: Case, workers: int | None, pool: Workers, progress: Progr
     """The result is set against the feeder without the plants. For the arguments, see `plan_batteries`."""
     check_pv(case)
     as_it_is = replay_installed(case, workers, progress)
-    sizes_kw, bounds = _sizes(case, as_it_is, workers, pool, progress)
+    peak_kw = float(np.abs(as_it_is.outcome.flow.import_kw).max())
+    case = _within_reason(case, peak_kw)
+    sizes_kw, bounds = _sizes(case, peak_kw, workers, pool, progress)
     scenario = case.scenario.model_copy(update={"plan": case.scenario.plan.model_copy(update=bounds)})
     case = replace(case, scenario=scenario)
     built = with_plants(case, sizes_kw.tolist())
     if sizes_kw.any():
-        strain = as_it_is.judged.strain
-        built = replace(built, held_checks=strain.checks.worst_of_element(strain.worst).max(axis=0) <= TOLERANCE)
+        built = replace(built, excess_before_pv=_worst_excess(as_it_is, workers, progress))
     planned = plan_batteries(built, workers, pool, progress, bounded=False)
     run = planned.run
     result = run.study
@@ -78,7 +87,10 @@ def plan_with_pv(case: Case, workers: int | None, pool: Workers, progress: Progr
         findings = Findings(after.case, after.judged, nothing.judged.seen_from(after.case), planned.set_aside)
         restate_limits(result, findings.violations(), findings.elements())
         restate_feeder(run, planned.first_year, as_it_is)
+        of_batteries = result.economics.npv
         restate_money(run, replace(planned.business, baseline=nothing))
+        if result.batteries and of_batteries is not None and result.economics.npv is not None:
+            result.economics.npv_of_pv_alone = result.economics.npv - of_batteries
     result.search.no_bound_reason = "the PV was sized first, together with the batteries, and then held"
     result.verdict = [*_on_the_sizes(scenario, sizes_kw), *result.verdict]
     run.texts["scenario.toml"] = to_toml(scenario)
@@ -86,10 +98,9 @@ def plan_with_pv(case: Case, workers: int | None, pool: Workers, progress: Progr
 
 
 def _sizes(
-    case: Case, as_it_is: Recording, workers: int | None, pool: Workers, progress: Progress
+    case: Case, peak_kw: float, workers: int | None, pool: Workers, progress: Progress
 ) -> tuple[Floats, dict[str, object]]:
     """By plant, its kW. Also the batteries' bounds, which are assumed before any PV has changed the feeder's peak."""
-    peak_kw = float(np.abs(as_it_is.outcome.flow.import_kw).max())
     bounded = with_size_bounds(case, candidate_ports(case), peak_kw)
     bounds = bounded.scenario.plan.model_dump(include={"kw", "kwh"})
     with closing(Study(for_sizing(for_the_default_planner(bounded)), workers, progress, pool)) as first_year:
@@ -100,6 +111,30 @@ def _sizes(
         sizes_kw = needed_pv_kw(problem.outcome(best.design))[0]
     least_kw, most_kw = np.array([plant.kw for plant in case.scenario.open_pv.values()]).T
     return np.where(sizes_kw < _NOT_BUILT * most_kw, least_kw, np.minimum(sizes_kw, most_kw)), bounds
+
+
+def _worst_excess(as_it_is: Recording, workers: int | None, progress: Progress) -> Floats:
+    """By check, that of its element in the project's first year or its last."""
+    case = as_it_is.case
+    runs = [as_it_is]
+    if case.scenario.loads.growth_per_year:
+        runs.append(replay_installed(in_year(case, Project.of(case.scenario).years - 1), workers, progress))
+    strains = [run.judged.strain for run in runs]
+    return np.vstack([strain.checks.worst_of_element(strain.worst) for strain in strains]).max(axis=0)
+
+
+def _within_reason(case: Case, peak_kw: float) -> Case:
+    """A plant is sized as a share of its largest, so rounding would hide a real one under a bound that is absurd."""
+    most_kw = round(_MOST_PEAKS * max(peak_kw, case.network.load_kw, 1.0))
+    plan = case.scenario.plan
+    plants = [
+        each.model_copy(update={"kw": (each.kw[0], min(each.kw[1], max(most_kw, each.kw[0])))}) for each in plan.pv
+    ]
+    if plants == plan.pv:
+        return case
+    scenario = case.scenario.model_copy(update={"plan": plan.model_copy(update={"pv": plants})})
+    note = f"Planned PV: at most {most_kw:,} kW each, which is {_MOST_PEAKS} times the feeder's peak."
+    return replace(case, scenario=scenario, notes=(*case.notes, note))
 
 
 def _described(scenario: Scenario, sizes_kw: Floats, first_year: Recording) -> Iterator[PvResult]:
