@@ -25,7 +25,7 @@ from cosim.scenario.case import Case
 from cosim.scenario.costs.base import Cost
 from cosim.scenario.timeline import Period
 from cosim.storage.design import Design, SitedBattery
-from cosim.storage.offers import when_called
+from cosim.storage.offers import CALLS, when_called
 from cosim.storage.plans import Plans
 from cosim_adapters.arrays import Complexes, Floats, Ints
 from cosim_adapters.network import Port
@@ -235,7 +235,10 @@ class Problem:
         with np.errstate(invalid="ignore", over="ignore"):  # cases that diverged
             cost = np.where(outcome.flow.converged.all(axis=1), self.objective.value(outcome), _COST_IF_UNSOLVED)
             violation, constraints = self.limits.judge(outcome.flow)
-            for called in when_called(outcome.plans, self.case.scenario.service) if len(self.limits) else ():
+            # With controls, each candidate has taps of its own, and `calls.carried` sees to its offers.
+            has_calls = outcome.plans.offers_kw is not None and len(self.limits) and not self.case.network.controls
+            for direction in CALLS if has_calls else ():
+                called = when_called(outcome.plans, self.case.scenario.service, direction)
                 flow = self.evaluator.solve(called, self.limits.detail, self.limits.gauging)
                 violation = np.maximum(violation, self.limits.judge(flow)[0])
         if self.reserve is None:

@@ -381,8 +381,8 @@ def service_table(result: StudyResult) -> Table:
     rows = [[service.name, number(service.mean_kw), number(service.income, 0)] for service in result.services]
     for row, service in zip(rows, result.services, strict=True):
         if service.income_without_limits is not None:
-            header[3:] = [f"Lost to the limits ({currency} a year)"]
-            row.append(number(service.income_without_limits - service.income, 0))
+            header[3:] = [f"Without the feeder's limits ({currency} a year)"]
+            row.append(number(service.income_without_limits, 0))
     return Table(header, rows)
 
 

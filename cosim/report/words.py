@@ -231,7 +231,7 @@ def risks(result: StudyResult) -> Iterator[str]:
         yield f"{text} gross, against {money(economics.annual_saving, unit)} with perfect foresight."
         if not unforeseen.keeps_limits:
             yield "Without foresight, the plan's own size does not keep the limits at every step."
-        if unforeseen.best_size or not unforeseen.keeps_limits:
+        if (unforeseen.best_size or not unforeseen.keeps_limits) and not (result.services or result.pv):
             yield 'To size for that controller, set controller = { kind = "optimal", forecast = "measured" } in [plan].'
         if unforeseen.best_size:
             yield "operation.toml hands on the plan's own size, and best_size.toml the best one without foresight."

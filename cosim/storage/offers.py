@@ -14,8 +14,10 @@ from cosim.scenario.schema.services import GridService
 from cosim.storage.battery import Cells
 from cosim.storage.design import SitedBattery
 from cosim.storage.plans import Plans
-from cosim_adapters.arrays import Floats
+from cosim_adapters.arrays import Bools, Floats
 
+UP, DOWN = CALLS = 1, -1
+"""The directions in which offers are called, as signs of the power."""
 _ROUNDING = 1e-3
 """Of a battery's size: an offer that it misses by less is kept."""
 
@@ -48,12 +50,12 @@ class Demands(NamedTuple):
         return Demands._make(per_kw @ offers_kw for per_kw in self)
 
 
-def when_called(plans: Plans, services: Sequence[GridService]) -> list[Plans]:
-    """With every upward offer called in full, and with every downward one. Empty if they have no offers."""
-    if plans.offers_kw is None or not plans.offers_kw.any():
-        return []
+def when_called(plans: Plans, services: Sequence[GridService], direction: int) -> Plans:
+    """With every offer in one direction called in full, and none in the other."""
+    if plans.offers_kw is None:
+        return plans
     needs = Demands.of(services, plans.cells[0]).times(plans.offers_kw)
-    return [replace(plans, p_kw=plans.p_kw + change) for change in (needs.up_kw, -needs.down_kw)]
+    return replace(plans, p_kw=plans.p_kw + (needs.up_kw if direction == UP else -needs.down_kw))
 
 
 def with_kept_offers(battery: SitedBattery, services: Sequence[GridService]) -> SitedBattery:
@@ -69,19 +71,23 @@ def with_kept_offers(battery: SitedBattery, services: Sequence[GridService]) -> 
     return replace(battery, offers_kw=battery.offers_kw * (has_power & has_charge & has_room))
 
 
-def keeping_offers(planned: SitedBattery, wished: SitedBattery, services: Sequence[GridService]) -> SitedBattery:
-    """A controller's `wished` powers, each moved just so far that this and all later offers of the plan are kept."""
+def keeping_offers(
+    planned: SitedBattery, wished: SitedBattery, services: Sequence[GridService], as_bid: Bools
+) -> SitedBattery:
+    """A controller's `wished` powers, each moved just so far that this and all later offers of the plan are kept.
+
+    At the steps that are to be `as_bid`, it has the plan's own power.
+    """
     if planned.offers_kw is None or planned.cycled_kw is None:
         return wished
     cells = planned.cells
     needs = Demands.of(services, cells).times(planned.offers_kw)
     lost_kwh = (cells.cycling_loss_kwh * planned.cycled_kw).tolist()
-    lowest_kw = (needs.down_kw - planned.kw).tolist()
-    highest_kw = (planned.kw - needs.up_kw).tolist()
+    lowest_kw = np.where(as_bid, planned.p_kw, needs.down_kw - planned.kw).tolist()
+    highest_kw = np.where(as_bid, planned.p_kw, planned.kw - needs.up_kw).tolist()
     least_kwh = np.append(needs.held_kwh, 0.0) + cells.soc_min * planned.kwh
     most_kwh = cells.soc_max * planned.kwh - np.append(needs.room_kwh, 0.0)
     steps = len(lost_kwh)
-    least_kwh[-1] = most_kwh[-1] = planned.end_kwh[-1]  # so that it spends no charge that it was given
     for step in reversed(range(steps)):
         reached = least_kwh[step + 1] + lost_kwh[step], most_kwh[step + 1] + lost_kwh[step]
         least_kwh[step] = max(least_kwh[step], cells.start_kwh(reached[0], lowest_kw[step]))

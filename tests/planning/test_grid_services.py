@@ -42,6 +42,29 @@ def test_only_what_keeps_the_voltage_is_sold():
     assert cosim.simulate("run/plan.toml")["services"][0]["income"] == pytest.approx(result["income"])
 
 
+def test_a_rise_in_voltage_is_used_in_full_and_an_installed_batterys_offer_counts():
+    """The voltage reaches its limit at 3,000 kW of export, so 3,500 kW can be called."""
+    limits = f"voltage_limits_pu = [0.9, {two_bus_voltage(-3000)}]"
+    schedule = f'{{ kind = "schedule", p_kw = {[0] * 24}, offers_kw = {{ up = {[1000] * 24} }} }}'
+    battery = f'[[battery]]\nbus = "b"\nkw = 1000\nkwh = 100\ncontroller = {schedule}\n'
+    feeder = TWO_BUS.replace("normamps=100", "normamps=900")
+    run = cosim.plan(study(service("up") + battery, "allocation = { b = [5000, 10] }\n" + IDEAL, feeder, limits))
+    assert offers(run) == {"up": pytest.approx(3500, rel=2e-3)}
+    assert run["feasible"]
+
+
+def test_a_regulator_cannot_follow_a_call():
+    """Behind it, 1 ohm at 10 kV raises the voltage by 0.01 pu for each 1,000 kW."""
+    regulator = """New Transformer.reg buses=[b c] kvs=[10 10] kvas=[9000 9000] xhl=0.001 %loadloss=0.0001
+    New RegControl.reg transformer=reg winding=2 vreg=123 band=2 ptratio=48.1125
+    Set Volt"""
+    feeder = TWO_BUS.replace("normamps=100", "normamps=900").replace("Set Volt", regulator)
+    run = cosim.plan(study(service("up"), "allocation = { c = [5000, 10] }\n" + IDEAL, feeder))
+    room_pu = 1.05 - run["baseline"]["v_max_pu"]
+    assert offers(run) == {"up": pytest.approx(1e5 * room_pu, rel=0.04)}
+    assert run["feasible"]
+
+
 def test_a_line_limits_a_call_that_reverses_its_flow():
     """It carries 1,732 kW, which a battery that covers 500 kW of load reaches at 2,232 kW."""
     run = cosim.plan(study(service("up"), "allocation = { b = [4000, 100] }\n" + IDEAL))

@@ -54,6 +54,7 @@ def test_force_removes_the_old_runs_files_and_no_others(first_release):
         result = json.loads(Path("out/result.json").read_text("utf-8"))
         del result["stored"]["files"]
         write("out/result.json", json.dumps(result))
+        Path("out/plan.dss").unlink()  # that release wrote none
     write("out/notes.csv", "mine")
     cosim.compare("ieee33", engines="batch", out="out", force=True)
     names = {"engines.csv", "notes.csv", "report.html", "result.json", "scenario.toml", "timeseries.csv"}

@@ -165,13 +165,17 @@ def limits(
 
 
 def when_called(model: LocalModel, batteries: Sequence[BatteryVariables], rows: Rows) -> Affine:
-    """What each row's excess rises by, when each battery's offers are called in full in the way that raises it."""
+    """What each row's excess rises by, with the offers that are called for it.
+
+    A choice among sites has no rows for calls. There, every row takes each battery's in the way that raises it.
+    """
     rise = Affine.of(np.zeros(len(rows)))
     for number, battery in enumerate(batteries):
         if battery.offers:
             slope = rows.slope[:, model.axes.place(number, PowerKind.ACTIVE)]
             up, down = battery.offers.up_kw[rows.steps], battery.offers.down_kw[rows.steps]
-            rise += where(slope > 0, up * slope, down * -slope)
+            call = np.sign(slope) if model.choice else rows.call
+            rise += where(call > 0, up, down) * (call * slope)
     return rise
 
 

@@ -17,10 +17,9 @@ from cosim.assessment.limits.rules import Limit, Limits
 from cosim.planning.model.axes import Axes
 from cosim.planning.model.response import Response
 from cosim.planning.model.row_choice import CURRENT, IMPORT, VOLTAGE, Bounded, Linearised, choose_rows, excess_of
+from cosim.problem.calls import Call
 from cosim.problem.problem import Problem, SmoothProblem
 from cosim.problem.shadow_prices import ShadowPrices
-from cosim.storage.design import Design
-from cosim.storage.offers import when_called
 from cosim_adapters.arrays import Bools, Floats, Ints
 from cosim_adapters.network import Network
 from cosim_adapters.results import Detail
@@ -59,6 +58,8 @@ class Rows:
     """In the summed excess over the goals."""
     spare: Bools
     """Whether other rows imply it, as long as the goals are met."""
+    call: Ints
+    """The direction in which the batteries' offers are called on top of the powers, or else 0."""
 
     @classmethod
     def none(cls, axes: int) -> "Rows":
@@ -72,6 +73,7 @@ class Rows:
             touching=np.zeros(0),
             weight=np.zeros(0),
             spare=np.zeros(0, bool),
+            call=np.zeros(0, np.int64),
         )
 
     @classmethod
@@ -102,7 +104,6 @@ class RowFinder:
         self._axes = axes
         self._sample = sample or max(_SAMPLED_ROWS // problem.steps, _LEAST_SAMPLE)
         self._rows = Rows.none(len(axes))
-        self._called_rows = Rows.none(len(axes))
         self._due = np.full(problem.steps, thorough)
         self._probes = thorough and bool(problem.case.network.controls.regulators)
         self._bounded = bounded_gauges(problem.limits, problem.case.network) if problem.limits else None
@@ -125,6 +126,15 @@ class RowFinder:
         self._due[self._rows.steps] = True
         return self._rows
 
+    def on_call(self, response: Response, call: Call) -> Rows:
+        """Like `around`, for the centre with its offers called. Each direction needs a finder of its own."""
+        self._problem = call.problem.smoothed()
+        outcome = call.problem.outcome(call.design)
+        rows = self.around(
+            replace(response, centre=call.design, outcome=outcome, powers=self._axes.powers(call.design))
+        )
+        return replace(rows, weight=np.zeros(len(rows)), call=np.full(len(rows), call.direction))
+
     def amended(self, response: Response) -> Rows:
         """Like `around`, but only the steps at which the centre reaches a limit get new rows."""
         if self._bounded is None:
@@ -136,21 +146,6 @@ class RowFinder:
         self._rows = Rows.joined([self.around(response), others])
         self._due[others.steps] = True
         return self._rows
-
-    def when_called(self, response: Response) -> Rows:
-        """All rows so far from where a centre breaks a limit with its offers called. They are taken at those powers."""
-        problem = self._problem
-        called = when_called(problem.batch(response.centre), problem.case.scenario.service) if self._bounded else []
-        for design in map(Design.of, called):
-            with np.errstate(invalid="ignore"):  # cases that diverged
-                broken = problem.limits.excess(problem.outcome(design).flow).max(axis=(0, 1)) > 0
-            rows, _ = self._take(
-                response, self._axes.powers(design), np.flatnonzero(broken), Rows.none(len(self._axes))
-            )
-            rows = rows.only(rows.touching > 0)
-            rows = replace(rows, weight=np.zeros(len(rows)), spare=np.zeros(len(rows), bool))
-            self._called_rows = Rows.joined([self._called_rows, rows])
-        return self._called_rows
 
     def _reaches_a_limit(self, response: Response) -> Bools:
         """By step."""
@@ -187,7 +182,8 @@ class RowFinder:
             some = steps[first : first + size]
             linearised = self._linearise(response, powers[some], some)
             places, entries, *figures = choose_rows(bounded, linearised, self._rays, self._sample)
-            parts.append(Rows(some[places], entries, bounded.limit[entries], *figures))
+            by_row = (some[places], entries, bounded.limit[entries], *figures, np.zeros_like(entries))
+            parts.append(Rows(*by_row))
             among = np.flatnonzero((earlier.steps >= some[0]) & (earlier.steps <= some[-1]))
             places = np.searchsorted(some, earlier.steps[among])
             excess[among] = excess_of(bounded, linearised, places, earlier.entries[among])

@@ -17,10 +17,12 @@ from cosim.planning.qp.standard import Status
 from cosim.planning.sizing.drafting import Draft, Drafted, optimise, with_modes, with_tiers
 from cosim.planning.sizing.units import optimise_units
 from cosim.problem.assets.battery import BatteryAsset
+from cosim.problem.calls import calls_on
 from cosim.problem.problem import SmoothProblem
 from cosim.problem.results import SizingResult, SizingStatus, best_of, ranked
 from cosim.problem.score import NO_SCORE, Score
 from cosim.storage.design import Design, SitedBattery
+from cosim.storage.offers import CALLS
 
 SMALL_SHARE = 0.002
 """Of the largest battery: one so small that it leaves the feeder's prices as they are."""
@@ -161,6 +163,7 @@ class _Refinement:
         self._axes = Axes(problem, assets, self._centre.kw.max(initial=0.0))
         # Most sites that have a cutoff to beat are ruled out by few rows.
         self._row_finder = RowFinder(problem, self._axes, thorough=cutoff == np.inf)
+        self._call_finders = self._finders_for_calls()
         self._peak_prices = np.zeros(problem.steps)
         self._margins = first_margins(problem)
         self._radius = np.inf
@@ -223,7 +226,8 @@ class _Refinement:
         else:
             self._met.append(result)
             is_borne_out = self._is_exact and self._agrees(draft, score)
-            if has_stalled or (is_borne_out and not self._is_held_back(draft.design)):
+            is_held_back = self._is_held_back(draft.design) or self._may_offer_more(draft)
+            if has_stalled or (is_borne_out and not is_held_back):
                 return True
         self._move_to(draft, outcome, score, number)
         return False
@@ -257,8 +261,9 @@ class _Refinement:
         else:
             self._samples = recentred(self._problem, self._borne_out, self._centre, self._outcome)
             rows = self._row_finder.amended(self._samples)
-        if self._problem.sells_services:
-            rows = Rows.joined([rows, self._row_finder.when_called(self._samples)])
+        if self._call_finders:
+            calls = zip(self._call_finders, calls_on(self._problem, self._centre), strict=True)
+            rows = Rows.joined([rows, *(finder.on_call(self._samples, call) for finder, call in calls)])
         return LocalModel(
             problem=self._problem,
             batteries=self._assets,
@@ -293,6 +298,10 @@ class _Refinement:
         moved = np.abs(samples.axes.powers(design) - samples.powers)
         return bool((moved >= _AT_THE_EDGE * samples.trusted).any())
 
+    def _may_offer_more(self, draft: Draft) -> bool:
+        """Whether a voltage or a current holds its offers back. The row for that may be from far off, and too tight."""
+        return bool(self._call_finders and draft.prices and len(draft.prices.gauges))
+
     def _is_on_the_edge(self, outcome: Outcome) -> bool:
         """Whether a plan keeps a limit only within rounding, on a problem where a second replay would be dear."""
         problem = self._problem
@@ -308,6 +317,11 @@ class _Refinement:
         if largest_kw > _FAR_BEYOND * self._axes.reach.max():
             self._axes = Axes(self._problem, self._assets, largest_kw)
             self._row_finder = RowFinder(self._problem, self._axes, thorough=True)
+            self._call_finders = self._finders_for_calls()
+
+    def _finders_for_calls(self) -> list[RowFinder]:
+        has_calls = self._problem.sells_services and self._assets
+        return [RowFinder(self._problem, self._axes, thorough=True) for _ in CALLS] if has_calls else []
 
     def _move_to(self, draft: Draft, outcome: Outcome, score: Score, number: int) -> None:
         """Prepare the round after that of this number."""

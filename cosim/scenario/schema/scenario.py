@@ -398,8 +398,8 @@ class Scenario(Section):
 
     def _check_services(self) -> None:
         names = [service.name for service in self.service]
-        if len(set(names)) < len(names):
-            raise ValueError("service: two have the same name. Give each its own")
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f'service: two are named "{twice[0]}". Give each its own name')
         for number, battery in enumerate(self.battery, 1):
             link = battery.controller[0]
             for name in link.offers_kw if isinstance(link, Schedule) else ():

@@ -7,18 +7,18 @@ import numpy as np
 from cosim.agents.recording import Recording
 from cosim.assessment.limits.checks import NEGLIGIBLE
 from cosim.assessment.outcome import Outcome
+from cosim.flow.batch import BatchEngine
 from cosim.planning.planner import best_at
 from cosim.runs.offers import ServiceResult
 from cosim.runs.results import StudyResult
 from cosim.scenario.case import Case
 from cosim.scenario.schema.controllers import Schedule
-from cosim.storage.offers import when_called
+from cosim.storage.offers import CALLS, when_called
 from cosim.studies.setup.study import Study
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.opendss.engine import OpenDSSEngine
-
-_NEAR_A_LIMIT = 10 * NEGLIGIBLE
+from cosim_adapters.results import Engine
 
 
 def check_offers(case: Case) -> None:
@@ -33,6 +33,8 @@ def check_offers(case: Case) -> None:
         "[uncertainty]": scenario.uncertainty,
         "[typical_days]": scenario.typical_days,
         "reinforcements or stages": scenario.weighs_wires,
+        "controls that only OpenDSS can solve": case.network.controls
+        and (case.network.unsupported or plan.engine != "batch"),
     }
     if scenario.service and (obstacle := next((name for name, is_set in obstacles.items() if is_set), None)):
         raise InputError(f"{case.label}: [[service]] cannot be planned with {obstacle}. Leave one out.")
@@ -60,8 +62,14 @@ def describe_services(recording: Recording) -> list[ServiceResult]:
 
 
 def unkept_offers(recording: Recording) -> Iterator[str]:
-    """A warning for each battery that could not have delivered all that its schedule offers."""
+    """A warning for each battery that could not have delivered all that its schedule offers.
+
+    Also one for each service that is never paid for.
+    """
     case = recording.case
+    for service, prices in zip(case.scenario.service, case.service_prices, strict=True):
+        if not (prices > 0).any():
+            yield f'The service "{service.name}" has a price in no step of this run, so it earns nothing.'
     for battery, ran in zip(case.scenario.battery, recording.outcome.design.batteries, strict=True):
         schedule = battery.controller[0]
         if not isinstance(schedule, Schedule) or ran.offers_kw is None:
@@ -73,26 +81,31 @@ def unkept_offers(recording: Recording) -> Iterator[str]:
             )
 
 
-def add_calls(result: StudyResult, study: Study, winner: Recording) -> None:
-    """Solve the `winner` in OpenDSS with its offers called, and find what the limits cost them."""
+def _confirm(result: StudyResult, study: Study, winner: Recording) -> None:
     limits = study.limits
     case = winner.case
     tolerated = study.score(winner).violation + NEGLIGIBLE
-    engine = OpenDSSEngine(case.model, case.demand)
-    is_held_back = not any(service.income for service in result.services)
-    for direction, called in zip(
-        ("up", "down"), when_called(winner.outcome.plans, case.scenario.service), strict=False
-    ):
-        flow = engine.solve(called.injections, limits.detail, limits.gauging)
-        is_held_back |= bool(len(limits) and limits.excess(flow).max() > -_NEAR_A_LIMIT)
-        if limits.judge(flow)[0].item() > tolerated:
-            doubt = f"In OpenDSS, the feeder breaks a limit when all offers for {direction} are called."
+    engine: Engine = OpenDSSEngine(case.model, case.demand)
+    if case.network.controls:
+        engine = BatchEngine(case.network, case.demand, winner.history, workers=1)
+        result.assumptions.append("Calls on the offers are solved in the batch engine, at the taps that OpenDSS had.")
+    for name, direction in zip(("up", "down"), CALLS, strict=True):
+        called = when_called(winner.outcome.plans, case.scenario.service, direction)
+        if limits.judge(engine.solve(called.injections, limits.detail, limits.gauging))[0].item() > tolerated:
+            doubt = f"The feeder breaks a limit when all offers for {name} are called."
             result.verification.doubts.append(doubt)
             result.warnings.append(doubt)
             result.feasible = result.meets_limits = False
-    incomes = [service.income for service in result.services]
+
+
+def add_calls(result: StudyResult, study: Study, winner: Recording) -> None:
+    """Solve the `winner` in OpenDSS with its offers called, and find what the limits cost them."""
+    case = winner.case
     design = study.at_its_sites(study.planned_in(winner))
-    if is_held_back and design.batteries:
+    if winner.outcome.plans.offers_kw is not None:
+        _confirm(result, study, winner)
+    incomes = [service.income for service in result.services]
+    if design.batteries:
         problem = study.problem.without_limits()
         free = best_at(problem, [study.asset.at_size_of(battery) for battery in design.batteries], design)
         if not free.has_design:

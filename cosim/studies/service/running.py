@@ -14,6 +14,7 @@ from cosim.assessment.outcome import Outcome
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.control.without_foresight import MeasuredControl
 from cosim.planning.effort import LONG_RUN, is_dear
+from cosim.problem.calls import beyond_limits, carried
 from cosim.problem.evaluator import Evaluator
 from cosim.problem.problem import Problem
 from cosim.problem.score import Score
@@ -24,6 +25,9 @@ from cosim.scenario.years import Project
 from cosim.storage.design import Design
 from cosim.storage.offers import keeping_offers
 from cosim_adapters.arrays import Bools
+
+_MOST_BIDDING_ROUNDS = 8
+"""Each moves some charge to other steps. After them, an offer that the feeder cannot carry is lost."""
 
 
 @dataclass(frozen=True)
@@ -124,9 +128,8 @@ class Service:
         design = sizes
         if sizes.batteries or self.controller.problem.other_assets:
             design = self.controller.operate(commissioned(sizes, self.problem), settles=settings.soc_initial is None)
-        if (services := self.problem.case.scenario.service) and sizes.steps == design.steps:
-            pairs = zip(sizes.batteries, design.batteries, strict=True)
-            design = design.with_batteries(keeping_offers(planned, wished, services) for planned, wished in pairs)
+        if sizes.steps == design.steps and any(battery.offers_kw is not None for battery in sizes.batteries):
+            design = _with_offers(self.problem, sizes, design)
         outcome = self.problem.outcome(design)
         violation = self.problem.score(outcome).violation
         installed_first = replace(outcome, plans=self.problem.evaluator.installed.beside(design.alone()))
@@ -166,6 +169,20 @@ class Service:
             return upgrade_year(outcome_in(self._in_year(year)), 0) <= year
 
         return earliest + bisect_left(range(earliest, latest), True, key=breaks)
+
+
+def _with_offers(problem: Problem, planned: Design, wished: Design) -> Design:
+    """A controller's design, which keeps the plan's offers. Where a call would break a limit, it runs as it has bid."""
+    services = problem.case.scenario.service
+    as_bid = np.zeros(problem.steps, bool)
+    for _ in range(_MOST_BIDDING_ROUNDS):
+        pairs = zip(planned.batteries, wished.batteries, strict=True)
+        design = wished.with_batteries(keeping_offers(own, wish, services, as_bid) for own, wish in pairs)
+        is_broken = np.any(beyond_limits(problem, design, planned), axis=0)
+        if not (is_broken & ~as_bid).any():
+            break
+        as_bid |= is_broken
+    return carried(problem, design)
 
 
 def is_slow_to_run(problem: Problem) -> bool:

@@ -12,6 +12,7 @@ from cosim.assessment.limits.rules import Limits
 from cosim.assessment.reliability.model import reliability_of
 from cosim.assessment.reliability.reserve import Reserve
 from cosim.flow.batch import default_workers
+from cosim.problem.calls import carried
 from cosim.problem.evaluator import Evaluator
 from cosim.problem.problem import Problem
 from cosim.problem.progress import Progress, silent
@@ -162,6 +163,7 @@ class Study:
             chain: Controllers that run each new battery, in place of its schedule.
             progress: In place of the study's.
         """
+        design = carried(self.problem, design)
         installed = [self._held(number, battery) for number, battery in enumerate(self.case.scenario.battery)]
         batteries = self.beside(installed, design, chain)
         case = self.case if design.curtailed_kw is None else self.case.with_curtailment(design.curtailed_kw)
