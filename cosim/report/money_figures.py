@@ -52,7 +52,7 @@ def _costs(result: StudyResult) -> Figure:
     trace = bars([*labels, "Total"], [*changes, sum(changes)])
     trace["marker"]["color"] = [*shades, "black"]
     return figure(
-        f"What the {'plan adds' if result.reinforcements else 'batteries add'} to each cost",
+        f"What the {'plan adds' if result.reinforcements or result.builds_pv else 'batteries add'} to each cost",
         [trace],
         y_title=f"Change ({cost_unit(result)})",
     )
