@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cosim.scenario.meter import Meter
-from cosim.scenario.resolve.demand import Row, curtailed, multipliers
+from cosim.scenario.resolve.demand import Row, build_demand, curtailed, multipliers
 from cosim.scenario.resolve.events import Interruption, interruptions, steps_of
 from cosim.scenario.resolve.holidays import holidays_of
 from cosim.scenario.schema.batteries import Battery, PlannedPv
@@ -191,6 +191,21 @@ class Case:
     @cached_property
     def interruptions(self) -> dict[int, Interruption]:
         return interruptions(self.scenario.outage, self.timeline, self.network)
+
+    def rebuilt(self, scenario: Scenario, untouched: FeederModel) -> "Case":
+        """With the devices of another scenario on a feeder, over the same steps and series."""
+        series = dict(self.series)
+        built = build_demand(scenario, untouched, timeline=self.timeline, series=series)
+        return replace(
+            self,
+            scenario=scenario,
+            model=built.model,
+            demand=built.demand,
+            series=series,
+            rows=built.rows,
+            row_kw=built.row_kw,
+            untouched=untouched,
+        )
 
     def at(self, steps: Ints, series: Mapping[str, Floats]) -> "Case":
         """Some steps, with other series on them."""

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cosim.scenario.case import Case
-from cosim.scenario.resolve.demand import build_demand
 from cosim.scenario.schema.scenario import Solar
 
 
@@ -17,17 +16,7 @@ def with_plants(case: Case, sizes_kw: Sequence[float]) -> Case:
         if kw
     ]
     scenario = case.scenario.model_copy(update={"pv": [*case.scenario.pv, *plants]})
-    series = dict(case.series)
-    built = build_demand(scenario, case.untouched, timeline=case.timeline, series=series)
-    return replace(
-        case,
-        scenario=scenario,
-        model=built.model,
-        demand=built.demand,
-        series=series,
-        rows=built.rows,
-        row_kw=built.row_kw,
-    )
+    return case.rebuilt(scenario, case.untouched)
 
 
 def for_sizing(case: Case) -> Case:

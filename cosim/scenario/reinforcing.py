@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from cosim.scenario.case import Case, Tape
-from cosim.scenario.resolve.demand import build_demand
 from cosim.scenario.resolve.feeder_limits import with_supply
 from cosim.scenario.resolve.reinforcements import model_with
 from cosim.scenario.schema.wires import Reinforcement
@@ -28,31 +27,19 @@ def reinforced(case: Case, options: Sequence[Reinforcement]) -> Case:
         return replace(case, scenario=scenario)
     assert case.untouched is not None
     model = model_with(case.untouched, options, scenario.feeder.operated, case.label)
-    series = dict(case.series)
     try:
         model = with_supply(model.in_steps_of(case.timeline.step_hours), scenario.feeder)
         if scenario.upgrade and scenario.upgrade.element:
             model = model.monitoring(scenario.upgrade.element)
         if scenario.tariff.meter:
             model = model.metering(scenario.tariff.meter)
-        demand = build_demand(scenario, model, timeline=case.timeline, series=series)
+        rebuilt = case.rebuilt(scenario, model)
         for battery in scenario.battery:
             model.network.port(battery.bus, battery.phases)
     except InputError as error:
         raise InputError(f'{case.label}: with reinforcement "{options[-1].name}", {error}') from error
-    return replace(
-        case,
-        scenario=scenario,
-        model=demand.model,
-        demand=demand.demand,
-        series=series,
-        rows=demand.rows,
-        row_kw=demand.row_kw,
-        untouched=model,
-        tape=Tape(
-            case.tape.times, {same_port(port, case.network, model.network): kva for port, kva in case.tape.kva.items()}
-        ),
-    )
+    kva = {same_port(port, case.network, model.network): values for port, values in case.tape.kva.items()}
+    return replace(rebuilt, tape=Tape(case.tape.times, kva))
 
 
 def same_port(port: Port, old: Network, new: Network) -> Port:

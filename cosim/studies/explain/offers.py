@@ -85,10 +85,12 @@ def _confirm(result: StudyResult, study: Study, winner: Recording) -> None:
     limits = study.limits
     case = winner.case
     tolerated = study.score(winner).violation + NEGLIGIBLE
-    engine: Engine = OpenDSSEngine(case.model, case.demand)
+    engine: Engine
     if case.network.controls:
         engine = BatchEngine(case.network, case.demand, winner.history, workers=1)
         result.assumptions.append("Calls on the offers are solved in the batch engine, at the taps that OpenDSS had.")
+    else:
+        engine = OpenDSSEngine(case.model, case.demand)
     for name, direction in zip(("up", "down"), CALLS, strict=True):
         called = when_called(winner.outcome.plans, case.scenario.service, direction)
         if limits.judge(engine.solve(called.injections, limits.detail, limits.gauging))[0].item() > tolerated:
