@@ -25,6 +25,7 @@ plugins:
 nav:
   - Start: index.md
   - your-feeder.md
+  - your-data.md
   - limits.md
   - business-case.md
   - bills.md

@@ -1,7 +1,8 @@
 """The exceptions that users see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+from typing import NamedTuple
 
 
 class CosimError(Exception):
@@ -21,6 +22,22 @@ class InputError(CosimError):
         return "\n".join([f"{len(self.problems)} problems:", *(f"  - {p}" for p in self.problems)])
 
 
+class Setting(NamedTuple):
+    """A key of a scenario, with a likely value."""
+
+    key: str
+    value: object
+    remark: str = ""
+
+
+class Unsettled(InputError):
+    """A file leaves something open, which these settings would settle."""
+
+    def __init__(self, problem: str, *settings: Setting) -> None:
+        super().__init__(problem)
+        self.settings = settings
+
+
 class ComputationError(CosimError):
     """The input is valid, but a computation on it failed."""
 
@@ -36,6 +53,12 @@ def suggest(wrong: str, allowed: Iterable[str], shown: int = 16) -> str:
     close = get_close_matches(wrong.casefold(), folded, n=1)
     listed = ", ".join(names[:shown]) + (f", ... ({len(names)} in all)" if len(names) > shown else "")
     return (f"Did you mean '{folded[close[0]]}'? " if close else "") + f"Allowed: {listed or 'none'}."
+
+
+def some(names: Sequence[str], shown: int = 5) -> str:
+    """The first few, and how many more there are."""
+    more = f" and {len(names) - shown:,} more" if len(names) > shown else ""
+    return ", ".join(names[:shown]) + more
 
 
 def how_to_install(extra: str) -> str:

@@ -12,6 +12,8 @@ from pathlib import Path
 from cosim_adapters.errors import InputError
 
 MAX_FILE_BYTES = 200_000_000
+MAX_TABLE_BYTES = 600_000_000
+"""Of a file of series. An hourly year of 1,000 meters in long form has 300 to 500 MB."""
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp950", "cp949")
 _SAMPLE_BYTES = 200_000
@@ -41,13 +43,13 @@ def hashing_reads() -> Iterator[dict[str, str]]:
         _hashes.reset(token)
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path, most_bytes: int = MAX_FILE_BYTES) -> bytes:
     """Read a user's file within the size limit, and note its hash."""
     try:
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is not a file. Give the path of the file itself.")
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"{path}: the file is over the limit of {MAX_FILE_BYTES // 10**6} MB. Split it.")
+        if path.stat().st_size > most_bytes:
+            raise InputError(f"{path}: the file is over the limit of {most_bytes // 10**6} MB. Split it.")
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
@@ -77,12 +79,14 @@ def _code_page(data: bytes, expected: Collection[str] | None) -> str:
     return found.encoding if found else _CODE_PAGES[0]
 
 
-def read_text(path: Path, encoding: str | None = None, expected: Collection[str] | None = None) -> str:
+def read_text(
+    path: Path, encoding: str | None = None, expected: Collection[str] | None = None, most_bytes: int = MAX_FILE_BYTES
+) -> str:
     """The file's text with \\n line ends: by its byte-order mark, else `encoding`, else UTF-8, else a code page.
 
     `expected` are words that the file should hold, which tell the code page best.
     """
-    data = read_bytes(path)
+    data = read_bytes(path, most_bytes)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), encoding)
     if encoding is None and 0 in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -14,7 +14,8 @@ from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
 from cosim_adapters.results import FlowResult
-from cosim_adapters.tables import Table, key, read_table
+from cosim_adapters.tables.named import read_table
+from cosim_adapters.tables.table import Table, key
 
 _FIGURES = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu")
 _VOLTAGE_COLUMNS = ("v_pu", "vm_pu", "voltage_pu", "voltages_pu", "voltage")

@@ -1,31 +1,25 @@
 """A file of series, and each of its columns on the steps of a run."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cosim.series import gaps, layouts, zones
+from cosim.series import gaps, zones
+from cosim.series.gaps import Intervals
 from cosim.series.options import FileOptions, Steps
 from cosim.series.resampling import SLACK_H, average
-from cosim.series.stamps import MS_PER_HOUR, hours_in_year, read_stamps
-from cosim.series.time_columns import TimeNames
+from cosim.series.stamps import hours_in_year
+from cosim.series.timed_table import TimedTable, read_timed_table
 from cosim.series.units import Unit
-from cosim_adapters.arrays import Bools, Floats, Ints
-from cosim_adapters.errors import InputError
-from cosim_adapters.tables import read_table
+from cosim_adapters.arrays import Bools, Floats
+from cosim_adapters.errors import InputError, Setting, Unsettled
 
 _HOUR = pd.Timedelta(hours=1)
-_SECOND_H = 1 / 3600
-"""A logger's stamps may be off by this much."""
 _SAME_LENGTH_H = 1e-9
 """An interval and a step that differ by less do so by rounding."""
 _NEGLIGIBLE_SHARE = 1e-6
 """Of a step: one that lacks no more of its data only touches a gap."""
-_REPEATS_OF_LONG_TABLE = 0.25
-"""If more than this share of the times repeat, the table holds several series. A clock change repeats far fewer."""
 
 # A meter's register has enough readings to judge by, rises in a fair share of them, and is more than a few jumps.
 _LEAST_READINGS = 8
@@ -43,17 +37,6 @@ class Resampled:
     longest_gap_h: float = 0.0
 
 
-class _Intervals(NamedTuple):
-    """A column in the order of time."""
-
-    hours: Floats
-    """At the start of each, on the file's scale."""
-    values: Floats
-    """NaN where missing."""
-    rows: Ints
-    """The row of the table that a message about each should name."""
-
-
 class SeriesFile:
     """A table of series, with the time of each row.
 
@@ -66,68 +49,34 @@ class SeriesFile:
 
     def __init__(self, options: FileOptions, zone: str | None = None) -> None:
         self.options = options
-        expected = (*options.expected, *options.where, *options.where.values())
-        table = read_table(
-            Path(options.file),
-            landmarks=TimeNames(),
-            decimal=options.decimal,
-            sheet=options.sheet,
-            encoding=options.encoding,
-            expected=expected,
-            text=options.text,
+        self.zone = zone
+        self.timed: TimedTable = read_timed_table(options, zone)
+        self.table = self.timed.table
+        self.stamps = self.timed.stamps
+        self._rhythm = self.timed.rhythm
+        self._order = self.timed.order
+        times = self.timed.time_columns
+        self.names = [name for column, name in enumerate(self.table.names) if name and column not in times]
+        self.interval_h = (
+            self._rhythm.beats_h[0] if self._rhythm else options.step_minutes and options.step_minutes / 60
         )
-        table = layouts.with_a_row_per_interval(layouts.filtered(table, options))
-        self.stamps = read_stamps(table, options, zone)
-        if not self.stamps and not options.where:
-            table = layouts.with_blank_rows(table)
-        self.table = table
-        time_columns = self.stamps.columns if self.stamps else []
-        self.names = [name for column, name in enumerate(table.names) if name and column not in time_columns]
-        self.interval_h = options.step_minutes and options.step_minutes / 60
-        self._order = np.arange(len(table.rows))
-        if self.stamps:
-            hours = self.stamps.hours
-            self._order = np.argsort(hours, kind="stable")[: np.isfinite(hours).sum()]
-            self._hours = hours[self._order]
-            self._check_rhythm(time_columns[0])
-
-    def _check_rhythm(self, column: int) -> None:
-        """Take the commonest spacing as the interval, and refuse any that is shorter."""
-        spacings_h = np.round(np.diff(self._hours) * MS_PER_HOUR) / MS_PER_HOUR
-        if not len(spacings_h):
-            return
-        if (spacings_h == 0).any():
-            raise InputError(self._repeated_time(spacings_h == 0, column))
-        lengths, counts = np.unique(spacings_h, return_counts=True)
-        self.interval_h = float(lengths[counts.argmax()])
-        is_short = spacings_h < self.interval_h - _SECOND_H
-        if is_short.any():
-            raise InputError(
-                f"{self.table.place(self._order[is_short.argmax() + 1], column)}: this time breaks the "
-                f"file's rhythm of {60 * self.interval_h:g} minutes. Space the rows evenly."
-            )
-
-    def _repeated_time(self, is_repeated: Bools, column: int) -> str:
-        table = self.table
-        first, second = self._order[int(is_repeated.argmax()) :][:2]
-        advice = "Delete one row or, if the clock went back, set timezone in [time]."
-        if is_repeated.mean() > _REPEATS_OF_LONG_TABLE:
-            cells = zip(table.names, table.rows[first], table.rows[second], strict=True)
-            labels = (f'"{name}" = "{one}"' for name, one, other in cells if one != other and one[:1].isalpha())
-            advice = f"If the table holds several series, pick one, as where = {{ {next(labels, 'COLUMN = VALUE')} }}."
-        return f"{table.place(second, column)}: this time is also on line {table.lines[first]}. {advice}"
+        """The shortest that it keeps to."""
+        self._known_starts: tuple[Steps, Floats] | None = None
 
     @property
     def origin(self) -> pd.Timestamp | None:
         """The start of the first row, if the rows are of real dates."""
-        return self.stamps.origin if self.stamps and not self.stamps.is_typical else None
+        if not self.stamps or self.stamps.is_typical or self.stamps.origin is None:
+            return None
+        first_h = self._rhythm.starts_h[0] if self._rhythm else 0.0
+        return self.stamps.origin + pd.Timedelta(hours=first_h).round("ms") if first_h else self.stamps.origin
 
     @property
     def span_h(self) -> float | None:
         """The hours that the file covers. None where its interval is unknown."""
-        if self.interval_h is None:
-            return None
-        return self._hours[-1] + self.interval_h - self._hours[0] if self.stamps else self.interval_h * len(self._order)
+        if self._rhythm:
+            return float(self._rhythm.starts_h[-1] + self._rhythm.lengths_h[-1] - self._rhythm.starts_h[0])
+        return self.interval_h and self.interval_h * len(self._order)
 
     @property
     def has_plain_clock(self) -> bool:
@@ -153,10 +102,19 @@ class SeriesFile:
             words = f"times in {origin.tz}" if origin.tz else "local times"
         return f"{words}, which end their intervals" if self._is_ending else words
 
+    def readings(self, column: int) -> Floats:
+        """A column's values in the order of time, with NaN for each that is missing or outside `valid_range`."""
+        values = self.table.numbers(column)[self._order]
+        values[gaps.marked_missing(values)] = np.nan
+        if self.options.valid_range:
+            lowest, highest = self.options.valid_range
+            values[(values < lowest) | (values > highest)] = np.nan
+        return values
+
     def is_running_total(self, column: int) -> bool:
         """Whether a column of energy is a meter's register: it never falls, and is far above its own steps."""
-        values = self.table.numbers(column)[self._order]
-        rises = np.diff(values[np.isfinite(values) & ~gaps.marked_missing(values)])
+        values = self.readings(column)
+        rises = np.diff(values[np.isfinite(values)])
         if len(rises) < _LEAST_READINGS or rises.min() < 0 or (self.stamps and self.stamps.is_typical):
             return False
         return bool((rises > 0).mean() > _LEAST_RISING_SHARE and rises.sum() > _LEAST_RISES * rises.max())
@@ -170,85 +128,111 @@ class SeriesFile:
             unit: The column's own. With one, the means are in kW or per kWh.
             running_total: Whether the column is a meter's register, whose rises are the energy of each interval.
         """
-        length_h = self.interval_h or steps.step_hours
         starts = self._starts(steps)
-        intervals = self._intervals(column, length_h)
-        was_missing = None
-        if self.options.fill and _has_gaps(intervals, length_h):
-            intervals = _evenly_spaced(intervals, length_h)
-            was_missing = np.isnan(intervals.values)
-            how = "linear" if running_total else self.options.fill
-            per_day = max(round(24 / length_h), 1)
-            intervals = intervals._replace(values=gaps.filled(intervals.values, how, per_day))
+        intervals = self._intervals(column, self.interval_h or steps.step_hours)
+        fill = self.options.fill
         if running_total:
-            intervals = self._rises(intervals, column, length_h)
+            intervals = self._at_instants(intervals)
+        if fill:
+            intervals = gaps.with_missing_rows(intervals)
+        was_missing = np.isnan(intervals.values)
+        if running_total:
+            intervals = self._rises(gaps.filled(intervals, "linear") if fill else intervals, column)
         if unit:
-            factor = unit.factor / length_h if unit.is_energy else unit.factor
+            factor = unit.factor / intervals.lengths_h if unit.is_energy else unit.factor
             intervals = intervals._replace(values=intervals.values * factor)
+        if fill and was_missing.any() and not running_total:
+            intervals = gaps.filled(intervals, fill)
         means = self._means(intervals, column, starts=starts, steps=steps)
-        if was_missing is None:
+        if not (fill and was_missing.any()):
             return Resampled(means)
-        ends_after_start = intervals.hours + length_h > starts.min() + SLACK_H
+        ends_after_start = intervals.hours + intervals.lengths_h > starts.min() + SLACK_H
         starts_before_end = intervals.hours < starts.max() + steps.step_hours - SLACK_H
         filled = was_missing[: len(intervals.hours)] & ends_after_start & starts_before_end
-        return Resampled(means, filled=int(filled.sum()), longest_gap_h=gaps.longest_run(filled) * length_h)
+        return Resampled(means, int(filled.sum()), longest_gap_h=gaps.longest_run_h(filled, intervals.lengths_h))
 
-    def _intervals(self, column: int, length_h: float) -> _Intervals:
-        values = self.table.numbers(column)[self._order]
-        values[gaps.marked_missing(values)] = np.nan
-        hours = self._hours if self.stamps else np.arange(len(values), dtype=np.float64) * length_h
-        return _Intervals(hours, values, self._order)
+    def check_gaps(self, column: int) -> None:
+        """Refuse the first gap anywhere in a column, unless `fill` is set."""
+        intervals = self._intervals(column, self.interval_h or 1.0)
+        missing = _missing(intervals)
+        if missing.any() and not self.options.fill:
+            raise self._gap(intervals, int(missing.argmax()), column)
 
-    def _rises(self, readings: _Intervals, column: int, length_h: float) -> _Intervals:
+    def _intervals(self, column: int, length_h: float) -> Intervals:
+        values = self.readings(column)
+        if self._rhythm:
+            return Intervals(self._rhythm.starts_h, self._rhythm.lengths_h, values, self._order)
+        hours = self.stamps.hours[self._order] if self.stamps else np.arange(len(values), dtype=np.float64) * length_h
+        return Intervals(hours, np.full(len(values), length_h), values, self._order)
+
+    def _at_instants(self, readings: Intervals) -> Intervals:
+        """A register's reading is of an instant, whichever end of an interval that is."""
+        if not self._is_ending:
+            return readings
+        lengths_h = np.append(readings.lengths_h[1:], readings.lengths_h[-1])
+        return readings._replace(hours=readings.hours + readings.lengths_h, lengths_h=lengths_h)
+
+    def _rises(self, readings: Intervals, column: int) -> Intervals:
         """The energy between each reading of a register and the next."""
-        hours = readings.hours[:-1]
-        if self._is_ending:  # a reading is of an instant, whichever end of an interval that is
-            hours = hours + length_h
         rises = np.diff(readings.values)
         rows = np.where(np.isnan(readings.values[:-1]), readings.rows[:-1], readings.rows[1:])
         if (rises < 0).any():
             place = self.table.place(rows[(rises < 0).argmax()], column)
             raise InputError(f"{place}: the running total falls here. Correct the reading, or empty it and set fill.")
-        return _Intervals(hours, rises, rows)
+        return Intervals(readings.hours[:-1], readings.lengths_h[:-1], rises, rows)
 
-    def _means(self, intervals: _Intervals, column: int, starts: Floats, steps: Steps) -> Floats:
-        hours, values, rows = intervals
+    def _means(self, intervals: Intervals, column: int, starts: Floats, steps: Steps) -> Floats:
+        hours, lengths_h, values, _ = intervals
         step_h = steps.step_hours
-        length_h = self.interval_h or step_h
-        if abs(length_h - step_h) < _SAME_LENGTH_H and (aligned := _values_at(intervals, starts)) is not None:
+        if (aligned := _values_at(intervals, starts, step_h)) is not None:
             return aligned
-        ends = np.minimum(hours + length_h, np.append(hours[1:], np.inf))
+        ends = np.minimum(hours + lengths_h, np.append(hours[1:], np.inf))
         span_h = ends[-1] - hours[0]
         repeats = self._period_h is not None and abs(span_h - self._period_h) < SLACK_H
         if not repeats and (starts.min() < hours[0] - SLACK_H or starts.max() + step_h > ends[-1] + SLACK_H):
             raise InputError(self._too_short(steps))
-        # Each row is followed by a gap, which is nearly always empty.
         edges = np.column_stack([hours, ends]).ravel()
-        has_gap_after = np.append(hours[1:] - ends[:-1], 0) > _SECOND_H
-        missing = np.column_stack([np.isnan(values), has_gap_after]).ravel()[:-1]
+        missing = _missing(intervals)
         if missing.any():
             lacks_data = average(edges, missing.astype(float), starts, step_h) > _NEGLIGIBLE_SHARE
             if lacks_data.any():
                 begin = (starts[lacks_data.argmax()] - hours[0]) % span_h + hours[0]
-                index, is_gap = divmod(int((missing & (edges[1:] > begin + SLACK_H)).argmax()), 2)
-                raise InputError(self._gap(int(rows[index]), column, after_it=bool(is_gap)))
+                raise self._gap(intervals, int((missing & (edges[1:] > begin + SLACK_H)).argmax()), column)
         return average(np.append(hours, ends[-1]), np.nan_to_num(values), starts, step_h)
 
-    def _gap(self, row: int, column: int, after_it: bool) -> str:
+    def _gap(self, intervals: Intervals, piece: int, column: int) -> InputError:
+        """The refusal of a piece of `_missing`."""
+        index, is_after_row = divmod(piece, 2)
+        row = int(intervals.rows[index])
         place = self.table.place(row, column)
-        bridge = f'set fill in {self.options.table} to "linear", "previous", "day_before" or "zero"'
         if self.options.fill:
-            return (
-                f'{place}: the value is missing, and there is none to bridge it from. Fill it in, or set fill = "zero".'
+            return Unsettled(
+                f'{place}: the value is missing, with none to bridge it from. Fill it in, or set fill = "zero".',
+                Setting("fill", "zero", "or start and end the run within the values"),
             )
-        if after_it:
-            return (
-                f"{place}: rows are missing after this one. Add them, or {bridge}. "
-                "If the clock went forward, set timezone in [time]."
-            )
-        cell = self.table.rows[row][column]
+        bridge = f'set fill in {self.options.table} to "linear", "previous", "day_before" or "zero"'
+        is_missing = np.isnan(intervals.values)
+        how = "zero" if is_missing[0] or is_missing[-1] else "linear"
+        fill = Setting("fill", how, 'of "linear", "previous", "day_before" and "zero"')
+        if skip := self._skipped_hour(intervals, index, bool(is_after_row)):
+            problem = f"{place}: an hour is missing here, on a day on which clocks go forward."
+            return zones.needs_zone(problem, skip, None)
+        if is_after_row:
+            return Unsettled(f"{place}: rows are missing after this one. Add them, or {bridge}.", fill)
+        cell = self.table.cell(row, column)
         marker = f" ({cell} stands for no reading)" if cell else ""
-        return f"{place}: the value is missing{marker}. Fill it in, or {bridge}."
+        return Unsettled(f"{place}: the value is missing{marker}. Fill it in, or {bridge}.", fill)
+
+    def _skipped_hour(self, intervals: Intervals, index: int, is_after_row: bool) -> pd.Timestamp | None:
+        """The start of a gap in a file without a zone, if it is of one hour and some region's clock skips it."""
+        if self.stamps is None or self.origin is None or self.origin.tz is not None:
+            return None
+        start_h = intervals.hours[index] + is_after_row * intervals.lengths_h[index]
+        later = np.flatnonzero(np.isfinite(intervals.values[index + 1 :]))
+        if not len(later) or abs(intervals.hours[index + 1 + later[0]] - start_h - 1) > SLACK_H:
+            return None
+        start = self.stamps.origin + pd.Timedelta(hours=start_h)
+        return start if zones.zone_changing_on(start) else None
 
     @property
     def _period_h(self) -> float | None:
@@ -259,6 +243,11 @@ class SeriesFile:
 
     def _starts(self, steps: Steps) -> Floats:
         """Of the run's steps, on this file's scale of hours."""
+        if self._known_starts is None or self._known_starts[0] is not steps:
+            self._known_starts = steps, self._find_starts(steps)
+        return self._known_starts[1]
+
+    def _find_starts(self, steps: Steps) -> Floats:
         times = steps.times
         if self.stamps is None:
             return np.arange(len(times), dtype=np.float64) * steps.step_hours
@@ -273,7 +262,7 @@ class SeriesFile:
         return np.asarray((times - origin) / _HOUR, dtype=float)
 
     def _too_short(self, steps: Steps) -> str:
-        has = f"{len(self.table.rows)} rows"
+        has = f"{len(self.table)} rows"
         if self.origin is not None:
             has += f" from {self.origin.isoformat()}"
         if self.interval_h:
@@ -288,29 +277,20 @@ class SeriesFile:
         )
 
 
-def _has_gaps(intervals: _Intervals, length_h: float) -> bool:
-    """Whether any value or any row is missing."""
-    hours = intervals.hours
-    return bool(np.isnan(intervals.values).any() or hours[-1] - hours[0] > (len(hours) - 0.5) * length_h)
+def _missing(intervals: Intervals) -> Bools:
+    """For each row, and for the gap that may follow each but the last, in turns."""
+    return np.column_stack([np.isnan(intervals.values), intervals.gaps_after_h > 0]).ravel()[:-1]
 
 
-def _evenly_spaced(intervals: _Intervals, length_h: float) -> _Intervals:
-    """With NaN for each row that is missing."""
-    first_h = intervals.hours[0]
-    places = np.rint((intervals.hours - first_h) / length_h).astype(int)
-    every_place = np.arange(places[-1] + 1)
-    values = np.full(len(every_place), np.nan)
-    values[places] = intervals.values
-    rows = intervals.rows[np.searchsorted(places, every_place, side="right") - 1]
-    return _Intervals(first_h + length_h * every_place, values, rows)
-
-
-def _values_at(intervals: _Intervals, starts: Floats) -> Floats | None:
-    """The values as they are, if consecutive rows have just these starts and none is missing."""
+def _values_at(intervals: Intervals, starts: Floats, step_h: float) -> Floats | None:
+    """The values as they are, if consecutive rows are just these steps and none is missing."""
     first = int(np.searchsorted(intervals.hours, starts[0] - SLACK_H))
-    hours = intervals.hours[first : first + len(starts)]
-    values = intervals.values[first : first + len(starts)]
-    is_aligned = len(hours) == len(starts) and np.abs(hours - starts).max() < SLACK_H
+    rows = slice(first, first + len(starts))
+    hours = intervals.hours[rows]
+    if len(hours) != len(starts) or np.abs(hours - starts).max() >= SLACK_H:
+        return None
+    values = intervals.values[rows]
+    is_aligned = np.abs(intervals.lengths_h[rows] - step_h).max() < _SAME_LENGTH_H
     return values if is_aligned and not np.isnan(values).any() else None
 
 

@@ -4,22 +4,24 @@ import re
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
+from cosim.series import notes
 from cosim.series.options import FileOptions
+from cosim.series.spellings import CLOCK, Written, starts, written
+from cosim.series.time_columns import PERIODS_PER_DAY
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.tables import Table
+from cosim_adapters.tables.table import Table, check_size, text_column
 
 VALUE = "value"
 """The name of the one series of a table with a row per day."""
-_INTERVAL = re.compile(
-    r"(?i)(?:he|h|hr|hour|interval)?[ _]?(\d{1,3})|(\d{1,2}:\d\d)(?::00)?( ?[ap]m)?( ?[-\u2013] ?\d{1,2}:\d\d.*)?"
-)
-"""A header such as "HE 7", "0:30 am" or "0:30-1:00". Its groups are a number, or a clock, am or pm, and an end."""
-_DATE = re.compile(r"\d+[-/. ]\w+[-/. ,]+\d|^\d{8}$")
+_NUMBERED = re.compile(r"(?i)([^\d]{0,20}?)[ _]?(\d{1,4})(?:h|[x*ab])?")
+"""A header such as "HE 7" or "kWh_0030". Its groups are the word and the number."""
+_CLOCKED = re.compile(r"(?i)(?:[^\d]{1,20}[ _])?(\d\d?:\d\d.*)")
+"""A header such as "0:30 am" or "0:30-1:00"."""
 _LEAST_INTERVALS = 12
 """With fewer such headers, the columns are series of their own."""
-_INTERVALS_PER_DAY = (24, 48, 96, 144, 288)
-"""Of 60, 30, 15, 10 and 5 minutes."""
+_ROWS_JUDGED = 60
 
 
 def filtered(table: Table, options: FileOptions) -> Table:
@@ -28,65 +30,89 @@ def filtered(table: Table, options: FileOptions) -> Table:
         column = table.find(name)
         if column is None:
             raise InputError(f"{table.path} has no column '{name}' to pick rows by. {suggest(name, table.names)}")
-        cells = table.cells(column)
-        rows = [row for row, cell in enumerate(cells) if cell.casefold() == wanted.casefold()]
-        if not rows:
-            raise InputError(
-                f"{table.path}: no row has '{wanted}' under '{name}'. {suggest(wanted, dict.fromkeys(cells))}"
-            )
-        table = table.only(rows)
+        cells, codes = table.distinct(column)
+        is_wanted = np.array([cell.casefold().lstrip("'") == wanted.casefold().lstrip("'") for cell in cells])
+        if not is_wanted.any():
+            raise InputError(f"{table.path}: no row has '{wanted}' under '{name}'. {suggest(wanted, cells)}")
+        table = table.only(np.flatnonzero(is_wanted[codes]))
     return table
 
 
 def with_a_row_per_interval(table: Table) -> Table:
     """A table with a row for each day and a column for each interval, unfolded. Any other table, as it is."""
-    headers = {column: match for column, name in enumerate(table.names) if (match := _INTERVAL.fullmatch(name))}
-    first = table.rows[0]
-    dated = [column for column, cell in enumerate(first) if column not in headers and _DATE.search(cell)]
-    if len(headers) < _LEAST_INTERVALS or not dated:
+    headers, time_name = _interval_headers(table.names)
+    if len(headers) < _LEAST_INTERVALS:
         return table
-    date = dated[0]
-    clocks = _clocks(list(headers.values()))
-    if clocks is None or _has_times_of_day(table, date):
+    others = [column for column in range(len(table.names)) if column not in headers]
+    dates = _dates(table, others)
+    if dates is None:
         return table  # meters with numbers for names
-    labels = [
-        column
-        for column in range(len(table.names))
-        if column not in headers and column != date and not re.search(r"\d", first[column])
-    ]
-    rows = [
-        [row[date].removesuffix(" 00:00:00"), clock, row[column], *(row[label] for label in labels)]
-        for row in table.rows
-        for column, clock in zip(headers, clocks, strict=True)
-    ]
-    names = ["date", "time", VALUE, *(table.names[label] for label in labels)]
-    lines = np.repeat(table.lines, len(headers)).tolist()
-    return replace(table, names=names, rows=rows, lines=lines, parsed={}, remarks={})
+    check_size(table.path, len(table) * len(headers))
+    day = np.repeat(np.arange(len(table)), len(headers))
+    interval = np.tile(np.arange(len(headers)), len(table))
+    stacked = pa.chunked_array([text_column(table.cells(column)) for column in headers])
+    values = stacked.take(interval * len(table) + day)
+    labels = [column for column in others if table.names[column] and not written(table.cell(0, column))]
+    unfolded = replace(
+        table,
+        names=["date", time_name, VALUE, *(table.names[label] for label in labels)],
+        columns=[
+            text_column(dates).take(day),
+            text_column(list(headers.values())).take(interval),
+            values,
+            *(table.columns[label].take(day) for label in labels),
+        ],
+        lines=table.lines[day],
+        units={2: table.names[next(iter(headers))]},
+        labels=frozenset(range(3, 3 + len(labels))),
+    )
+    if time_name != "hour" or len(headers) in PERIODS_PER_DAY:
+        return unfolded
+    # The table has room for the hour that comes twice, which other days leave empty.
+    is_filled = np.array([bool(cell) for cell in unfolded.cells(2)]).reshape(len(table), -1)
+    is_before_last = np.logical_or.accumulate(is_filled[:, ::-1], axis=1)[:, ::-1]
+    return unfolded.only(np.flatnonzero(is_before_last))
 
 
-def _clocks(headers: list[re.Match[str]]) -> list[str] | None:
-    """The clock that each header stands for. None if they are numbers that do not count through a day."""
-    if numbers := [int(header[1]) for header in headers if header[1]]:
-        if numbers[0] > 1 or len(numbers) not in _INTERVALS_PER_DAY or (np.diff(numbers) != 1).any():
+def _interval_headers(names: list[str]) -> tuple[dict[int, str], str]:
+    """By column, the clock or the number that its header gives. And a name for them: "time" or "hour"."""
+    clocks = {
+        column: match[1]
+        for column, name in enumerate(names)
+        if (match := _CLOCKED.fullmatch(name)) and written(match[1]) is Written.CLOCK
+    }
+    if len(clocks) >= _LEAST_INTERVALS:
+        last = max(clocks)
+        if re.fullmatch(r"(?i)0?0:00(:00)?|12:00(:00)? ?am", clocks[last]):
+            clocks[last] = "24:00"
+        return clocks, "time"
+    by_word: dict[str, dict[int, int]] = {}
+    for column, name in enumerate(names):
+        if match := _NUMBERED.fullmatch(name):
+            by_word.setdefault(match[1].casefold(), {})[column] = int(match[2])
+    for numbers in by_word.values():
+        if _count_through_a_day(list(numbers.values())):
+            return {column: str(number) for column, number in numbers.items()}, "hour"
+    return {}, ""
+
+
+def _count_through_a_day(numbers: list[int]) -> bool:
+    fits_a_day = any(len(numbers) in (count, count + count // 24) for count in PERIODS_PER_DAY)
+    is_clock = max(numbers) >= 2300 and all(number % 100 < 60 for number in numbers)
+    return fits_a_day and (is_clock or (numbers[0] <= 1 and set(np.diff(numbers)) <= {0, 1}))
+
+
+def _dates(table: Table, columns: list[int]) -> list[str] | None:
+    """Each row's date: from a column, or else the one in the title. None if the rows are not of whole days."""
+    for column in columns:
+        cells = starts(table.cells(column, _ROWS_JUDGED))[0]
+        clocks = {clock[0].strip() if (clock := CLOCK.search(cell)) else "" for cell in cells}
+        if Written.DATE in written(cells[0]):
+            return [CLOCK.sub("", cell) for cell in starts(table.cells(column))[0]] if len(clocks) == 1 else None
+        if written(cells[0]):
             return None
-        minutes = range(0, 24 * 60, 24 * 60 // len(numbers))
-        return [f"{minute // 60}:{minute % 60:02}" for minute in minutes]
-    clocks = []
-    for header in headers:
-        _, clock, half_of_day, end = header.groups("")
-        clocks.append(header[0] if end else clock + half_of_day)
-    if clocks[-1] in ("0:00", "00:00"):
-        clocks[-1] = "24:00"
-    return clocks
-
-
-def _has_times_of_day(table: Table, column: int) -> bool:
-    """Whether the second row is at another clock on the date of the first."""
-    if len(table.rows) < 2:
-        return False
-    first, second = (row[column] for row in table.rows[:2])
-    date = slice(len("2026-07-01"))
-    return first[date] == second[date] and ":" in second
+    titles = {text for text in notes.texts(table) if written(text) is Written.DATE}
+    return [titles.pop()] * len(table) if len(titles) == 1 and columns else None
 
 
 def with_blank_rows(table: Table) -> Table:
@@ -94,18 +120,15 @@ def with_blank_rows(table: Table) -> Table:
 
     For a table without times, in which a blank row is a missing value. Blank rows between all rows are spacing.
     """
-    lines = np.array(table.lines)
+    lines = table.lines
     remarks_between = np.diff(np.searchsorted(sorted(table.remarks), lines))
     blanks_between = np.diff(lines) - 1 - remarks_between
     if len(blanks_between) > 1:
         blanks_between -= blanks_between.min()
-    if not blanks_between.any():
+    if not (blanks_between > 0).any():
         return table
-    blank_row = [""] * len(table.names)
-    rows = [table.rows[0]]
-    row_lines = [table.lines[0]]
-    for row, blanks in enumerate(blanks_between.tolist(), 1):
-        rows += [blank_row] * blanks
-        rows.append(table.rows[row])
-        row_lines += range(table.lines[row] - blanks, table.lines[row] + 1)
-    return replace(table, rows=rows, lines=row_lines, parsed={})
+    counts = np.append(0, blanks_between) + 1
+    source = np.repeat(np.arange(len(lines)), counts)
+    rows_to_go = (np.cumsum(counts) - 1)[source] - np.arange(len(source))
+    rows = pa.array(source, mask=rows_to_go > 0)
+    return replace(table, columns=[cells.take(rows) for cells in table.columns], lines=lines[source] - rows_to_go)

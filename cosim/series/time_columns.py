@@ -1,59 +1,52 @@
-"""Find the columns of a table that tell the time, and join them into one text for each row."""
+"""Find the columns of a table that tell the time."""
 
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from cosim.series.zones import zone_in_header
-from cosim_adapters.arrays import Bools
-from cosim_adapters.tables import Table, key
+from cosim.series import notes, zones
+from cosim.series.options import FileOptions
+from cosim.series.spellings import CLOCK, Written, date_in_parts, seconds_of, starts, written
+from cosim_adapters.errors import InputError, suggest
+from cosim_adapters.tables.table import Table, key
 
 HOUR_NAMES = (
-    "hour",
-    "hours",
-    "hr",
-    "h",
-    "he",
-    "hour_ending",
-    "hour_beginning",
-    "delivery_hour",
-    "deliveryhour",
-    "hourending",
+    *("hour", "hours", "hr", "h", "he", "hour_ending", "hour_beginning", "delivery_hour", "deliveryhour", "hourending"),
+    *("hr_end", "opr_hr", "hora", "ora", "heure", "stunde", "uur", "godzina", "timme", "tunti"),
 )
 _TIME_NAMES = (
     *HOUR_NAMES,
-    "time",
-    "date",
-    "datetime",
-    "date_time",
-    "date/time",
-    "timestamp",
-    "time_stamp",
-    "epoch",
-    "unix_time",
+    *("time", "date", "datetime", "date_time", "date/time", "timestamp", "time_stamp", "epoch", "unix_time"),
 )
 _PARTS = {
-    "year": ("year", "yr"),
-    "month": ("month", "mo"),
-    "day": ("day", "dy"),
-    "hour": HOUR_NAMES,
-    "minute": ("minute", "min"),
+    "year": ("year", "yr", "jahr", "año", "ano", "année", "anno", "jaar", "rok"),
+    "month": ("month", "mo", "monat", "mes", "mês", "mois", "mese", "maand"),
+    "day": ("day", "dy", "tag", "día", "dia", "jour", "giorno", "dag"),
 }
-CLOCK = re.compile(
-    r"(?:^|[T\s,]+)(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))?\s*([ap]m)?\s*(z|utc|gmt|[-+]\d\d:?(?:\d\d)?)?$", re.I
+_MINUTE_NAMES = ("minute", "min", "minuto")
+_ENDING = re.compile(
+    r"(?<![a-z])(end|ending|ende|he|to|bis|until|stop|fin|fim|fine|hasta|tot|til|till|slutt?|einde?)(?![a-z])"
+    r"|hourending|intervalend|end(time|date)|(period|time|date)end|^settlementdate$"
 )
-"""At the end of a cell. Its groups are the hour, the minute, the second, am or pm, and the offset from UTC."""
-_RANGE = re.compile(r"(.*?\d:\d\d.*?|\d\d?)\s+[-\u2013]\s+.*\d.*|(\d\d?:\d\d)[-\u2013]\d\d?:\d\d")
-"""Such as "01:00 - 02:00". Either group is the start."""
-_COMPACT = re.compile(r"((?:19|20)\d\d)([01]\d)([0-3]\d)[:T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z?)")
-"""Such as "20260701:1310"."""
-_ENDING = re.compile(r"(?<![a-z])(end|ending|ende|he|to|bis|until)(?![a-z])|hourending|intervalend")
-_MIDNIGHT = " 00:00:00"
-"""A workbook adds this to a date."""
+"""The last is the Australian market's name for the end of an interval."""
+_STARTING = re.compile(r"start|begin|(?<![a-z])(from|von|ab|van|fra|från|desde|d[eé]but|in[ií][cz]io|hb)(?![a-z])")
+COUNTER = re.compile(r"(?i)(?:he?|hr|hour|p)?[ _]?(\d{1,4})(?:\.0|h|[x*ab])?")
+"""An hour or a period by its number, perhaps with the mark of the hour that comes twice."""
+PERIODS_PER_DAY = (24, 48, 96, 144, 288)
+"""Of 60, 30, 15, 10 and 5 minutes."""
+_PARTS_OF_AN_HOUR = [set(range(1, count // 24 + 1)) for count in PERIODS_PER_DAY[1:]]
+_SAMPLE_ROWS = 1200
+"""From the top, and as many again from all over. They hold more than a day of five minutes."""
+_WIDEST_SEARCH = 40
+"""Columns at either side of a table. A wider one has nothing but series in its middle."""
+_NEARLY_ALL = 0.9
+"""A column that tells this share of the times of another is as good: a local clock repeats an hour."""
 
 
-def _bare(name: str) -> str:
+def bare(name: str) -> str:
     """A header's key, without a unit or a zone in brackets."""
     return key(re.sub(r"[(\[].*", "", name)).strip("_")
 
@@ -62,193 +55,241 @@ class TimeNames:
     """The names that mark a table's header row."""
 
     def __contains__(self, name: object) -> bool:
-        bare = _bare(str(name))
-        return bare in _TIME_NAMES or bool(
-            re.fullmatch(r"datetime_\w+|delivery_?date|mtu|interval_(start|end)\w*", bare)
+        text = bare(str(name))
+        return text in _TIME_NAMES or bool(
+            re.fullmatch(r"datetime_\w+|delivery_?date|mtu|interval_(start|end)(_\w+)?", text)
         )
 
 
-class TimeTexts(NamedTuple):
-    """Each row's time as one text, and the columns that it came from."""
+@dataclass(frozen=True)
+class TimeColumns:
+    """The columns that give a row its time. Those that a table lacks are None."""
 
-    cells: list[str] | None
-    """None where the time is a plain number, in the first of the `used` columns."""
-    used: list[int]
-    """The columns that the text is made of."""
-    columns: list[int]
-    """All that tell the time, and so are no series."""
-    ending: bool | None = None
-    """Whether the header or the form says that stamps end their intervals."""
-    zone: str | None = None
-    utc: list[str] | None = None
-    """The same times in UTC, where a column beside has them."""
-    repeated: Bools | None = None
-    """By row, whether it is flagged as the second pass through the hour that comes twice."""
-    within_hour: bool = False
-    """Whether a model's hourly value may be stamped at any minute of its hour."""
+    main: int | None = None
+    """With a date, a clock or both."""
+    parts: tuple[int, ...] = ()
+    """In place of that: the year if there is one, the month and the day."""
+    number: int | None = None
+    """Or else a plain number that counts the time."""
+    formatted: tuple[int, ...] = ()
+    """Or else those that `time_format` describes."""
+    clock: int | None = None
+    counter: int | None = None
+    """In place of a clock: the number of the hour or period within the day."""
+    minute: int | None = None
+    quarter: int | None = None
+    """The number of the interval within the hour, from 1."""
+    utc: int | None = None
+    """The same time in UTC, beside a local one."""
+    offset: int | None = None
+    """Such as "EST" or "+01:00"."""
+    repeat_flag: int | None = None
+    """It marks the second pass through the hour that comes twice."""
+    others: tuple[int, ...] = ()
+    """They tell a time too, such as the interval's end, and so are no series."""
+
+    @property
+    def read(self) -> list[int]:
+        """The columns that the time is made of, with the date first and the finest last."""
+        single = (self.main, self.number, self.clock, self.counter, self.minute, self.quarter)
+        return [*self.parts, *self.formatted, *(column for column in single if column is not None)]
+
+    @property
+    def telling(self) -> list[int]:
+        """Those, and the ones that tell two passes through an hour apart."""
+        return [*self.read, *(column for column in (self.utc, self.offset, self.repeat_flag) if column is not None)]
+
+    @property
+    def every(self) -> list[int]:
+        return list(dict.fromkeys([*self.telling, *self.others]))
+
+    def renumbered(self) -> "TimeColumns":
+        """For a table that starts with just the `telling` columns, in their order."""
+        place = {column: index for index, column in enumerate(self.telling)}
+        moved: dict[str, Any] = {
+            role: tuple(map(place.get, given)) if isinstance(given, tuple) else place.get(given)
+            for role, given in vars(replace(self, others=())).items()
+        }
+        return TimeColumns(**moved)
 
 
-def time_texts(table: Table) -> TimeTexts | None:
-    """Join a table's time columns. None if it has none."""
-    names = [_bare(name) for name in table.names]
-    texts = _from_parts(table, names) or _from_columns(table, names)
-    if texts is None:
-        return None
-    # A market's table may flag daylight saving, or the second pass through the hour that comes twice.
-    flags = [
-        column
-        for column, name in enumerate(names)
-        if re.search(r"repeat|dst", name) and table.rows[0][column].upper() in ("N", "Y", "FALSE", "0")
-    ]
-    repeated = None
-    if flags and "repeat" in names[flags[0]]:
-        repeated = np.array([cell.upper() in ("Y", "TRUE", "1") for cell in table.cells(flags[0])])
-    return texts._replace(columns=[*texts.columns, *flags], repeated=repeated)
-
-
-def _names_end(header: str) -> bool:
+def names_end(header: str) -> bool:
     """Whether a header says that its times end their intervals."""
-    return bool(_ENDING.search(header))
+    return bool(_ENDING.search(header)) and not names_start(header)
 
 
-def _from_parts(table: Table, names: list[str]) -> TimeTexts | None:
-    """For a table with the month, the day and so on in columns of their own."""
-    column_of = {
-        part: column
-        for part, known in _PARTS.items()
-        for column, name in enumerate(names)
-        if name in known and table.rows[0][column].isdigit()
-    }
-    if not {"month", "day"} <= column_of.keys() or any(_is_dated(cell) for cell in table.rows[0]):
+def names_start(header: str) -> bool:
+    return bool(_STARTING.search(header))
+
+
+def zone_of(table: Table, column: int) -> str | None:
+    """The time zone that a column's name, or a note on it, states."""
+    return zones.zone_in_header(table.names[column]) or notes.zone_of_column(table, column)
+
+
+def column_index(table: Table, name: str | int, setting: str) -> int:
+    """Of a column that a scenario gives by its name, or by its number from 1."""
+    if isinstance(name, int):
+        if name > len(table.names):
+            raise InputError(f"{table.path} has {len(table.names)} columns, and no column {name}. Correct {setting}.")
+        return name - 1
+    index = table.find(name)
+    if index is None:
+        raise InputError(f"{table.path} has no column '{name}' for {setting}. {suggest(name, table.names)}")
+    return index
+
+
+def find_time_columns(table: Table, options: FileOptions) -> TimeColumns | None:
+    """None if the table has none."""
+    stated = [column_index(table, name, "time_columns") for name in options.time_columns or ()]
+    if options.time_format and stated:
+        dated = _Sample(table, range(len(table.names))).dated
+        return TimeColumns(formatted=tuple(stated), others=tuple(dated))
+    if options.time_columns == []:
         return None
-    zeros = ["0"] * len(table.rows)
-    cells = {part: table.cells(column_of[part]) if part in column_of else zeros for part in _PARTS}
-    if "24" in cells["hour"] and set(cells["minute"]) <= {"0", "60"}:  # each row is the hour that ends then
-        cells["minute"] = zeros
-    texts = []
-    for year, month, day, hour, minute in zip(*cells.values(), strict=True):
-        date = f"{year}-{month}-{day}" if "year" in column_of else f"{month}-{day}"
-        texts.append(f"{date} {hour}:{minute:0>2}")
-    ending = True if "hour" in column_of and _names_end(names[column_of["hour"]]) else None
-    return TimeTexts(
-        texts, used=[column_of["month"]], columns=list(column_of.values()), ending=ending, within_hour=True
-    )
-
-
-def _is_dated(cell: str) -> bool:
-    """Whether a cell is written as a date or a clock. A number with points between its thousands is not."""
-    written = re.search(r"\d:\d\d|\d+[-/.]\w+[-/.]\d|^\d\d - \d\d$", cell) or re.fullmatch(r"\d{8}[:T_]\d{4,6}Z?", cell)
-    return bool(written) and not re.fullmatch(r"\d{1,3}(\.\d{3})+(,\d*)?", cell)
-
-
-def _from_columns(table: Table, names: list[str]) -> TimeTexts | None:
-    """For a table with its time in one column, or its date in one and its clock in another."""
-    first = table.rows[0]
-    named = [column for column, name in enumerate(names) if name in _TIME_NAMES]
-    dated = [column for column, cell in enumerate(first) if _is_dated(cell)]
-    if not dated and not named:
+    sample = _Sample(table, stated or range(len(table.names)))
+    candidates = list(sample.candidates(is_stated=bool(stated)))
+    if not candidates:
+        if stated:
+            raise InputError(
+                f"{table.place(0, stated[0])}: '{table.cell(0, stated[0])}' is not a time as far as can be told. "
+                f'Set time_format in {options.table}, such as "%d/%m/%Y %H:%M".'
+            )
         return None
-    zones = {column: zone_in_header(table.names[column]) for column in (*dated, *named)}
-    # Of several columns, one with date and clock comes first, the start before the end, and local time before UTC.
-    dated.sort(key=lambda c: (not _has_date_and_clock(table, c), _names_end(table.keys[c]), zones[c] == "UTC"))
-    main = (dated or named)[0]
-    cells, is_range = _starts(table.cells(main))
-    is_compact_date = re.fullmatch(r"(19|20)\d{6}", cells[0]) and len(named) > 1
-    is_number = not any(letter.isalpha() or letter == ":" for letter in cells[0])
-    if is_number and not dated and not is_compact_date:
-        return TimeTexts(None, used=[main], columns=[main], ending=_names_end(table.keys[main]) or None)
-    if len({*dated, *named}) > 1 and all(cell.endswith(_MIDNIGHT) for cell in cells):
-        cells = [cell.removesuffix(_MIDNIGHT) for cell in cells]
+    counts = [sample.count_times(candidate) for candidate in candidates]
+    chosen = next(each for each, count in zip(candidates, counts, strict=True) if count >= _NEARLY_ALL * max(counts))
+    if options.time_format:
+        return TimeColumns(formatted=tuple(chosen.read), others=tuple(sample.dated))
+    everything = _Sample(table, range(len(table.names))) if stated else sample
+    return everything.completed(chosen, may_pair_with_utc=not stated)
 
-    used = _date_and_clock_columns(first, main, has_clock=bool(CLOCK.search(cells[0])), dated=dated, named=named)
-    if len(used) == 2:
-        clocks, is_range = _starts(table.cells(used[1]))
-        intervals = [
+
+class _Sample:
+    """Some rows of the columns that could tell the time."""
+
+    def __init__(self, table: Table, columns: list[int] | range) -> None:
+        self._table = table
+        spread = np.random.default_rng(0).integers(len(table), size=_SAMPLE_ROWS)
+        rows = np.union1d(np.arange(min(len(table), _SAMPLE_ROWS)), spread)
+        columns = list(dict.fromkeys([*columns[:_WIDEST_SEARCH], *columns[-_WIDEST_SEARCH:]]))
+        sampled = replace(table, columns=[table.columns[column] for column in columns]).only(rows)
+        self._cells = {column: sampled.cells(place) for place, column in enumerate(columns)}
+        self._names = {column: bare(table.names[column]) for column in columns}
+        self._written = {column: self._what_is_written(column) for column in columns}
+        self.dated = [column for column in columns if self._written[column]]
+
+    def _what_is_written(self, column: int) -> Written:
+        """A clock that stays at midnight is only a program's way to write a date."""
+        cells = list(dict.fromkeys(self._cells[column]))
+        found = written(next(filter(None, cells[:3]), ""))
+        if cells[0].isdigit() and not all(map(written, filter(None, cells[:_WIDEST_SEARCH]))):
+            return Written.NOTHING  # a number that only looks like a date
+        if not found:
+            return found
+        clocks = [clock for cell in starts(cells)[0] if (clock := CLOCK.search(cell))]
+        if any(map(seconds_of, clocks)) and Written.DATE in found:
+            return Written.BOTH
+        return Written.DATE if Written.DATE in found else found
+
+    def _having(self, what: Written) -> list[int]:
+        """The start comes before the end, and local time before UTC."""
+        table = self._table
+        columns = [column for column in self.dated if self._written[column] == what]
+        return sorted(columns, key=lambda column: (names_end(table.keys[column]), zone_of(table, column) == "UTC"))
+
+    def _named(self, names: tuple[str, ...]) -> int | None:
+        """The first column of whole numbers with one of these names."""
+        found = (column for column, name in self._names.items() if name in names)
+        return next((column for column in found if COUNTER.fullmatch(self._cells[column][0])), None)
+
+    def candidates(self, is_stated: bool) -> Iterator[TimeColumns]:
+        """Each way to tell the time, the likeliest first."""
+        for column in self._having(Written.BOTH):
+            yield TimeColumns(main=column)
+        dates = [TimeColumns(main=column) for column in self._having(Written.DATE)]
+        if parts := self._parts():
+            dates.append(TimeColumns(parts=parts))
+        clocks = self._having(Written.CLOCK)
+        for date in dates:
+            for clock in clocks:
+                yield replace(date, clock=clock)
+            yield self._with_counter(date)
+        if not dates:
+            yield from (TimeColumns(main=clock) for clock in clocks)
+        if not (dates or self.dated):
+            named = [column for column, name in self._names.items() if name in _TIME_NAMES or is_stated]
+            for column in named[:1]:
+                is_text = re.search(r"[^-+.,\de]", self._cells[column][0])
+                if not (is_text and is_stated):
+                    yield TimeColumns(main=column) if is_text else TimeColumns(number=column)
+
+    def _parts(self) -> tuple[int, ...]:
+        year, month, day = (self._named(names) for names in _PARTS.values())
+        if month is not None and day is not None:
+            return (month, day) if year is None else (year, month, day)
+        columns = list(self._cells)
+        places = {date_in_parts([self._cells[column][row] for column in columns]) for row in (0, -1)}
+        place = places.pop()
+        return () if places or place is None else tuple(columns[place : place + 3])
+
+    def _numbers(self, column: int) -> set[int] | None:
+        """Its different values, if all are whole numbers."""
+        matches = [COUNTER.fullmatch(cell) for cell in set(self._cells[column]) if cell]
+        return {int(match[1]) for match in matches if match} if matches and all(matches) else None
+
+    def _with_counter(self, date: TimeColumns) -> TimeColumns:
+        """With the column that numbers the hours or periods of a day, if there is one."""
+        free = [column for column in self._cells if column not in (*date.read, *self.dated)]
+        counter = self._named((*HOUR_NAMES, "time"))
+        if counter is None:
+            counter = next((column for column in free if self._counts_through_a_day(column)), None)
+        if counter is None:
+            return date
+        minute = self._named(_MINUTE_NAMES)
+        quarter = self._named(("interval", "delivery_interval", "deliveryinterval", "quarter"))
+        if minute is None and counter + 1 in free and self._numbers(counter + 1) in ({0, 30}, {0, 15, 30, 45}):
+            minute = counter + 1
+        if quarter is not None and (minute is not None or self._numbers(quarter) not in _PARTS_OF_AN_HOUR):
+            quarter = None
+        return replace(date, counter=counter, minute=minute, quarter=quarter)
+
+    def _counts_through_a_day(self, column: int) -> bool:
+        numbers = self._numbers(column)
+        if not numbers or min(numbers) > 100:
+            return False
+        if max(numbers) >= 2300 and max(numbers) <= 2400:  # a clock without its colon
+            return all(number % 100 < 60 and number % 5 == 0 for number in numbers)
+        # A day on which the clock changes has an hour more or less.
+        fits_a_day = any(abs(max(numbers) - count) <= count // 24 for count in PERIODS_PER_DAY)
+        return fits_a_day and min(numbers) <= 1 and len(numbers) > _NEARLY_ALL * max(numbers)
+
+    def count_times(self, candidate: TimeColumns) -> int:
+        return len(set(zip(*(self._cells[column] for column in candidate.read), strict=True)))
+
+    def completed(self, chosen: TimeColumns, may_pair_with_utc: bool) -> TimeColumns:
+        """With the columns that tell its zone, and with all the others that are no series."""
+        table = self._table
+        utc = None
+        if may_pair_with_utc and chosen.read == [chosen.main] and zone_of(table, chosen.read[0]) != "UTC":
+            is_end = names_end(table.keys[chosen.read[0]])
+            twins = (column for column in self._having(Written.BOTH) if zone_of(table, column) == "UTC")
+            utc = next((column for column in twins if names_end(table.keys[column]) == is_end), None)
+        offsets = [column for column, cells in self._cells.items() if zones.are_offsets(set(cells))]
+        flags = [
             column
-            for column, name in enumerate(names)
-            if re.fullmatch(r"(delivery_?)?interval", name) and first[column].isdigit()
+            for column, name in self._names.items()
+            if re.search(r"repeat|dst", name) and self._cells[column][0].upper() in ("N", "Y", "FALSE", "0")
         ]
-        if intervals and clocks[0].isdigit():
-            clocks = _with_intervals(clocks, table.cells(intervals[0]))
-            named += intervals
-        pairs = zip(table.cells(used[0]), clocks, strict=True)
-        cells = [f"{day.removesuffix(_MIDNIGHT)} {_as_clock(clock)}" for day, clock in pairs]
+        known = (*_TIME_NAMES, "duration", *(name for names in _PARTS.values() for name in names))
+        named = [column for column, name in self._names.items() if name in known and name != "h"]
+        return replace(
+            chosen,
+            utc=utc,
+            offset=offsets[0] if offsets else None,
+            repeat_flag=next((column for column in flags if "repeat" in self._names[column]), None),
+            others=(*self.dated, *flags, *(column for column in named if self._is_calendar(column))),
+        )
 
-    ending: bool | None = _names_end(table.keys[used[-1]]) or None
-    if is_range:
-        ending = False  # it has been cut to its start
-    utc = None
-    if len(used) == 1 and zones[main] != "UTC":
-        twins = [c for c in dated if zones[c] == "UTC" and _names_end(table.keys[c]) == bool(ending)]
-        if twins:
-            utc, _ = _starts(table.cells(twins[0]))
-    return TimeTexts(
-        cells,
-        used=used,
-        columns=[*used, *dated, *named],
-        ending=ending,
-        zone=next((zones[column] for column in used if zones.get(column)), None),
-        utc=utc,
-        within_hour=bool(_COMPACT.fullmatch(first[main])),
-    )
-
-
-def _has_date_and_clock(table: Table, column: int) -> bool:
-    """A clock that stands still from row to row is only a workbook's way to write a date."""
-    cell = table.rows[0][column]
-    return bool(CLOCK.search(cell)) and not CLOCK.fullmatch(cell) and len(set(table.cells(column)[:3])) > 1
-
-
-def _date_and_clock_columns(
-    first: list[str], main: int, has_clock: bool, dated: list[int], named: list[int]
-) -> list[int]:
-    """The main column, and the one with the date or the clock that it lacks, if any. The date comes first."""
-    clocks = [column for column in dated if _is_clock_alone(first[column])]
-    if not has_clock:
-        hours = [column for column in named if first[column].isdigit()]
-        others = [column for column in (*clocks, *hours) if column != main]
-        return [main, *others[:1]]
-    if main in clocks:
-        dates = [column for column in dated if column not in clocks]
-        return [*dates[:1], main]
-    return [main]
-
-
-def _is_clock_alone(cell: str) -> bool:
-    (start,), _ = _starts([cell])
-    return bool(CLOCK.fullmatch(start))
-
-
-def _as_clock(text: str) -> str:
-    """A bare hour gets its minutes."""
-    return f"{text}:00" if text.isdigit() else text
-
-
-def _starts(cells: list[str]) -> tuple[list[str], bool]:
-    """The cells in a plain spelling, with a range cut to its start. And whether they are ranges."""
-    if _COMPACT.fullmatch(cells[0]):
-        return [_spelt_out(cell) for cell in cells], False
-    if not _RANGE.fullmatch(cells[0].replace("\u00a0", " ")):
-        return cells, False
-    return [_as_clock(_start_of_range(cell)) for cell in cells], True
-
-
-def _start_of_range(cell: str) -> str:
-    """Without a remark after it, such as "(CET)"."""
-    match = _RANGE.fullmatch(cell.replace("\u00a0", " "))
-    return re.sub(r"\s*\(\w+\)$", "", match[1] or match[2]) if match else cell
-
-
-def _spelt_out(cell: str) -> str:
-    match = _COMPACT.fullmatch(cell)
-    return f"{match[1]}-{match[2]}-{match[3]} {match[4]}:{match[5]}:{match[6] or '00'}{match[7]}" if match else cell
-
-
-def _with_intervals(hours: list[str], parts: list[str]) -> list[str]:
-    """Hours counted from 1, each with its parts counted from 1, as the clock at the start of each part."""
-    minutes = 60 // max(int(part) for part in parts if part.isdigit())
-    pairs = zip(hours, parts, strict=True)
-    return [
-        f"{int(hour) - 1}:{(int(part) - 1) * minutes:02}" if (hour + part).isdigit() and hour and part else ""
-        for hour, part in pairs
-    ]
+    def _is_calendar(self, column: int) -> bool:
+        """A series may be called "day" too, and then has fractions."""
+        return self._names[column] in _TIME_NAMES or all(map(str.isdigit, self._cells[column]))

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from cosim_adapters.errors import InputError
-from cosim_adapters.tables import read_table
+from cosim_adapters.tables.named import read_table
 
 ROWS, COLUMNS = 3000, 600
-SECOND_BLOCK = 1024  # where pandas starts it, in a table this wide
+SECOND_BLOCK = 1024  # past the rows from which the layout is told
 
 
 def wide_table(path, row, cell):

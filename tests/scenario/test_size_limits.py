@@ -34,7 +34,7 @@ def test_each_limit_under_a_cap_on_memory_and_time():
     for depth in range(60):
         write(f"deep{depth}.dss", f"Redirect deep{depth + 1}.dss")
         write(f"wide{depth}.dss", f"Redirect wide{depth + 1}.dss\n" * 9 * (depth < 20))
-    write("rows.csv", "load\n" + "1\n" * 3_000_000)
+    write("rows.csv", "load\n" + "1\n" * 13_000_000)
     lines = "".join(f"New Line.{n} bus1={n} bus2={n + 1}\n" for n in range(70_000))
     ieee33 = '[feeder]\nname = "ieee33"\n'
     targets = {
@@ -49,7 +49,7 @@ def test_each_limit_under_a_cap_on_memory_and_time():
         write(
             "d.toml", ieee33 + "[plan]\nalgorithm = 'pso'\npopulation = 10000\nbatteries = 200"
         ): "limit of 20,000,000",
-        write("e.toml", ieee33 + '[profiles]\nfile = "rows.csv"'): "limit of 2,100,000 rows",
+        write("e.toml", ieee33 + '[profiles]\nfile = "rows.csv"'): "limit of 12,000,000 rows",
     }
     done = subprocess.run(
         [sys.executable, "-c", CAPPED, *targets], capture_output=True, text=True, timeout=120, check=True

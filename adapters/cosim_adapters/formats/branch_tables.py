@@ -12,8 +12,9 @@ from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.files import find_path
 from cosim_adapters.formats.writer import DssWriter
-from cosim_adapters.spreadsheets import sheet_names
-from cosim_adapters.tables import Table, read_table
+from cosim_adapters.tables.named import read_table
+from cosim_adapters.tables.spreadsheets import sheet_names
+from cosim_adapters.tables.table import Table
 
 _BUS = r"(bus|node|end|no|number|id)*"
 _COLUMNS = {
@@ -142,7 +143,7 @@ def _buses(table: Table, column: int) -> list[str]:
 def _closed(table: Table) -> list[bool]:
     found = _column(table, "closed")
     if not found:
-        return [True] * len(table.rows)
+        return [True] * len(table)
     words = dict.fromkeys(("1", "1.0", "true", "yes", "closed", "on"), True) | dict.fromkeys(
         ("0", "0.0", "false", "no", "open", "off"), False
     )

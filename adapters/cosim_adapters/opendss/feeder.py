@@ -300,6 +300,10 @@ class Feeder:
                 self._renew_signals()
         self._step = step
 
+    def reread_demand(self) -> None:
+        """For a caller that has changed the demand's values of the step that is being solved."""
+        self._shapes.set_step(self._step)
+
     def _renew_signals(self) -> None:
         """Make OpenDSS look up the price and the load level. Only its own time step does, so take one of no length."""
         solution = self._dss.Solution

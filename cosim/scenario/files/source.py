@@ -19,7 +19,10 @@ Target = str | os.PathLike[str] | Mapping[str, Any]
 HASHES = "sha256"
 """The table in which a run folder's scenario lists its input files."""
 _CODE_KEYS = ("function", "algorithm", "class", "controller", "python")
-_PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"), ("tariff", "urdb"))
+_PATH_KEYS = (("feeder", "path"), ("feeder", "loads"), ("profiles", "file"), ("tariff", "urdb"), ("loads", "map"))
+_BARE_DATE = re.compile(
+    r"""((?:^|[=\[,])\s*)((?:\d+[-/. ]+\w+[-/. ]+\d|[A-Za-z]{3,9} \d\d?,? \d{4})[^\]}#"',=]*?)(?=\s*(?:$|[\]},#]))"""
+)
 # Giving one key of a pair drops the other from the scenario that is extended.
 _ALTERNATIVES = ({"path", "name"},)
 _REPLACED_WHOLE = ("controller", "allocation")
@@ -170,13 +173,28 @@ def walk(value: Any, location: Location = ()) -> Iterator[tuple[Location, dict[s
                 yield from walk(child, (*location, key))
 
 
+def _parsed(text: str) -> dict[str, Any]:
+    """TOML has one spelling for a date. On a line that it refuses, any other is put in quotes, and so is left to us."""
+    lines = text.split("\n")
+    while True:
+        try:
+            return tomllib.loads("\n".join(lines))
+        except tomllib.TOMLDecodeError as error:
+            place = re.search(r"at line (\d+)", str(error))
+            index = int(place[1]) - 1 if place else len(lines) - 1
+            quoted = _BARE_DATE.sub(r'\1"\2"', lines[index])
+            if quoted == lines[index]:
+                raise
+            lines[index] = quoted
+
+
 def _read_tables(path: Path, case: str | None, extending: tuple[Path, ...]) -> dict[str, Any]:
     """A file's tables, over those that it extends and under its `case`. `extending` are the files that led here."""
-    keys = "|".join(("path", "file", "loads", "urdb", "extends", *_CODE_KEYS))
+    keys = "|".join(("path", "file", "loads", "map", "urdb", "extends", *_CODE_KEYS))
     text = re.sub(rf'(\b(?:{keys})\s*=\s*)"([^"\n]*)"', _literal_path, read_text(path))
     text = re.sub(r"(?m)^```.*|^[^\"'#\n]+", _as_typed, text)
     try:
-        tables = _anchored(tomllib.loads(text), path.parent)
+        tables = _anchored(_parsed(text), path.parent)
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path}: this is not valid TOML: {error}. Correct that line.") from error
     base = tables.pop("extends", None)

@@ -14,7 +14,8 @@ from cosim.scenario.resolve.demand import peak_day
 from cosim.scenario.resolve.profiles import Profiles
 from cosim.scenario.schema.batteries import Ageing, Battery
 from cosim.scenario.schema.feeder import FeederSettings
-from cosim.scenario.schema.scenario import MAX_STEPS, Scenario, TimeSettings
+from cosim.scenario.schema.scenario import Scenario
+from cosim.scenario.schema.series import MAX_STEPS, TimeSettings
 from cosim.scenario.timeline import Timeline
 from cosim.series.file import SeriesFile
 from cosim.series.zones import is_regional
@@ -70,7 +71,7 @@ def choose_timeline(time: TimeSettings, profiles: Profiles, model: FeederModel) 
 
     def steps_in(file: SeriesFile) -> int:
         if file.span_h is None or file.interval_h is None:
-            return len(file.table.rows)
+            return len(file.table)
         skipped_minutes = _minutes_between(local(origins[file]), start) if file in origins else 0.0
         span_minutes = 60 * (file.span_h - profiles.lost_rows(file) * file.interval_h)
         return int((span_minutes - skipped_minutes) / minutes + _ROUNDING_STEPS)
@@ -196,10 +197,10 @@ def _complete_costs(scenario: Scenario) -> dict[str, Cost]:
 def _complete_loads(scenario: Scenario, network: Network, bare: bool, notes: list[str]) -> dict[str, Any]:
     """The changes to the scenario. It adds to `notes`."""
     loads = scenario.loads
-    if loads.profile is not None:
+    if loads.profile is not None or loads.phase_kw:
         return {}
     shaped = [load for load in network.loads if load.shape and not load.fixed]
-    if loads.group or loads.by_name:
+    if loads.group or loads.by_name or loads.map:
         notes.append("Loads without a profile of their own follow the feeder's shapes, or else stay constant.")
     elif shaped:
         notes.append(f"Loads: {len(shaped)} of {len(network.loads)} follow the feeder's own shapes.")

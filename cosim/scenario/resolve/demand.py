@@ -8,7 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cosim.scenario.resolve.load_groups import assign_profiles
-from cosim.scenario.schema.scenario import Charging, Device, LoadSettings, Scenario, Solar
+from cosim.scenario.resolve.sharing import Share, Sharing
+from cosim.scenario.schema.loads import LoadSettings
+from cosim.scenario.schema.scenario import Charging, Device, Scenario, Solar
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.arrays import Floats, Ints
 from cosim_adapters.errors import InputError
@@ -116,13 +118,27 @@ class _Builder:
     def add_feeder_loads(self, settings: LoadSettings) -> None:
         network = self.model.network
         self.grows = bool(settings.growth_per_year)
-        for load, (profile, total_kw) in zip(
-            network.loads, assign_profiles(settings, network, self.series), strict=True
-        ):
-            if settings.zip:
-                load = replace(load, model=_ZIP_MODEL, zipv=(*settings.zip, *settings.zip, 0.0))
-            self._add_own(load, profile, scale=settings.scale, total_kw=total_kw)
+        assignments = assign_profiles(settings, network, self.series)
+        loads = list(network.loads)
+        if settings.zip:
+            loads = [replace(load, model=_ZIP_MODEL, zipv=(*settings.zip, *settings.zip, 0.0)) for load in loads]
+        common = [load for load, assignment in zip(loads, assignments, strict=True) if not assignment.has_its_own]
+        sharing = Sharing(settings, network, common) if settings.measured or settings.kvar else None
+        parts: list[Share] = []
+        for load, assignment in zip(loads, assignments, strict=True):
+            if sharing and not assignment.has_its_own:
+                whole, *by_phase = sharing.shares(load)
+                self._add_share(whole, settings.scale)
+                parts += by_phase
+            else:
+                self._add_own(load, assignment.profile, scale=settings.scale, total_kw=assignment.total_kw)
+        for part in parts:
+            self._add_share(part, settings.scale)
         self.grows = False
+
+    def _add_share(self, share: Share, scale: float) -> None:
+        row = Row(share.kw_series, share.kvar_series, p=scale * share.p, q=scale * share.q, grows=self.grows)
+        self.add(share.load, self._index(row))
 
     def _add_own(self, load: Load, profile: str | float | None, scale: float, total_kw: float | None) -> None:
         """`total_kw` is that of all the loads that share a profile in kW."""

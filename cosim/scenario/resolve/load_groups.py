@@ -5,7 +5,7 @@ from collections.abc import Collection
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
-from cosim.scenario.schema.scenario import LoadSettings
+from cosim.scenario.schema.loads import LoadSettings
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.network import Network
 
@@ -43,11 +43,21 @@ def loads_among(network: Network, patterns: Collection[str], buses: Collection[s
     return sorted(members.union(*(matching(pattern, names) for pattern in patterns)))
 
 
-def assign_profiles(
-    settings: LoadSettings, network: Network, series: Collection[str]
-) -> list[tuple[str | float | None, float | None]]:
-    """For each load its profile and, if that is in kW, the nominal kW of all the loads that share it."""
-    owners = [_Owner("loads.profile", settings.profile, settings.unit)] * len(network.loads)
+class Assignment(NamedTuple):
+    """What a load follows."""
+
+    profile: str | float | None
+    total_kw: float | None
+    """If that is in kW: the nominal kW of all the loads that share it."""
+    has_its_own: bool
+    """Whether a group or a meter gives it that, and not `loads.profile`."""
+
+
+def assign_profiles(settings: LoadSettings, network: Network, series: Collection[str]) -> list[Assignment]:
+    common = _Owner("loads.profile", settings.profile, settings.unit)
+    if settings.phase_kw:
+        common = _Owner("loads.phase_kw", settings.phase_kw[0], "kw")
+    owners = [common] * len(network.loads)
     for number, group in enumerate(settings.group, 1):
         members = loads_among(network, group.names, group.buses)
         if not members:
@@ -55,7 +65,7 @@ def assign_profiles(
         for index in members:
             owners[index] = _Owner(f"loads.group[{number}]", group.profile, group.unit)
     for index, load in enumerate(network.loads):
-        if settings.by_name and load.name in series:
+        if settings.follows_meters and load.name in series:
             owners[index] = _Owner(load.name, load.name, settings.unit)
     total_kw: dict[_Owner, float] = defaultdict(float)
     for load, owner in zip(network.loads, owners, strict=True):
@@ -65,4 +75,9 @@ def assign_profiles(
             raise InputError(
                 f"{owner.name} is in kW, but its loads have no kW of their own to share it by. Give them some."
             )
-    return [(owner.profile, total_kw[owner] if owner.is_in_kw else None) for owner in owners]
+    if (settings.measured or settings.kvar) and common not in total_kw:
+        raise InputError(
+            f"every load has a profile of its own, so none is left to follow {common.name}. "
+            "Leave some loads without one, or leave out measured and kvar."
+        )
+    return [Assignment(owner.profile, total_kw[owner] if owner.is_in_kw else None, owner != common) for owner in owners]

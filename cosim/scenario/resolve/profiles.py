@@ -1,31 +1,41 @@
 """A scenario's named series: from `[series.*]`, from the columns of `[profiles]`, or built in."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from functools import cache
 
 import numpy as np
 
 from cosim.scenario import builtins
+from cosim.scenario.resolve.series_uses import Mention
 from cosim.scenario.resolve.synthetic import year
-from cosim.scenario.schema.scenario import FileSettings, ProfileSettings, SeriesSettings
+from cosim.scenario.schema.series import FileSettings, ProfileSettings, SeriesSettings, TimeSettings
 from cosim.scenario.timeline import Timeline
+from cosim.series.advice import explained
+from cosim.series.columns import loosely_named, only_column
 from cosim.series.file import SeriesFile
 from cosim.series.options import FileOptions, Use
 from cosim.series.resampling import average
 from cosim.series.summary import SeriesSummary
-from cosim.series.units import Unit, parse_unit, stated_unit
+from cosim.series.units import Unit, other_quantity, parse_unit, stated_unit
 from cosim.series.zones import is_regional
 from cosim_adapters.arrays import Floats
-from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.tables import key
+from cosim_adapters.errors import InputError, Unsettled, some, suggest
+from cosim_adapters.tables.table import key
 
+MAX_MULTIPLIER = 20
+"""A series that goes beyond it is in kW, in W/m² or in percent."""
 _PROFILES = ""
 """Among the files, the key of that of `[profiles]`. Any other has the name of its series."""
-_SAMPLE_ROWS = 50
-"""Enough to tell a column of numbers from one of labels."""
 _MOST_LISTED = 12
-"""Of columns in a message, and of notes on series."""
+"""Of notes on series."""
+_KNOWN_UNITS = {
+    "price": '"EUR/MWh", "$/kWh" or "ct/kWh"',
+    "power": '"W", "kW", "MW", "Wh", "kWh" or "MWh"',
+    "reactive": '"var", "kvar", "Mvar" or "kvarh"',
+}
 
 
 @dataclass(frozen=True)
@@ -56,29 +66,65 @@ class Profiles:
     Args:
         table: `[profiles]`, if there is one.
         series: Each `[series.NAME]`, by its name.
-        zone: That of `[time]`.
-        expected: The names that the scenario asks for.
+        time: What `[time]` states.
+        named: The places at which the scenario names a series.
+        meters: Further names that `[profiles]` may hold.
     """
 
     def __init__(
-        self, table: ProfileSettings | None, series: Mapping[str, SeriesSettings], zone: str | None, expected: list[str]
+        self,
+        table: ProfileSettings | None,
+        series: Mapping[str, SeriesSettings],
+        time: TimeSettings,
+        named: Sequence[Mention] = (),
+        meters: Sequence[str] = (),
     ) -> None:
         self._table = table
         self._series = series
         self._columns: dict[str, _Column] = {}
-        options = {_PROFILES: _options(table, "[profiles]", expected)} if table else {}
+        uses = {mention.name: mention.use for mention in named}
+        options = {}
+        if table:
+            options[_PROFILES] = replace(
+                _options(table, "[profiles]", time),
+                holds_many=True,
+                name_columns=table.name_columns,
+                value_column=table.value_column,
+                expected=(*(name for name in uses if name not in series), *meters),
+            )
         for name, source in series.items():
-            options[name] = _options(source, f"[series.{name}]", [source.column or ""])
-        self.files = _open(options, zone)
+            options[name] = replace(
+                _options(source, f"[series.{name}]", time),
+                column=source.column,
+                unit=source.unit,
+                use=uses.get(name),
+                expected=(source.column,) if isinstance(source.column, str) else (),
+            )
+        self.files = _open(options, time.timezone)
         self.file = self.files.get(_PROFILES)
+        self._units = {key(column): unit for column, unit in table.units.items()} if table else {}
+        self._check_unit_keys()
         self.summaries: dict[str, SeriesSummary] = {}
         """What was understood of each series that has been read from a file."""
+
+    def _check_unit_keys(self) -> None:
+        if not (self._table and self.file):
+            return
+        table = self.file.table
+        for name in self._table.units:
+            has_match = loosely_named(table, name) is not None or any(_fits(other, key(name)) for other in table.keys)
+            if not has_match:
+                raise InputError(
+                    f"{table.path} has no series '{name}', which units in [profiles] names. "
+                    f"{suggest(name, self.file.names)}"
+                )
 
     def declare(self, name: str, use: Use) -> None:
         """Check that there is such a series, and settle its unit."""
         if name in _built_in_names():
             return
-        file, index = self._find(name)
+        with _explaining(self.files.get(name)):
+            file, index = self._find(name)
         unit = self._unit(name, file, index=index, use=use)
         known = self._columns.get(name)
         if known and "as_is" not in (use, known.use) and _scale(known.unit) != _scale(unit):
@@ -88,7 +134,8 @@ class Profiles:
         is_energy = unit is not None and unit.is_energy
         running_total = self._series[name].running_total if name in self._series else None
         if running_total is None:
-            running_total = is_energy and file.is_running_total(index)
+            with _explaining(file):
+                running_total = is_energy and file.is_running_total(index)
         elif running_total and not is_energy:
             raise InputError(
                 'a running total is of energy, and gives kW. Set its unit, and unit = "kw" where it is used.'
@@ -99,61 +146,86 @@ class Profiles:
     def _find(self, name: str) -> tuple[SeriesFile, int]:
         """The file and the column of a series."""
         if name in self._series:
-            return self.files[name], self._only_column(name)
+            file = self.files[name]
+            return file, only_column(file.table, file.timed.time_columns, file.options)
         if self.file is None:
             hint = suggest(name, [*self._series, *_built_in_names()])
             raise InputError(f"there is no [profiles] file, and no such series. {hint}")
-        index = self.file.table.find(name)
+        index = loosely_named(self.file.table, name)
         if index is None:
             hint = suggest(name, [*self._series, *self.file.names, *_built_in_names()])
             raise InputError(f"{self.file.table.path.name} has no such column. {hint}")
         return self.file, index
 
-    def _only_column(self, name: str) -> int:
-        """The column that a `[series.NAME]` names, or else its file's one column of numbers."""
-        file = self.files[name]
-        table = file.table
-        wanted = self._series[name].column
-        if wanted is not None:
-            index = table.find(wanted)
-            if index is None:
-                raise InputError(f"{table.path} has no column '{wanted}'. {suggest(wanted, file.names)}")
-            return index
-        picked = set(map(key, file.options.where))
-        sample = [table.rows[row] for row in range(min(len(table.rows), _SAMPLE_ROWS))]
-        numeric = [
-            index
-            for index, column in enumerate(table.names)
-            if column in file.names and key(column) not in picked and any(_is_number(row[index]) for row in sample)
-        ]
-        if len(numeric) != 1:
-            names = ", ".join(f'"{table.names[index]}"' for index in numeric[:_MOST_LISTED])
-            raise InputError(
-                f"{table.path} holds {len(numeric)} series ({names}). Set column in [series.{name}] to one."
-            )
-        return numeric[0]
-
-    def _given_unit(self, name: str) -> str | None:
+    def _given_unit(self, name: str, header: str) -> str | None:
         """As the scenario writes it."""
         if name in self._series:
             return self._series[name].unit
-        units = self._table.units if self._table else {}
-        return {key(column): unit for column, unit in units.items()}.get(key(name))
+        exact = self._units.get(key(name)) or self._units.get(header)
+        return exact or next((unit for pattern, unit in self._units.items() if _fits(header, pattern)), None)
+
+    def _is_named_exactly(self, name: str, header: str) -> bool:
+        return name in self._series or key(name) in self._units or header in self._units
 
     def _unit(self, name: str, file: SeriesFile, index: int, use: Use) -> Unit | None:
         """The one that the scenario gives, or else the one that the file states."""
-        given = self._given_unit(name)
-        if use == "multiplier" or (use == "as_is" and name not in self._series and not given):
+        table = file.table
+        given = self._given_unit(name, table.keys[index])
+        if given and not self._is_named_exactly(name, table.keys[index]) and not parse_unit(given, use):
+            given = None  # a wildcard of kWh does not mean the prices beside the meters
+        if use == "multiplier":
+            sun = parse_unit(given, use) if given else stated_unit(table, index, use)
+            with _explaining(file):
+                return sun if sun and (given or (file.readings(index) > MAX_MULTIPLIER).any()) else None
+        if use == "as_is" and name not in self._series and not given:
             return None
         uses: tuple[Use, ...] = ("power", "price") if use == "as_is" else (use,)
+        if use == "power" and not given and (other := other_quantity(table, index)):
+            advice = (
+                'Leave out unit = "kw" where it is used: it then multiplies the plant\'s kW, as a share of full sun.'
+            )
+            raise InputError(
+                f"{table.path.name} has it in {other}, which is no power. "
+                + (advice if "/m" in other else f"If that is wrong, set {self.unit_key(name, 'kW')}.")
+            )
         for kind in uses:
-            unit = parse_unit(given, kind) if given else stated_unit(file.table, index, kind)
+            unit = parse_unit(given, kind) if given else stated_unit(table, index, kind)
             if unit:
-                return unit
+                return unit._replace(doubt="") if given else unit
         if given and use != "as_is":
-            known = '"EUR/MWh", "$/kWh" or "ct/kWh"' if use == "price" else '"W", "kW", "MW", "Wh", "kWh" or "MWh"'
-            raise InputError(f'its unit "{given}" is not that of a {use}. Give one such as {known}.')
+            quantity = "reactive power" if use == "reactive" else use
+            raise InputError(f'its unit "{given}" is not that of a {quantity}. Give one such as {_KNOWN_UNITS[use]}.')
         return None
+
+    def unit_key(self, name: str, unit: str) -> str:
+        """How the scenario would give a series this unit."""
+        if name in self._series:
+            return f'unit = "{unit}" in [series.{name}]'
+        return f'units = {{ "{name}" = "{unit}" }} in [profiles]'
+
+    def file_of(self, name: str) -> SeriesFile:
+        return self._columns[name].file
+
+    def doubts(self, timeline: Timeline) -> Iterator[str]:
+        """A warning for each thing that the files leave open, and for each file that nothing uses."""
+        used = {id(column.file) for column in self._columns.values()}
+        for name, file in self.files.items():
+            path = file.table.path.name
+            stamps = file.stamps
+            is_in_utc = stamps and stamps.origin and str(stamps.origin.tz) == "UTC"
+            yield from (f"{path}: {doubt}" for doubt in (stamps.doubts if stamps else ()))
+            if id(file) not in used:
+                what = f'"{name}"' if name else "one of its columns"
+                yield f"Nothing uses {path}. Name {what} as a profile or a price, or delete {file.options.table}."
+            elif is_in_utc and not (file.zone or file.options.timezone or is_regional(timeline.times.tz)):
+                yield f"{path} is in UTC, which is taken for the local clock too. Set timezone in [time]."
+        doubted: dict[Unit, list[str]] = {}
+        for name, column in self._columns.items():
+            if column.unit and column.unit.doubt:
+                doubted.setdefault(column.unit, []).append(name)
+        for unit, names in doubted.items():
+            settled = self.unit_key(names[0], unit.name if "per" not in unit.name else "$/MWh")
+            yield f"{some(names)}: read as {unit.name}, {unit.doubt}. To settle that, set a unit, as {settled}."
 
     def lost_rows(self, file: SeriesFile) -> int:
         """A running total has one interval fewer than it has readings."""
@@ -169,7 +241,8 @@ class Profiles:
             return file.resample(file.table.names.index("value"), timeline).values
         column = self._columns[name]
         file = column.file
-        read = file.resample(column.index, timeline, unit=column.unit, running_total=column.running_total)
+        with _explaining(file):
+            read = file.resample(column.index, timeline, unit=column.unit, running_total=column.running_total)
         self.summaries[name] = SeriesSummary(
             name=name,
             file=file.table.path.name,
@@ -178,7 +251,7 @@ class Profiles:
             unit=column.unit_in_words,
             step_minutes=60 * (file.interval_h or timeline.step_hours),
             start=None if file.origin is None else file.origin.isoformat(),
-            span_hours=file.span_h or len(file.table.rows) * timeline.step_hours,
+            span_hours=file.span_h or len(file.table) * timeline.step_hours,
             clock=file.clock,
             peak=float(read.values.max()),
             mean=float(read.values.mean()),
@@ -191,9 +264,15 @@ class Profiles:
     def notes(self) -> list[str]:
         """Whatever was not simply as written."""
         notes = [f"{file.table.path.name}: {file.clock}." for file in self.files.values() if not file.has_plain_clock]
+        notes += [f"{file.table.path.name}: {note}." for file in self.files.values() for note in file.timed.notes]
+        converted: dict[str | None, list[str]] = {}
         for name, summary in self.summaries.items():
             if self._columns[name].is_converted:
-                notes.append(f"{name} is read as {summary.unit}, and converted.")
+                converted.setdefault(summary.unit, []).append(name)
+        for unit, names in converted.items():
+            named = f"{names[0]} is" if len(names) == 1 else f"{some(names)} are"
+            notes.append(f"{named} read as {unit}, and converted.")
+        for name, summary in self.summaries.items():
             if summary.filled:
                 notes.append(
                     f"{name}: {summary.filled:,} missing values were filled "
@@ -206,23 +285,33 @@ class Profiles:
         return [*notes[:_MOST_LISTED], f"And {len(notes) - _MOST_LISTED} more such notes: see cosim check."]
 
 
-def _built_in_names() -> list[str]:
-    return [*builtins.profiles(), *builtins.SYNTHETIC_YEAR]
+@cache
+def _built_in_names() -> tuple[str, ...]:
+    return (*builtins.profiles(), *builtins.SYNTHETIC_YEAR)
 
 
 def _scale(unit: Unit | None) -> tuple[float, bool]:
     return (unit.factor, unit.is_energy) if unit else (1.0, False)
 
 
-def _is_number(cell: str) -> bool:
-    return any(map(str.isdigit, cell)) and not any(letter.isalpha() and letter not in "eE" for letter in cell)
+def _fits(header: str, pattern: str) -> bool:
+    """Only * and ? are wildcards, since a header may have brackets."""
+    return fnmatchcase(header, pattern.replace("[", "[[]"))
 
 
-def _options(settings: FileSettings, table: str, expected: list[str]) -> FileOptions:
+@contextmanager
+def _explaining(file: SeriesFile | None) -> Iterator[None]:
+    try:
+        yield
+    except Unsettled as error:
+        raise explained(error, file.options, file.zone) if file else error from None
+
+
+def _options(settings: FileSettings, table: str, time: TimeSettings) -> FileOptions:
     return FileOptions(
         **settings.model_dump(include=set(FileSettings.model_fields)),
         table=table,
-        expected=tuple(expected),
+        run_start=time.start,
         text=getattr(settings.file, "text", None),
     )
 
@@ -244,7 +333,10 @@ def _open(options: Mapping[str, FileOptions], zone: str | None) -> dict[str, Ser
                 files[name] = SeriesFile(options[name], regional[0])
                 failures.pop(name, None)
     if failures:
-        raise InputError(*(problem for error in failures.values() for problem in error.problems))
+        errors = [
+            explained(error, options[name], zone or next(iter(regional), None)) for name, error in failures.items()
+        ]
+        raise InputError(*(problem for error in errors for problem in error.problems))
     _check_clocks(files.values())
     return files
 

@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 from pydantic_core import core_schema
 
 from cosim.scenario.plugins.references import from_storable, to_storable
+from cosim.series.spellings import typed_moment
 
 
 class Section(BaseModel):
@@ -63,7 +64,15 @@ def _profile(value: Any) -> Any:
 def _moment(value: Any) -> Any:
     if isinstance(value, int | float):
         raise ValueError("give a date and time, such as 2026-07-01T00:00:00")
+    if isinstance(value, str):
+        return typed_moment(value)
+    if isinstance(value, time):
+        raise ValueError("give a date too, such as 2026-07-01T00:00:00")
     return datetime.combine(value, time()) if type(value) is date else value
+
+
+def _day(value: Any) -> Any:
+    return typed_moment(value).date() if isinstance(value, str) else value
 
 
 def _in_range(moment: datetime) -> datetime:
@@ -88,6 +97,7 @@ Bus = Annotated[str, BeforeValidator(_text), Field(min_length=1)]
 Phases = Annotated[list[Annotated[int, Strict(), Field(ge=1, le=3)]], Field(min_length=1)]
 Profile = Annotated[str | float, Checked(_profile)]
 Moment = Annotated[datetime, BeforeValidator(_moment), AfterValidator(_in_range)]
+Day = Annotated[date, BeforeValidator(_day)]
 
 
 def _kept_text(value: Any) -> Any:

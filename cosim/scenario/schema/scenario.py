@@ -2,7 +2,6 @@
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
-from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, Strict, model_validator
 
@@ -19,140 +18,17 @@ from cosim.scenario.schema.coupling import (
     SettlingSettings,
 )
 from cosim.scenario.schema.feeder import FeederSettings
-from cosim.scenario.schema.fields import (
-    Bus,
-    Count,
-    Growth,
-    Moment,
-    NonNegative,
-    Number,
-    Phases,
-    Positive,
-    Profile,
-    Reference,
-    Section,
-    Switch,
-)
+from cosim.scenario.schema.fields import Bus, Count, NonNegative, Number, Phases, Positive, Profile, Section, Switch
+from cosim.scenario.schema.loads import LoadSettings, Unit
 from cosim.scenario.schema.outages import Reliability
+from cosim.scenario.schema.series import ProfileSettings, SeriesSettings, TimeSettings
 from cosim.scenario.schema.services import GridService
 from cosim.scenario.schema.tariff import ObjectiveSettings, Price, Tariff
 from cosim.scenario.schema.tax import Tax
 from cosim.scenario.schema.uncertainty import Uncertainty
 from cosim.scenario.schema.wires import MAX_OPTIONS, PriceList, Reinforcement, check_relations
-from cosim_adapters.errors import suggest
 
 FORMAT = 1
-MAX_STEPS = 2_000_000
-
-
-def _zone(name: str) -> str:
-    if name not in available_timezones():
-        raise ValueError(f"there is no such time zone. {suggest(name, sorted(available_timezones()), 3)}")
-    return name
-
-
-class TimeSettings(Section):
-    """The steps to run. What is left out comes from the profile file, else it is one day in hourly steps."""
-
-    start: Moment | None = None
-    """Start of the first step. With yearly shapes in the feeder, the default is the day of peak load."""
-    step_minutes: Annotated[Number, Field(ge=0.001, le=527_040)] | None = None
-    """Length of a step. Profiles are averaged over it."""
-    steps: Annotated[Count, Field(le=MAX_STEPS)] | None = None
-    """Number of steps."""
-    timezone: Annotated[str, AfterValidator(_zone)] | None = None
-    """Such as "Europe/Berlin". Give it when times without an offset follow daylight saving."""
-
-
-def _codec(name: str) -> str:
-    try:
-        "".encode(name)
-    except LookupError as error:
-        raise ValueError('there is no such encoding. Give one such as "utf-8", "cp1250" or "cp932"') from error
-    return name
-
-
-class FileSettings(Section):
-    """How to read a file of series."""
-
-    file: Reference
-    """CSV or .xlsx, relative to the scenario."""
-    sheet: str | None = None
-    """Of a workbook in which several hold data."""
-    decimal: Literal[".", ","] | None = None
-    """The decimal mark, where the file leaves it in doubt."""
-    day_first: Switch | None = None
-    """Whether 01/02 is 1 February, where the file leaves it in doubt."""
-    encoding: Annotated[str, AfterValidator(_codec)] | None = None
-    """Such as "cp1250", where it is not detected."""
-    stamps: Literal["start", "end"] | None = None
-    """Which end of its interval a row's time is. The default is the start, unless the file says otherwise."""
-    timezone: Annotated[str, AfterValidator(_zone)] | None = None
-    """Of the file's times, where they have no offset and are not those of the run."""
-    step_minutes: Positive | None = None
-    """The length of a row, in a file without times. The default is a step of the run."""
-    fill: Literal["linear", "previous", "day_before", "zero"] | None = None
-    """How to bridge gaps. The default is to refuse them."""
-    where: dict[str, Bus] = {}
-    """In a long table, take only the rows with these values under these columns."""
-
-
-class ProfileSettings(FileSettings):
-    """A table of series: a time column, and one named column per series."""
-
-    units: dict[str, str] = {}
-    """By column, its unit where the file does not say it, as in `[series.NAME]`."""
-
-
-class SeriesSettings(FileSettings):
-    """One series from a file of its own, with its own step, clock and span. Its name serves as a profile's."""
-
-    column: str | None = None
-    """Needless where the file has one series."""
-    unit: str | None = None
-    """Such as "W", "kWh", "EUR/MWh" or "ct/kWh". Needless where the file says it."""
-    running_total: Switch | None = None
-    """Whether energy is a meter's register, and not by interval. The default is to tell by the values."""
-
-
-def _shares(shares: tuple[float, float, float]) -> tuple[float, float, float]:
-    if abs(sum(shares) - 1) > 1e-3:
-        raise ValueError("the three shares must sum to 1")
-    return shares
-
-
-Unit = Literal["pu", "kw"]
-
-
-class LoadGroup(Section):
-    """Some loads with a profile of their own. A load belongs to the last group that names it."""
-
-    names: list[str] = []
-    """Of loads, in which * and ? are wildcards."""
-    buses: list[Bus] = []
-    """All loads at these."""
-    profile: Profile
-    """What they follow."""
-    unit: Unit = "pu"
-    """Whether the profile multiplies them, or is their total kW, which they share by their own kW."""
-
-
-class LoadSettings(Section):
-    """The feeder's own loads."""
-
-    profile: Profile | None = None
-    """Multiplies every load: a profile's name, or a constant. Without it, the feeder's own shapes apply."""
-    unit: Unit = "pu"
-    """Whether that profile, and those found by name, are multipliers or kW. In kW, loads keep their power factor."""
-    by_name: Switch = False
-    """Whether a load follows the column of the profile file that has its name, if there is one."""
-    group: list[LoadGroup] = []
-    scale: NonNegative = 1.0
-    """Multiplies every load as well."""
-    growth_per_year: Growth = 0.0
-    """By this share, such as 0.02, every load grows from each year of the project to the next. Profiles are year 0."""
-    zip: Annotated[tuple[Number, Number, Number], AfterValidator(_shares)] | None = None
-    """Shares of constant impedance, current and power. They replace every load's own model."""
 
 
 class Device(Section):
@@ -162,6 +38,8 @@ class Device(Section):
     """Nodes to connect to. The default is all that the bus has."""
     power_factor: Annotated[Number, Field(ge=-1, le=1)] = 1.0
     """Positive if reactive power flows the same way as active power."""
+    existing: Switch = True
+    """Whether it was running when `loads.measured` was recorded. If not, its power comes on top of that."""
 
     @model_validator(mode="after")
     def _has_active_power(self) -> Self:

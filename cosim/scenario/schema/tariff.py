@@ -1,6 +1,5 @@
 """The `[tariff]` and `[objective]` tables."""
 
-from datetime import date
 from itertools import pairwise
 from math import isfinite
 from typing import Annotated, Any, Literal, Self
@@ -8,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, Field, model_validator
 
 from cosim.scenario.schema.calendar import CalendarWindow
-from cosim.scenario.schema.fields import Checked, Growth, Number, Positive, Section, Switch
+from cosim.scenario.schema.fields import Checked, Day, Growth, Number, Positive, Section, Switch
 
 
 def _price(value: Any) -> Any:
@@ -84,7 +83,7 @@ class Tariff(Section):
     """Multiplies every price of the bill."""
     meter: str | None = None
     """A line or a transformer. The bill is then on the power into it, and the default sites are those behind it."""
-    holidays: Annotated[list[date], Field(max_length=5000)] = []
+    holidays: Annotated[list[Day], Field(max_length=5000)] = []
     """Dates that count as Sundays, in every window of the bill."""
     holiday_country: str | None = None
     """Adds the public holidays of a country or a region, such as "US" or "DE-BY"."""

@@ -36,8 +36,6 @@ def feeder_warnings(case: Case, flow: dict[str, Any]) -> list[str]:
         found.append("The power flow does not converge at the feeder's own loads. Check its loads and impedances.")
     else:
         found += nodes_beyond_limits(case)
-    if case.scenario.profiles and all(name.startswith("builtin:") for name in case.series):
-        found.append(f"Nothing uses {case.scenario.profiles.file}. Name one of its columns as profile in [loads].")
     if network.unsupported:
         found.append(
             f"The batch engine does not model {', '.join(network.unsupported[:3])}, so searches run in OpenDSS."

@@ -12,7 +12,7 @@ from cosim.problem.screening import voltage_error
 from cosim.runs.feeder import NativeCheck, Verification
 from cosim.scenario.case import Case
 from cosim.scenario.resolve.demand import build_demand
-from cosim.scenario.schema.scenario import LoadSettings
+from cosim.scenario.schema.loads import LoadSettings
 from cosim.scenario.timeline import Timeline
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.native import against_native

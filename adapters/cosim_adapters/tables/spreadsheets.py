@@ -9,10 +9,11 @@ from io import BytesIO
 from pathlib import Path
 from typing import Any
 
-from cosim_adapters.errors import CosimError, InputError, suggest
+from cosim_adapters.errors import CosimError, InputError, Setting, Unsettled, suggest
 from cosim_adapters.files import MAX_FILE_BYTES, read_bytes
 
 MAX_CELLS = 20_000_000
+EVERY_SHEET = "*"
 
 
 def is_workbook(path: Path) -> bool:
@@ -76,9 +77,14 @@ def _number_text(value: float) -> str:
 
 
 def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
-    """A sheet's rows, each with its number. Without a `sheet`, the workbook must have only one that holds anything."""
+    """A sheet's rows, each with its number. Without a `sheet`, the workbook must have only one that holds anything.
+
+    With `EVERY_SHEET`, they follow each other, and their rows are numbered on.
+    """
     with _workbook(path) as workbook:
-        names = [name for name in workbook.sheetnames if sheet is None or name.casefold() == sheet.casefold()]
+        names = [
+            name for name in workbook.sheetnames if sheet in (None, EVERY_SHEET) or name.casefold() == sheet.casefold()
+        ]
         if not names:
             raise InputError(f"{path} has no sheet '{sheet}'. {suggest(str(sheet), workbook.sheetnames)}")
         filled = {}
@@ -94,8 +100,17 @@ def read_rows(path: Path, sheet: str | None) -> list[tuple[int, list[str]]]:
                     rows.append((number, [_text(value) for value in row]))
             if len(rows) > 1 and any(cell[:1].isdigit() for _, row in rows for cell in row):
                 filled[worksheet.title] = rows
+    if sheet == EVERY_SHEET:
+        stacked: list[tuple[int, list[str]]] = []
+        for rows in filled.values():
+            before = stacked[-1][0] if stacked else 0
+            stacked += [(before + number, row) for number, row in rows]
+        return stacked
     if len(filled) > 1:
-        raise InputError(
-            f'{path}: sheets {", ".join(filled)} all hold data. Name one, as sheet = "{next(iter(filled))}".'
+        are_alike = len({tuple(rows[0][1]) for rows in filled.values()}) == 1
+        longest = max(filled, key=lambda name: len(filled[name]))
+        raise Unsettled(
+            f'{path}: sheets {", ".join(filled)} all hold data. Name one, as sheet = "{longest}".',
+            Setting("sheet", EVERY_SHEET, "all in a row") if are_alike else Setting("sheet", longest, "the longest"),
         )
     return next(iter(filled.values()), [])
