@@ -21,7 +21,7 @@ from cosim.scenario.resolve.feeder_limits import exempt_gauges, with_supply
 from cosim.scenario.resolve.holidays import holidays_of
 from cosim.scenario.resolve.load_groups import load_names, loads_among
 from cosim.scenario.resolve.measured import allocate, measured_warnings
-from cosim.scenario.resolve.meters import MeterMap, read_meter_map, read_meters
+from cosim.scenario.resolve.meters import Match, MeterMap, match_meters, read_meter_map, read_meters
 from cosim.scenario.resolve.plausibility import Plausibility
 from cosim.scenario.resolve.profiles import Profiles
 from cosim.scenario.resolve.records import recorded_parts
@@ -126,6 +126,7 @@ class _Inputs:
     timeline: Timeline | None = None
     time_note: str = ""
     meter_map: MeterMap = field(default_factory=list)
+    matches: list[Match] = field(default_factory=list)
     read: list[Mention] = field(default_factory=list)
     """The places whose series could be read."""
     series: dict[str, Floats] = field(default_factory=dict)
@@ -189,6 +190,9 @@ def _read_inputs(source: Source, scenario: Scenario | None, problems: Problems) 
             with problems.collect(mention.place):
                 inputs.profiles.declare(mention.name, mention.use)
                 usable.append(mention)
+        if scenario and inputs.model and (inputs.meter_map or scenario.loads.by_name):
+            with problems.collect("loads.map" if scenario.loads.map else "loads.by_name"):
+                inputs.matches = match_meters(scenario.loads, inputs.meter_map, inputs.model.network, inputs.profiles)
         if inputs.model:
             inputs.timeline, inputs.time_note = choose_timeline(time, inputs.profiles, inputs.model)
     if not (inputs.profiles and inputs.timeline and inputs.model):
@@ -241,7 +245,14 @@ def _resolved(source: Source, scenario: Scenario, inputs: _Inputs, problems: Pro
     warnings = [warning for mention in inputs.read for warning in judge.warnings(mention, series[mention.name])]
     if scenario.loads.follows_meters:
         with problems.collect("loads.map" if scenario.loads.map else "loads.by_name"):
-            meters = read_meters(scenario.loads, inputs.meter_map, model.network, profiles, timeline)
+            meters = read_meters(
+                scenario.loads,
+                inputs.meter_map,
+                inputs.matches,
+                network=model.network,
+                profiles=profiles,
+                timeline=timeline,
+            )
             series |= meters.series
             notes.append(meters.note)
             warnings += meters.warnings

@@ -1,6 +1,6 @@
 """Loads that follow their own meters in `[profiles]`: by name, or through `loads.map`."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -32,6 +32,8 @@ class Entry(NamedTuple):
 
 
 MeterMap = list[Entry]
+Match = tuple[Entry, str]
+"""An entry, and the name of its series."""
 
 
 class Meters(NamedTuple):
@@ -61,10 +63,8 @@ def read_meter_map(path: Path) -> MeterMap:
     return list(entries.values())
 
 
-def read_meters(
-    settings: LoadSettings, meter_map: MeterMap, network: Network, profiles: Profiles, timeline: Timeline
-) -> Meters:
-    """Each load's series. One that the map names follows the map alone."""
+def match_meters(settings: LoadSettings, meter_map: MeterMap, network: Network, profiles: Profiles) -> list[Match]:
+    """Find each meter's series, and settle its unit. A load that the map names follows the map alone."""
     file = profiles.file
     if file is None:
         raise InputError("the meters' readings go into [profiles]. Add that table, with their file.")
@@ -75,27 +75,47 @@ def read_meters(
     by_name = [Entry(name, name) for name in loads if settings.by_name and name not in mapped]
     columns = _Columns(file)
     known_loads = set(loads)
-    series: dict[str, Floats] = {}
-    shares: dict[str, float] = defaultdict(float)
-    for entry in (*meter_map, *by_name):
-        name = columns.name_of(entry)
-        if name is None or entry.load not in known_loads:
-            continue
+    matches = [
+        (entry, name)
+        for entry in (*meter_map, *by_name)
+        if entry.load in known_loads and (name := columns.name_of(entry))
+    ]
+    if not matches:
+        raise InputError(_no_match(settings, meter_map, loads, file))
+    for _, name in matches:
         profiles.declare(name, "power" if settings.unit == "kw" else "multiplier")
+    return matches
+
+
+def read_meters(
+    settings: LoadSettings,
+    meter_map: MeterMap,
+    matches: list[Match],
+    network: Network,
+    profiles: Profiles,
+    timeline: Timeline,
+) -> Meters:
+    """Each load's series, and what has no match."""
+    file = profiles.file
+    assert file is not None
+    series: dict[str, Floats] = {}
+    rows: Counter[str] = Counter(name for _, name in matches)
+    shares: dict[str, float] = defaultdict(float)
+    for entry, name in matches:
         values = entry.factor * profiles.series(name, timeline)
         if settings.unit != "kw" and abs(values).max() > MAX_MULTIPLIER:
             raise InputError(f'column {name} is too large for a multiplier. If it is in kW, set unit = "kw".')
         series[f"load.{entry.load}"] = series.get(f"load.{entry.load}", 0) + values
         shares[name] += abs(entry.factor)
-    if not series:
-        raise InputError(_no_match(settings, meter_map, loads, file))
 
-    unread = [entry.meter for entry in meter_map if columns.name_of(entry) is None]
-    unknown = sorted(mapped - known_loads - {""})
+    loads = load_names(network)
+    unknown = sorted({entry.load for entry in meter_map} - {*loads, ""})
+    matched = {entry for entry, _ in matches}
+    unread = [entry.meter for entry in meter_map if entry not in matched and entry.load not in (*unknown, "")]
     numeric = (file.table.names[column] for column in numeric_columns(file.table, file.timed.time_columns))
     spare = [name for name in numeric if name not in profiles.summaries]
     bare = [name for name in loads if f"load.{name}" not in series]
-    twice = [name for name, share in shares.items() if share > 1 and sum(e.meter == name for e in meter_map) > 1]
+    twice = [name for name, share in shares.items() if share > 1 and rows[name] > 1]
     path = file.table.path.name
     lists = (
         (unread, f"Meters of the map that {path} does not have"),
