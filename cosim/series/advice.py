@@ -58,8 +58,11 @@ def _open_settings(error: InputError, options: FileOptions, zone: str | None) ->
     for _ in range(_MOST_TRIES):
         if not isinstance(latest, Unsettled) or all(settings.get(each.key) == each for each in latest.settings):
             break
-        settings |= {setting.key: setting for setting in latest.settings}
-        changes: dict[str, Any] = {setting.key: setting.value for setting in latest.settings}
+        advised = latest.settings
+        if "timezone" in settings and advised[0].key == "timezone":  # the file changes its clock in one season only
+            advised = (Setting("fill", "linear", "for the hour that comes twice"),)
+        settings |= {setting.key: setting for setting in advised}
+        changes: dict[str, Any] = {setting.key: setting.value for setting in advised}
         options = replace(options, **changes)
         if isinstance(options.column, str):
             options = replace(options, expected=(options.column,))
@@ -107,6 +110,7 @@ def _first_lines(options: FileOptions) -> list[str]:
 
 
 def _cells(cells: list[str]) -> str:
+    cells = [re.sub(r"(?<=\d)e0$", "", cell) for cell in cells]  # as a workbook's numbers are marked
     cut = (cell if len(cell) <= _LONGEST_CELL else cell[: _LONGEST_CELL - 3] + "..." for cell in cells[:_CELLS_SHOWN])
     more = f" | ... ({len(cells)} cells)" if len(cells) > _CELLS_SHOWN else ""
     return _printable(" | ".join(cut)) + more

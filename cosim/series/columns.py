@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
+from difflib import get_close_matches
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +19,7 @@ _SAMPLE_ROWS = 100
 """From all over the table: enough to tell a column of numbers from one of labels."""
 _MOST_LISTED = 12
 _MOST_RANKED = 60
+_NEARLY_ALL = 0.98
 _LIKELY_WORDS = {
     "price": r"total|pri[cx]|prei|lmp|rrp",
     "multiplier": r"^ghi|^p$|^ac\b",
@@ -60,10 +63,14 @@ def _likelihood(table: Table, column: int, options: FileOptions) -> tuple[bool, 
 
 def loosely_named(table: Table, name: str) -> int | None:
     """The column of this name, or else the only one that has it before a unit, or as its first or last word."""
-    exact = table.find(name)
-    if exact is not None:
-        return exact
     wanted = key(name)
+    exact = table.all_named(name)
+    if len(exact) > 1:
+        numbers = [column + 1 for column in exact]
+        problem = f"{table.path}: {len(exact)} columns are named '{name}'. Rename all but one."
+        raise Unsettled(problem, Setting("column", numbers[-1], f"by its number, of {numbers}"))
+    if exact:
+        return exact[0]
     found = [
         column
         for column, header in enumerate(table.keys)
@@ -74,6 +81,8 @@ def loosely_named(table: Table, name: str) -> int | None:
 
 def only_column(table: Table, time_columns: Collection[int], options: FileOptions) -> int:
     """The column that a `[series.NAME]` names, or else its file's one column of numbers."""
+    if isinstance(options.column, list) or table.labels == set(range(len(table.names) - 1)):
+        return len(table.names) - 1  # it has been summed
     if isinstance(options.column, int):
         return column_index(table, options.column, "column")
     if options.column is not None and (index := loosely_named(table, options.column)) is not None:
@@ -91,6 +100,21 @@ def only_column(table: Table, time_columns: Collection[int], options: FileOption
         problem = f"{table.path} holds {len(numeric)} series ({listed}). Set column in {options.table} to one."
     if not names:
         raise InputError(problem)
-    likely = table.names[max(numeric[:_MOST_RANKED], key=lambda column: _likelihood(table, column, options))]
-    others = [f'"{name}"' for name in names if name != likely][:_MOST_LISTED]
-    raise Unsettled(problem, Setting("column", likely, f"or {', '.join(others)}" if others else ""))
+    likely = max(numeric[:_MOST_RANKED], key=lambda column: _likelihood(table, column, options))
+    if close := get_close_matches(options.column or "", names, n=1):
+        likely = numeric[names.index(close[0])]
+    others = [f'"{table.names[column]}"' for column in numeric if column != likely][:_MOST_LISTED]
+    remark = f"or {', '.join(others)}" if others else ""
+    is_unique = table.keys.count(table.keys[likely]) == 1
+    raise Unsettled(problem, Setting("column", table.names[likely] if is_unique else likely + 1, remark))
+
+
+def taking_turns(table: Table, column: int, besides: Collection[int]) -> list[str]:
+    """The column's name and that of another, if one of the two has a value in nearly every row, and never both."""
+    has_value = np.isfinite(table.numbers(column))
+    for other in numeric_columns(table, [*besides, column])[:_MOST_LISTED]:
+        with suppress(InputError):
+            other_has = np.isfinite(table.numbers(other))
+            if other_has.any() and has_value.any() and (has_value ^ other_has).mean() > _NEARLY_ALL:
+                return [table.names[column], table.names[other]]
+    return []

@@ -61,4 +61,6 @@ def _between_jumps(values: Floats, steps_per_day: int) -> Bools:
         elif changes[jump] * changes[opened] < 0:
             is_out[opened + 1 : jump + 1] = True
             opened = None
+    if opened is not None and len(changes) - opened <= steps_per_day // 4:
+        is_out[opened + 1 :] = True  # the series ends before it could be undone
     return is_out

@@ -1,11 +1,14 @@
 """A file of series, and each of its columns on the steps of a run."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from cosim.series import gaps, zones
+from cosim.series.columns import numeric_columns, taking_turns
 from cosim.series.gaps import Intervals
 from cosim.series.options import FileOptions, Steps
 from cosim.series.resampling import SLACK_H, average
@@ -25,6 +28,7 @@ _NEGLIGIBLE_SHARE = 1e-6
 _LEAST_READINGS = 8
 _LEAST_RISING_SHARE = 0.3
 _LEAST_RISES = 4
+_COLUMNS_JUDGED = 50
 
 
 @dataclass(frozen=True)
@@ -80,8 +84,12 @@ class SeriesFile:
 
     @property
     def has_plain_clock(self) -> bool:
-        """Whether its rows start at real dates in local time, of which there is nothing to tell the user."""
-        return self.origin is not None and self.origin.tz is None and not self._is_ending
+        """Whether its rows are known to start at real dates in local time, so that there is nothing to tell."""
+        return self.origin is not None and self.origin.tz is None and not (self._is_ending or self._is_assumed)
+
+    @property
+    def _is_assumed(self) -> bool:
+        return self.stamps is not None and self.stamps.is_start_assumed and self.options.text is None
 
     @property
     def _is_ending(self) -> bool:
@@ -100,6 +108,8 @@ class SeriesFile:
             words += f"in standard time of {origin.tz}" if origin.tz else "by the local clock"
         else:
             words = f"times in {origin.tz}" if origin.tz else "local times"
+        if self._is_assumed:
+            return f'{words}, taken to start their intervals (else set stamps = "end")'
         return f"{words}, which end their intervals" if self._is_ending else words
 
     def readings(self, column: int) -> Floats:
@@ -113,11 +123,26 @@ class SeriesFile:
 
     def is_running_total(self, column: int) -> bool:
         """Whether a column of energy is a meter's register: it never falls, and is far above its own steps."""
+        rises = self._rises_if_never_falling(column)
+        return rises is not None and (_rise_like_a_register(rises) or (self.options.holds_many and self._has_registers))
+
+    def _rises_if_never_falling(self, column: int) -> Floats | None:
         values = self.readings(column)
         rises = np.diff(values[np.isfinite(values)])
         if len(rises) < _LEAST_READINGS or rises.min() < 0 or (self.stamps and self.stamps.is_typical):
-            return False
-        return bool((rises > 0).mean() > _LEAST_RISING_SHARE and rises.sum() > _LEAST_RISES * rises.max())
+            return None
+        return rises
+
+    @cached_property
+    def _has_registers(self) -> bool:
+        """Whether most series that change are registers. An idle meter beside them is then one too."""
+        verdicts = []
+        for column in numeric_columns(self.table, self.timed.time_columns)[:_COLUMNS_JUDGED]:
+            with suppress(InputError):
+                rises = self._rises_if_never_falling(column)
+                if rises is None or _rise_like_a_register(rises):
+                    verdicts.append(rises is not None)
+        return 2 * sum(verdicts) > len(verdicts)
 
     def resample(self, column: int, steps: Steps, unit: Unit | None = None, running_total: bool = False) -> Resampled:
         """The mean of a column over each step.
@@ -219,6 +244,9 @@ class SeriesFile:
             return zones.needs_zone(problem, skip, None)
         if is_after_row:
             return Unsettled(f"{place}: rows are missing after this one. Add them, or {bridge}.", fill)
+        if not self.options.holds_many and (turns := taking_turns(self.table, column, self.timed.time_columns)):
+            problem = f"{place}: the value is missing, and '{turns[1]}' has one instead. Give both as column."
+            return Unsettled(problem, Setting("column", turns, "they take turns, and are added up"))
         cell = self.table.cell(row, column)
         marker = f" ({cell} stands for no reading)" if cell else ""
         return Unsettled(f"{place}: the value is missing{marker}. Fill it in, or {bridge}.", fill)
@@ -275,6 +303,10 @@ class SeriesFile:
             f"{steps.times[0].isoformat()}. Add rows, or change [time], "
             "or leave that table out to take the file's times."
         )
+
+
+def _rise_like_a_register(rises: Floats) -> bool:
+    return bool((rises > 0).mean() > _LEAST_RISING_SHARE and rises.sum() > _LEAST_RISES * rises.max())
 
 
 def _missing(intervals: Intervals) -> Bools:

@@ -7,6 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from cosim.series.layouts import interval_headers
 from cosim.series.options import FileOptions
 from cosim.series.spellings import Written, date_in_parts, written
 from cosim.series.time_columns import TimeNames
@@ -21,7 +22,7 @@ _ROWS_JUDGED = 150
 """From the top. No export has as many lines of titles."""
 _CELLS_JUDGED = 12
 """From the left. The time is among these, however wide the table."""
-_HEADER_WITHIN_ROWS = 6
+_HEADER_WITHIN_ROWS = 8
 """Above the data. Rows of units, of descriptions or of damaged data may stand between."""
 _TOTAL = re.compile(r"(?i)(grand |sub|daily )?(totals?|totale|totaal|sum|summe|suma|mean|average|min|max)")
 
@@ -97,12 +98,29 @@ def find_layout(options: FileOptions, rows: list[Row]) -> Layout:
     if form:
         return _timed(path, numbered, form, header=header, options=options)
     if header is None and options.header is None:
-        return by_header(path, TimeNames(), rows)
-    first = next((index for index, (_, cells) in enumerate(numbered) if any(map(is_number, cells))), None)
+        header = _row_of_intervals(numbered)
+        if header is None:
+            return by_header(path, TimeNames(), rows)
+        numbered = [row for row in numbered if row[0] > header[0]]
+    first = next((index for index, (_, cells) in enumerate(numbered) if _holds_readings(cells)), None)
     if first is None:
         raise InputError(f"{path}: there are no rows of numbers. Check header and separator in {options.table}.")
     body = without_footers(numbered[first:])
     return Layout(header[1], header[0], body) if header else Layout(_numbered_names(body), 0, body)
+
+
+def _holds_readings(cells: list[str]) -> bool:
+    return any(map(is_number, cells)) or all(map(is_missing, cells))
+
+
+def _row_of_intervals(numbered: list[Row]) -> Row | None:
+    """The header of a table of one day, whose date is in a title above it."""
+    is_dated = False
+    for row in numbered[:_HEADER_WITHIN_ROWS]:
+        if is_dated and interval_headers(row[1])[0]:
+            return row
+        is_dated |= any(written(cell) is Written.DATE for cell in row[1])
+    return None
 
 
 def _stated_header(path: Path, options: FileOptions, rows: list[Row]) -> Row | None:
@@ -143,7 +161,7 @@ def _timed(path: Path, numbered: list[Row], form: _Form, header: Row | None, opt
         place = _header_among([cells for _, cells in above], numbered[first][1], form)
         if place is not None:
             header = above[place]
-            names = column_names([cells for _, cells in above[: place + 1]])
+            names = column_names([cells for line, cells in above[: place + 1] if line >= header[0] - 1])
             first -= len(above) - place - 1  # damaged rows may stand between
     blocks = _blocks(numbered[first:], form, header)
     if len(blocks) > 1:
@@ -166,7 +184,7 @@ def _opens_run(numbered: list[Row], index: int, form: _Form) -> bool:
 
 
 def _header_among(above: list[list[str]], data: list[str], form: _Form) -> int | None:
-    """The nearest row with a known name for the time, or else the nearest that is as wide as the data."""
+    """The nearest row with a known name for the time, or else the most telling that is as wide as the data."""
     least_cells = (sum(map(bool, data)) + 1) // 2
     fitting = []
     for index in reversed(range(len(above))):
@@ -182,7 +200,9 @@ def _header_among(above: list[list[str]], data: list[str], form: _Form) -> int |
         if any(key(cell) in TimeNames() for cell in cells) and sum(map(bool, cells)) >= widest - 1:
             return index
     named = [index for index in fitting if not all(is_unit_alone(cell) for cell in above[index] if cell)]
-    return next(iter(named or fitting), None)
+    # Of several header rows, one tells the columns apart.
+    alike = [index for index in named if len(above[index]) == len(above[named[0]])]
+    return max(alike or fitting, key=lambda index: len(set(above[index]) - {""}), default=None)
 
 
 class _Block(NamedTuple):

@@ -1,17 +1,18 @@
 """Bring a table into the plain layout, with one row for each interval."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from cosim.series import notes
 from cosim.series.options import FileOptions
 from cosim.series.spellings import CLOCK, Written, starts, written
 from cosim.series.time_columns import PERIODS_PER_DAY
+from cosim.series.units import stated_unit
 from cosim_adapters.errors import InputError, suggest
-from cosim_adapters.tables.table import Table, check_size, text_column
+from cosim_adapters.tables.table import Table, check_size, number_column, text_column
 
 VALUE = "value"
 """The name of the one series of a table with a row per day."""
@@ -26,22 +27,25 @@ _ROWS_JUDGED = 60
 
 def filtered(table: Table, options: FileOptions) -> Table:
     """The rows of a long table that `where` picks."""
-    for name, wanted in options.where.items():
+    for name, labels in options.picked.items():
         column = table.find(name)
         if column is None:
             raise InputError(f"{table.path} has no column '{name}' to pick rows by. {suggest(name, table.names)}")
         cells, codes = table.distinct(column)
-        is_wanted = np.array([cell.casefold().lstrip("'") == wanted.casefold().lstrip("'") for cell in cells])
-        if not is_wanted.any():
-            raise InputError(f"{table.path}: no row has '{wanted}' under '{name}'. {suggest(wanted, cells)}")
-        table = table.only(np.flatnonzero(is_wanted[codes]))
+        is_wanted = np.zeros(len(cells), bool)
+        for label in labels:
+            is_alike = np.array([cell.casefold().lstrip("'") == label.casefold().lstrip("'") for cell in cells])
+            if not is_alike.any():
+                raise InputError(f"{table.path}: no row has '{label}' under '{name}'. {suggest(label, cells)}")
+            is_wanted |= is_alike
+        table = replace(table.only(np.flatnonzero(is_wanted[codes])), labels=table.labels | {column})
     return table
 
 
 def with_a_row_per_interval(table: Table) -> Table:
     """A table with a row for each day and a column for each interval, unfolded. Any other table, as it is."""
-    headers, time_name = _interval_headers(table.names)
-    if len(headers) < _LEAST_INTERVALS:
+    headers, time_name = interval_headers(table.names)
+    if not headers:
         return table
     others = [column for column in range(len(table.names)) if column not in headers]
     dates = _dates(table, others)
@@ -52,10 +56,10 @@ def with_a_row_per_interval(table: Table) -> Table:
     interval = np.tile(np.arange(len(headers)), len(table))
     stacked = pa.chunked_array([text_column(table.cells(column)) for column in headers])
     values = stacked.take(interval * len(table) + day)
-    labels = [column for column in others if table.names[column] and not written(table.cell(0, column))]
+    labels = [column for column in others if table.cell(0, column) and not written(table.cell(0, column))]
     unfolded = replace(
         table,
-        names=["date", time_name, VALUE, *(table.names[label] for label in labels)],
+        names=["date", time_name, VALUE, *(table.names[label] or f"column {label + 1}" for label in labels)],
         columns=[
             text_column(dates).take(day),
             text_column(list(headers.values())).take(interval),
@@ -74,7 +78,7 @@ def with_a_row_per_interval(table: Table) -> Table:
     return unfolded.only(np.flatnonzero(is_before_last))
 
 
-def _interval_headers(names: list[str]) -> tuple[dict[int, str], str]:
+def interval_headers(names: list[str]) -> tuple[dict[int, str], str]:
     """By column, the clock or the number that its header gives. And a name for them: "time" or "hour"."""
     clocks = {
         column: match[1]
@@ -111,24 +115,44 @@ def _dates(table: Table, columns: list[int]) -> list[str] | None:
             return [CLOCK.sub("", cell) for cell in starts(table.cells(column))[0]] if len(clocks) == 1 else None
         if written(cells[0]):
             return None
-    titles = {text for text in notes.texts(table) if written(text) is Written.DATE}
+    titles = {cell for cells in table.remarks.values() for cell in cells if written(cell) is Written.DATE}
     return [titles.pop()] * len(table) if len(titles) == 1 and columns else None
 
 
-def with_blank_rows(table: Table) -> Table:
+def with_blank_rows(table: Table, from_header: bool) -> Table:
     """Put a table's blank rows back.
 
     For a table without times, in which a blank row is a missing value. Blank rows between all rows are spacing.
+    So are those above the first value, unless the rows are counted `from_header`.
     """
-    lines = table.lines
+    lines = np.append(table.header_line, table.lines)
     remarks_between = np.diff(np.searchsorted(sorted(table.remarks), lines))
     blanks_between = np.diff(lines) - 1 - remarks_between
-    if len(blanks_between) > 1:
-        blanks_between -= blanks_between.min()
+    if len(blanks_between) > 2:
+        blanks_between -= blanks_between[1:].min()
+    blanks_between[0] = max(blanks_between[0], 0) if from_header else 0
     if not (blanks_between > 0).any():
         return table
-    counts = np.append(0, blanks_between) + 1
-    source = np.repeat(np.arange(len(lines)), counts)
+    counts = blanks_between + 1
+    source = np.repeat(np.arange(len(table)), counts)
     rows_to_go = (np.cumsum(counts) - 1)[source] - np.arange(len(source))
     rows = pa.array(source, mask=rows_to_go > 0)
-    return replace(table, columns=[cells.take(rows) for cells in table.columns], lines=lines[source] - rows_to_go)
+    return replace(table, columns=[cells.take(rows) for cells in table.columns], lines=table.lines[source] - rows_to_go)
+
+
+def summed(table: Table, columns: Sequence[int], name: str) -> Table:
+    """With the sum of these columns as its last. Registers take turns, so a blank beside a value counts as 0."""
+    values = np.array([table.numbers(column) for column in columns])
+    total = np.where(np.isnan(values).all(axis=0), np.nan, np.nansum(values, axis=0))
+    units = {stated_unit(table, column, "power") for column in columns}
+    if len(units) > 1:
+        raise InputError(f"{table.path}: the series of '{name}' differ in their units. Add up only those of one unit.")
+    unit = units.pop()
+    return replace(
+        table,
+        names=[*table.names, name],
+        columns=[*table.columns, number_column(total)],
+        units=table.units
+        | {len(table.names): unit.name if unit else table.units.get(columns[0], table.names[columns[0]])},
+        labels=frozenset(range(len(table.names))),
+    )

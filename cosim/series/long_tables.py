@@ -23,6 +23,7 @@ _LEAST_FILL = 0.1
 """The share of all pairs of name and time that have a row. Under a column of values, hardly any have."""
 _NEARLY_FULL = 0.9
 _MOST_NAME_COLUMNS = 3
+_MOST_REGISTERS = 6
 _ROWS_JUDGED = 200
 
 
@@ -80,15 +81,26 @@ def _label_columns(table: Table, time: TimeColumns) -> Iterator[int]:
             yield column
 
 
-def needs_picking(table: Table, labels: list[int], options: FileOptions) -> Unsettled:
+def needs_picking(table: Table, time: TimeColumns, labels: list[int], options: FileOptions) -> Unsettled:
     """The refusal of a long table where one series is wanted."""
-    where = {table.names[column]: table.cell(0, column) for column in labels}
-    picked = ", ".join(f'"{name}" = "{value}"' for name, value in where.items())
+    picked = ", ".join(f'"{table.names[column]}" = "{table.cell(0, column)}"' for column in labels)
+    where: dict[str, str | list[str]] = {table.names[column]: table.cell(0, column) for column in labels}
+    if len(labels) == 1 and len(turns := _taking_turns(table, time, labels[0])) > 1:
+        where[table.names[labels[0]]] = turns
     choices = "; ".join(_some(table.distinct(column).cells) for column in labels)
     return Unsettled(
         f"{table.path}: the table holds several series. Pick one, as where = {{ {picked} }} in {options.table}.",
-        Setting("where", {**options.where, **where}, f"of {choices}"),
+        Setting("where", {**options.where, **where}, f"of {choices}. A list adds them up"),
     )
+
+
+def _taking_turns(table: Table, time: TimeColumns, column: int) -> list[str]:
+    """The first label, and those of the same first word that have rows only when it has none: its other registers."""
+    (first, *others), codes = table.distinct(column)
+    times, _ = _joint_codes(table, time.telling)
+    alike = [(code, label) for code, label in enumerate(others, 1) if label.split()[:1] == first.split()[:1]]
+    own = times[codes == 0]
+    return [first, *(label for code, label in alike[:_MOST_REGISTERS] if not np.isin(times[codes == code], own).any())]
 
 
 def _some(cells: list[str]) -> str:

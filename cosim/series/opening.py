@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 
 from cosim.series.finding import find_layout, separator_of
@@ -10,6 +11,9 @@ from cosim_adapters.files import MAX_TABLE_BYTES, read_text
 from cosim_adapters.tables import green_button, nem12, parquet, spreadsheets
 from cosim_adapters.tables.sheet import Row, TextSheet, cut_out
 from cosim_adapters.tables.table import Table
+
+_TELLING_UNITS = ("万kW", "кВт")
+"""A short header gives a code page's detector too little to go by, and these would then be misread."""
 
 
 def open_table(options: FileOptions) -> tuple[Table, str | None]:
@@ -39,7 +43,7 @@ def _read(options: FileOptions) -> tuple[Table, str | None]:
 def _text(options: FileOptions) -> str:
     if options.text is not None:
         return options.text
-    expected = (*options.expected, *options.where, *options.where.values())
+    expected = (*options.expected, *options.where, *chain(*options.picked.values()), *_TELLING_UNITS)
     return read_text(Path(options.file), options.encoding, expected, most_bytes=MAX_TABLE_BYTES)
 
 

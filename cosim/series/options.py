@@ -28,7 +28,7 @@ class FileOptions:
     timezone: str | None = None
     step_minutes: float | None = None
     fill: str | None = None
-    where: Mapping[str, str] = field(default_factory=dict)
+    where: Mapping[str, str | list[str]] = field(default_factory=dict)
     header: int | None = None
     """Its line. It is 0 or False for none, and None where it is to be found."""
     separator: str | None = None
@@ -41,7 +41,7 @@ class FileOptions:
     """Whether all its series are wanted, as for `[profiles]`. The next two are then of use."""
     name_columns: Sequence[str | int] = ()
     value_column: str | int | None = None
-    column: str | int | None = None
+    column: str | int | list[str | int] | None = None
     """Else, the one that is wanted, with the unit that the scenario gives it and what it is for."""
     unit: str | None = None
     use: Use | None = None
@@ -51,6 +51,11 @@ class FileOptions:
     """Names that the file should hold."""
     text: str | None = None
     """The table itself, where it is in memory and not in `file`."""
+
+    @property
+    def picked(self) -> dict[str, list[str]]:
+        """`where`, with a list for each column."""
+        return {name: [wanted] if isinstance(wanted, str) else wanted for name, wanted in self.where.items()}
 
 
 class Steps(Protocol):

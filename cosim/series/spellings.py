@@ -201,7 +201,7 @@ def typed_moment(text: str) -> datetime:
     day = plain[: clock.start()] if clock else plain
     dates = sorted(set(filter(None, (parse_date(day, day_first) for day_first in (True, False)))))
     seconds = seconds_of(clock) if clock else 0.0
-    if written(day) is not Written.DATE or not dates or seconds is None:
+    if written(day) is not Written.DATE or not dates or seconds is None or not re.search(r"\d{4}", day):
         raise ValueError("this is no date. Write it as 2026-07-01, or with a time as 2026-07-01T13:00:00")
     if len(dates) > 1:
         first, second = (f"{date:%Y-%m-%d} for {date.day} {date:%B}" for date in dates)

@@ -46,6 +46,8 @@ class Stamps:
     """Whether the rows are of no one year. `origin` is then 1 January of a year with as many days."""
     ending: bool = False
     """Whether the file's own stamps end their intervals."""
+    is_start_assumed: bool = False
+    """Whether nothing says which end of its interval a stamp is."""
     doubts: tuple[str, ...] = ()
     """A warning for each thing that the file leaves open."""
 
@@ -60,7 +62,8 @@ def read_stamps(table: Table, columns: TimeColumns, options: FileOptions, zone: 
         reader.doubts.append(
             f"a note mentions UTC, and its times are read as local. To settle that, set timezone in {options.table}."
         )
-    return replace(stamps, doubts=tuple(reader.doubts))
+    is_assumed = texts.ending is None and not stamps.ending and not stamps.is_typical and stamps.origin is not None
+    return replace(stamps, doubts=tuple(reader.doubts), is_start_assumed=is_assumed)
 
 
 def from_start(table: Table, options: FileOptions, zone: str | None) -> Stamps:
@@ -293,6 +296,13 @@ class _Reader:
         starts = zones.mended(starts, times - back, interval)
         skipped = [row for row in np.flatnonzero(starts.isna()).tolist() if self._has_values(row)]
         if not skipped:
+            return starts
+        is_whole_hour = len(skipped) * interval >= _HOUR
+        if not is_whole_hour or (self._options.timezone and self._options.fill):
+            self.doubts.append(
+                f"the clock in {zone} skips the time of {self._table.row_name(skipped[0])}, so such rows are left out. "
+                "If the file ignores daylight saving, give it a fixed timezone."
+            )
             return starts
         winter = zones.winter_offset(zone, times[0].year)
         if zone == self._texts.zone and not self._options.timezone:  # "CET" may mean winter time all year

@@ -1,16 +1,19 @@
 """A file's table, with a column for each series and with its rows in the order of time."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from cosim.series import layouts, long_tables, zones
+from cosim.series.columns import only_column
 from cosim.series.opening import open_table
 from cosim.series.options import FileOptions
 from cosim.series.rhythm import MS_PER_HOUR, Rhythm, find_rhythm
 from cosim.series.stamps import Stamps, from_start, read_stamps
-from cosim.series.time_columns import TimeColumns, find_time_columns
+from cosim.series.time_columns import TimeColumns, column_index, find_time_columns
 from cosim_adapters.arrays import Ints
 from cosim_adapters.errors import InputError
 from cosim_adapters.tables.table import Table
@@ -35,19 +38,30 @@ def read_timed_table(options: FileOptions, zone: str | None) -> TimedTable:
     """`zone` is the run's, if it is known."""
     table, format_zone = open_table(options)
     options = replace(options, timezone=options.timezone or format_zone)
-    table = layouts.filtered(table, options)
+    is_picked_first = all(table.find(name) is not None for name in options.where)  # else they name unfolded columns
+    table = layouts.filtered(table, options) if is_picked_first else table
     if options.time_columns is None:
         table = layouts.with_a_row_per_interval(table)
+    table = table if is_picked_first else layouts.filtered(table, options)
+    if isinstance(options.column, list):
+        columns = [column_index(table, name, "column") for name in options.column]
+        table = layouts.summed(table, columns, " + ".join(table.names[column] for column in columns))
     time = find_time_columns(table, options)
     if time is None or options.start is not None:
         if time is None and not options.where:
-            table = layouts.with_blank_rows(table)
+            table = layouts.with_blank_rows(table, from_header=options.start is not None)
         stamps = None if options.start is None else from_start(table, options, zone)
         rhythm = find_rhythm(stamps.hours, ending=False) if stamps and len(table) > 1 else None
         return TimedTable(table, frozenset(time.every if time else ()), np.arange(len(table)), stamps, rhythm)
-    if labels := long_tables.name_columns(table, time, options):
+    if added := [column_index(table, name, "where") for name, labels in options.picked.items() if len(labels) > 1]:
+        values = only_column(table, time.every, options)
+        name = table.names[values]
+        table = long_tables.spread(table, time, added, replace(options, value_column=values + 1))
+        time = time.renumbered()
+        table = layouts.summed(table, range(len(time.every), len(table.names)), name)
+    elif labels := long_tables.name_columns(table, time, options):
         if not options.holds_many:
-            raise long_tables.needs_picking(table, labels, options)
+            raise long_tables.needs_picking(table, time, labels, options)
         table = long_tables.spread(table, time, labels, options)
         time = time.renumbered()
     stamps = read_stamps(table, time, options, zone)
@@ -55,6 +69,7 @@ def read_timed_table(options: FileOptions, zone: str | None) -> TimedTable:
     unique = _without_copies(table, time, stamps, order, options)
     rhythm = find_rhythm(stamps.hours[unique], stamps.ending) if len(unique) > 1 else None
     notes = _notes(rhythm, copies=len(order) - len(unique))
+    stamps = replace(stamps, doubts=(*stamps.doubts, *_bad_quality(table)))
     return TimedTable(table, frozenset(time.every), unique, stamps, rhythm, notes)
 
 
@@ -86,6 +101,18 @@ def _without_copies(table: Table, time: TimeColumns, stamps: Stamps, order: Ints
             "If the table holds several series, pick one by where."
         )
     raise InputError(f"{problem} Delete one of the two rows.")
+
+
+def _bad_quality(table: Table) -> Iterator[str]:
+    for column, header in enumerate(table.keys):
+        if re.search(r"quality|status", header):
+            cells, codes = table.distinct(column)
+            rows = np.flatnonzero(np.array([cell.casefold().startswith("bad") for cell in cells])[codes])
+            if len(rows):
+                yield (
+                    f"{len(rows):,} rows are marked bad, first {table.row_name(rows[0])}, and are used. "
+                    f'To drop them, pick the good ones by where = {{ "{table.names[column]}" = ... }}, and set fill.'
+                )
 
 
 def _notes(rhythm: Rhythm | None, copies: int) -> list[str]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from cosim.series import notes
 from cosim.series.options import Use
+from cosim_adapters.tables.numbers import is_missing
 from cosim_adapters.tables.table import Table
 
 _PREFIXES = {"": 1e-3, "k": 1.0, "m": 1e3, "g": 1e6}
@@ -15,6 +16,8 @@ _PREFIX_SYMBOLS = {"": "", "k": "k", "m": "M", "g": "G"}
 _JOULES_PER_WH = 3600
 _FULL_SUN = 1000
 """In W/m². PV plants are rated under it."""
+_MOST_SPELLINGS = 5
+"""Of a column's different cells, enough to see whether it has one unit beside its words for none."""
 _LONGEST_UNIT = 11
 """In characters. A longer cell above the header is a title."""
 _WORDS = {
@@ -66,6 +69,9 @@ def _abbreviated(text: str) -> str:
 def parse_unit(text: str, use: Use) -> Unit | None:
     """The unit that a header or a scenario names, if it is one for this use."""
     text = _abbreviated(text)
+    if use == "power" and (multiple := re.fullmatch(r"(10+|0\.0*1) ?([kmg]?wh?)", text)):
+        unit = parse_unit(multiple[2], use)
+        return unit and unit._replace(name=f"{multiple[1]} {unit.name}", factor=float(multiple[1]) * unit.factor)
     if use == "multiplier":
         sun = _PER_AREA.search(text)
         if sun is None:
@@ -121,8 +127,8 @@ def other_quantity(table: Table, column: int) -> str | None:
     for text in map(_abbreviated, _texts_on(table, column, "power")):
         if parse_unit(text, "power"):
             return None
-        if sun := parse_unit(text, "multiplier"):
-            return sun.name
+        if other := parse_unit(text, "multiplier") or parse_unit(text, "reactive"):
+            return other.name
         if found := _NO_POWER.search(text):
             return found[1] or found[2]
     return None
@@ -143,7 +149,7 @@ def stated_unit(table: Table, column: int, use: Use) -> Unit | None:
 
 
 def _texts_on(table: Table, column: int, use: Use) -> Iterator[str]:
-    """The header, a row of units near it, a legend such as "P: power (W)" or "P in W", and a column of units."""
+    """The header, a row of units near it, a legend such as "P: power (W)" or "P in W", a column of units, a label."""
     name = table.names[column]
     if column in table.units:
         yield table.units[column]
@@ -159,10 +165,12 @@ def _texts_on(table: Table, column: int, use: Use) -> Iterator[str]:
         elif name and f"{name} in " in (note := ",".join(row)):
             yield from re.findall(rf"(?<!\w){re.escape(name)} in ([^\s,;]+)", note)
     if use == "price" or not re.search(r"(?i)cost|price", name):  # a bill's column of units is not that of its costs
-        for header in UNIT_COLUMNS:
-            other = table.keys.index(header) if header in table.keys else None
-            if other is not None and len(cells := set(table.distinct(other).cells) - {""}) == 1:
-                yield cells.pop()
+        others = [other for header in UNIT_COLUMNS for other in table.all_named(header)]
+        others.sort(key=lambda other: (other < column, abs(other - column)))
+        for other in (*others[:1], *sorted(table.labels)):
+            cells = [cell for cell in table.distinct(other).cells[:_MOST_SPELLINGS] if not is_missing(cell)]
+            if len(cells) == 1 and (other in others or re.search(r"[(\[]", cells[0])):
+                yield cells[0]
 
 
 def _titles(table: Table) -> Iterator[str]:

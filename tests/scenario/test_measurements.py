@@ -123,3 +123,18 @@ def test_a_key_of_units_must_name_a_series():
     readings = pd.DataFrame({"time": TIMES, "north": KW})
     with pytest.raises(cosim.InputError, match=r"no series 'nort', which units.*Did you mean 'north'"):
         metered(readings, "meter,load\nnorth,mill\n", units={"nort": "kWh"})
+
+
+def test_an_idle_register_beside_others_and_the_narrowest_wildcard():
+    times = pd.date_range("2026-07-13", periods=25, freq="h")
+    readings = pd.DataFrame({"time": times, "a": 9000 + 40 * np.arange(25), "b1": 120_000})
+    case = metered(readings, "meter,load\na,mill\nb1,mill\n", units={"*": "kWh", "b*": "Wh"})
+    assert case.series["load.mill"] == pytest.approx(np.full(24, 40))
+
+
+def test_loads_that_the_measured_line_does_not_feed_stay_as_they_are():
+    study = measured()
+    study["loads"] = {"profile": "pa", "unit": "kw", "measured": True, "measured_at": "line.spur"}
+    pd.DataFrame({"pa": [100, 150]}, TIMES[:2]).to_csv("scada.csv", index_label="time")
+    case = load_case(study)
+    assert case.demand.p[case.demand.load_rows[:2]].tolist() == [[1, 1], [1, 1]]

@@ -273,3 +273,37 @@ def test_a_start_as_people_type_it(typed):
 def test_a_start_in_doubt_is_refused_in_our_words(typed, why):
     with pytest.raises(cosim.InputError, match=f"time.start.*{why}"):
         load_case(write("s.toml", f'[feeder]\nname = "ieee33"\n[time]\nstart = {typed}\n'))
+
+
+def test_registers_that_take_turns_are_added_up():
+    wide = rows("t,day kW,night kW", lambda t, i: f"{t},{KW[i]}," if 7 <= t.hour < 22 else f"{t},,{KW[i]}")
+    with pytest.raises(cosim.InputError, match=r'column = \["day kW", "night kW"\]'):
+        read(wide, column="day kW")
+    assert read(wide, column=["day kW", "night kW"]).series["x"] == pytest.approx(KW)
+    long = rows("t,Register,kW", lambda t, i: "\n".join(f"{t},{way} {'day' if 7 <= t.hour < 22 else 'night'},{KW[i] * (way == 'In')}" for way in ("In", "Out")))  # fmt: skip
+    with pytest.raises(cosim.InputError, match=r'"Register" = \["In night", "In day"\]'):
+        read(long)
+    assert read(long, where={"Register": ["In night", "In day"]}).series["x"] == pytest.approx(KW)
+
+
+def test_one_day_with_its_date_in_the_title_and_a_row_for_each_quantity():
+    def row(label, values):
+        return ";".join([label, *map(str, values)])
+
+    text = "\n".join(["A market;13/07/2026", row("", range(1, 25)), row("Price (EUR/MWh)", range(40, 64)), row("Sold (MWh)", [7] * 24)])  # fmt: skip
+    case = read(text, "price", where={"column 1": "Price (EUR/MWh)"})
+    assert case.series["x"] == pytest.approx(np.arange(40, 64) / 1000)
+    assert case.timeline.times[0] == HALVES[0]
+
+
+def test_a_short_japanese_header_gives_its_unit():
+    write("x.csv", rows("DATE,実績(万kW)", lambda t, i: f"{t},{KW[i] / 1e4}"), "cp932")
+    assert read(None).series["x"] == pytest.approx(KW)
+    assert read(rows("t,v", lambda t, i: f"{t},{KW[i] / 1e4}"), unit="10 MW").series["x"] == pytest.approx(KW)
+
+
+@pytest.mark.parametrize("first", ["Bad", ""])
+def test_a_gap_in_the_first_row_does_not_shift_a_series_without_times(first):
+    keys = {"start": "2026-07-13", "step_minutes": 60, "fill": "zero"}
+    assert read(f"{first}\n5\n6\n7\n", header=False, **keys).series["x"].tolist() == [0, 5, 6, 7]
+    assert read(f"kW\n{first}\n5\n6\n7\n", **keys).series["x"].tolist() == [0, 5, 6, 7]

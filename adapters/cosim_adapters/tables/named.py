@@ -10,6 +10,7 @@ from pathlib import Path
 
 from cosim_adapters.errors import InputError, Setting, Unsettled
 from cosim_adapters.files import read_text
+from cosim_adapters.tables.numbers import is_missing
 from cosim_adapters.tables.sheet import SEPARATORS, Layout, Row, TextSheet, cut_out, filled_rows
 from cosim_adapters.tables.spreadsheets import is_workbook, read_rows
 from cosim_adapters.tables.table import Table, key
@@ -66,9 +67,14 @@ def by_header(path: Path, landmarks: Container[str], rows: list[Row]) -> Layout:
     numbered = filled_rows(rows)
     header, first = _find_header_and_data(path, numbered, landmarks)
     # Between the two, a row with a number in it is damaged data, and not a row of units.
-    damaged = [(line, row) for line, row in numbered[header + 1 : first] if any(cell[:1].isdigit() for cell in row)]
+    damaged = [(line, row) for line, row in numbered[header + 1 : first] if _is_damaged(row)]
     names = column_names([row for _, row in numbered[: header + 1]])
     return Layout(names, numbered[header][0], without_footers(damaged + numbered[first:]))
+
+
+def _is_damaged(row: list[str]) -> bool:
+    is_a_gap = all(map(is_missing, row)) and any(len(cell) > 1 for cell in row)  # a lone dash stands for no unit
+    return is_a_gap or any(cell[:1].isdigit() for cell in row)
 
 
 def without_footers(rows: list[Row]) -> list[Row]:
@@ -100,7 +106,8 @@ def _find_header_and_data(path: Path, numbered: list[Row], landmarks: Container[
             Setting("header", False, "or the number of its line"),
         )
     if header is None:
-        header = max(range(first), key=lambda index: (sum(map(bool, numbered[index][1])), index))
+        above = [index for index in range(first) if not all(map(is_missing, numbered[index][1]))] or [0]
+        header = max(above, key=lambda index: (sum(map(bool, numbered[index][1])), index))
     return header, first
 
 
@@ -122,7 +129,7 @@ def column_names(rows: list[list[str]]) -> list[str]:
 
 def _is_footer(row: list[str], data: list[list[str]]) -> bool:
     """A total, or a note. A bus may be called "total" too, so the row must also be unlike the data."""
-    if _DATA.fullmatch(row[0]) and not re.search(r"[a-zA-Z]{4,}", row[0]):
+    if all(map(is_missing, row)) or (_DATA.fullmatch(row[0]) and not re.search(r"[a-zA-Z]{4,}", row[0])):
         return False
     sparse = sum(map(bool, row)) < min(sum(map(bool, other)) for other in data[:3])
     if _FOOTER.match(row[0]):

@@ -98,9 +98,12 @@ class Table:
         """The table with some of its rows."""
         return replace(self, columns=[cells.take(rows) for cells in self.columns], lines=self.lines[rows])
 
+    def all_named(self, name: str) -> list[int]:
+        return self._columns_by_key.get(key(name), [])
+
     def find(self, name: str) -> int | None:
         """The column of this name."""
-        found = self._columns_by_key.get(key(name), [])
+        found = self.all_named(name)
         if len(found) > 1:
             raise InputError(f"{self.path}: {len(found)} columns are named '{name}'. Rename all but one.")
         return found[0] if found else None

@@ -58,6 +58,10 @@ def assign_profiles(settings: LoadSettings, network: Network, series: Collection
     if settings.phase_kw:
         common = _Owner("loads.phase_kw", settings.phase_kw[0], "kw")
     owners = [common] * len(network.loads)
+    if settings.measured_at and (behind := network.islands([network.grid.branch(settings.measured_at).name])):
+        buses = frozenset().union(*behind)
+        elsewhere = _Owner("the feeder's own shapes", None, "pu")
+        owners = [common if load.port.bus in buses else elsewhere for load in network.loads]
     for number, group in enumerate(settings.group, 1):
         members = loads_among(network, group.names, group.buses)
         if not members:

@@ -67,7 +67,7 @@ def allocate(scenario: Scenario, model: FeederModel, timeline: Timeline, series:
         warnings.append(
             f"loads.measured is missed at {len(missed):,} steps, by up to {errors.max():,.1f} kW or kvar at "
             f"{timeline.label(int(errors.argmax()))}. A capacitor that switches can leave a gap that no load fills. "
-            "Behind a delta winding, phases cannot be set apart: name a line past it as measured_at."
+            "Phases can be set apart only where loads have a neutral: past a delta winding, name a line as measured_at."
         )
     if (negative := np.flatnonzero(levels[: len(kw)].min(axis=0) < -_NOTABLE * fit.largest_kva)).size:
         warnings.append(

@@ -1,5 +1,6 @@
 """Loads that follow their own meters in `[profiles]`: by name, or through `loads.map`."""
 
+import re
 from collections import Counter, defaultdict
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +19,8 @@ from cosim_adapters.network import Network
 from cosim_adapters.tables.named import read_list
 from cosim_adapters.tables.table import key
 
+_EXPORT = re.compile(r"(?i)export|received|inject|\bB\d$")
+"""The last is NEM12's."""
 _ABSURD_TIMES = 50
 """Meters that add up to this many times their loads' kW are in W or Wh."""
 
@@ -50,6 +53,11 @@ def read_meter_map(path: Path) -> MeterMap:
     meter, load, register, factor = map(table.find, ("meter", "load", "register", "factor"))
     assert meter is not None
     assert load is not None
+    if factor is None and (unread := numeric_columns(table, [meter, load, *table.all_named("register")])):
+        raise InputError(
+            f"{path}: column '{table.names[unread[0]]}' holds numbers, and would be passed over. "
+            "If they multiply the readings, name it factor. Else add a column factor, which may be empty."
+        )
     registers = [""] * len(table) if register is None else table.cells(register)
     factors = np.ones(len(table)) if factor is None else np.nan_to_num(table.numbers(factor), nan=1.0)
     entries: dict[tuple[str, str, str], Entry] = {}
@@ -116,11 +124,13 @@ def read_meters(
     spare = [name for name in numeric if name not in profiles.summaries]
     bare = [name for name in loads if f"load.{name}" not in series]
     twice = [name for name, share in shares.items() if share > 1 and rows[name] > 1]
+    exports = [name for entry, name in matches if entry.factor > 0 and _EXPORT.search(name) and " " in name]
     path = file.table.path.name
     lists = (
         (unread, f"Meters of the map that {path} does not have"),
         (unknown, "Loads of the map that the feeder does not have"),
         (spare, f"Series of {path} that are on no load"),
+        (exports, "Registers of export that count as load, unless their factor is -1"),
         (twice, "Meters that count in full on several loads, unless a factor shares them out"),
     )
     warnings = [f"{what}: {len(names):,} ({some(names)})." for names, what in lists if names]

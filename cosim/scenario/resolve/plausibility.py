@@ -110,6 +110,8 @@ class Plausibility:
         )
         if is_whole and peak and not 1 / _DOUBTFUL_TIMES**2 < peak / (rating_kw or peak) < _DOUBTFUL_TIMES:
             reasons.append(f"Its peak is {peak:,.4g} kW, for {rated}.")
+        if "\ufffd" in summary.column:
+            reasons.append("Its header is garbled, so set encoding too.")
         if reasons:
             yield (
                 f"{name} has no unit, and is read as {unit}. {' '.join(reasons)} "
@@ -124,8 +126,9 @@ class Plausibility:
         return self.network.load_kw, f"a feeder of {self.network.load_kw:,.0f} kW"
 
     def _price_units(self, name: str) -> str:
-        per_mwh = self.profiles.unit_key(name, "$/MWh")
-        return f'Say its unit, as {per_mwh}. It is "ct/kWh" for cents or pence, and "$/kWh" for whole units.'
+        currency = self.scenario.currency
+        per_mwh = self.profiles.unit_key(name, f"{currency}/MWh")
+        return f'Say its unit, as {per_mwh}. It is "ct/kWh" for cents or pence, and "{currency}/kWh" for whole units.'
 
     def _highest_price(self) -> tuple[float, bool]:
         """The highest mean per kWh that can be believed, and whether the worth of the currency is known."""

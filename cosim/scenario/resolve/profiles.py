@@ -31,6 +31,9 @@ _PROFILES = ""
 """Among the files, the key of that of `[profiles]`. Any other has the name of its series."""
 _MOST_LISTED = 12
 """Of notes on series."""
+_NOTABLE_FILL = 0.1
+_SHORT_GAP_H = 2
+"""If more than that share of a run is filled, with gaps longer than this, a note is not enough."""
 _KNOWN_UNITS = {
     "price": '"EUR/MWh", "$/kWh" or "ct/kWh"',
     "power": '"W", "kW", "MW", "Wh", "kWh" or "MWh"',
@@ -133,6 +136,8 @@ class Profiles:
             )
         is_energy = unit is not None and unit.is_energy
         running_total = self._series[name].running_total if name in self._series else None
+        if self._table and name not in self._series and is_energy:
+            running_total = self._table.running_total
         if running_total is None:
             with _explaining(file):
                 running_total = is_energy and file.is_running_total(index)
@@ -161,8 +166,8 @@ class Profiles:
         """As the scenario writes it."""
         if name in self._series:
             return self._series[name].unit
-        exact = self._units.get(key(name)) or self._units.get(header)
-        return exact or next((unit for pattern, unit in self._units.items() if _fits(header, pattern)), None)
+        narrowest = max((pattern for pattern in self._units if _fits(header, pattern)), key=len, default="")
+        return self._units.get(key(name)) or self._units.get(header) or self._units.get(narrowest)
 
     def _is_named_exactly(self, name: str, header: str) -> bool:
         return name in self._series or key(name) in self._units or header in self._units
@@ -171,8 +176,10 @@ class Profiles:
         """The one that the scenario gives, or else the one that the file states."""
         table = file.table
         given = self._given_unit(name, table.keys[index])
-        if given and not self._is_named_exactly(name, table.keys[index]) and not parse_unit(given, use):
-            given = None  # a wildcard of kWh does not mean the prices beside the meters
+        if given and not self._is_named_exactly(name, table.keys[index]):
+            stated = stated_unit(table, index, use)
+            if not parse_unit(given, use) or (stated and not stated.doubt) or other_quantity(table, index):
+                given = None  # a wildcard is for the series of which nothing else is known
         if use == "multiplier":
             sun = parse_unit(given, use) if given else stated_unit(table, index, use)
             with _explaining(file):
@@ -219,6 +226,10 @@ class Profiles:
                 yield f"Nothing uses {path}. Name {what} as a profile or a price, or delete {file.options.table}."
             elif is_in_utc and not (file.zone or file.options.timezone or is_regional(timeline.times.tz)):
                 yield f"{path} is in UTC, which is taken for the local clock too. Set timezone in [time]."
+        for name, summary in self.summaries.items():
+            filled_h = summary.filled * summary.step_minutes / 60
+            if filled_h > _NOTABLE_FILL * timeline.hours and summary.longest_gap_hours > _SHORT_GAP_H:
+                yield f"{name}: {filled_h / timeline.hours:.0%} of the run had no values, and was filled in."
         doubted: dict[Unit, list[str]] = {}
         for name, column in self._columns.items():
             if column.unit and column.unit.doubt:

@@ -72,6 +72,8 @@ def _moment(value: Any) -> Any:
 
 
 def _day(value: Any) -> Any:
+    if isinstance(value, int | float):
+        raise ValueError("give a date, such as 2026-12-25")
     return typed_moment(value).date() if isinstance(value, str) else value
 
 

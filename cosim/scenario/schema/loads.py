@@ -43,7 +43,7 @@ class LoadSettings(Section):
     measured: Switch = False
     """Whether `profile` and `kvar` were measured at the feeder's head. The import then equals them."""
     measured_at: str | None = None
-    """The line or transformer into which they were measured. The default is the feeder's source."""
+    """The line or transformer into which they were measured. Loads that it does not feed keep their own shapes."""
     phase_kw: _ByPhase | None = None
     """In place of `profile`: the series that were measured on phases a, b and c."""
     phase_kvar: _ByPhase | None = None

@@ -5,18 +5,7 @@ from zoneinfo import available_timezones
 
 from pydantic import AfterValidator, Field, model_validator
 
-from cosim.scenario.schema.fields import (
-    Bus,
-    Checked,
-    Count,
-    Moment,
-    Number,
-    Positive,
-    Reference,
-    Section,
-    Switch,
-    Window,
-)
+from cosim.scenario.schema.fields import Checked, Count, Moment, Number, Positive, Reference, Section, Switch, Window
 from cosim_adapters.errors import suggest
 
 MAX_STEPS = 2_000_000
@@ -61,6 +50,23 @@ def _column(value: Any) -> Any:
     return value
 
 
+def _columns(value: Any) -> Any:
+    return list(map(_column, value)) if isinstance(value, list) and value else _column(value)
+
+
+def _labels(value: Any) -> Any:
+    labels = value if isinstance(value, list) else [value]
+    if not labels or any(type(label) not in (str, int) or label == "" for label in labels):
+        raise ValueError("give a value in quotes, or a list of them")
+    return list(map(str, value)) if isinstance(value, list) else str(value)
+
+
+def _time_format(text: str) -> str:
+    if "%p" in text and "%H" in text:
+        raise ValueError("with %p for AM and PM, the hour is %I and not %H")
+    return text
+
+
 def _separator(text: str) -> str:
     if len(text) != 1 or not text.isascii() or text in '"\n\r\0':
         raise ValueError('give one character, such as ";" or "\\t"')
@@ -83,7 +89,7 @@ class FileSettings(Section):
     """Between the cells, where it is not detected. A space stands for any run of spaces."""
     time_columns: list[Column] | None = None
     """Those that tell a row's time, by name or by number from 1. With `[]`, a row is a step."""
-    time_format: str | None = None
+    time_format: Annotated[str, AfterValidator(_time_format)] | None = None
     """Of those cells, joined by a space, in the codes of Python's `strptime`, such as "%d/%m/%Y %H:%M"."""
     start: Moment | None = None
     """Of the first row's interval. With `step_minutes`, the rows follow each other, whatever times they have."""
@@ -105,8 +111,8 @@ class FileSettings(Section):
     """Further words that stand for no reading."""
     valid_range: Window[Number] | None = None
     """In the file's own unit. A value outside it, such as a dropout or a spike, is a gap."""
-    where: dict[str, Bus] = {}
-    """In a long table, take only the rows with these values under these columns."""
+    where: dict[str, Annotated[str | list[str], Checked(_labels)]] = {}
+    """In a long table, take only the rows with these values under these columns. A list adds several series up."""
 
     @model_validator(mode="after")
     def _has_a_step(self) -> Self:
@@ -119,7 +125,9 @@ class ProfileSettings(FileSettings):
     """A table of several series: with a column for each, or with a row for each series and time."""
 
     units: dict[str, str] = {}
-    """By series, its unit where the file does not say it. * and ? are wildcards, and an exact name comes first."""
+    """By series, its unit where the file does not say it. * and ? are wildcards, and the narrowest counts."""
+    running_total: Switch | None = None
+    """Whether its energies are meters' registers, and not by interval. The default is to tell by the values."""
     name_columns: list[Column] = []
     """In a long table, those that name a row's series, such as its meter and register, where they are not detected."""
     value_column: Column | None = None
@@ -129,8 +137,8 @@ class ProfileSettings(FileSettings):
 class SeriesSettings(FileSettings):
     """One series from a file of its own, with its own step, clock and span. Its name serves as a profile's."""
 
-    column: Column | None = None
-    """By name, or by number from 1. Needless where the file has one series."""
+    column: Annotated[str | int | list[str | int], Checked(_columns)] | None = None
+    """By name, or by number from 1. A list adds several up, such as a day and a night register."""
     unit: str | None = None
     """Such as "W", "kWh", "EUR/MWh" or "ct/kWh". Needless where the file says it."""
     running_total: Switch | None = None
