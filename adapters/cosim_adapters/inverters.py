@@ -12,21 +12,33 @@ from cosim_adapters.results import Demand
 from cosim_adapters.sensitivity import Sensitivity, legs_of
 
 _UNLIMITED = 1e12
+# IEEE 1547-2018, 5.2, for category B. The first is a share of the kVA, and the others of the rated kW.
+_LEAST_CAPABILITY = 0.44
+_LEAST_OUTPUT = 0.05
+_FULL_RANGE_OUTPUT = 0.2
+_RAMP = 1e-3
+"""Below the least output, over which the cap falls to 0. A jump would leave some power flows without a solution."""
 
 
 def inverter_output(ratings: Any, curves: Any, available_kw: Any, curtailed_kw: Any, volts_pu: Any) -> tuple[Any, Any]:
     """The kW and kvar fed in, for one inverter or for arrays of them. See `Inverters` for the first two arguments.
 
-    Reactive power comes first at the kVA rating. As in IEEE 1547-2018, 5.2, its full range takes 20 % of the
-    rated kW. Where a limit already holds the output down, the curtailment shrinks in proportion.
+    Reactive power comes first at the kVA rating. Low output caps it, as in IEEE 1547-2018, 5.2: there is none
+    below 5 % of the rated kW, and the cap rises in proportion to the output up to 20 %.
+    Where a limit already holds the output down, the curtailment shrinks in proportion.
     """
     rated_kw, kva, kvar_per_kw = ratings[0], ratings[1], ratings[2]
     var, watt = curves[0, 1], curves[0, 3]
+    capability = np.maximum(np.abs(var), _LEAST_CAPABILITY)
     for point in range(1, len(curves)):
         last, this = curves[point - 1], curves[point]
+        capability = np.maximum(capability, np.abs(this[1]))
         var = var + (this[1] - last[1]) * np.minimum(np.maximum((volts_pu - last[0]) / (this[0] - last[0]), 0.0), 1.0)
         watt = watt + (this[3] - last[3]) * np.minimum(np.maximum((volts_pu - last[2]) / (this[2] - last[2]), 0.0), 1.0)
-    kvar = var * kva * np.minimum(np.maximum(available_kw, 0.0) / (0.2 * rated_kw), 1.0)
+    output = np.minimum(available_kw / rated_kw, watt)
+    is_on = np.minimum(np.maximum((output - _LEAST_OUTPUT) / _RAMP + 1, 0.0), 1.0)
+    cap = capability * is_on * np.minimum(output / _FULL_RANGE_OUTPUT, 1.0)
+    kvar = kva * np.minimum(np.maximum(var, -cap), cap)
     room_kw = np.sqrt(np.maximum(kva * kva - kvar * kvar, 0.0) / (1 + kvar_per_kw * kvar_per_kw))
     kw = np.minimum(available_kw, np.minimum(watt * rated_kw, room_kw))
     kw = kw - curtailed_kw * (1 - (available_kw - kw) / np.maximum(available_kw, 1e-9))

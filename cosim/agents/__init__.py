@@ -8,6 +8,6 @@ session drives too. The simulators, all built on `agent`, only wrap them for mos
     `control_room`, with `settling`   `control_agent` in cosim's world, and `controller` in a user's
     `schedules`                       `optimizer`, which `forecaster` feeds
 
-`external` attaches other people's simulators, and `serve` offers ours to another process. `interrupts` and
-`event_loop` let a run stop cleanly, and start inside a notebook.
+`external` attaches other people's simulators, with `wiring` and `feeds`, and `serve` offers ours to another process.
+`interrupts` and `event_loop` let a run stop cleanly, and start inside a notebook.
 """

@@ -6,12 +6,23 @@ from typing import Any
 
 from cosim.agents.agent import Agent, Inputs, Model, latest
 from cosim.agents.control_room import ControlRoom
+from cosim.agents.external import Outside
 from cosim.agents.live_feeder import Orders
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
+from cosim.storage.inverter import Power
 
 _MOST_STEPS_AHEAD = 500
 """Of the feeder. mosaik keeps the orders of each such step in memory."""
+_BATTERY = Model(
+    params=["name"],
+    outputs={
+        "soc": lambda operation: float(operation.model.soc_after(operation.applied.p_kw)),
+        "P_gen[MW]": lambda operation: float(operation.fed_in.p_kw) / 1000,
+        "Q_gen[MVar]": lambda operation: float(operation.fed_in.q_kvar) / 1000,
+    },
+)
+"""What a scenario's connections can read of one battery. Its charge is that at the end of the step."""
 
 
 class ControlRoomAgent(Agent):
@@ -30,18 +41,23 @@ class ControlRoomAgent(Agent):
         recording: Recording,
         schedules: Schedules,
         caught_up: Event,
+        outside: Outside,
     ) -> Any:
         self._room = room
         self._recording = recording
         self._in_step = False
         self._schedules = schedules
         self._caught_up = caught_up
+        self._outside = outside
         self._orders: Orders | None = None
         outputs = {"_orders": lambda agent: agent._orders, "_socs": ControlRoomAgent._socs}
         model = Model(inputs=["_schedules", "_snapshot"], triggers=["_snapshot"], events=["_orders"], outputs=outputs)
-        return self._declare(recording.case, time_resolution, {"Batteries": model}, hybrid=room.iterates)
+        models = {"Batteries": model, "Battery": _BATTERY}
+        return self._declare(recording.case, time_resolution, models, hybrid=room.iterates)
 
     def _make(self, model: str, **params: Any) -> tuple[str, Any]:
+        if model == "Battery":
+            return params["name"], self._room.operations[params["name"]]
         return "0", self
 
     def _socs(self) -> dict[str, float]:
@@ -61,6 +77,10 @@ class ControlRoomAgent(Agent):
             self.finalize()
             self._schedules = received.get("_schedules", self._schedules)
             self._schedules.hand_to(room.operations, step)
+            yield from self._outside.to_batteries.deliver(step)
+            for name, kva in self._outside.tape.set_points.items():
+                if name in room.operations and room.operations[name].is_external:
+                    room.operations[name].scheduled = Power(kva[step].real, kva[step].imag)
             room.begin(step)
             is_sending = True
         else:

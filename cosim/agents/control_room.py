@@ -10,7 +10,9 @@ from cosim.agents.recording import Recording
 from cosim.agents.settling import Settling
 from cosim.scenario.case import Case
 from cosim.scenario.schema.batteries import Battery
+from cosim.scenario.schema.coupling import CommandSettings
 from cosim.storage.actions import Request, overlaid
+from cosim.storage.command_links import CommandLink
 from cosim.storage.fleet import Fleet
 from cosim.storage.inverter import Power, limit
 from cosim.storage.measurements import Measurements, Snapshot, with_noise
@@ -37,6 +39,10 @@ class ControlRoom:
         self._plant_kva = np.array([plant.kva or plant.kw for plant in case.scenario.pv if plant.gives_way], float)
         self._given = self._request = Request()
         self._commands: Commands | None = None
+        self._to_devices: CommandLink[Commands | None] | None = None
+        """To PV, taps and capacitors, where commands can be late or lost."""
+        if case.scenario.commands != CommandSettings():
+            self._to_devices = CommandLink(case, "devices", None)
         self._measured: dict[str | None, Measurements] = {}
         self._live: list[Operation] = []
         self._fleet_is_live = self._has_answered = False
@@ -61,12 +67,13 @@ class ControlRoom:
         links = [operation.telemetry for operation in self.operations.values() if operation.measures]
         if self.fleet:
             links.append(self.fleet.telemetry)
-        return any(not link.delay_steps for link in links)
+        return not self._case.scenario.commands.delay_steps and any(not link.delay_steps for link in links)
 
     def fork(self, driven: Collection[str]) -> "ControlRoom":
         """A copy that can be run ahead without a trace here. The `driven` batteries' controllers are left out."""
         twin = copy(self)
         twin.operations = {name: operation.fork(name not in driven) for name, operation in self.operations.items()}
+        twin._to_devices = copy(self._to_devices)
         twin.fleet = self.fleet and self.fleet.fork()
         return twin
 
@@ -82,7 +89,8 @@ class ControlRoom:
             fleet.log = {}
             self.fleet_settled = True
             self._has_answered = False
-            self._fleet_is_live = self.iterates and fleet.telemetry.is_live(step)
+            is_prompt = self.iterates and not self._case.scenario.commands.delay_steps
+            self._fleet_is_live = is_prompt and fleet.telemetry.is_live(step)
             if not self._fleet_is_live:
                 self._follow(fleet.decide(step, self.operations, fleet.telemetry.received))
                 self._commands = self._request.commands
@@ -94,12 +102,16 @@ class ControlRoom:
                 continue
             if name in self._given.powers:
                 operation.hold(self._given.powers[name])
-            elif (operation.follows_fleet and self._fleet_is_live) or self._is_live(operation):
+            elif operation.is_reached(step) and (
+                (operation.follows_fleet and self._fleet_is_live) or self._is_live(operation)
+            ):
                 # There are no measurements of this step yet, so the last set-point is the first try.
                 operation.applied = limit(operation.model, operation.applied)
                 self._live.append(operation)
             else:
                 operation.applied = operation.decide(step, operation.telemetry.received)
+            if not operation.is_reached(step):
+                operation.hold_last_command()
         if self._live or self._fleet_is_live:
             self._settling = Settling(self._case.scenario.settling)
 
@@ -130,6 +142,9 @@ class ControlRoom:
         for operation in self.operations.values():
             operation.add_power_to(powers_kva)
         is_trial = bool(self._live or self._fleet_is_live) and self._settling.may_fail
+        link = self._to_devices
+        if link and not link.is_live(self.step):
+            return Orders(powers_kva, link.in_force, is_trial)
         return Orders(powers_kva, overlaid(self._commands, self._given.commands), is_trial)
 
     def measure(self, snapshot: Snapshot, battery: str | None = None) -> None:
@@ -214,12 +229,17 @@ class ControlRoom:
 
     def finish(self, recording: Recording | None) -> None:
         """Close the step: tell the controllers, move the states of charge, and keep what was logged."""
+        if self._to_devices:
+            self._to_devices.send(self.step, overlaid(self._commands, self._given.commands))
         if self.fleet:
             self.fleet.finish_step(self.step, self.measured())
             if recording and self.fleet.log:
                 recording.put_log(self.step, self.fleet.log)
+        fleet_has_seen = self.fleet and self.fleet.observer.has_seen_the_future
         for name, operation in self.operations.items():
             operation.finish_step(self.step, self.measured(name))
+            if recording and (operation.has_seen_the_future or (operation.follows_fleet and fleet_has_seen)):
+                recording.saw_the_future.add(name)
             if recording and operation.log:
                 recording.put_log(self.step, {f"{name}.{key}": value for key, value in operation.log.items()})
 

@@ -1,18 +1,14 @@
 """The OpenDSS feeder as a mosaik simulator."""
 
-from collections.abc import Callable, Mapping
-from math import isfinite
-from numbers import Real
+from collections.abc import Callable, Generator, Mapping
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from cosim.agents.agent import Agent, Inputs, latest
 from cosim.agents.feeder_entities import MODELS, OWN_WORLD_MODELS, Bus, Grid, Line
+from cosim.agents.feeds import Feeds, checked
 from cosim.agents.live_feeder import LiveFeeder, Orders
 from cosim.agents.recording import Recording
 from cosim_adapters.arrays import Complexes
-from cosim_adapters.errors import ComputationError
 from cosim_adapters.network import Port
 
 
@@ -25,7 +21,9 @@ class FeederRun(NamedTuple):
     stepped: Callable[[], None]
     """Called when a step has been recorded, and another begins."""
     outside_kva: dict[Port, Complexes]
-    """By step, what other simulators feed in. The feeder fills it in, or replays it if it is a tape's."""
+    """By step, what other simulators feed in."""
+    feeds: Feeds
+    """They fill that in."""
 
 
 class FeederSimulator(Agent):
@@ -83,20 +81,15 @@ class FeederSimulator(Agent):
 
     def _with_other_simulators(self, step: int) -> Orders:
         """The orders, plus what other simulators feed in: now, or as it was taped in their one run."""
-        taped = self._run.outside_kva if self._run else {}
-        if not (self._buses or taped):
+        if self._run:
+            outside = [(port, kva[step]) for port, kva in self._run.outside_kva.items()]
+        else:
+            outside = [power for bus in self._buses for power in bus.powers()]
+        if not outside:
             return self._orders
-        outside: dict[Port, complex] = {} if self._buses else {port: kva[step] for port, kva in taped.items()}
-        for bus in self._buses:
-            for port, kva in bus.powers():
-                outside[port] = outside.get(port, 0j) + kva
         powers_kva = dict(self._orders.powers_kva)
-        for port, kva in outside.items():
+        for port, kva in outside:
             powers_kva[port] = powers_kva.get(port, 0j) + kva
-            if self._run:
-                if port not in taped:
-                    taped[port] = np.zeros(self._steps, np.complex128)
-                taped[port][step] = kva
         return self._orders._replace(powers_kva=powers_kva)
 
     def finalize(self) -> None:
@@ -105,12 +98,18 @@ class FeederSimulator(Agent):
             self._feeder.finish_step()
 
 
+class FedFeederSimulator(FeederSimulator):
+    """In cosim's own world, where other simulators feed its buses."""
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:  # type: ignore[override]
+        assert self._run is not None
+        yield from self._run.feeds.deliver(self._step_at(time))
+        return super().step(time, inputs, max_advance)
+
+
 def _hold(bus: Bus, attrs: Mapping[str, Mapping[str, Any]], step: int) -> None:
     """Keep each source's last value at the bus."""
     for attr, sources in attrs.items():
         for source, value in sources.items():
-            if value is None:
-                continue
-            if not isinstance(value, float | Real) or not isfinite(value):
-                raise ComputationError(f"{source} sent {attr} = {value!r} in step {step + 1}: it must be a number.")
-            bus.held[attr, source] = float(value)
+            if value is not None:
+                bus.held[attr, source] = checked(value, source, attr, step)

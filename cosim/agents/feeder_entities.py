@@ -11,7 +11,7 @@ from cosim.agents.live_feeder import LiveFeeder
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.errors import InputError
 from cosim_adapters.grid import Element
-from cosim_adapters.network import Port
+from cosim_adapters.network import Network, Port
 from cosim_adapters.readings import Reading, voltage_figures
 from cosim_adapters.results import Detail
 
@@ -55,6 +55,12 @@ class Grid:
         return self.reading().metered_kw(grid) if grid.meter else float(self.kva()[0].real)
 
 
+def ports_by_phase(network: Network, bus: str, phases: list[int] | None = None) -> dict[int, Port]:
+    """With 0 for all."""
+    whole = network.port(bus, phases)
+    return {0: whole} | {int(network.grid.node_number[pair[0]]): replace(whole, pairs=(pair,)) for pair in whole.pairs}
+
+
 class Bus:
     """A bus entity, which holds the last power from each source."""
 
@@ -65,10 +71,7 @@ class Bus:
         self.port = network.port(name, phases)
         nodes = network.bus_phases[self.port.bus]
         self._nodes = {int(numbers[node]): node for node in nodes if not phases or numbers[node] in phases}
-        self.ports = {0: self.port}
-        """By phase, with 0 for all."""
-        for pair in self.port.pairs:
-            self.ports[int(numbers[pair[0]])] = Port(self.port.bus, (pair,), self.port.volts)
+        self.ports = ports_by_phase(network, name, phases)
         self.held: dict[tuple[str, str], float] = {}
 
     def _nodes_of(self, phase: int) -> list[int]:

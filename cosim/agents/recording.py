@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from cosim.agents.battery_warnings import battery_warnings, when
 from cosim.assessment.limits.findings import Judged
 from cosim.assessment.outcome import Outcome
 from cosim.assessment.survey import Survey
@@ -32,9 +32,8 @@ _BRANCH_COLUMNS = ("p_kw", "q_kvar", "loading_pct")
 _COLUMNS = ("import_kw", "loss_kw", "v_min_pu", "v_max_pu", "import_kvar")
 _MOST_SWITCHINGS_TOLD = 10
 """More would bury the other warnings."""
-_NOTABLE_DRIFT = 0.05
-"""A change in charge over the run that is less than this share of the throughput hardly changes the costs."""
-_ROUNDING_KWH = 1e-6
+MAX_BATTERY_STEPS = 20_000_000
+"""Each takes about 200 bytes, in the run, its check and its tables."""
 
 
 class Recording:
@@ -49,12 +48,19 @@ class Recording:
     def __init__(self, case: Case, detail: Detail = Detail.NONE, gauging: Gauging | None = None) -> None:
         batteries = case.scenario.battery
         steps = len(case.timeline)
+        if len(batteries) * steps > MAX_BATTERY_STEPS:
+            raise InputError(
+                f"{case.label}: {len(batteries):,} batteries over {steps:,} steps are over the limit of "
+                f"{MAX_BATTERY_STEPS:,} for batteries × steps. Take longer steps or a shorter run, or lump batteries."
+            )
         self.case = case
         self.history = History()
         self.steps_done = 0
         self.steps_settled = steps
         """For which the batteries' set-points stand. The feeder records no step beyond them."""
         self.fleet_unsettled: list[int] = []
+        self.saw_the_future: set[str] = set()
+        """The batteries whose own controller, or whose fleet's, has asked for a perfect forecast."""
         self.parts = recorded_parts(case.scenario.record, case.network, steps)
         self._voltages_pu = np.zeros((steps, len(self.parts.nodes)))
         self._branch_flows = np.zeros((steps, len(self.parts.branches), len(_BRANCH_COLUMNS)))
@@ -254,41 +260,12 @@ class Recording:
         if self.history.unsettled:
             found.append(
                 "The feeder's regulators, capacitors or PV inverters kept hunting "
-                f"{self._when(self.history.unsettled)}. "
+                f"{when(timeline, self.history.unsettled)}. "
                 "Those steps show their last move. Widen their bands, or flatten their curves."
             )
         if self.fleet_unsettled:
             found.append(
-                f"The fleet's controller kept changing taps, capacitors or PV {self._when(self.fleet_unsettled)}. "
+                f"The fleet's controller kept changing taps, capacitors or PV {when(timeline, self.fleet_unsettled)}. "
                 "Those steps show its last try. Smooth its rule, or give it feedback = False."
             )
-        for k in range(len(self.case.scenario.battery)):
-            found += self._battery_warnings(k)
-        return found
-
-    def _battery_warnings(self, k: int) -> list[str]:
-        battery = self.case.scenario.battery[k]
-        timeline = self.case.timeline
-        found = []
-        clipped = np.flatnonzero(self.batteries["clipped"][k])
-        if len(clipped):
-            found.append(f"Battery {battery.name} was asked for more than its limits allow {self._when(clipped)}.")
-        unsettled = np.flatnonzero(self.batteries["unsettled"][k])
-        if len(unsettled):
-            found.append(
-                f"The controller of {battery.name} did not settle {self._when(unsettled)}. "
-                "Those steps show its last try. Smooth its rule, or give the battery a measurement_delay_steps of 1."
-            )
-        change_kwh = (self.batteries["soc"][k, -1] - (battery.soc_initial or 0.0)) * battery.kwh
-        throughput_kwh = timeline.step_hours * np.abs(self.batteries["p_kw"][k]).sum()
-        if len(timeline) > 1 and abs(change_kwh) > _NOTABLE_DRIFT * throughput_kwh + _ROUNDING_KWH:
-            direction = "more" if change_kwh > 0 else "less"
-            found.append(
-                f"Battery {battery.name} ends with {abs(change_kwh):,.1f} kWh {direction} than it began with. "
-                "The annual costs repeat this run as it is, and do not settle that."
-            )
-        return found
-
-    def _when(self, steps: Any) -> str:
-        timeline = self.case.timeline
-        return f"in {len(steps)} of {len(timeline)} steps, first at {timeline.label(steps[0])}"
+        return found + battery_warnings(self.case, self.batteries)

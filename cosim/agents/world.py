@@ -17,14 +17,16 @@ from mosaik_api_v3 import Simulator
 
 from cosim.agents.control_room import ControlRoom
 from cosim.agents.event_loop import run_in_new_loop
-from cosim.agents.external import FeederEntities, attach, starters
+from cosim.agents.external import Outside, OwnEntities, starters
 from cosim.agents.feeder import FeederRun
+from cosim.agents.feeds import no_power
 from cosim.agents.interrupts import deferring_interrupts
 from cosim.agents.live_feeder import LiveFeeder, Orders
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
+from cosim.agents.wiring import links_of
 from cosim.control.dispatch import Dispatcher
-from cosim.scenario.case import Case
+from cosim.scenario.case import Case, Tape
 from cosim.scenario.plugins.loading import blame
 from cosim_adapters.errors import ComputationError, CosimError, InputError
 
@@ -33,6 +35,7 @@ _SIMULATORS: Any = {
     "Optimizer": {"python": "cosim.agents.optimizer:OptimizerAgent"},
     "Controller": {"python": "cosim.agents.control_agent:ControlRoomAgent"},
     "Feeder": {"python": "cosim.agents.feeder:FeederSimulator"},
+    "FedFeeder": {"python": "cosim.agents.feeder:FedFeederSimulator"},
 }
 _WHOLE_SECOND_TOLERANCE = 1e-6
 """In seconds. A step that is nearer than this to a whole number of them is off only by rounding."""
@@ -115,7 +118,8 @@ class _WorldRun:
         self._task = asyncio.current_task()
         asyncio.get_running_loop().set_exception_handler(lambda loop, context: None)  # the first failure is raised
         replays = _replays_tape(case)
-        outside_kva = dict(case.tape.kva)
+        links, simulators = ([], []) if replays else links_of(case, batteries_wait=self._room.iterates)
+        outside = Outside(case, case.tape if replays else _new_tape(case), self._ticks)
         world: Any = AsyncWorld(
             _SIMULATORS | starters(case),
             time_resolution=round(self._seconds / self._ticks, 6),
@@ -123,15 +127,11 @@ class _WorldRun:
             cache=False,
         )
         try:
-            run = FeederRun(
-                recording=self._recording, lines=self._room.lines, stepped=self._between_steps, outside_kva=outside_kva
-            )
-            feeder = await self._wire(world, run)
-            if not replays:
-                await attach(world, case, feeder, self._ticks)
-            await world.run(
-                self._ticks * len(case.timeline), print_progress=False, lazy_stepping=not self._follows_schedules
-            )
+            own = await self._wire(world, outside, is_fed=bool(links))
+            await outside.attach(world, own, links, simulators)
+            # A simulator whose mean we wait for must be free to run ahead of those that read it.
+            is_lazy = not (self._follows_schedules or links)
+            await world.run(self._ticks * len(case.timeline), print_progress=False, lazy_stepping=is_lazy)
         except KeyboardInterrupt as interrupt:
             self._interrupt = interrupt
         except CosimError:
@@ -142,25 +142,34 @@ class _WorldRun:
             raise ComputationError(f"{case.label}: an attached simulator failed. {blame(error)}") from error
         finally:
             await world.shutdown()
-        if any(simulator.connect for simulator in case.scenario.simulators.values()):
+        if any(case.scenario.simulators[name].connect for name in simulators):
             case.tape.times = case.timeline.times
-            case.tape.kva = outside_kva
+            case.tape.kva = outside.tape.kva
+            case.tape.set_points = outside.tape.set_points
 
-    async def _wire(self, world: Any, run: FeederRun) -> FeederEntities:
+    async def _wire(self, world: Any, outside: Outside, is_fed: bool) -> OwnEntities:
         """Start cosim's own simulators, and connect them."""
         case = self._case
         room = self._room
         is_controlled = bool(room.operations or room.fleet)
-        feedback = room.iterates or (bool(case.scenario.connection) and case.tape.times is None)
+        run = FeederRun(self._recording, room.lines, self._between_steps, outside.tape.kva, feeds=outside.to_buses)
         with world.group() if room.iterates else nullcontext():
-            feeder = FeederEntities(await world.start("Feeder", scenario=case, feedback=feedback, _run=run))
-            if not is_controlled:
-                return feeder
-            controller = await world.start(
-                "Controller", room=room, recording=self._recording, schedules=self._schedules, caught_up=self._caught_up
+            kind = "FedFeeder" if is_fed else "Feeder"
+            own = OwnEntities(
+                await world.start(kind, sim_id="Feeder-0", scenario=case, feedback=room.iterates, _run=run)
             )
-        grid = await feeder.get("Feeder")
-        batteries = await controller.Batteries()
+            if not is_controlled:
+                return own
+            own.controller = await world.start(
+                "Controller",
+                room=room,
+                recording=self._recording,
+                schedules=self._schedules,
+                caught_up=self._caught_up,
+                outside=outside,
+            )
+        grid = await own.get("Feeder")
+        batteries = await own.controller.Batteries()
         self._recording.steps_settled = 0
         world.connect(batteries, grid, "_orders")
         if room.iterates:
@@ -169,7 +178,7 @@ class _WorldRun:
             self._connect_a_step_later(world, grid, batteries, "_snapshot")
         if case.scenario.optimal:
             await self._wire_optimizer(world, grid, batteries)
-        return feeder
+        return own
 
     async def _wire_optimizer(self, world: Any, grid: Any, batteries: Any) -> None:
         optimizer_simulator = await world.start("Optimizer", scenario=self._case, _schedules=self._schedules)
@@ -186,11 +195,24 @@ class _WorldRun:
         world.connect(source, target, attr, time_shifted=self._ticks, initial_data={attr: None})
 
 
+def _external_batteries(case: Case) -> list[str]:
+    return [str(battery.name) for battery in case.scenario.battery if battery.controller[0].kind == "external"]
+
+
+def _new_tape(case: Case) -> Tape:
+    return Tape(set_points={name: no_power(len(case.timeline)) for name in _external_batteries(case)})
+
+
 def _replays_tape(case: Case) -> bool:
     """Whether the attached simulators have had their one run."""
     if case.tape.times is not None and not case.tape.times.equals(case.timeline.times):
         raise InputError(
             f"{case.label}: a simulator with connect = serves one run, and this study needs runs over different "
             "steps. Start it with python =, or leave out [typical_days] and the growth over the years."
+        )
+    if case.tape.times is not None and set(_external_batteries(case)) - case.tape.set_points.keys():
+        raise InputError(
+            f"{case.label}: a simulator with connect = serves one run, and that was one without the batteries. "
+            'Start it with python =, or leave out [controllers] and the "optimal" batteries.'
         )
     return case.tape.times is not None

@@ -10,9 +10,9 @@ from cosim.assessment.limits.reach import Means
 from cosim.assessment.limits.rules import Limits
 from cosim.assessment.limits.strain import Strain
 from cosim.assessment.reliability.reserve import Reserve
+from cosim.control.in_groups import MOST_AT_ONCE, best_in_groups
 from cosim.control.power_genes import PowerGenes
 from cosim.control.without_foresight import MeasuredControl
-from cosim.planning.planner import best_at
 from cosim.problem.assets.battery import BatteryAsset
 from cosim.problem.evaluator import Evaluator, Tally
 from cosim.problem.problem import Problem
@@ -59,6 +59,11 @@ class Dispatcher:
         batteries = [battery for battery in case.scenario.battery if battery.controller[0].kind == "optimal"]
         self._models = [BatteryModel(battery, case.timeline.step_hours) for battery in batteries]
         self._ports = tuple(case.network.port(battery.bus, battery.phases) for battery in batteries)
+        if len(batteries) > MOST_AT_ONCE and self._settings.algorithm == "lp" and self._settings.forecast != "measured":
+            self.notes.append(
+                f'The {len(batteries):,} "optimal" batteries are scheduled in groups, each beside the others. '
+                "That is near the joint optimum, and not proven to be it."
+            )
         self._strain = Strain(self._case)
         self._steps_known = 0
         self._limits = Limits.none(self._case)
@@ -88,9 +93,8 @@ class Dispatcher:
         problem = self._problem(steps, forecast, metered_so_far_kw)
         pairs = zip(self._models, socs, strict=True)
         assets = [_asset(model, soc, len(steps), settings.reactive) for model, soc in pairs]
-        idle = problem.idle(assets, range(len(assets)))
         if settings.algorithm == "lp":
-            result = best_at(problem, assets, idle)
+            result = best_in_groups(problem, assets)
         else:
             result = self._by_metaheuristic(problem, assets, int(steps[0]))
         if not result.has_design:

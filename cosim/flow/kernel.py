@@ -7,7 +7,7 @@ position n has its parts in rows 2n and 2n + 1, and is held as a pair `re, im`.
 This file is long, and stays whole on purpose. Numba compiles a function together with all that it calls, but renews its
 cache only when the function's own file changes. Were a part moved elsewhere, `solve_cases` would go on running the old
 code after an edit to that part, and nothing would say so. That does hold for the little that is imported: `lanes`,
-`inverter_output`, the constants, and the options in `compiled`. After changing one, delete this folder's `__pycache__`.
+`inverter_output`, the constants, and the options in `compiled`. After changing one, edit this file too.
 """
 
 from typing import Any, NamedTuple

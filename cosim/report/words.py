@@ -60,11 +60,19 @@ def needs_foresight(result: StudyResult) -> bool:
     if unforeseen and unforeseen.is_sized_for_it:
         return False
     return result.steps > 1 and any(
-        battery.has_cells
-        and (link.get("forecast") == "perfect" or (link["kind"] == "schedule" and result.command != "simulate"))
+        battery.has_cells and _foresees(battery, is_planned=result.command != "simulate")
         for battery in result.batteries
+    )
+
+
+def _foresees(battery: BatteryResult, is_planned: bool) -> bool:
+    """A controller of one's own may have a perfect forecast, and never ask for it."""
+    if battery.saw_the_future:
+        return True
+    return any(
+        (link.get("forecast") == "perfect" and (link["kind"] == "optimal" or battery.saw_the_future is None))
+        or (link["kind"] == "schedule" and is_planned)
         for link in battery.controller
-        if link["kind"] != "time_of_use"
     )
 
 

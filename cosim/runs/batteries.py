@@ -65,6 +65,8 @@ class BatteryResult(NamedSize):
     """And at the end."""
     controller: list[dict[str, Any]]
     """Its controllers' settings, without schedules."""
+    saw_the_future: bool | None = None
+    """Whether a controller of your own asked for a perfect forecast. Null in a run folder that did not record it."""
     clipped_steps: int
     """In which it was asked for more than it could do."""
     unsettled_steps: int

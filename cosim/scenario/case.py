@@ -38,6 +38,8 @@ class Tape:
     """Of that run, once it has ended."""
     kva: dict[Port, Complexes] = field(default_factory=dict)
     """By step."""
+    set_points: dict[str, Complexes] = field(default_factory=dict)
+    """Likewise, the kVA that they asked of each battery, by its name."""
 
 
 @dataclass(frozen=True, eq=False)

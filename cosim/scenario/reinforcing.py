@@ -39,7 +39,7 @@ def reinforced(case: Case, options: Sequence[Reinforcement]) -> Case:
     except InputError as error:
         raise InputError(f'{case.label}: with reinforcement "{options[-1].name}", {error}') from error
     kva = {same_port(port, case.network, model.network): values for port, values in case.tape.kva.items()}
-    return replace(rebuilt, tape=Tape(case.tape.times, kva))
+    return replace(rebuilt, tape=Tape(case.tape.times, kva, case.tape.set_points))
 
 
 def same_port(port: Port, old: Network, new: Network) -> Port:

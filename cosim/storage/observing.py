@@ -38,6 +38,8 @@ class Observer:
         end = timeline.times[-1] + np.timedelta64(round(_MICROSECONDS_PER_HOUR * timeline.step_hours), "us")
         self.times = [*timeline.times.to_pydatetime(), end.to_pydatetime()]
         self.prices = case.price(None)
+        self.has_seen_the_future = False
+        """Whether it has given a perfect forecast of a later step."""
         self._pv_kw = case.total_kw("pv_kw")
         self._battery_nodes: dict[str | None, tuple[list[int], tuple[int, ...]]] = {}
 
@@ -116,10 +118,11 @@ class Observer:
         steps = np.arange(step, min(step + horizon_steps, len(case.timeline)))
         if not len(steps):
             return np.zeros(0)
+        names = [given for given in case.scenario.prices() if isinstance(given, str)]
+        if name == "price" and not names:
+            return self.prices[steps]  # a tariff is known beforehand
+        self.has_seen_the_future |= forecaster.perfect and len(steps) > 1
         if name == "price":
-            names = [given for given in case.scenario.prices() if isinstance(given, str)]
-            if not names:
-                return self.prices[steps]
             expected = replace(case, timeline=case.timeline.at(steps), series=forecaster.series(steps, names))
             return expected.price(None)
         if name in case.series:

@@ -14,7 +14,9 @@ from cosim.scenario.plugins.loading import blame, private_copy
 from cosim.scenario.plugins.references import NOT_STORED
 from cosim.scenario.schema.batteries import Battery
 from cosim.scenario.schema.controllers import Forecasting, Own
+from cosim.scenario.schema.coupling import CommandSettings
 from cosim.storage.battery import BatteryModel
+from cosim.storage.command_links import CommandLink
 from cosim.storage.control import Controller, Observation, SetPoint
 from cosim.storage.controllers import make_controller
 from cosim.storage.inverter import Power, limit
@@ -23,7 +25,7 @@ from cosim.storage.observing import Observer
 from cosim_adapters.errors import ComputationError
 from cosim_adapters.network import Port
 
-SCHEDULED = ("schedule", "optimal", "fleet")
+SCHEDULED = ("schedule", "optimal", "fleet", "external")
 """The kinds of controller whose set-point comes from outside the battery."""
 
 
@@ -71,6 +73,11 @@ class Operation:
         ]
         self.measures = any(controller.feedback for _, controller in chain)
         self.follows_fleet = battery.controller[0].kind == "fleet"
+        self.is_external = battery.controller[0].kind == "external"
+        is_planned = all(link.kind in ("schedule", "optimal") for link in battery.controller)
+        is_linked = case.scenario.commands != CommandSettings() and not is_planned
+        self._commands = CommandLink(case, f"battery {self.name}", Power()) if is_linked else None
+        self._sent = Power()
         self.telemetry = Telemetry(case, f"battery {self.name}", battery.measurement_delay_steps)
         self._unmeasured = Snapshot(np.full(case.network.grid.size, np.nan))
         self._seen: list[Observation] = []
@@ -84,8 +91,14 @@ class Operation:
         """A copy that can be run ahead without a trace here. Without its controllers, it must be given set-points."""
         twin = copy(self)
         twin.model, twin.telemetry, twin.log = copy(self.model), copy(self.telemetry), {}
+        twin._commands = copy(self._commands)
         twin._links = [private_copy(link, link.label) for link in self._links if with_controllers]
         return twin
+
+    @property
+    def has_seen_the_future(self) -> bool:
+        """Whether one of its own controllers has asked for a perfect forecast."""
+        return any(link.observer.has_seen_the_future for link in self._links)
 
     @property
     def fed_in(self) -> Power:
@@ -123,6 +136,17 @@ class Operation:
         """Take a set-point for this step, in place of the controllers'."""
         self.asked, self.applied, self._seen = power, limit(self.model, power), []
 
+    def is_reached(self, step: int) -> bool:
+        """Whether a command of this step acts within it."""
+        return self._commands is None or self._commands.is_live(step)
+
+    def hold_last_command(self) -> None:
+        """In a step that `is_reached` is not: send what was asked on its way, and do what has arrived."""
+        assert self._commands is not None
+        self._sent = self.asked
+        self.asked = self._commands.in_force
+        self.applied = limit(self.model, self.asked)
+
     def finish_step(self, step: int, measured: Measurements | None) -> None:
         """Close a step. This is the only place where the state of charge moves."""
         seen, self._seen = self._seen, []
@@ -130,6 +154,8 @@ class Operation:
             with naming(self._case, link.label, step):
                 link.controller.finish_step(observation)
         self.model.advance(self.applied.p_kw)
+        if self._commands:
+            self._commands.send(step, self.asked if self.is_reached(step) else self._sent)
         if measured and self.measures:
             self.telemetry.send(measured)
 

@@ -172,8 +172,6 @@ def complete(scenario: Scenario, timeline: Timeline, model: FeederModel, bare: b
     changes["battery"] = [
         _complete_battery(battery, number, notes) for number, battery in enumerate(scenario.battery, 1)
     ]
-    if scenario.fleet and scenario.fleet.assumed("forecast"):
-        notes.append('Fleet: forecast = "perfect".')
     notes += _voltage_limit_notes(scenario.feeder)
     notes += _supply_notes(model.network)
     notes += _ageing_and_reliability_notes(scenario)
@@ -242,7 +240,7 @@ def _complete_battery(battery: Battery, number: int, notes: list[str]) -> Batter
     assumed = battery.assumed("soc_limits", "round_trip_efficiency")
     if battery.assumed("controller"):
         assumed.append('controller = "optimal"')
-    if any(link.kind in ("optimal", "custom") and link.assumed("forecast") for link in battery.controller):
+    if any(link.kind == "optimal" and link.assumed("forecast") for link in battery.controller):
         assumed.append('forecast = "perfect"')
     soc = battery.soc_initial
     if soc is None:

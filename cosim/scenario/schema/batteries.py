@@ -310,7 +310,7 @@ class Plan(Technology):
     @model_validator(mode="after")
     def _fits_together(self) -> Self:
         first = self.controller[0] if self.controller else None
-        if self.has_rule and first and first.kind in ("schedule", "optimal", "fleet"):
+        if self.has_rule and first and first.kind in ("schedule", "optimal", "fleet", "external"):
             raise ValueError(
                 'controller must be a rule, a class of your own, or { kind = "optimal", forecast = "measured" }. '
                 "Leave it out for an ideal schedule"

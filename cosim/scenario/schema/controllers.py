@@ -218,6 +218,12 @@ class FollowsFleet(Section):
     kind: Literal["fleet"] = "fleet"
 
 
+class External(Section):
+    """Follow the set-point that a `[[connection]]` brings. It is the default for a battery that has one."""
+
+    kind: Literal["external"] = "external"
+
+
 AnyController = Annotated[
     Schedule
     | Optimal
@@ -231,6 +237,7 @@ AnyController = Annotated[
     | PowerFactor
     | PhaseBalancing
     | FollowsFleet
+    | External
     | Own,
     Field(discriminator="kind"),
 ]
@@ -246,8 +253,8 @@ def _as_list(value: Any) -> Any:
 
 
 def _schedules_first(chain: list[Any]) -> list[Any]:
-    if any(isinstance(link, Schedule | Optimal | FollowsFleet) for link in chain[1:]):
-        raise ValueError('"schedule", "optimal" and "fleet" can only come first in a list')
+    if any(isinstance(link, Schedule | Optimal | FollowsFleet | External) for link in chain[1:]):
+        raise ValueError('"schedule", "optimal", "fleet" and "external" can only come first in a list')
     return chain
 
 

@@ -43,6 +43,15 @@ class MeasurementSettings(Section):
     """The chance that a controller gets nothing new in a step. It then sees what it got last."""
 
 
+class CommandSettings(Section):
+    """How controllers' commands reach batteries, PV, taps and capacitors. A plain schedule is there beforehand."""
+
+    delay_steps: Annotated[int, Strict(), Field(ge=0, le=10_000)] = 0
+    """How late they act. Controllers then decide once in each step, on the measurements of the step before."""
+    dropout: Annotated[Number, Field(ge=0, lt=1)] = 0.0
+    """The chance that a command is lost, by `seed`. The device then holds the last one that it got."""
+
+
 def _all_or_names(value: Any) -> Any:
     if isinstance(value, list) and all(type(name) in (str, int) for name in value):
         return list(map(str, value))
@@ -75,8 +84,17 @@ class OutageEvent(Section):
     """A whole number of steps."""
 
 
+class Entity(Section):
+    """One of a simulator's several entities. A connection names it as in "SIMULATOR.ENTITY.attr"."""
+
+    model: str | None = None
+    """The default is the simulator's."""
+    parameters: Parameters = {}
+    """For creating it, beside the simulator's `model_parameters`."""
+
+
 class ExternalSimulator(Section):
-    """Someone else's mosaik simulator, with one entity. A tick of mosaik's time is a second."""
+    """Someone else's mosaik simulator. A tick of mosaik's time is a second."""
 
     python: Reference | None = None
     """As "module:Class", to run it in this process."""
@@ -84,20 +102,28 @@ class ExternalSimulator(Section):
     """As "host:port", where it is already waiting."""
     parameters: Parameters = {}
     """For starting it. A value that names a file beside the scenario becomes that file's path."""
-    model: str
-    """The entity's model."""
+    model: str | None = None
+    """Of its one entity, or of its `entities`."""
     model_parameters: Parameters = {}
-    """For creating the entity."""
+    """For creating each entity."""
+    entities: dict[str, Entity] = {}
+    """By name, where it has several."""
+
+    @property
+    def has_unnamed_entity(self) -> bool:
+        return not self.entities
 
     @model_validator(mode="after")
     def _one_way_to_start(self) -> Self:
         if (self.python is None) == (self.connect is None):
             raise ValueError("give either python or connect")
+        if self.model is None and not (self.entities and all(each.model for each in self.entities.values())):
+            raise ValueError("give a model, for the simulator or for each of its entities")
         return self
 
 
 class Connection(Section):
-    """A mosaik connection. Each end is "SIMULATOR.attr", "bus.NAME.attr", "line.NAME.attr" or "feeder.attr"."""
+    """A mosaik connection. Each end is "SIMULATOR.attr", "bus.NAME.attr", "battery.NAME.attr" or the like."""
 
     source: str = Field(alias="from")
     """Such as "pv.P[MW]"."""
@@ -108,4 +134,13 @@ class Connection(Section):
     delayed: Switch = False
     """Whether the value arrives a step later, as it must where connections form a cycle."""
     initial: Number = 0.0
-    """What a delayed connection gives in the first step."""
+    """What a delayed connection gives in the first step. A battery's `soc` gives its own first charge."""
+
+    @property
+    def batteries(self) -> tuple[str | None, str | None]:
+        """The names of those that it reads and that it drives."""
+        read, driven = (
+            end.partition(".")[2].rpartition(".")[0] if end.startswith("battery.") else None
+            for end in (self.source, self.to)
+        )
+        return read, driven

@@ -10,6 +10,7 @@ from cosim.scenario.costs.ownership import Upgrade
 from cosim.scenario.schema.batteries import Battery, Plan, PlannedPv
 from cosim.scenario.schema.controllers import Chain, ControllerCode, Curve, Optimal, Schedule, VoltVar, VoltWatt
 from cosim.scenario.schema.coupling import (
+    CommandSettings,
     Connection,
     ExternalSimulator,
     MeasurementSettings,
@@ -185,6 +186,7 @@ class Scenario(Section):
     fleet: ControllerCode | None = None
     settling: SettlingSettings = SettlingSettings()
     measurements: MeasurementSettings = MeasurementSettings()
+    commands: CommandSettings = CommandSettings()
     record: RecordSettings = RecordSettings()
     outage: list[OutageEvent] = []
     simulators: dict[str, ExternalSimulator] = {}
@@ -260,6 +262,7 @@ class Scenario(Section):
             if plant.name in self.planned_pv and str(self.planned_pv[plant.name].bus) != str(plant.bus):
                 raise ValueError(f'plan.pv: a [[pv]] at another bus has the name "{plant.name}". Give one another')
         self._check_services()
+        self._check_connections()
         if len(self.planned_pv) < len(self.plan.pv):
             raise ValueError("plan.pv: two plants have the same name. Give each its own")
         if self.controllers and not self.battery:
@@ -273,6 +276,20 @@ class Scenario(Section):
                 raise ValueError(f"costs.{name} prices outages, so add a [reliability] table")
         check_relations(self.reinforcement)
         return self
+
+    def _check_connections(self) -> None:
+        if "battery" in self.simulators:
+            return  # an end that starts so is that simulator's
+        kinds = {b.name or f"b{number}": b.controller[0].kind for number, b in enumerate(self.battery, 1)}
+        ends = [link.batteries for link in self.connection]
+        for number, (read, driven) in enumerate(ends, 1):
+            if unknown := {read, driven} - {None, *kinds}:
+                raise ValueError(f"connection[{number}]: there is no battery '{unknown.pop()}'")
+            if driven and kinds[driven] != "external":
+                raise ValueError(f'connection[{number}]: give {driven} the controller "external", so that it follows')
+        for name, kind in kinds.items():
+            if kind == "external" and name not in (driven for _, driven in ends):
+                raise ValueError(f'battery: {name} is "external", so add a [[connection]] to its P_schedule[MW]')
 
     def _check_services(self) -> None:
         names = [service.name for service in self.service]
@@ -291,6 +308,20 @@ class Scenario(Section):
         if "fleet" not in data or not isinstance(data.get("battery"), list):
             return data
         return data | {"battery": [{"controller": "fleet"} | b if isinstance(b, dict) else b for b in data["battery"]]}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _follow_connections(cls, data: Any) -> Any:
+        """A battery without a controller follows a connection that leads to it."""
+        if not (isinstance(data.get("connection"), list) and isinstance(data.get("battery"), list)):
+            return data
+        targets = {str(link.get("to")).rpartition(".")[0] for link in data["connection"] if isinstance(link, dict)}
+
+        def following(number: int, battery: Any) -> Any:
+            is_driven = isinstance(battery, dict) and f"battery.{battery.get('name') or f'b{number}'}" in targets
+            return {"controller": "external"} | battery if is_driven else battery
+
+        return data | {"battery": [following(number, battery) for number, battery in enumerate(data["battery"], 1)]}
 
     @model_validator(mode="before")
     @classmethod

@@ -64,6 +64,7 @@ def _idle_settings(case: Case, command: str) -> Iterator[str]:
         remote
         and scenario.battery
         and any(link.to.partition(".")[0] in scenario.simulators for link in scenario.connection)
+        and any(link.to.startswith("bus.") for link in scenario.connection)
     ):
         yield (
             f"simulators.{remote[0]} serves only the first run of this study, and the others replay what was fed in "

@@ -9,6 +9,7 @@ from cosim.assessment.limits.findings import Findings
 from cosim.assessment.limits.words import limit_warnings
 from cosim.assessment.metrics import cycles_per_year, metrics, ratios
 from cosim.assessment.money.objective import Objective
+from cosim.assessment.money.quotes import Quotes
 from cosim.runs.batteries import BatteryResult
 from cosim.runs.data import RunData
 from cosim.runs.feeder import OutageResult
@@ -17,7 +18,6 @@ from cosim.runs.search import Search
 from cosim.scenario.costs.ownership import Replacement
 from cosim.scenario.files.writing import to_toml
 from cosim.scenario.resolve.events import steps_of
-from cosim.scenario.schema.batteries import Battery
 from cosim.storage.ageing import age
 from cosim.studies.explain.business_case import BusinessCase
 from cosim.studies.explain.caveats import caveats
@@ -25,6 +25,7 @@ from cosim.studies.explain.feeder_tables import feeder_tables
 from cosim.studies.explain.offers import describe_services, unkept_offers
 from cosim.studies.explain.verification import verify
 from cosim_adapters.arrays import Bools
+from cosim_adapters.errors import some
 
 _LIMITS = {"voltage_limits_pu", "loading_limit_pct", "import_limits_kw", "import_limits_kvar"}
 _INPUTS_SHOWN = 12
@@ -47,7 +48,9 @@ def summarise(
     violations, elements = findings.violations(), findings.elements()
     figures, old_figures, backup = describe_figures(recording), describe_figures(baseline), business.backup()
     installed = len(baseline.case.scenario.battery)
-    batteries = [_describe(recording, k, battery) for k, battery in enumerate(case.scenario.battery)]
+    cycles = cycles_per_year(recording.outcome)[0].tolist()
+    quotes = Objective(case).quotes
+    batteries = [_describe(recording, k, cycles[k], quotes) for k in range(len(case.scenario.battery))]
     sizing_day, tables = (
         business.sizing_day(),
         feeder_tables(recording, baseline) | business.tables() | recording.records(),
@@ -58,7 +61,7 @@ def summarise(
         title=case.scenario.title,
         seed=case.scenario.seed,
         repeat=f"cosim {command} scenario.toml",
-        assumptions=list(case.notes),
+        assumptions=[*case.notes, *_foresight_notes(recording)],
         steps=len(case.timeline),
         feasible=not violations and (backup is None or backup.holds),
         meets_limits=not any(element.fails for element in elements) and (backup is None or backup.holds),
@@ -95,12 +98,18 @@ def summarise(
     return RunData(result, recording.table(), tables, texts={"scenario.toml": to_toml(case.scenario)})
 
 
-def _describe(recording: Recording, k: int, battery: Battery) -> BatteryResult:
-    case, soc = recording.case, recording.batteries["soc"][k]
-    cycles = float(cycles_per_year(recording.outcome)[0, k])
+def _foresight_notes(recording: Recording) -> list[str]:
+    names = sorted(recording.saw_the_future)
+    return [f'The controller of {some(names)} asked for forecasts, under forecast = "perfect".'] if names else []
+
+
+def _describe(recording: Recording, k: int, cycles: float, quotes: Quotes) -> BatteryResult:
+    case = recording.case
+    battery = case.scenario.battery[k]
+    soc = recording.batteries["soc"][k]
     replacements = [cost for cost in case.scenario.costs.values() if isinstance(cost, Replacement)]
     lives = [cost.cycle_life for cost in replacements if not cost.follows_ageing]
-    product, units = Objective(case).quotes.product_of(battery.kw, battery.kwh) or (None, None)
+    product, units = quotes.product_of(battery.kw, battery.kwh) or (None, None)
     return BatteryResult(
         name=str(battery.name),
         bus=recording.ports[k].bus,
@@ -116,6 +125,7 @@ def _describe(recording: Recording, k: int, battery: Battery) -> BatteryResult:
             link.model_dump(by_alias=True, mode="json", exclude_none=True, exclude={"p_kw", "q_kvar"})
             for link in battery.controller
         ],
+        saw_the_future=battery.name in recording.saw_the_future,
         clipped_steps=int(recording.batteries["clipped"][k].sum()),
         unsettled_steps=int(recording.batteries["unsettled"][k].sum()),
         ageing=age(np.append(battery.soc_initial or 0.0, soc), case.timeline.hours, battery.ageing),
