@@ -19,6 +19,7 @@ from .errors import ComputationError as ComputationError
 from .errors import CosimError as CosimError
 from .errors import InputError as InputError
 from .interactive.learning import make_env as make_env
+from .interactive.learning import make_parallel_env as make_parallel_env
 from .interactive.session import Session as Session
 from .interactive.siting_problem import make_problem as make_problem
 from .report.run import Run as Run

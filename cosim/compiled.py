@@ -5,11 +5,18 @@ the same code is compiled and gives the same results, more slowly.
 """
 
 import logging
+import os
+import stat
+import tempfile
 from collections.abc import Callable
-from functools import cache
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
 from typing import TypeVar
 
 import numba
+
+from cosim.notices import notice
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -35,12 +42,39 @@ def _reference_counting(enabled: bool) -> dict[str, bool]:
     return {"_nrt": enabled} if _has_nrt_option() else {}
 
 
-def _cached(function: F, **options: object) -> F:
+@cache
+def _has_spare_folder() -> bool:
+    """Keep compiled code in a temporary folder of the user's own, where neither cosim's nor the home can be written."""
+    folder = Path(tempfile.gettempdir(), f"cosim-compiled-{getattr(os, 'getuid', str)()}")
     try:
-        return numba.njit(function, cache=True, nogil=True, error_model="numpy", **options)
-    except RuntimeError as error:  # no folder can be written to
-        _log.debug("%s is compiled anew in each process: %s", function.__name__, error)
-        return numba.njit(function, nogil=True, error_model="numpy", **options)
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+    except OSError:
+        return False
+    # Numba runs what it finds there, so nobody else may be able to put it there.
+    is_private = os.name != "posix" or (status.st_uid == os.getuid() and status.st_mode == stat.S_IFDIR | 0o700)
+    if is_private:
+        numba.config.CACHE_DIR = str(folder)
+    return is_private
+
+
+@cache
+def _say_why_it_is_slow() -> None:
+    notice(
+        "cosim finds no folder in which to keep its compiled code, so every run compiles it anew, for about 20 "
+        "seconds. Set NUMBA_CACHE_DIR to a folder that can be written."
+    )
+
+
+def _cached(function: F, **options: object) -> F:
+    compile_with = partial(numba.njit, function, nogil=True, error_model="numpy", **options)
+    with suppress(RuntimeError):  # no folder can be written to
+        return compile_with(cache=True)
+    if _has_spare_folder():
+        with suppress(RuntimeError):
+            return compile_with(cache=True)
+    _say_why_it_is_slow()
+    return compile_with()
 
 
 def compiled(function: F) -> F:

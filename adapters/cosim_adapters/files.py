@@ -16,6 +16,8 @@ MAX_TABLE_BYTES = 600_000_000
 """Of a file of series. An hourly year of 1,000 meters in long form has 300 to 500 MB."""
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gb18030", "cp950", "cp949")
+_LATIN_PAGES = ("cp1250", "cp1254", "cp1257")
+"""The detector cannot tell these from the far commoner cp1252."""
 _SAMPLE_BYTES = 200_000
 """From the start of a file, by which its code page is told."""
 _ENOUGH_BYTES = 8
@@ -76,7 +78,9 @@ def _code_page(data: bytes, expected: Collection[str] | None) -> str:
     from charset_normalizer import from_bytes
 
     found = from_bytes(sample, cp_isolation=list(_CODE_PAGES)).best()
-    return found.encoding if found else _CODE_PAGES[0]
+    if not found or (found.encoding in _LATIN_PAGES and "\ufffd" not in sample.decode("cp1252", "replace")):
+        return _CODE_PAGES[0]
+    return found.encoding
 
 
 def read_text(

@@ -78,6 +78,17 @@ class FlowLog:
             arrays |= self._network.controls.operations(arrays["positions"])
         return FlowResult(**arrays)
 
+    def last(self) -> FlowResult:
+        """The latest step of a single candidate."""
+        self._reduce()
+        arrays = {name: array[None, self._done - 1 : self._done] for name, array in self._arrays.items()}
+        if "positions" in arrays:
+            moves = self._network.controls.operations(
+                self._arrays["positions"][None, max(self._done - 2, 0) : self._done]
+            )
+            arrays |= {name: values[:, -1:] for name, values in moves.items()}
+        return FlowResult(**arrays)
+
     def _reduce(self) -> None:
         if not self._waiting:
             return

@@ -119,7 +119,7 @@ class Recording:
 
     def last_flow(self) -> FlowResult:
         """The power flow of the step that was done last."""
-        return self._log.result().at(slice(self.steps_done - 1, self.steps_done))
+        return self._log.last()
 
     def so_far(self, case: Case) -> "Recording":
         """The steps that are done, as a finished run of `case`, which has just those."""

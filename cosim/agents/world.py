@@ -22,6 +22,7 @@ from cosim.agents.feeder import FeederRun
 from cosim.agents.feeds import no_power
 from cosim.agents.interrupts import deferring_interrupts
 from cosim.agents.live_feeder import LiveFeeder, Orders
+from cosim.agents.old_mosaik import counting_steps_under_way
 from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
 from cosim.agents.wiring import links_of
@@ -131,7 +132,8 @@ class _WorldRun:
             await outside.attach(world, own, links, simulators)
             # A simulator whose mean we wait for must be free to run ahead of those that read it.
             is_lazy = not (self._follows_schedules or links)
-            await world.run(self._ticks * len(case.timeline), print_progress=False, lazy_stepping=is_lazy)
+            with counting_steps_under_way() if links else nullcontext():
+                await world.run(self._ticks * len(case.timeline), print_progress=False, lazy_stepping=is_lazy)
         except KeyboardInterrupt as interrupt:
             self._interrupt = interrupt
         except CosimError:

@@ -9,6 +9,8 @@ from cosim.assessment.reliability.model import reliability_of
 from cosim.problem.progress import Progress, silent
 from cosim.report.run import Run, publish
 from cosim.runs.claim import claim_folder
+from cosim.runs.data import mark_as_failed
+from cosim.runs.folder import DiskFullError
 from cosim.scenario.files.source import Target, planned
 from cosim.scenario.loading import load_case
 from cosim.studies.simulate.simulation import simulate_case
@@ -48,4 +50,10 @@ def simulate(
             if stream.has_steps or not isinstance(error, InputError):
                 error.partial = publish(stream.cut_short(error), None)  # type: ignore[attr-defined]
             raise
-        return publish(run, folder, case)
+        try:
+            return publish(run, folder, case)
+        except DiskFullError as error:
+            if stream.folder:
+                mark_as_failed(stream.folder, str(error))
+            error.partial = publish(run, None)  # type: ignore[attr-defined]
+            raise

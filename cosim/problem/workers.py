@@ -1,16 +1,20 @@
 """Run independent pieces of work here, in local processes or on a dask cluster, with the same results."""
 
+import os
 import pickle
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from contextlib import suppress
 from hashlib import sha256
 from typing import Any, NamedTuple, TypeVar
 from weakref import WeakKeyDictionary
 
 import cloudpickle
 
+from cosim.notices import notice
 from cosim.runs.journal import Journal, digest
 from cosim_adapters.errors import ComputationError, CosimError, InputError, how_to_install
 
@@ -19,6 +23,13 @@ Task = Callable[[Any, Any], T]
 """From a context, which is large and shared, and one item, to a result."""
 
 _held = threading.local()
+_WATCH_EVERY_SECONDS = 1.0
+_PATIENCE_SECONDS = 60.0
+"""A cluster without workers gets so long to start new ones."""
+
+
+class ClusterError(ComputationError):
+    """The cluster itself has failed, so that no other piece of work would fare better."""
 
 
 class Kept(NamedTuple):
@@ -27,6 +38,21 @@ class Kept(NamedTuple):
     key: Any
     """It stands for the task and its context."""
     record_type: Any
+
+
+def _end_with(parent: int) -> None:
+    """In a local worker: end it once its parent has been killed, which cannot tell it to."""
+
+    def watch() -> None:
+        import psutil
+
+        with suppress(psutil.Error):
+            process = psutil.Process(parent)
+            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_EVERY_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _run(task: Task[Any], parcel: bytes, item: Any) -> Any:
@@ -47,7 +73,8 @@ class Workers:
     def __init__(self, processes: int | None = None, scheduler: str | None = None) -> None:
         self.journal: Journal | None = None
         self._processes = processes or 1
-        self._client = _connect(scheduler) if scheduler else None
+        self._address = scheduler
+        self._client: Any = _connect(scheduler) if scheduler else None
         self._parcels: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,7 +95,7 @@ class Workers:
     @property
     def size(self) -> int:
         """How many tasks can run at once."""
-        return int(sum(self._client.nthreads().values())) if self._client else self._processes
+        return (self._threads() or 1) if self._client else self._processes
 
     def remember(self, record_type: type[T], key: Callable[[], Any], compute: Callable[[], T]) -> T:
         """A record from the journal, or else computed here and added to it. `key` gives all that it depends on."""
@@ -125,10 +152,43 @@ class Workers:
         return futures
 
     def _result(self, future: Any) -> Any:
+        self.wait_for(future)
         return collect(future) if self.parallel else future.result()
+
+    def wait_for(self, future: Any) -> None:
+        """On a cluster, until a piece of work has ended. ClusterError if nothing is left there that could end it."""
+        client = self._client
+        if client is None:
+            return
+        from distributed import wait
+
+        resume = "With a run folder, --resume goes on from here."
+        idle_since = None
+        while True:
+            with suppress(TimeoutError, CancelledError):
+                wait(future, timeout=_WATCH_EVERY_SECONDS)
+            if future.status in ("finished", "error"):
+                return
+            workers = self._threads()
+            if future.status == "cancelled" or workers is None:
+                raise ClusterError(f"The scheduler at {self._address} has gone. Start it again. {resume}")
+            if not workers and idle_since is None:
+                notice("The scheduler at %s has no worker left. Waiting for one.", self._address)
+            idle_since = None if workers else idle_since or time.monotonic()
+            if idle_since and time.monotonic() - idle_since > _PATIENCE_SECONDS:
+                raise ClusterError(f"The scheduler at {self._address} has no worker left. Start some. {resume}")
+
+    def _threads(self) -> int | None:
+        """Of the cluster's workers. None if its scheduler does not answer."""
+        try:
+            return int(sum(self._client.nthreads().values())) if self._client.status == "running" else None
+        except (OSError, RuntimeError, AttributeError, CancelledError):
+            return None
 
     def abandon(self, futures: Iterable[Any]) -> None:
         """Cancel what has not started, and end the local processes that are still at work."""
+        if self._client and self._client.status != "running":
+            return
         started = [future for future in futures if not future.cancel()]
         if self.parallel and not self._client:
             for future in started:
@@ -144,6 +204,8 @@ class Workers:
 
     def submit(self, task: Task[Any], context: Any, item: Any) -> Any:
         """Start a task in another process, and return its future."""
+        if self._client and self._client.status != "running":
+            raise ClusterError(f"The scheduler at {self._address} has gone. Start it again, and go on with --resume.")
         if context not in self._parcels:
             try:
                 parcel = cloudpickle.dumps(context)
@@ -158,7 +220,9 @@ class Workers:
             return self._client.submit(_run, task, self._parcels[context], item, pure=False)
         from loky import get_reusable_executor
 
-        pool = get_reusable_executor(self._processes, env={"NUMBA_NUM_THREADS": "1"})
+        pool = get_reusable_executor(
+            self._processes, env={"NUMBA_NUM_THREADS": "1"}, initializer=_end_with, initargs=(os.getpid(),)
+        )
         return pool.submit(_run, task, self._parcels[context], item)
 
 

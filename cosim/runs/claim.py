@@ -1,5 +1,6 @@
 """Take a run folder for one run alone, before any work is done."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -9,11 +10,13 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from cosim.notices import notice
 from cosim_adapters.errors import InputError
 
 Location = str | os.PathLike[str]
 CHECKPOINT = "checkpoint.jsonl"
 _LOCK = ".cosim.lock"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP, errno.ENOTSUP, errno.EINVAL)
 
 
 class NewFolder(os.PathLike[str]):
@@ -97,8 +100,10 @@ def _locked(folder: Path) -> Iterator[None]:
         lock.acquire()
     except Timeout as error:
         raise InputError(f"Another run is writing into {folder}. Wait for it, or choose another folder.") from error
-    except NotImplementedError:
-        pass  # some network drives have no locks
+    except (NotImplementedError, OSError) as error:  # some network drives have no locks
+        if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+            raise
+        notice("%s has no file locks, so nothing keeps a second run from writing into it.", folder)
     try:
         yield
     finally:

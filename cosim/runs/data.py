@@ -135,6 +135,23 @@ def part_name(table: str, first_step: int) -> str:
     return f"{table}{_PARTS}/{first_step:09}.parquet"
 
 
+def mark_as_failed(folder: Path, reason: str) -> None:
+    """Say so in a result that was left as running. On a full disk, only its own place in the file is left for that."""
+    path = folder / "result.json"
+    with suppress(OSError, ValueError, KeyError):
+        size = path.stat().st_size
+        result = json.loads(path.read_text("utf-8"))
+        if result["status"] != "running":
+            return
+        result["stored"]["cut_off"] = True
+        without_indents = json.dumps(result | {"status": "failed", "error": reason}, separators=(",", ":")).encode()
+        if len(without_indents) > size:
+            result |= {"status": "failed", "error": "The disk is full."}
+            without_indents = json.dumps(result, separators=(",", ":")).encode()
+        with path.open("r+b") as file:
+            file.write(without_indents.ljust(size))
+
+
 def files_of_run(folder: Path) -> set[Path]:
     """The files that the run in a folder has written, if there is one. No other file is ever removed."""
     try:
@@ -174,10 +191,14 @@ def read_folder(location: str | os.PathLike[str]) -> tuple[RunData, dict[str, An
         stored = result.pop("stored")
         summary = parse(result)
         frames = {}
+        is_growing = summary.status == "running" or stored.get("cut_off", False)
         for name, layout in stored["tables"].items():
             table_path = _path_of(folder, name, layout.get("file", ""))
             with _blaming(table_path):
-                frames[name] = _read_table(table_path, layout, stored=stored, is_growing=summary.status == "running")
+                frames[name] = _read_table(table_path, layout, stored=stored, is_growing=is_growing)
+    if summary.status == "running":
+        warning = "This run has not ended: it is still going on, or it was killed. Its tables are not whole."
+        result["warnings"] = summary.warnings = [warning, *summary.warnings]
     if changed := changed_inputs(summary.inputs, folder):
         result["warnings"] = summary.warnings = [*changed, *summary.warnings]
     scenario = folder / "scenario.toml"
@@ -207,7 +228,7 @@ def _blaming(path: Path) -> Iterator[None]:
 def _read_table(path: Path, layout: dict[str, Any], stored: dict[str, Any], is_growing: bool) -> pd.DataFrame:
     """A table, checked against the `layout` that result.json has for it under `stored`."""
     is_csv = path.suffix == ".csv"
-    table = from_csv(path, layout["text"], stored["timezone"]) if is_csv else pd.read_parquet(path)
+    table = from_csv(path, layout["text"], stored["timezone"], is_growing) if is_csv else pd.read_parquet(path)
     if missing := [column for column in layout["columns"] if column not in table]:
         raise InputError(f"{path} has lost its column '{missing[0]}'. {_RESTORE}")
     if len(table) != layout["rows"] and not is_growing:

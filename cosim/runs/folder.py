@@ -6,11 +6,15 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from cosim_adapters.errors import InputError
+from cosim_adapters.errors import ComputationError, InputError
 
 
 class LockedError(InputError):
     """A file in the folder cannot be replaced, as when a spreadsheet holds it open."""
+
+
+class DiskFullError(ComputationError):
+    """There is no room for a file."""
 
 
 def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]]) -> None:
@@ -45,6 +49,10 @@ def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]
                 beside(name, "old").replace(folder / name)
         for draft in filter(Path.exists, (beside(name, "part") for name in files)):
             draft.unlink()
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise DiskFullError(
+                f"{folder}: cannot be written ({error.strerror}). Make room on the disk, or choose another folder."
+            ) from error
         raise failure(
             f"{folder}: cannot be written ({error.strerror}). Close its files, or choose another folder."
         ) from error

@@ -1,8 +1,9 @@
 """Frames to files and back, with their text, numbers and times as they were."""
 
 import csv
+import os
 from collections.abc import Iterable
-from io import StringIO
+from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
 
@@ -68,15 +69,29 @@ def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
             file.write(_lines(zip(*columns, strict=True)))
 
 
+def append_csv(table: pd.DataFrame, path: Path) -> None:
+    """All the rows or none, so that a full disk leaves no half of one."""
+    size = path.stat().st_size
+    try:
+        write_csv(table, path, append=True)
+    except OSError:
+        os.truncate(path, size)
+        raise
+
+
 def write_parquet(table: pd.DataFrame, path: Path) -> None:
     """Write a table as Parquet, without a dictionary, which measured values would only make larger."""
     table.to_parquet(path, use_dictionary=False)
 
 
-def from_csv(path: Path, texts: list[str], timezone: str | None) -> pd.DataFrame:
-    """Read back what `write_csv` wrote. `texts` are the columns that hold text."""
+def from_csv(path: Path, texts: list[str], timezone: str | None, is_growing: bool = False) -> pd.DataFrame:
+    """Read back what `write_csv` wrote. `texts` are the columns that hold text.
+
+    A file that `is_growing`, or whose run was killed, may end in half a row. That is left out.
+    """
     converters = {_guard(name): _unguard for name in texts}
-    table = pd.read_csv(path, converters=converters, **_EXACT).rename(columns=_unguard)
+    source = BytesIO(path.read_bytes().rpartition(b"\n")[0]) if is_growing else path
+    table = pd.read_csv(source, converters=converters, **_EXACT).rename(columns=_unguard)
     if table.columns[0] != "time":
         return table
     times = pd.DatetimeIndex(pd.to_datetime(table.pop("time"), format="ISO8601", utc=True))

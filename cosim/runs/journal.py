@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import ConfigDict, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
 
+from cosim.notices import notice
 from cosim.runs.claim import CHECKPOINT
 from cosim_adapters.errors import InputError
 
@@ -80,6 +81,7 @@ class Journal:
         self._header = json.dumps({"format": _FORMAT, "fingerprint": fingerprint}).encode() + b"\n"
         self._lines: dict[str, bytes] = {}
         self._started = False
+        self.fault: str | None = None
         if resume and self._path.exists():
             self._load()
             _log.info("Resuming with %d results from %s", len(self._lines), self._path)
@@ -114,13 +116,19 @@ class Journal:
             return None
 
     def put(self, key: str, record_type: type[T], record: T) -> None:
-        """Append a record to the file."""
-        if not self._started:
-            self._path.parent.mkdir(parents=True, exist_ok=True)
-            self._path.write_bytes(self._header)
-            self._started = True
-        with self._path.open("ab") as file:
-            file.write(_line_of(cast(Hashable, record_type)).dump_json((key, record)) + b"\n")
+        """Append a record to the file. If that fails, the work goes on without a checkpoint, and `fault` says so."""
+        if self.fault:
+            return
+        try:
+            if not self._started:
+                self._path.parent.mkdir(parents=True, exist_ok=True)
+                self._path.write_bytes(self._header)
+                self._started = True
+            with self._path.open("ab") as file:
+                file.write(_line_of(cast(Hashable, record_type)).dump_json((key, record)) + b"\n")
+        except OSError as error:
+            self.fault = f"{self._path} could not be written ({error.strerror}), so --resume would lose work."
+            notice(self.fault)
 
     def discard(self) -> None:
         """Remove the file, once the run has finished."""

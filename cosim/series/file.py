@@ -1,5 +1,6 @@
 """A file of series, and each of its columns on the steps of a run."""
 
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -81,6 +82,22 @@ class SeriesFile:
         if self._rhythm:
             return float(self._rhythm.starts_h[-1] + self._rhythm.lengths_h[-1] - self._rhythm.starts_h[0])
         return self.interval_h and self.interval_h * len(self._order)
+
+    def hours_without_values(self, columns: Collection[int]) -> tuple[float, float]:
+        """At its start and at its end, in all these columns. They count only where `fill` cannot bridge them."""
+        if self._rhythm is None or self.origin is None or self.options.fill not in (None, "linear"):
+            return 0.0, 0.0
+        has_value = np.zeros(len(self._order), bool)
+        for column in columns:
+            has_value |= np.isfinite(self.readings(column))
+            if has_value[0] and has_value[-1]:
+                break
+        if not has_value.any():
+            return 0.0, 0.0
+        first, last = np.flatnonzero(has_value)[[0, -1]]
+        starts_h = self._rhythm.starts_h
+        ends_h = starts_h + self._rhythm.lengths_h
+        return float(starts_h[first] - starts_h[0]), float(ends_h[-1] - ends_h[last])
 
     @property
     def has_plain_clock(self) -> bool:
@@ -180,6 +197,9 @@ class SeriesFile:
         """Refuse the first gap anywhere in a column, unless `fill` is set."""
         intervals = self._intervals(column, self.interval_h or 1.0)
         missing = _missing(intervals)
+        if self.origin is not None:  # blank ends are left out of the run
+            has_value = np.isfinite(intervals.values).repeat(2)[:-1]
+            missing &= np.logical_or.accumulate(has_value) & np.logical_or.accumulate(has_value[::-1])[::-1]
         if missing.any() and not self.options.fill:
             raise self._gap(intervals, int(missing.argmax()), column)
 
@@ -237,7 +257,7 @@ class SeriesFile:
             )
         bridge = f'set fill in {self.options.table} to "linear", "previous", "day_before" or "zero"'
         is_missing = np.isnan(intervals.values)
-        how = "zero" if is_missing[0] or is_missing[-1] else "linear"
+        how = "zero" if self.origin is None and (is_missing[0] or is_missing[-1]) else "linear"
         fill = Setting("fill", how, 'of "linear", "previous", "day_before" and "zero"')
         if skip := self._skipped_hour(intervals, index, bool(is_after_row)):
             problem = f"{place}: an hour is missing here, on a day on which clocks go forward."

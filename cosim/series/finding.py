@@ -24,7 +24,9 @@ _CELLS_JUDGED = 12
 """From the left. The time is among these, however wide the table."""
 _HEADER_WITHIN_ROWS = 8
 """Above the data. Rows of units, of descriptions or of damaged data may stand between."""
-_TOTAL = re.compile(r"(?i)(grand |sub|daily )?(totals?|totale|totaal|sum|summe|suma|mean|average|min|max)")
+_TOTAL = re.compile(
+    r"(?i)(grand |sub|daily )?(totals?|totale|totaal|sum|summe|suma|mean|average|avg|min(imum)?|max(imum)?)\b"
+)
 
 
 class _Form(NamedTuple):
@@ -216,6 +218,9 @@ def _blocks(rows: list[Row], form: _Form, header: Row | None) -> list[_Block]:
     blocks = {tuple(header[1] if header else ()): block}
     heading: Row | None = None
     is_timed = [_has_time(cells, form) for _, cells in rows]
+    for index in range(1, len(rows)):  # a summary under a heading of its own may have dates too
+        if is_timed[index] and not is_timed[index - 1] and header and rows[index - 1][1] != header[1]:
+            is_timed[index] = not any(map(_TOTAL.match, rows[index][1])) or not any(is_timed[:index])
     last = max(index for index, timed in enumerate(is_timed) if timed)
     for index, (row, timed) in enumerate(zip(rows, is_timed, strict=True)):
         cells = row[1]
@@ -224,7 +229,7 @@ def _blocks(rows: list[Row], form: _Form, header: Row | None) -> list[_Block]:
                 block = blocks.setdefault(tuple(heading[1]), _Block(heading, []))
                 heading = None
             block.body.append(row)
-        elif header and block.body and _is_like(cells, header[1]):
+        elif header and block.body and index < last and _is_like(cells, header[1]):
             heading = row
     return list(blocks.values())
 

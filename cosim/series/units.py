@@ -18,6 +18,7 @@ _FULL_SUN = 1000
 """In W/m². PV plants are rated under it."""
 _MOST_SPELLINGS = 5
 """Of a column's different cells, enough to see whether it has one unit beside its words for none."""
+_NARROW = 20
 _LONGEST_UNIT = 11
 """In characters. A longer cell above the header is a title."""
 _WORDS = {
@@ -171,6 +172,15 @@ def _texts_on(table: Table, column: int, use: Use) -> Iterator[str]:
             cells = [cell for cell in table.distinct(other).cells[:_MOST_SPELLINGS] if not is_missing(cell)]
             if len(cells) == 1 and (other in others or re.search(r"[(\[]", cells[0])):
                 yield cells[0]
+        yield from _units_in_every_row(table)
+
+
+def _units_in_every_row(table: Table) -> Iterator[str]:
+    """Of a narrow table, whatever the column is called."""
+    for column in range(len(table.names) if len(table.names) <= _NARROW else 0):
+        is_unit = re.fullmatch(r"(?i)(\w+/)?[kmg]?wh?", table.cell(0, column))
+        if is_unit and len(table.distinct(column).cells) == 1:
+            yield table.cell(0, column)
 
 
 def _titles(table: Table) -> Iterator[str]:

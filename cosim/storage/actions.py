@@ -10,7 +10,7 @@ from cosim.scenario.case import Case
 from cosim.storage.control import SetPoint
 from cosim.storage.inverter import Power
 from cosim.storage.operation import Operation
-from cosim_adapters.controls import Commands, FeederControls
+from cosim_adapters.controls import Commands, FeederControls, Tap
 from cosim_adapters.errors import suggest
 
 _TAP_ROUNDING = 1e-6
@@ -103,11 +103,16 @@ def _set_capacitor(commands: Commands, controls: FeederControls, *, name: str, v
     commands.positions[steps] = np.arange(len(steps)) < value
 
 
+def highest_tap(tap: Tap) -> int:
+    """Counted from the middle one."""
+    return int((tap.limits[1] - tap.middle) / tap.step + _TAP_ROUNDING)
+
+
 def _set_tap(commands: Commands, controls: FeederControls, *, name: str, value: Any) -> None:
     """`value` is counted from the middle tap."""
     index = controls.tap_names.index(name)
     tap = controls.taps[index]
-    highest = int((tap.limits[1] - tap.middle) / tap.step + _TAP_ROUNDING)
+    highest = highest_tap(tap)
     if value not in range(-highest, highest + 1):
         raise ValueError(f"{name} takes a whole tap from {-highest} to {highest}, and not {value}")
     commands.positions[index] = round(tap.middle + value * tap.step, _RATIO_DECIMALS)

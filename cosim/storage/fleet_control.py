@@ -114,7 +114,7 @@ class FleetObservation(Mapping[str, Observation]):
         steps = self._observer.case.network.controls.closed_steps(np.array(self._snapshot.positions))
         return {name: int(count) for name, count in steps.items()}
 
-    @property
+    @cached_property
     def pv(self) -> dict[str, PvPlant]:
         """The PV plants that can be set."""
         case = self._observer.case

@@ -139,7 +139,7 @@ def test_mosaik_csv_feeds_our_feeder_and_its_inputs_are_summed():
         for attr, scale in (("P_gen[MW]", 0.003), ("P_load[MW]", 0.001))
     )
     run = cosim.simulate(scenario(CSV + links))
-    assert run.timeseries["v_min_pu"].tolist() == pytest.approx(two_bus_voltage([1000, 600, 200]), abs=1e-8)
+    assert run.timeseries["v_min_pu"].tolist() == pytest.approx(two_bus_voltage([900, 500, 100]), abs=1e-8)
     assert run["verification"]["objective_relative_error"] < 1e-6
 
 

@@ -296,6 +296,24 @@ def test_one_day_with_its_date_in_the_title_and_a_row_for_each_quantity():
     assert case.timeline.times[0] == HALVES[0]
 
 
+def test_blank_ends_a_summary_and_a_false_suffix():
+    text = rows("t\tkind\tv", lambda t, i: f"{t}\tkWh\t{KW[i] / 2 if 2 <= i < 90 else ''}")
+    case = read(text + f"Day\tSummary\tv\n{HALVES[0]}\tTotal\t99\n{HALVES[0]}\tMax\t9\n", name="x.xls")
+    assert case.series["x"] == pytest.approx(KW[2:90])
+    assert case.timeline.times[0] == HALVES[2]
+
+
+def test_a_register_that_is_read_at_the_ends_of_whole_days():
+    case = read(rows("t,kWh", lambda t, i: f"{t + HALF},{5000 + KW[: i + 1].sum() / 2}"))
+    assert case.series["x"] == pytest.approx(KW[1:])
+    assert case.timeline.times[0] == HALVES[1]
+
+
+def test_a_day_of_zeros_in_a_load_is_doubted():
+    times = pd.date_range("2026-07-13", periods=96, freq="h")
+    assert "exactly 0 for 26 hours" in read(rows("t,kW", lambda t, i: f"{t},{300 * (i < 70)}", times)).warnings[0]
+
+
 def test_a_short_japanese_header_gives_its_unit():
     write("x.csv", rows("DATE,実績(万kW)", lambda t, i: f"{t},{KW[i] / 1e4}"), "cp932")
     assert read(None).series["x"] == pytest.approx(KW)

@@ -15,7 +15,7 @@ from cosim_adapters.network import Generator, Inverter, Load, Network
 from cosim_adapters.opendss import context, positive_sequence
 from cosim_adapters.opendss.bases import provisional_bases, read_bases, set_bases
 from cosim_adapters.opendss.control_settings import with_controls
-from cosim_adapters.opendss.extract import as_complex, read_grid, read_network
+from cosim_adapters.opendss.extract import as_complex, each, read_grid, read_network
 from cosim_adapters.opendss.load_factors import with_growth, with_power_factors
 from cosim_adapters.opendss.script import ALLOCATE, SOLVE, Command, Script, quoted, subject_of
 from cosim_adapters.opendss.shapes import Shape, read_shapes
@@ -30,6 +30,16 @@ NO_GROWTH = "cosim_none"
 _REDEFINED = 266
 _MOST_WARNINGS = 10
 _RECORDERS = ("monitor.", "energymeter.", "sensor.")
+_REACTING = (
+    "invcontrol",
+    "expcontrol",
+    "storagecontroller",
+    "gendispatcher",
+    "swtcontrol",
+    "fuse",
+    "recloser",
+    "relay",
+)
 _WITH_MEMORY = ("regcontrol", "capcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher")
 
 
@@ -45,6 +55,8 @@ class FeederModel:
     snapshot: Reading
     """The power flow at the feeder's own loads, with its controls live and without our edits."""
     replay: Replay
+    reacting_controls: tuple[str, ...] = ()
+    """Those that answer to the power flow, other than regulators and capacitors: of inverters, and protection."""
     edits: tuple[str, ...] = ()
     """Our own commands, which run after the feeder's."""
 
@@ -80,6 +92,7 @@ class FeederModel:
         shapes = read_shapes(dss, {name for given in shaped.values() for name in given.values()})
         script = replace(script, inferred_kv=script.inferred_kv | bases.inferred_kv)
         replay = Replay(script, read_peaks(dss))
+        reacting_controls = tuple(each(dss, *_REACTING))
         snapshot = _solve_snapshot(dss, bases.inferred_kv)  # now, since what follows spoils the circuit
         in_kw = {device for device, given in shaped.items() if any(shapes[name].actual for name in given.values())}
         network = replace(network, loads=with_power_factors(dss, with_growth(dss, network.loads), in_kw))
@@ -92,6 +105,7 @@ class FeederModel:
             notes=(*script.notes, *notes, *_remarks(network, bases.rebased)),
             snapshot=snapshot,
             replay=replay,
+            reacting_controls=reacting_controls,
         )._with_shapes()
 
     def in_steps_of(self, hours: float) -> "FeederModel":

@@ -18,6 +18,8 @@ EVERY_SHEET = "*"
 
 def is_workbook(path: Path) -> bool:
     """Whether a file is read as a workbook. One of a kind that cannot be read is refused."""
+    if path.suffix.lower() == ".xls" and not read_bytes(path).lstrip().startswith((b"\xd0\xcf", b"PK", b"<")):
+        return False  # some portals give text that name, so that a spreadsheet opens it
     if path.suffix.lower() in (".xls", ".ods"):
         raise InputError(f"{path}: this kind of spreadsheet cannot be read. Save it as .xlsx or .csv.")
     return path.suffix.lower() in (".xlsx", ".xlsm")

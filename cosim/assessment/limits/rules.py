@@ -327,14 +327,21 @@ def _watches(checks: Checks, chosen: Bools, allowed: Floats, is_goal: bool) -> l
     return limits
 
 
-def penalised_limits(case: Case, strain: Strain, flow: FlowResult, means: Sequence[Means]) -> Limits:
-    """One bound for each element: its goal if it has one, and else its firm limit. Default voltage limits have none."""
+def penalised_limits(
+    case: Case, strain: Strain, flow: FlowResult, means: Sequence[Means], reaches_all_voltages: bool
+) -> Limits:
+    """One bound for each element: its goal if it has one, and else its firm limit. Default voltage limits have none.
+
+    Taps and capacitors are no `means`, and with them the caller `reaches_all_voltages`.
+    """
     checks = strain.checks
     planned = Limits.for_plan(case, strain, flow, means)
     allowed = allowed_excess(checks.worst_of_element(strain.worst))
     for limit in planned:
         if limit.is_goal and limit.watch:
             allowed[:, limit.checks] = 0.0
+    if reaches_all_voltages:
+        allowed[:, checks.figure != LOADING] = 0.0
     counted = checks.binds & (checks.given | (checks.figure == LOADING))
     at_the_grid = {(limit.figure, limit.sign): limit for limit in planned if not limit.watch}  # a goal comes last
     return planned.changed([*_watches(checks, counted, allowed, is_goal=False), *at_the_grid.values()])

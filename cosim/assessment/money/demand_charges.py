@@ -72,7 +72,10 @@ class DemandCharge:
 
     def billed_kw(self, metered_kw: Floats) -> Floats:
         """Likewise, with the ratchet."""
-        return (self.peaks_kw(metered_kw)[:, None] * self.ratchet).max(axis=2)
+        return self._ratcheted(self.peaks_kw(metered_kw))
+
+    def _ratcheted(self, peaks_kw: Floats) -> Floats:
+        return (peaks_kw[:, None] * self.ratchet).max(axis=2)
 
     def marginal_per_kw(self, billed_kw: float) -> Floats:
         """By period, the price of a further kW."""
@@ -80,7 +83,11 @@ class DemandCharge:
 
     def by_period(self, metered_kw: Floats) -> Floats:
         """[candidate, period]: what each adds to the annual cost."""
-        billed_kw = self.billed_kw(metered_kw)
+        return self.for_peaks(self.peaks_kw(metered_kw))
+
+    def for_peaks(self, peaks_kw: Floats) -> Floats:
+        """Likewise, from the peaks [candidate, period]."""
+        billed_kw = self._ratcheted(peaks_kw)
         in_tiers = (np.maximum(billed_kw - tier.above_kw, 0) * tier.further_per_kw for tier in self.tiers)
         return sum(in_tiers, billed_kw * self.per_kw)
 

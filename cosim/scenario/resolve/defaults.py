@@ -45,7 +45,12 @@ def choose_timeline(time: TimeSettings, profiles: Profiles, model: FeederModel) 
         The run's steps, and a note on them, which is empty if `[time]` has said it all.
     """
     files = list(profiles.files.values())
-    origins = {file: file.origin for file in files if file.origin is not None}
+    unusable_h = {file: profiles.unusable_hours(file) for file in files}
+    origins = {
+        file: file.origin + pd.Timedelta(hours=unusable_h[file][0]).round("ms")
+        for file in files
+        if file.origin is not None
+    }
     leading = list(origins) or files
     minutes = time.step_minutes or 60 * min((file.interval_h for file in files if file.interval_h), default=1.0)
     zone = time.timezone or _most_telling_zone(origins.values())
@@ -73,7 +78,7 @@ def choose_timeline(time: TimeSettings, profiles: Profiles, model: FeederModel) 
         if file.span_h is None or file.interval_h is None:
             return len(file.table)
         skipped_minutes = _minutes_between(local(origins[file]), start) if file in origins else 0.0
-        span_minutes = 60 * (file.span_h - profiles.lost_rows(file) * file.interval_h)
+        span_minutes = 60 * (file.span_h - sum(unusable_h[file]))
         return int((span_minutes - skipped_minutes) / minutes + _ROUNDING_STEPS)
 
     if time.steps is not None:

@@ -10,6 +10,7 @@ from cosim.scenario.resolve.profiles import MAX_MULTIPLIER, Profiles
 from cosim.scenario.resolve.series_uses import Mention
 from cosim.scenario.schema.scenario import Scenario
 from cosim.scenario.timeline import Timeline
+from cosim.series.gaps import longest_run_h
 from cosim.series.summary import SeriesSummary
 from cosim_adapters.arrays import Floats
 from cosim_adapters.network import Network
@@ -36,6 +37,8 @@ _PER_DOLLAR = {
     20_000: "COP IDR VND",
 }
 """About how many of each currency make a dollar. It only has to tell a factor of 100."""
+_LONGEST_IDLE_HOURS = 24
+"""Even an empty building draws something within a day."""
 _SOLAR_NOON_HOURS = (10.5, 14.75)
 """On the local clock, from the east of a zone in winter to the west of Spain in summer."""
 _LEAST_DAILY_PATTERN = 0.5
@@ -86,6 +89,13 @@ class Plausibility:
                 f"{mention.name} is PV, and its output is centred on {hour} by the run's clock. "
                 f'If the file is in another zone, set timezone in {table}, such as "UTC", and the local one in [time].'
             )
+        if mention.kind == "loads" and mention.use == "power" and np.median(values) > 0:
+            idle_h = longest_run_h(values == 0, np.full(len(values), self.timeline.step_hours))
+            if idle_h >= _LONGEST_IDLE_HOURS and not summary.filled:
+                yield (
+                    f"{mention.name} is exactly 0 for {idle_h:g} hours in a row. If that stands for no readings, "
+                    'set missing = ["0"] and fill for its file, or shorten the run.'
+                )
         if summary.unit:
             return
         if mention.use == "price" and summary.mean > _DOUBTFUL_SHARE * self._highest_price()[0]:
@@ -115,7 +125,7 @@ class Plausibility:
         if reasons:
             yield (
                 f"{name} has no unit, and is read as {unit}. {' '.join(reasons)} "
-                f"To settle that, set its unit, as {self.profiles.unit_key(name, unit)}."
+                f"To settle that, set its unit, as {self.profiles.unit_key(name, unit)}, or whichever it is in."
             )
 
     def _rating(self, mention: Mention) -> tuple[float, str]:

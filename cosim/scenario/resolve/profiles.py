@@ -238,9 +238,15 @@ class Profiles:
             settled = self.unit_key(names[0], unit.name if "per" not in unit.name else "$/MWh")
             yield f"{some(names)}: read as {unit.name}, {unit.doubt}. To settle that, set a unit, as {settled}."
 
-    def lost_rows(self, file: SeriesFile) -> int:
-        """A running total has one interval fewer than it has readings."""
-        return int(any(column.running_total and column.file is file for column in self._columns.values()))
+    def unusable_hours(self, file: SeriesFile) -> tuple[float, float]:
+        """At a file's start and end: blank rows, and the interval that a running total lacks."""
+        columns = [column for column in self._columns.values() if column.file is file]
+        with _explaining(file):
+            at_start_h, at_end_h = file.hours_without_values([column.index for column in columns])
+        lost_h = (file.interval_h or 0.0) if any(column.running_total for column in columns) else 0.0
+        if file.stamps and file.stamps.ending:
+            return at_start_h + lost_h, at_end_h
+        return at_start_h, at_end_h + lost_h
 
     def series(self, name: str, timeline: Timeline) -> Floats:
         """A named series on the steps of a run."""

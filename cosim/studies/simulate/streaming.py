@@ -8,12 +8,13 @@ from typing import Literal
 
 from cosim.agents.recording import Recording
 from cosim.runs.batteries import NamedSize
-from cosim.runs.data import PARTIAL, RunData, part_name
-from cosim.runs.folder import LockedError, write_files
-from cosim.runs.frames import write_csv, write_parquet
+from cosim.runs.data import PARTIAL, RunData, mark_as_failed, part_name
+from cosim.runs.folder import DiskFullError, write_files
+from cosim.runs.frames import append_csv, write_parquet
 from cosim.runs.results import UnfinishedResult
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
+from cosim_adapters.errors import CosimError
 
 _log = logging.getLogger(__name__)
 _EVERY_SECONDS = 1.0
@@ -50,7 +51,7 @@ class Stream:
         try:
             self._write(self.folder)
             self._written = recording.steps_done
-        except (OSError, LockedError) as error:  # such as when a spreadsheet has a file open
+        except (OSError, CosimError) as error:  # such as when a spreadsheet has a file open, or the disk is full
             _log.info("The steps so far could not be written, and will be tried again: %s", error)
             self._written = 0
         self._due = monotonic() + max(_EVERY_SECONDS, (monotonic() - started) / _SHARE_OF_TIME)
@@ -66,7 +67,7 @@ class Stream:
             return
         for name, table in tables.items():
             if self._files[name].endswith(".csv"):
-                write_csv(table, folder / self._files[name], append=True)
+                append_csv(table, folder / self._files[name])
             else:
                 write_files(folder, {part_name(name, self._written): partial(write_parquet, table)})
 
@@ -76,12 +77,19 @@ class Stream:
             run = self._partial("interrupted", None)
         else:
             run = self._partial("failed", str(error))
-        if self.folder:
+        if not self.folder:
+            return run
+        try:
             run.store(self.folder)
-            error.add_note(
-                f"The {len(run.timeseries)} steps that were done are in {run.folder}. "
-                "`cosim report` on that folder draws them."
-            )
+        except DiskFullError as full:
+            mark_as_failed(self.folder, str(full))
+            if not isinstance(error, DiskFullError):
+                error.add_note(str(full))
+            return run
+        error.add_note(
+            f"The {len(run.timeseries)} steps that were done are in {run.folder}. "
+            "`cosim report` on that folder draws them."
+        )
         return run
 
     def _partial(self, status: Literal["running", "interrupted", "failed"], error: str | None) -> RunData:

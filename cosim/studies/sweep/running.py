@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from typing import NamedTuple
 
 from cosim.problem.progress import silent
-from cosim.problem.workers import Workers
+from cosim.problem.workers import ClusterError, Workers
 from cosim.runs.journal import digest
 from cosim.runs.results import SweepPoint
 from cosim.scenario.case import Case
@@ -68,6 +68,8 @@ def plan_each(points: Sequence[SweepPoint], sources: Sequence[Source], pool: Wor
 def _finish(job: _Job, pool: Workers) -> Planned:
     try:
         planned = _result(job, pool)
+    except ClusterError:
+        raise
     except Exception as error:
         return _failed(job.point, error)
     if pool.journal and not planned.point.error:
@@ -79,12 +81,15 @@ def _result(job: _Job, pool: Workers) -> Planned:
     if job.future is None:
         return _plan(job.case, job.point, threads=None)
     try:
+        pool.wait_for(job.future)
         return job.future.result()
     except Exception as error:
         if not pool.has_lost_its_worker(error):
             raise
     # A process that dies takes the work of the others with it, so each gets a second try.
-    return pool.submit(_plan_on_worker, job.case, job.point).result()
+    again: Future[Planned] = pool.submit(_plan_on_worker, job.case, job.point)
+    pool.wait_for(again)
+    return again.result()
 
 
 def _failed(point: SweepPoint, error: Exception) -> Planned:
