@@ -34,6 +34,7 @@ nav:
   - results.md
   - controllers.md
   - python.md
+  - learning.md
   - algorithms.md
   - models.md
   - mosaik.md

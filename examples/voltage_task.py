@@ -112,7 +112,7 @@ def optimal(day: int) -> Callable:
 
 
 # %% The scores, as means over the test days
-def table(generations: int = 150, test_days: int = 28) -> pd.DataFrame:
+def table(generations: int = 80, test_days: int = 28) -> pd.DataFrame:
     env = make("test")
     days = env.start_days[:: len(env.start_days) // test_days]
     plants = [

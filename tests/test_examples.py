@@ -36,3 +36,8 @@ def test_the_fleet_keeps_the_export_limit():
 def test_the_agent_learns_to_beat_doing_nothing():
     scores = example("learning")["scores"].set_index("controller")
     assert 0.6 < scores.loc["as given", "share_of_best_saving"] <= 1.001
+
+
+def test_the_voltage_task_ranks_the_optimum_first():
+    scores = example("voltage_task")["table"](generations=1, test_days=1)["cost"]
+    assert scores.idxmin() == "optimum"

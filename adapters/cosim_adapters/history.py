@@ -10,6 +10,8 @@ from cosim_adapters.network import Port
 from cosim_adapters.results import Injections
 
 MAX_VOLTAGES_KEPT = 1_000_000
+MAX_STEPS_KEPT = 3000
+"""Of a small feeder's voltages. More would check nothing new, and take most of a long run's memory."""
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """The controller agent in cosim's own world, where one entity and one connection serve all batteries."""
 
-from asyncio import Event
 from collections.abc import Generator
 from typing import Any
 
@@ -12,8 +11,8 @@ from cosim.agents.recording import Recording
 from cosim.agents.schedules import Schedules
 from cosim.storage.inverter import Power
 
-_MOST_STEPS_AHEAD = 500
-"""Of the feeder. mosaik keeps the orders of each such step in memory."""
+STEPS_PER_SERIES = 96
+"""mosaik takes about as long over one exchange as OpenDSS over a small feeder's power flow."""
 _BATTERY = Model(
     params=["name"],
     outputs={
@@ -29,8 +28,6 @@ class ControlRoomAgent(Agent):
     """Runs all batteries.
 
     It takes `_schedules` from the optimizer agent and `_snapshot` from the feeder, and sends `_orders`.
-
-    If mosaik lets it run ahead of the feeder, it waits from time to time until the feeder has `caught_up`.
     """
 
     def init(
@@ -40,16 +37,14 @@ class ControlRoomAgent(Agent):
         room: ControlRoom,
         recording: Recording,
         schedules: Schedules,
-        caught_up: Event,
         outside: Outside,
     ) -> Any:
         self._room = room
         self._recording = recording
         self._in_step = False
         self._schedules = schedules
-        self._caught_up = caught_up
         self._outside = outside
-        self._orders: Orders | None = None
+        self._orders: Orders | list[Any] | None = None
         outputs = {"_orders": lambda agent: agent._orders, "_socs": ControlRoomAgent._socs}
         model = Model(inputs=["_schedules", "_snapshot"], triggers=["_snapshot"], events=["_orders"], outputs=outputs)
         models = {"Batteries": model, "Battery": _BATTERY}
@@ -68,9 +63,6 @@ class ControlRoomAgent(Agent):
         step = self._step_at(time)
         room = self._room
         received = latest(inputs.get("Batteries-0", {}))
-        if step - self._recording.steps_done > _MOST_STEPS_AHEAD:
-            self._caught_up.clear()
-            yield self._caught_up.wait()
         if self._in_step and "_snapshot" in received:
             room.measure(received["_snapshot"])
         if step != room.step:
@@ -98,3 +90,16 @@ class ControlRoomAgent(Agent):
         self._in_step = False
         if was_in_step and self._recording.steps_settled > self._room.step:
             self._room.finish(self._recording)
+
+
+class ScheduleAgent(ControlRoomAgent):
+    """For batteries that only follow schedules. Nothing flows back, so its `_orders` are a series of several steps."""
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int]:
+        first = self._step_at(time)
+        series = []
+        for step in range(first, min(first + STEPS_PER_SERIES, self._steps)):
+            yield from super().step(step * self._ticks, inputs, max_advance)
+            series.append(self._orders)
+        self._orders = series
+        return (first + len(series)) * self._ticks

@@ -107,6 +107,16 @@ class FedFeederSimulator(FeederSimulator):
         return super().step(time, inputs, max_advance)
 
 
+class SeriesFeederSimulator(FeederSimulator):
+    """In cosim's own world, where the `_orders` are a series of several steps."""
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int:
+        for orders in latest(inputs["Feeder-0"])["_orders"]:
+            self._orders = orders
+            time = super().step(time, {}, max_advance)
+        return time
+
+
 def _hold(bus: Bus, attrs: Mapping[str, Mapping[str, Any]], step: int) -> None:
     """Keep each source's last value at the bus."""
     for attr, sources in attrs.items():

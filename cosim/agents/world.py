@@ -35,6 +35,8 @@ _SIMULATORS: Any = {
     "Forecaster": {"python": "cosim.agents.forecaster:ForecastSimulator"},
     "Optimizer": {"python": "cosim.agents.optimizer:OptimizerAgent"},
     "Controller": {"python": "cosim.agents.control_agent:ControlRoomAgent"},
+    "ScheduleController": {"python": "cosim.agents.control_agent:ScheduleAgent"},
+    "SeriesFeeder": {"python": "cosim.agents.feeder:SeriesFeederSimulator"},
     "Feeder": {"python": "cosim.agents.feeder:FeederSimulator"},
     "FedFeeder": {"python": "cosim.agents.feeder:FedFeederSimulator"},
 }
@@ -71,7 +73,6 @@ class _WorldRun:
         self._schedules = Schedules(self._case, dispatcher)
         self._room = ControlRoom(self._case, self._case.scenario.battery)
         self._room.iterates = self._room.measures_at_once
-        self._caught_up = asyncio.Event()
         self._task: asyncio.Task[Any] | None = None
         self._interrupt: KeyboardInterrupt | None = None
         # Other people's simulators mostly count in seconds.
@@ -110,8 +111,6 @@ class _WorldRun:
     def _between_steps(self) -> None:
         if self._interrupt:  # mosaik loses a cancellation that finds a simulator whose wait has just ended
             raise asyncio.CancelledError
-        if self._recording.steps_settled - self._recording.steps_done <= 1:
-            self._caught_up.set()
         self._stepped()
 
     async def _main(self) -> None:
@@ -131,7 +130,7 @@ class _WorldRun:
             own = await self._wire(world, outside, is_fed=bool(links))
             await outside.attach(world, own, links, simulators)
             # A simulator whose mean we wait for must be free to run ahead of those that read it.
-            is_lazy = not (self._follows_schedules or links)
+            is_lazy = not links
             with counting_steps_under_way() if links else nullcontext():
                 await world.run(self._ticks * len(case.timeline), print_progress=False, lazy_stepping=is_lazy)
         except KeyboardInterrupt as interrupt:
@@ -154,20 +153,20 @@ class _WorldRun:
         case = self._case
         room = self._room
         is_controlled = bool(room.operations or room.fleet)
+        in_series = is_controlled and self._follows_schedules
         run = FeederRun(self._recording, room.lines, self._between_steps, outside.tape.kva, feeds=outside.to_buses)
         with world.group() if room.iterates else nullcontext():
-            kind = "FedFeeder" if is_fed else "Feeder"
+            kind = "SeriesFeeder" if in_series else "FedFeeder" if is_fed else "Feeder"
             own = OwnEntities(
                 await world.start(kind, sim_id="Feeder-0", scenario=case, feedback=room.iterates, _run=run)
             )
             if not is_controlled:
                 return own
             own.controller = await world.start(
-                "Controller",
+                "ScheduleController" if in_series else "Controller",
                 room=room,
                 recording=self._recording,
                 schedules=self._schedules,
-                caught_up=self._caught_up,
                 outside=outside,
             )
         grid = await own.get("Feeder")

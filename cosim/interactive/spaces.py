@@ -34,9 +34,7 @@ def net_load_kw(case: Case) -> Floats:
 
 def _bounded(values: Any) -> Any:
     """A node that an outage has cut off has no voltage, which counts as the lowest."""
-    return np.nan_to_num(np.asarray(values, np.float32), nan=-OBSERVATION_BOUND).clip(
-        -OBSERVATION_BOUND, OBSERVATION_BOUND
-    )
+    return np.minimum(np.fmax(np.asarray(values, np.float32), -OBSERVATION_BOUND), OBSERVATION_BOUND)
 
 
 class Spaces:
@@ -57,11 +55,7 @@ class Spaces:
             voltages = list(network.bus_phases) if voltages == "all" else [voltages]
         buses = dict.fromkeys(network.port(str(bus)).bus for bus in voltages)
         self.nodes = np.array([node for bus in buses for node in network.bus_phases[bus]], dtype=np.int64)
-        place = {node: index for index, node in enumerate(network.distinct_phase_nodes.tolist())}
-        self._places = [place[node] for node in self.nodes.tolist()]
-        self._own_places = {
-            each.name: [place[node] for node in network.bus_phases.get(each.bus, [])] for each in devices
-        }
+        self._own_nodes = {device.name: network.bus_phases.get(device.bus, []) for device in devices}
         self.observation_names = [
             *(f"{device.name}.{feature}" for device in devices for feature in device.features),
             *_FEEDER_FEATURES,
@@ -112,7 +106,7 @@ class Spaces:
     def observation_of(self, seen: FleetObservation, net_kw: float, measured: FleetObservation) -> Any:
         """That of one environment. `seen` is of the coming step, and `measured` has the measurements."""
         states = [[value for device in self.devices for value in device.state(seen, measured)]]
-        nodes_pu = measured.voltages_pu.to_numpy()[self._places] if self._places else np.zeros(0)
+        nodes_pu = measured._volts_pu[self.nodes]
         figures = measured.import_kw, measured.v_min_pu, measured.v_max_pu, nodes_pu
         return self.observation(states, time=seen.time, price=seen.price, net_kw=net_kw, measured=figures)[0]
 
@@ -121,11 +115,10 @@ class Spaces:
 
     def local_observations(self, seen: FleetObservation, measured: FleetObservation) -> dict[str, Any]:
         """By device: its own state, the clock and the price, and the extreme voltages of its own bus."""
-        voltages_pu = measured.voltages_pu.to_numpy()
         shared = self._clock_and_price(seen.time, seen.price)
         observations = {}
         for device in self.devices:
-            own = _VOLTAGE_GAIN * (voltages_pu[self._own_places[device.name]] - 1)
+            own = _VOLTAGE_GAIN * (measured._volts_pu[self._own_nodes[device.name]] - 1)
             extremes = [own.min(), own.max()] if len(own) else [np.nan] * 2
             observations[device.name] = _bounded([*device.state(seen, measured), *shared, *extremes])
         return observations

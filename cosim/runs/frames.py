@@ -7,7 +7,10 @@ from io import BytesIO, StringIO
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 Row = dict[str, str | float | None]
 """One row of a table, by column."""
@@ -51,6 +54,19 @@ def _lines(rows: Iterable[Iterable[Any]]) -> str:
     return text.getvalue()
 
 
+def _numeric_lines(block: pd.DataFrame) -> str:
+    """For times and numbers alone. Arrow spells a float in as few digits as Python does, several times as fast."""
+    columns = [pa.array([time.isoformat() for time in block.index.to_pydatetime()])]
+    for _, values in block.items():
+        cells = pc.cast(pa.array(values.to_numpy(), from_pandas=True), pa.string())
+        if values.dtype.kind == "f":  # a whole number must be read back as a float
+            is_whole = pc.utf8_is_digit(pc.utf8_ltrim(cells, "-"))
+            cells = pc.if_else(is_whole, pc.binary_join_element_wise(cells, ".0", ""), cells)
+        columns.append(cells)
+    lines = pc.binary_join_element_wise(*columns, ",", null_handling="replace")
+    return "\n".join(lines.to_pylist()) + "\n"
+
+
 def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
     """Write a table as CSV, block by block, with a time index as its first column.
 
@@ -63,6 +79,9 @@ def write_csv(table: pd.DataFrame, path: Path, append: bool = False) -> None:
             file.write(_lines([["time", *header] if timed else header]))
         for first in range(0, len(table), _ROWS_AT_ONCE):
             block = table.iloc[first : first + _ROWS_AT_ONCE]
+            if timed and all(dtype.kind in "fi" and isinstance(dtype, np.dtype) for dtype in block.dtypes):
+                file.write(_numeric_lines(block))
+                continue
             columns = [_cells(column) for _, column in block.items()]
             if timed:
                 columns.insert(0, [time.isoformat() for time in block.index.to_pydatetime()])

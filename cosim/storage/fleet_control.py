@@ -88,6 +88,11 @@ class FleetObservation(Mapping[str, Observation]):
         return pd.Series(self._snapshot.volts_pu[network.distinct_phase_nodes], names)
 
     @property
+    def _volts_pu(self) -> Floats:
+        """Of all nodes, without the time that names take."""
+        return self._snapshot.volts_pu
+
+    @property
     def v_min_pu(self) -> float:
         """The lowest of `voltages_pu`."""
         return float(np.fmin.reduce(self._snapshot.volts_pu[self._observer.case.network.phase_nodes]))

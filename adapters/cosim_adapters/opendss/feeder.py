@@ -9,7 +9,7 @@ import numpy as np
 from cosim_adapters.arrays import Complexes, Floats
 from cosim_adapters.controls import Commands, Positions
 from cosim_adapters.grid import GROUND, Element, ammeters_of
-from cosim_adapters.history import MAX_VOLTAGES_KEPT, History
+from cosim_adapters.history import MAX_STEPS_KEPT, MAX_VOLTAGES_KEPT, History
 from cosim_adapters.network import Load, Port
 from cosim_adapters.opendss import context
 from cosim_adapters.opendss.controls import Controls
@@ -56,7 +56,9 @@ class Feeder:
         self.network = model.network
         self.demand = demand
         self._dss = context.borrow(self)
-        self._stride = 1 + demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT
+        self._stride = 1 + max(
+            demand.steps * self.network.grid.size // MAX_VOLTAGES_KEPT, demand.steps // MAX_STEPS_KEPT
+        )
         self._compile()
 
     def _compile(self) -> None:
