@@ -70,7 +70,7 @@ class Outside:
         """Start the simulators, and make the connections."""
         entities: dict[tuple[str, str], Any] = {}
         for name in simulators:
-            entities |= await self._start(world, name)
+            entities |= await self._start(world, name, is_sender=any(link.source.owner == name for link in links))
 
         async def entity(end: End) -> Any:
             return await own.get(end.owner.title(), end.entity) if end.is_ours else entities[end.owner, end.entity]
@@ -101,13 +101,15 @@ class Outside:
                 with _naming(link):
                     world.connect(sources[link.source], receiver, (link.source.attr, attr), **self._options(link))
 
-    async def _start(self, world: Any, name: str) -> dict[tuple[str, str], Any]:
+    async def _start(self, world: Any, name: str, is_sender: bool) -> dict[tuple[str, str], Any]:
         simulator = self.case.scenario.simulators[name]
         wanted = {key: (each.model or simulator.model, each.parameters) for key, each in simulator.entities.items()}
         if simulator.has_unnamed_entity:
             wanted[""] = simulator.model, {}
         try:
             started = await world.start(f"external {name}", sim_id=name, **simulator.parameters)
+            if is_sender and started.type == "event-based":  # else mosaik steps it only once it has an input
+                world.set_initial_event(name, 0)
             return {
                 (name, key): await getattr(started, str(model))(**simulator.model_parameters | parameters)
                 for key, (model, parameters) in wanted.items()

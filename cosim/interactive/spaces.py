@@ -126,6 +126,8 @@ class Spaces:
     def shares(self, actions: Any, count: int) -> Floats:
         """[environment, number], checked and within ±1."""
         size = len(self.action_names)
+        if actions is None:
+            raise InputError("Only a single environment takes None for an action. Give zeros.")
         try:
             shares = np.asarray(actions, float)
         except (TypeError, ValueError) as error:

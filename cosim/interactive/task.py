@@ -30,7 +30,8 @@ _TEST_EVERY_DAYS = 13
 """So a year's 28 test days have every season, and each weekday four times."""
 _FAILURE_TIMES = 3
 """A dear day costs well under three times the mean, so ending an episode early does not pay."""
-_NOTABLE_EXCESS_PU = 0.01
+_EXCESS_BEFORE_COLLAPSE_PU = 0.25
+"""A feeder's power flow has no solution before its buses are, on average, this far beyond their limits."""
 
 
 def start_days(case: Case, episode_steps: int, days: str | Sequence[int] | None) -> list[int]:
@@ -97,15 +98,14 @@ class Task:
 
     @cached_property
     def failure_penalty(self) -> float:
-        """By default, several times what an episode costs at rest with a notable excess throughout."""
+        """By default, more than an episode can cost that has a solution throughout, so that failing does not pay."""
         if self.given_failure_penalty is not None:
             return self.given_failure_penalty
         objective = Objective(self.case)
         at_rest = replace(self.baseline.outcome, plans=Episode(self.case, self.limits, 1, self.pricing).plans)
-        worst_pu = np.maximum(self.baseline.judged.strain.worst, 0)[:, checks_of(self.case).figure != LOADING]
-        excess_pu = _NOTABLE_EXCESS_PU + float(worst_pu.max(axis=0, initial=0.0).sum()) * bool(len(self.limits.limits))
+        excess_pu = _EXCESS_BEFORE_COLLAPSE_PU * len(self.case.network.bus_phases) * bool(self.limits.limits)
         penalty = self.pricing.limit_penalty * excess_pu * HOURS_PER_YEAR * objective.years
-        return _FAILURE_TIMES * (abs(float(objective.value(at_rest)[0])) + penalty)
+        return _FAILURE_TIMES * abs(float(objective.value(at_rest)[0])) + penalty
 
     def draw_day(self, random: np.random.Generator, options: dict[str, Any] | None) -> int:
         day = (options or {}).get("day", self.start_days[random.integers(len(self.start_days))])

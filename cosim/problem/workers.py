@@ -165,7 +165,7 @@ class Workers:
         resume = "With a run folder, --resume goes on from here."
         idle_since = None
         while True:
-            with suppress(TimeoutError, CancelledError):
+            with suppress(TimeoutError, CancelledError), client.as_current():
                 wait(future, timeout=_WATCH_EVERY_SECONDS)
             if future.status in ("finished", "error"):
                 return

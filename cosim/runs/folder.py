@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
-from cosim_adapters.errors import ComputationError, InputError
+from cosim_adapters.errors import DISK_FULL, ComputationError, InputError
 
 
 class LockedError(InputError):
@@ -49,7 +49,7 @@ def write_files(folder: Path, files: Mapping[str, str | Callable[[Path], object]
                 beside(name, "old").replace(folder / name)
         for draft in filter(Path.exists, (beside(name, "part") for name in files)):
             draft.unlink()
-        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno in DISK_FULL:
             raise DiskFullError(
                 f"{folder}: cannot be written ({error.strerror}). Make room on the disk, or choose another folder."
             ) from error

@@ -125,3 +125,9 @@ def test_many_batteries_in_groups_save_what_one_of_their_size_does_and_warn_once
     assert len(cosim.simulate(study(30, {"kind": "peak_shaving", "limit_kw": 500}))["warnings"]) < 5
     with pytest.raises(cosim.InputError, match="limit of 20,000,000 for batteries × steps"):
         cosim.simulate(study(1000, "self_consumption") | {"time": {"step_minutes": 1, "steps": 30_000}})
+
+
+def test_an_event_based_source_is_started():
+    python = f"{write('events.py', SIMULATOR.replace('time-based', 'event-based'))}:Scripted"
+    source = {"python": python, "model": "M", "model_parameters": {"rule": "0.1 * (h + 1)"}}
+    assert imports(simulate({"s": source}, ("s.out", "bus.b.P_gen[MW]"))) == [900, 800, 700]

@@ -225,3 +225,14 @@ def test_pettingzoo_accepts_it_and_a_policy_of_a_model_is_scored():
 def test_the_days_of_training_and_of_testing_are_apart():
     train, test = (cosim.make_env("voltage-control", days=days).start_days for days in ("train", "test"))
     assert (len(test), sorted(train + test)) == (28, list(range(365)))
+
+
+def test_collapsing_the_feeder_does_not_pay():
+    feeder = {"name": "ieee33", "voltage_limits_pu": [0.9, 1.1]}
+    env = cosim.make_env({"feeder": feeder, "time": {"steps": 24}, "battery": [{"bus": "18", "kw": 4000, "kwh": 2e5}]})
+    env.reset(seed=1)
+    going_on = [env.step([-0.4]) for _ in range(24)]
+    env.reset(seed=1)
+    _, reward, *_, info = env.step([-1])
+    assert info["failed"]
+    assert reward < sum(step[1] for step in going_on)

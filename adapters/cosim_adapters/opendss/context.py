@@ -4,7 +4,8 @@ import atexit
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from math import isfinite
 from pathlib import Path
@@ -13,7 +14,7 @@ from typing import Any, NamedTuple
 import opendssdirect
 
 from cosim_adapters.controls import MAX_CONTROL_ITERATIONS
-from cosim_adapters.errors import ComputationError
+from cosim_adapters.errors import DISK_FULL, ComputationError
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 DSSException = opendssdirect.DSSException
@@ -32,9 +33,18 @@ def scratch() -> Path:
     return Path(folder)
 
 
-def scratch_folder() -> tempfile.TemporaryDirectory[str]:
+@contextmanager
+def scratch_folder() -> Iterator[str]:
     """One within `scratch`, for the length of a `with`."""
-    return tempfile.TemporaryDirectory(dir=scratch(), ignore_cleanup_errors=True)
+    try:
+        with tempfile.TemporaryDirectory(dir=scratch(), ignore_cleanup_errors=True) as folder:
+            yield folder
+    except OSError as error:
+        if error.errno not in DISK_FULL:
+            raise
+        raise ComputationError(
+            f"{tempfile.gettempdir()}: the disk for temporary files is full. Make room, or set TMPDIR."
+        ) from error
 
 
 class Lease:
