@@ -1,4 +1,4 @@
-"""Power flows per second: the batch engine against OpenDSS and power-grid-model, at one tolerance.
+"""Power flows per second: the batch engine against OpenDSS, power-grid-model and GridLAB-D, at one tolerance.
 
 All solve the same cases, a day of load with a battery at random powers, with the controls off.
 """
@@ -22,8 +22,10 @@ from cosim_adapters.arrays import Floats
 from cosim_adapters.history import History
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.nameplates import read_nameplates
-from cosim_adapters.reference.engine import Circuit
+from cosim_adapters.reference import gridlabd_tool
+from cosim_adapters.reference.loads import loads_by_step, to_ground
 from cosim_adapters.reference.power_grid_model_tool import build_input
+from cosim_adapters.reference.three_phase import circuit_of
 from cosim_adapters.results import TOLERANCE_PU, Detail, Injections
 
 HEADER = ["Feeder", "Nodes", "Peer", "Peer (µs)", "Batch (µs)", "Ratio", "Lowest voltages differ by (pu)"]
@@ -66,17 +68,15 @@ def batch(case: Case, bus: str, candidates: int, threads: int = 1) -> tuple[Any,
 def grid_model(case: Case, bus: str, p_kw: Floats) -> Any:
     """A job that takes a method. The feeder's source is ideal, and its loads are constant powers to ground."""
     network, plates = case.network, read_nameplates(case.model)
-    number = {name: index for index, name in enumerate(network.bus_phases)}
-    volts = np.full(len(number), abs(plates.source_volts))
-    lines = [(number[line.buses[0]], number[line.buses[1]], line) for line in plates.lines]
-    data = build_input(Circuit(volts, 1.0, plates.hertz, lines, [], balanced=False))
-    kva = np.zeros((*p_kw.shape, len(number), 3), complex)
+    circuit, number = circuit_of(network, plates, (), load_va=1000 * network.load_kw, balanced=False)
+    data = build_input(circuit)
+    kva = np.zeros((*p_kw.shape, len(circuit.bus_volts), 3), complex)
     for load in network.loads:
         for node, _ in load.port.pairs:
             share = complex(load.kw, load.kvar) / len(load.port.pairs)
             kva[:, :, number[load.port.bus], network.grid.node_number[node] - 1] += share * case.demand.p[0]
     kva[:, :, number[bus]] -= p_kw[..., None] / 3
-    update = initialize_array("update", "asym_load", (p_kw.size, len(number)))
+    update = initialize_array("update", "asym_load", (p_kw.size, len(circuit.bus_volts)))
     update["id"], drawn = data["asym_load"]["id"], 1000 * kva.reshape(p_kw.size, -1, 3)
     update["p_specified"], update["q_specified"] = drawn.real, drawn.imag
     return partial(
@@ -89,12 +89,29 @@ def grid_model(case: Case, bus: str, p_kw: Floats) -> Any:
     )
 
 
+def gridlab(case: Case, bus: str, p_kw: Floats) -> Any:
+    """A job that gives the lowest voltages, through its Python interface. The loads are constant powers to ground."""
+    network, plates = case.network, read_nameplates(case.model)
+    loads_at = loads_by_step(network, plates, demand=case.demand, history=History())
+    by_step_kva = [to_ground(loads_at(step), network.grid.no_load_volts) for step in range(p_kw.shape[1])]
+    battery = np.isin(np.arange(network.grid.size), network.bus_phases[bus]) / 3
+    model = gridlabd_tool.Model(network, plates, 1000 * network.load_kw)
+
+    def lowest_pu(drawn_kva: Any) -> float:
+        return (np.abs(model.solve(drawn_kva, ()).volts) / network.base_volts).min()
+
+    return lambda: np.array(
+        [[lowest_pu(kva - kw * battery) for kva, kw in zip(by_step_kva, powers, strict=True)] for powers in p_kw]
+    )
+
+
 def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_model: bool) -> list[list[object]]:
     ours, p_kw = batch(case, bus, candidates)
     few = p_kw[: max(candidates // 20, 1)]
     start_opendss(case, bus)
     peers = {"OpenDSS": lambda: bare_loop(case, few)[..., 0]}
     if with_grid_model:
+        peers["GridLAB-D"] = gridlab(case, bus, few)
         solve = grid_model(case, bus, few)
         for method in ("iterative_current", "newton_raphson"):
             peers[f"power-grid-model, {method}"] = lambda method=method: (

@@ -34,8 +34,8 @@ def compare(
     Args:
         target: A bare feeder is one snapshot, a scenario is its time series with its batteries, and a run folder is
             its finished plan.
-        engines: Of "batch", "pandapower", "power-grid-model" and "native", which is OpenDSS's own time mode on the
-            untouched feeder, at every step. The default is all but "native", or none if `against` is given.
+        engines: Of "batch", "pandapower", "power-grid-model", "gridlabd" and "native", which is OpenDSS's own time
+            mode on the untouched feeder, at every step. The default is all but "native", or none if `against` is given.
         against: A file with a table of results from elsewhere, or of measurements.
         voltage_tolerance_pu: How far any voltage may be from OpenDSS's, in per unit.
         power_tolerance_pct: How far the losses and the import may be from OpenDSS's, in percent.

@@ -15,7 +15,7 @@ def power_flow(target: Target, *, engine: str = "opendss") -> dict[str, Any]:
 
     Args:
         target: A scenario file, a dict like one, a feeder file or a built-in name.
-        engine: It is "opendss", "batch", "pandapower" or "power-grid-model".
+        engine: It is "opendss", "batch", "pandapower", "power-grid-model" or "gridlabd".
 
     Returns:
         What `cosim flow --json` prints, with powers in kW and kvar and voltages in per unit. If the power flow does

@@ -33,9 +33,18 @@ class Series:
     """Per unit, by node ("18.1") or by bus ("18", the mean of its phases)."""
 
     @classmethod
-    def of(cls, flow: FlowResult, network: Network, node_voltage_pu: Complexes | None = None) -> "Series":
-        """The series of a power flow's first candidate. Its voltages are to earth, as other simulators give them."""
-        magnitudes = np.abs(flow.get("node_voltage_pu")[0] if node_voltage_pu is None else node_voltage_pu).T
+    def of(
+        cls, flow: FlowResult, network: Network, node_voltage_pu: Complexes | None = None, all_to_earth: bool = False
+    ) -> "Series":
+        """The series of a power flow's first candidate.
+
+        Its voltages are to earth. On an ungrounded bus, where only stray capacitance sets those, each is to the
+        next phase, unless `all_to_earth` is set.
+        """
+        phasors = (flow.get("node_voltage_pu")[0] if node_voltage_pu is None else node_voltage_pu).T
+        magnitudes = np.abs(phasors)
+        for nodes in () if all_to_earth else ungrounded_buses(network):
+            magnitudes[nodes] = np.abs(phasors[nodes] - phasors[np.roll(nodes, -1)]) / np.sqrt(3)
         voltages = {network.grid.node_names[node]: magnitudes[node] for node in network.phase_nodes}
         figures = {name: flow.get(name)[0] for name in ("import_kw", "loss_kw")}
         figures["v_min_pu"] = magnitudes[network.phase_nodes].min(axis=0)
@@ -54,6 +63,16 @@ class Series:
         if name in self.voltages:
             return self.voltages[name]
         return np.mean([values for node, values in self.voltages.items() if node.rpartition(".")[0] == name], axis=0)
+
+
+def ungrounded_buses(network: Network) -> list[list[int]]:
+    """The phase nodes of each."""
+    supply = network.supply
+    return [
+        nodes
+        for nodes in network.bus_phases.values()
+        if len(nodes) > 1 and not supply.grounded[supply.position[nodes[0]]]
+    ]
 
 
 def differences(compared: Series, reference: Series, times: Sequence[str]) -> Row:

@@ -148,7 +148,7 @@ def flow(
     context: typer.Context,
     target: Target,
     engine: Annotated[
-        str, typer.Option(metavar="E", help="opendss, batch, pandapower or power-grid-model.")
+        str, typer.Option(metavar="E", help="opendss, batch, pandapower, power-grid-model or gridlabd.")
     ] = "opendss",
     as_json: Json = False,
     debug: Debug = False,
@@ -279,7 +279,8 @@ def compare(
     engines: Annotated[
         str | None,
         typer.Option(
-            metavar="E,E", help="Of batch, pandapower, power-grid-model and native. Default: all but the last."
+            metavar="E,E",
+            help="Of batch, pandapower, power-grid-model, gridlabd and native. Default: all but the last.",
         ),
     ] = None,
     against: Annotated[

@@ -42,9 +42,9 @@ def run(finished: "Run", as_json: bool) -> None:
 
 def _comparison(result: CompareResult) -> None:
     verdict, *details = comparisons.comparison(result)
-    bullets("Assumed", result.assumptions, "dim")
     say(verdict, "bold")
     say()
+    bullets("Assumed", result.assumptions, "dim")
     table(*comparisons.engine_table(result))
     for sentence in details:
         say(sentence)

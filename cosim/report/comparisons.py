@@ -16,6 +16,7 @@ from cosim.runs.results import (
 )
 from cosim.runs.search import Benchmark, Front
 
+_BUILT_ON_OPENDSS = {"batch", "native"}
 _SIGNIFICANCE = 0.05
 """The customary level of a rank test."""
 _WHOLE_NUMBERS_FROM = 1e4
@@ -167,7 +168,11 @@ def engine_table(result: CompareResult) -> Table:
 
 def comparison(result: CompareResult) -> list[str]:
     """The verdict, and then what there is to say of each engine."""
-    sentences = [_agreement(result)]
+    verdict = _agreement(result)
+    solved = [row.engine for row in result.engines if row.status in ("agrees", "differs")]
+    if solved and set(solved) <= _BUILT_ON_OPENDSS:
+        verdict = f"Nothing independent was compared, only what is built on OpenDSS's own model. {verdict}"
+    sentences = [verdict]
     for row in result.engines:
         sentences += _remarks_on_engine(row, result.steps)
     return sentences
@@ -183,7 +188,7 @@ def _agreement(result: CompareResult) -> str:
     if agreeing:
         steps = "steps" if result.steps > 1 else "step"
         return f"Within {within} of OpenDSS, in {result.steps} {steps}: {', '.join(agreeing)}."
-    return "No other engine solved this case, so nothing was compared."
+    return "Nothing independent was compared: no other engine solved this case."
 
 
 def _remarks_on_engine(row: EngineResult, steps: int) -> Iterator[str]:
@@ -194,6 +199,8 @@ def _remarks_on_engine(row: EngineResult, steps: int) -> Iterator[str]:
         yield f"{row.engine} {outcome}: {row.reason.rstrip('.')}."
     elif worst and steps > 1:
         yield f"{row.engine} is furthest off in {', '.join(worst)}."
+    if row.begins_at:
+        yield f"Its difference in voltage begins at {row.begins_at}, and grows until bus {row.grows_until}."
     if row.element:
         yield f"{row.element} is the element whose power differs most."
 

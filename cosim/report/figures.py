@@ -27,6 +27,7 @@ from cosim.runs.results import CompareResult, ReproduceResult, StudyResult, Swee
 
 _LEAST_DIFFERENCE_PU = 1e-16
 """Stands for no difference at all, which a logarithmic axis cannot show."""
+_MILLION = 1e6
 _DECADES_BELOW = 1.5
 """Room under the lowest value of a logarithmic axis, so that its bar can be seen."""
 _DECADES_ABOVE = 1
@@ -41,7 +42,7 @@ def figures_of(run: RunData) -> dict[str, Figure]:
         makers = (_front, _seeds, _convergence, _controllers, money_figures, feeder_figures)
         return {name: made for make in makers for name, made in make(run)}
     if isinstance(result, CompareResult):
-        return dict([*_engine_differences(result), *_engine_series(result, run.timeseries)])
+        return dict([*_engine_differences(result), *_engine_traces(run), *_engine_series(result, run.timeseries)])
     if isinstance(result, SweepResult):
         return dict(sweep_figures(result))
     if isinstance(result, ReproduceResult):
@@ -156,6 +157,26 @@ def _engine_differences(result: CompareResult) -> Figures:
     top = np.log10(max(*differences_pu, limit_pu)) + _DECADES_ABOVE
     made["layout"]["yaxis"] |= {"type": "log", "exponentformat": "power", "range": [bottom, top], "dtick": 1}
     yield "engines", made
+
+
+def _engine_traces(run: RunData) -> Figures:
+    """The differences in voltage, along the feeder and over time."""
+    if "differences" not in run.tables:
+        return
+    table = run.tables["differences"]
+    distance = "distance_km" if "distance_km" in table else "distance_lines"
+    along = []
+    in_time = []
+    for index, (engine, rows) in enumerate(table.groupby("engine", sort=False), 1):
+        micro_pu = _MILLION * rows["voltage_difference_pu"]
+        along.append(points(rows[distance], micro_pu, str(engine), rows["bus"], color=colour(index), size=5))
+        by_step = _MILLION * run.timeseries[f"{engine}.voltage_difference_pu"]
+        in_time.append(over_time(by_step, str(engine), colour(index), dash=_DASHES[index % len(_DASHES)]))
+    y_title = "Voltage (millionths of a pu)"
+    x_title = "Distance from the source (km)" if distance == "distance_km" else "Lines from the source"
+    yield "along", figure("The difference at each bus, in the worst step", along, x_title=x_title, y_title=y_title)
+    if len(run.timeseries) > 1:
+        yield "over_time", time_figure("The largest difference of each step", in_time, y_title)
 
 
 def _engine_series(result: CompareResult, series: pd.DataFrame) -> Figures:

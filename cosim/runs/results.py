@@ -198,6 +198,10 @@ class EngineResult(Record):
     import_max_time: str | None = None
     element: str | None = None
     """Whose power differs most."""
+    begins_at: str | None = None
+    """The element at which a difference in voltage begins, if that is over a tenth of the tolerance."""
+    grows_until: str | None = None
+    """The bus beyond which it hardly grows."""
 
 
 class CompareResult(Result):

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import cosim
+from cosim.scenario.loading import load_case
 from cosim_adapters.reference import engine
 from support import TWO_BUS, VILLAGE, cli, scenario, write
 
@@ -19,7 +20,7 @@ def statuses(run):
 @pytest.mark.parametrize("feeder", ["ieee33", "ieee33-unbalanced", "ieee69", "wong48"])
 def test_all_engines_agree_over_a_day_with_a_battery(feeder):
     run = cosim.compare(write("s.toml", f'[feeder]\nname = "{feeder}"\n{DAY}'))
-    assert statuses(run) == dict.fromkeys(("batch", "pandapower", "power-grid-model"), "agrees")
+    assert statuses(run) == dict.fromkeys(("batch", "pandapower", "power-grid-model", "gridlabd"), "agrees")
     assert run["steps"] == 24
     assert 0 < run.tables["engines"]["voltage_max_pu"].max() < 1e-6
     assert run.tables["engines"]["loss_max_pct"].max() < 0.001
@@ -42,6 +43,10 @@ def test_a_wrong_impedance_makes_it_fail(monkeypatch):
         "differs",
     ]
     assert rows["pandapower"]["voltage_max_node"].startswith("18.")
+    line = true(load_case("ieee33").model).lines[16].name
+    assert {(rows[name]["begins_at"], rows[name]["grows_until"]) for name in ("pandapower", "gridlabd")} == {
+        (line, "18")
+    }
 
 
 MIXED = """
@@ -68,13 +73,34 @@ New Load.d phases=1 bus1=d.1.2 conn=delta kv=11 kw=150 kvar=50
 def test_transformers_meshes_and_load_models_and_what_a_tool_cannot_represent():
     assert set(statuses(cosim.compare(write("m.dss", MIXED))).values()) == {"agrees"}
     run = cosim.compare(write("m.dss", MIXED + LATERAL))
-    assert statuses(run) == {"batch": "agrees", "pandapower": "skipped", "power-grid-model": "agrees"}
+    assert statuses(run) == {
+        "batch": "agrees",
+        "pandapower": "skipped",
+        "power-grid-model": "agrees",
+        "gridlabd": "agrees",
+    }
     assert "line.cd" in run["engines"][2]["reason"]
     assert run["passed"]
-    assert "regcontrol.reg" in cosim.compare(write("m.dss", VILLAGE))["engines"][3]["reason"]
 
 
-@pytest.mark.parametrize("name", ["pandapower", "power-grid-model"])
+def test_references_follow_the_taps_and_say_so():
+    run = cosim.compare(
+        write("s.toml", f'[feeder]\npath = "{write("m.dss", VILLAGE)}"\n[loads]\nprofile = "builtin:load"')
+    )
+    assert statuses(run)["gridlabd"] == "agrees"
+    changer = MIXED + "New RegControl.r transformer=t winding=2 vreg=126 band=1 ptratio=53"
+    day = {"feeder": {"path": write("t.dss", changer)}, "loads": {"profile": "builtin:load"}}
+    assert set(statuses(cosim.compare(day)).values()) == {"agrees"}
+    assert any("taps and capacitor steps" in note for note in run["assumptions"])
+
+
+def test_the_first_line_says_when_nothing_independent_was_compared():
+    neutral = TWO_BUS + "\nNew Reactor.earth phases=1 bus1=b.4 r=5 x=0\nNew Load.n phases=1 bus1=b.1.4 kv=7.2 kw=9"
+    assert cli("compare", write("n.dss", neutral)).stdout.lstrip().startswith("Nothing independent was compared")
+    assert "Nothing independent" not in cli("compare", "ieee33", "--engines", "batch,gridlabd").stdout
+
+
+@pytest.mark.parametrize("name", ["pandapower", "power-grid-model", "gridlabd"])
 def test_flow_takes_the_same_engines(name):
     result = cosim.power_flow("ieee33-unbalanced", engine=name)
     assert (result["engine"], result["loss_kw"], result["v_min_pu"]) == (

@@ -8,7 +8,7 @@ import pandapower
 
 from cosim_adapters.arrays import Complexes
 from cosim_adapters.opendss.nameplates import UnrepresentableError
-from cosim_adapters.reference.engine import Circuit, Solution
+from cosim_adapters.reference.three_phase import Circuit, Solution
 
 _ROTATION = np.exp(-2j * np.pi / 3 * np.arange(3))
 _SYMMETRIC_WITHIN = 1e-9

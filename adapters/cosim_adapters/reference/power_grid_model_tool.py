@@ -8,8 +8,7 @@ from power_grid_model import PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
 from cosim_adapters.arrays import Complexes
-from cosim_adapters.opendss.nameplates import Transformer
-from cosim_adapters.reference.engine import Circuit, Solution
+from cosim_adapters.reference.three_phase import Circuit, Solution, Transformer
 from cosim_adapters.results import MAX_ITERATIONS, TOLERANCE_PU
 
 # power-grid-model's kinds of winding.

@@ -8,6 +8,7 @@ import numpy as np
 
 from cosim_adapters.errors import InputError, suggest
 from cosim_adapters.history import History
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.model import FeederModel
 from cosim_adapters.opendss.nameplates import UnrepresentableError
 from cosim_adapters.reference.engine import INSTALL, TOOLS, is_installed, solve_in
@@ -25,6 +26,8 @@ def engine_name(given: str, *more: str) -> str:
     name = given.strip().lower().replace("_", "-")
     if name == "pgm":
         name = "power-grid-model"
+    if name == "gridlab-d":
+        name = "gridlabd"
     if name not in (*ENGINES, *more):
         raise InputError(f"there is no engine '{given}'. {suggest(given, [*ENGINES, *more])}")
     return name
@@ -65,6 +68,16 @@ def solve_with(
     except UnrepresentableError as error:
         raise Skipped(f"it cannot represent {error}") from error
     return flow, perf_counter() - started
+
+
+def taken_from_opendss(network: Network) -> list[str]:
+    """Sentences on what one of the `TOOLS` is given, and so does not check."""
+    notes = []
+    if network.controls:
+        notes.append("Each reference was given the taps and capacitor steps that OpenDSS had at each step.")
+    if network.generators or network.inverters:
+        notes.append("Each reference was given the power that PV, generators and storage delivered in OpenDSS.")
+    return notes
 
 
 def _solve_in_batch(model: FeederModel, demand: Demand, history: History, steps: list[int]) -> tuple[FlowResult, float]:

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from cosim.studies.check.engines import Skipped, solve_with
+from cosim.assessment.differences import ungrounded_buses
+from cosim.studies.check.engines import Skipped, solve_with, taken_from_opendss
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import InputError
 from cosim_adapters.history import History
@@ -43,6 +44,10 @@ def solve_snapshot(model: FeederModel, engine: str) -> dict[str, Any]:
                 ) from reason
             notes.append(f"OpenDSS solved this, and not the batch engine: {reason}.")
             engine = "opendss"
+    if engine in TOOLS:
+        notes += taken_from_opendss(network)
+        if ungrounded_buses(network):
+            notes.append("On ungrounded buses, voltages to earth are to the phases' own centre, unlike OpenDSS's.")
     result: dict[str, Any] = {"converged": bool(flow.converged.all()), "engine": engine, "notes": notes}
     if flow.node_voltage_pu is None or not result["converged"]:
         unknown = dict.fromkeys(_EXTREMES)

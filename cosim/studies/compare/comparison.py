@@ -8,7 +8,9 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from cosim.assessment.differences import Series, differences, read_series
+from cosim.assessment.differences import Series, differences, read_series, ungrounded_buses
+from cosim.assessment.layout import layout_of
+from cosim.assessment.tracing import Trace, trace
 from cosim.problem.progress import Progress
 from cosim.runs.data import RunData
 from cosim.runs.frames import Row, records
@@ -16,13 +18,14 @@ from cosim.runs.results import CompareResult, EngineResult, Tolerances, versions
 from cosim.scenario.case import Case
 from cosim.scenario.files.writing import to_toml
 from cosim.scenario.timeline import Timeline
-from cosim.studies.check.engines import Skipped, solve_with
+from cosim.studies.check.engines import Skipped, solve_with, taken_from_opendss
 from cosim.studies.explain.verification import feeder_alone
 from cosim.studies.replay import replay_installed
 from cosim_adapters.arrays import Floats
 from cosim_adapters.errors import ComputationError
 from cosim_adapters.files import hashing_reads
 from cosim_adapters.history import History
+from cosim_adapters.network import Network
 from cosim_adapters.opendss.engine import OpenDSSEngine
 from cosim_adapters.opendss.native import against_native
 from cosim_adapters.reference.engine import TOOLS, is_installed
@@ -30,6 +33,8 @@ from cosim_adapters.results import Demand, Injections
 
 NATIVE = "native"
 _REFERENCE = "opendss"
+_TRACED_SHARE = 0.1
+"""Of the tolerance. A smaller difference is the solvers' rounding, and begins nowhere."""
 _LEAST_IMPORT_KW = 1.0
 """On a feeder that imports less, the power tolerance is a share of this."""
 
@@ -87,7 +92,7 @@ def compare_case(
     with hashing_reads() as hashes:
         measured = read_series(against, network, timeline, case.scenario.time.timezone) if against else None
 
-    reference, history = _solve_reference(case, demand, injections)
+    reference, to_earth, history = _solve_reference(case, demand, injections)
     steps = list(history.voltages_pu)
     only_native = names == [NATIVE] and not against  # which needs no kept voltages, and so takes every step
     if len(steps) < len(timeline) and not only_native:
@@ -100,7 +105,20 @@ def compare_case(
         results[against.name] = _Solved(measured.at(steps))
 
     labels = [timeline.label(step) for step in steps]
-    rows = [_row(name, result, reference.series, labels, tolerances) for name, result in results.items()]
+    rows = []
+    traces: dict[str, Trace] = {}
+    for name, solved in results.items():
+        ours = to_earth if against and name == against.name else reference.series
+        row = _row(name, solved, ours, labels, tolerances)
+        if isinstance(solved, _Solved) and name != _REFERENCE and (found := trace(solved.series, ours, network)):
+            traces[name] = found
+            if found.begins_at and found.by_step_pu.max() > _TRACED_SHARE * tolerances.voltage_pu:
+                row |= {"begins_at": found.begins_at, "grows_until": found.grows_until}
+        rows.append(row)
+    if any(name in TOOLS for name in traces):
+        notes += taken_from_opendss(network)
+    if ungrounded_buses(network) and traces.keys() & set(names):
+        notes.append("On ungrounded buses, the engines' voltages are compared between phases.")
     if NATIVE in names:
         rows.append(_native_row(case, tolerances, progress))
         notes.append(
@@ -123,12 +141,26 @@ def compare_case(
             case, engines=names if named else None, snapshot=snapshot, against=against, tolerances=tolerances
         ),
     )
-    series = pd.DataFrame(_columns(results), index=timeline.times[steps].rename("time"))
-    return RunData(result, series, {"engines": table}, texts={"scenario.toml": to_toml(case.scenario)})
+    gaps = {f"{name}.voltage_difference_pu": found.by_step_pu for name, found in traces.items()}
+    series = pd.DataFrame(_columns(results) | gaps, index=timeline.times[steps].rename("time"))
+    tables = {"engines": table} | ({"differences": _along_the_feeder(traces, network)} if traces else {})
+    return RunData(result, series, tables, texts={"scenario.toml": to_toml(case.scenario)})
 
 
-def _solve_reference(case: Case, demand: Demand, injections: Injections) -> tuple[_Solved, History]:
-    """The run in OpenDSS, at the steps whose voltages its history keeps."""
+def _along_the_feeder(traces: dict[str, Trace], network: Network) -> pd.DataFrame:
+    """A row for each engine and bus, with the difference in that engine's worst step."""
+    layout = layout_of(network)
+    rows = [
+        (name, bus, layout.distance.get(bus, np.nan), gap_pu)
+        for name, found in traces.items()
+        for bus, gap_pu in found.by_bus_pu.items()
+    ]
+    distance = "distance_km" if layout.in_km else "distance_lines"
+    return pd.DataFrame(rows, columns=["engine", "bus", distance, "voltage_difference_pu"])
+
+
+def _solve_reference(case: Case, demand: Demand, injections: Injections) -> tuple[_Solved, Series, History]:
+    """The run in OpenDSS, at the steps whose voltages its history keeps: for engines, and all to earth."""
     history = History()
     started = perf_counter()
     flow = OpenDSSEngine(case.model, demand).solve(injections, history=history)
@@ -139,8 +171,9 @@ def _solve_reference(case: Case, demand: Demand, injections: Injections) -> tupl
         )
     steps = list(history.voltages_pu)
     voltages_pu = np.array(list(history.voltages_pu.values()))
-    series = Series.of(flow.map(lambda values: values[:, steps]), case.network, voltages_pu)
-    return _Solved(series, seconds), history
+    kept = flow.map(lambda values: values[:, steps])
+    to_earth = Series.of(kept, case.network, voltages_pu, all_to_earth=True)
+    return _Solved(Series.of(kept, case.network, voltages_pu), seconds), to_earth, history
 
 
 def _solve_again(name: str, case: Case, demand: Demand, history: History, progress: Progress) -> _Solved | _Unsolved:
