@@ -73,9 +73,15 @@ def gridlabd(more, **tables):
     return cosim.compare(study, engines="gridlabd")["engines"][1]
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_it_agrees(kind):
-    row = gridlabd(KINDS[kind])
+LOOP = "\nNew Line.loop bus1=s bus2=a linecode=k length=5"  # so that Newton-Raphson solves it, and no sweep
+
+
+@pytest.mark.parametrize(
+    ("kind", "loop"),
+    [*((kind, "") for kind in KINDS), *((kind, LOOP) for kind in ("delta-delta", "tap changer", "centre tap"))],
+)
+def test_it_agrees(kind, loop):
+    row = gridlabd(KINDS[kind] + loop)
     assert row["status"] == "agrees", row
 
 

@@ -18,6 +18,8 @@ _ONE_MILE_FT = 5280
 """Every line is so long, since its data are per mile."""
 _TOLERANCE_PU = 1e-9
 _GOLDEN_RATIO_32_BITS = 2654435761
+_MOST_PASSES = {"FBS": 300, "NR": 10}
+"""A sweep takes a pass over the objects, and Newton-Raphson iterates within one."""
 IDEAL_PU = 1e-7
 """The impedance of a link that should have none."""
 _REACTANCE_PU = 0.1
@@ -30,7 +32,7 @@ _HEAD = """\
 #set double_format=%+.17lg
 #set complex_format=%+.17lg%+.17lg%c
 #set complex_output_format=RECT
-#set iteration_limit=1000
+#set iteration_limit={passes}
 #set object_tree_balance=TRUE
 clock {{
 timezone UTC0;
@@ -75,8 +77,6 @@ class Bus:
     """If it is on a centre-tapped service, the phase of that one's primary."""
     is_ours: bool = False
     """Whether it is one of the feeder's, and so may have loads."""
-    feeds: int = 0
-    """How many links end at it."""
 
     @property
     def kind(self) -> str:
@@ -97,7 +97,7 @@ class Glm:
         self.source = self.bus(abs(source_volts["A"]))
         self.source.phases.update(PHASES)
         self.sweeps = sweeps
-        """Whether it is solved by backward-forward sweeps, which an open delta needs, and not by Newton-Raphson."""
+        """Whether it is solved by backward-forward sweeps, and not by Newton-Raphson. That needs a tree."""
 
     def bus(self, volts: float, service_phase: str = "", is_ours: bool = False) -> Bus:
         self.buses.append(Bus(_name("b", len(self.buses)), volts, service_phase=service_phase, is_ours=is_ours))
@@ -111,7 +111,6 @@ class Glm:
     def _link(self, kind: str, start: Bus, end: Bus, phases: str, **settings: object) -> str:
         self._joined.add(frozenset((start.name, end.name)))
         end.phases.update(LEGS if end.service_phase else phases)
-        end.feeds += 1
         words = f"{end.service_phase}S" if end.service_phase else "".join(sorted(phases)) + "N"
         return self._add(kind, phases=words, **{"from": start.name, "to": end.name}, **settings)
 
@@ -202,7 +201,7 @@ class Glm:
                 settings |= {f"voltage_{phase}": number(volts) for phase, volts in self._source_volts.items()}
             buses.append(_object(bus.kind, **settings))
         return "".join(
-            [_HEAD.format(method=method, hertz=self._hertz, tolerance=_TOLERANCE_PU), *buses, *self._objects]
+            [_HEAD.format(method=method, hertz=self._hertz, tolerance=_TOLERANCE_PU, passes=_MOST_PASSES[method]), *buses, *self._objects]
         )
 
 

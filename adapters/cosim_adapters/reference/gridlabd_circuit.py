@@ -6,15 +6,17 @@ of its own kinds does the same: see docs/validation.md.
 
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from math import sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from cosim_adapters.arrays import Complexes, Floats
-from cosim_adapters.grid import GROUND, Grid
+from cosim_adapters.grid import GROUND
 from cosim_adapters.network import Load, Network
 from cosim_adapters.opendss.nameplates import Line, Nameplates, Transformer, UnrepresentableError, Winding
+from cosim_adapters.reference.branches import Branch, OpenDelta, WyeBank, branches_of, sides_of
 from cosim_adapters.reference.glm import IDEAL_PU, LEGS, PHASES, Bus, Glm, uncoupled
 from cosim_adapters.reference.loads import grounding_bank
 
@@ -43,62 +45,16 @@ class MovingTap(NamedTuple):
     factor: float = 1.0
 
 
-class _OpenDelta(NamedTuple):
-    """Two single-phase regulators between phases, which share one."""
-
-    name: str
-    units: tuple[Transformer, Transformer]
-
-
-Branch = Line | Transformer | _OpenDelta
-
-
-def build_circuit(network: Network, plates: Nameplates, load_va: float) -> "Circuit":
-    """GridLAB-D's open delta has phase B in common, so each of the source's phases is tried as that one."""
-    for turn in range(len(PHASES) - 1):
-        try:
-            return Circuit(network, plates, load_va, PHASES[turn:] + PHASES[:turn])
-        except _OtherCommonPhase:
-            continue
-    return Circuit(network, plates, load_va, PHASES[-1] + PHASES[:-1])
-
-
 class _OtherCommonPhase(UnrepresentableError):
     pass
 
 
-def _live(nodes: Sequence[int]) -> list[int]:
-    """Less earth, and less the neutral of three phases."""
-    return [node for node in nodes[:3] if node != GROUND]
-
-
-def _sides(branch: Branch) -> list[list[int]]:
-    """The nodes of each side from which it can be fed."""
-    if isinstance(branch, Line):
-        return [list(nodes) for nodes in branch.ends]
-    if isinstance(branch, Transformer):
-        return [_live(winding.nodes) for winding in branch.windings[: 1 if len(branch.windings) == 3 else 2]]
-    return [[node for unit in branch.units for node in unit.windings[0].nodes]]
-
-
-def _branches(grid: Grid, plates: Nameplates) -> list[Branch]:
-    """The jumper on an open delta's common phase is part of GridLAB-D's regulator."""
-    pairs: dict[tuple[int, ...], list[Transformer]] = defaultdict(list)
-    for unit in plates.transformers:
-        if unit.phases == 1 and len(unit.windings) == 2 and all(GROUND not in each.nodes for each in unit.windings):
-            pairs[tuple(int(grid.node_bus[each.nodes[0]]) for each in unit.windings)].append(unit)
-    banks = [_OpenDelta(units[0].name, (units[0], units[1])) for units in pairs.values() if len(units) == 2]
-    in_banks = {unit.name for bank in banks for unit in bank.units}
-    jumpers = [
-        {
-            (node,)
-            for one, other in zip(*(unit.windings for unit in bank.units), strict=True)
-            for node in set(one.nodes) & set(other.nodes)
-        }
-        for bank in banks
-    ]
-    lines = [line for line in plates.lines if set(line.ends) not in jumpers]
-    return [*lines, *(unit for unit in plates.transformers if unit.name not in in_banks), *banks]
+def build_circuit(network: Network, plates: Nameplates, load_va: float) -> "Circuit":
+    """GridLAB-D's open delta has phase B in common, so each of the source's phases is tried as that one."""
+    for source_phases in ("ABC", "BCA"):
+        with suppress(_OtherCommonPhase):
+            return Circuit(network, plates, load_va, source_phases)
+    return Circuit(network, plates, load_va, "CAB")
 
 
 class Circuit:
@@ -116,8 +72,8 @@ class Circuit:
         self.taps: list[MovingTap] = []
         self.shunts: list[Load] = []
         self.source_volts: Complexes = plates.source_volts / sqrt(3) * np.exp(-2j * np.pi / 3 * np.arange(3))
-        branches = _branches(network.grid, plates)
-        sweeps = any(isinstance(branch, _OpenDelta) for branch in branches)
+        branches = branches_of(network.grid, plates)
+        sweeps = len(branches) < len(network.bus_phases)  # they form a tree
         self.glm = Glm(plates.hertz, dict(zip(source_phases, self.source_volts, strict=True)), sweeps)
         source = self.glm.source
         self.source_ohms = self._at_least(plates.source_ohms, source.volts)
@@ -129,7 +85,7 @@ class Circuit:
     def _trace(self, branches: list[Branch]) -> None:
         at_node = defaultdict(list)
         for branch in branches:
-            for side, nodes in enumerate(_sides(branch)):
+            for side, nodes in enumerate(sides_of(branch)):
                 for node in nodes:
                     at_node[node].append((branch, side, nodes))
         waiting = {branch.name for branch in branches}
@@ -144,23 +100,20 @@ class Circuit:
         for name, bus in self._between_phases.items():
             if bus.phases != set(PHASES):
                 raise UnrepresentableError(f"{name} (between two phases, on a bus without the third)")
-        for index, bus in self._buses.items():
-            if self.glm.sweeps and bus.feeds > 1:
-                raise UnrepresentableError(
-                    f"an open-delta regulator beside the loop or bank at {self._grid.buses[index]}"
-                )
 
     def _add(self, branch: Branch, side: int) -> None:
         if isinstance(branch, Line):
             self._add_line(branch, side)
-        elif isinstance(branch, _OpenDelta):
+        elif isinstance(branch, OpenDelta):
             self._add_open_delta(branch)
-        elif self.places[_sides(branch)[side][0]].bus.service_phase:
+        elif self.places[sides_of(branch)[side][0]].bus.service_phase:
             raise UnrepresentableError(f"{branch.name} (it is fed by a centre-tapped service)")
+        elif isinstance(branch, WyeBank):
+            self._add_wye_bank(branch, side)
         elif branch.phases == 1:
             self._add_single_phase(branch, side)
         elif len(branch.windings) == 2:
-            self._add_three_phase(branch, branch.windings[side], branch.windings[1 - side])
+            self._add_three_phase(branch, side)
         else:
             raise UnrepresentableError(f"{branch.name} (three phases and three windings)")
 
@@ -199,34 +152,45 @@ class Circuit:
         signs = np.outer(own_signs, own_signs)
         self._line(start, end, "".join(place.phase for place in feeding), signs * line.ohms, signs * line.farads)
 
-    def _regulate(self, start: Bus, end: Bus, phases: str, tap: int, exponent: int, va: float) -> None:
+    def _regulate(self, start: Bus, end: Bus, phases: str, taps: list[int | None], exponent: int, va: float) -> None:
         name = self.glm.regulator(start, end, phases, "WYE_WYE", IDEAL_PU * start.volts**2 / va)
-        self.taps += [MovingTap(name, phase, tap, exponent) for phase in phases]
+        self.taps += [MovingTap(name, phase, tap, exponent) for phase, tap in zip(phases, taps, strict=True)]
 
-    def _add_chain(
-        self, start: Bus, end: Bus, phases: str, unit: Transformer, windings: Sequence[Winding], shifts: list[int]
-    ) -> None:
-        """A regulator for each tap that moves, around a delta-wye for each shift of 30 degrees and a wye-wye."""
+    def _add_chain(self, start: Bus, end: Bus, phases: str, units: list[Transformer], side: int, shifts: list[int]) -> None:
+        """A regulator for each tap that moves, around a delta-wye for each shift of 30 degrees and a wye-wye.
+
+        `units` has the transformer of each phase, and `side` is the winding from which they are fed.
+        """
         glm = self.glm
-        up, down = windings
+        unit = units[0]
+        up, down = unit.windings[side], unit.windings[1 - side]
         va = unit.va / unit.phases
         # GridLAB-D's impedance is on the secondary's nominal voltage, which differs from the winding's by this.
         base = (up.volts / sqrt(unit.phases) / start.volts) ** 2
-        own_pu = [base * unit.impedance_pu]
+        volts = start.volts * down.volts / up.volts
         if up.tap is not None:
             start, before = glm.bus(start.volts), start
-            self._regulate(before, start, phases, up.tap, exponent=-1, va=va)
-        volts = start.volts * down.volts / up.volts
+            self._regulate(before, start, phases, [each.windings[side].tap for each in units], exponent=-1, va=va)
         for shift in shifts:
             start = glm.ideal_delta_wye(start, 2.0 if shift == _LAGS else 0.5, va)
         last = glm.bus(end.volts)
-        glm.transformer(start, last, phases, "WYE_WYE", ratio=start.volts / volts, va=va, impedances_pu=own_pu)
+        impedances_pu = [base * unit.impedance_pu]
+        glm.transformer(start, last, phases, "WYE_WYE", ratio=start.volts / volts, va=va, impedances_pu=impedances_pu)
         if down.tap is not None:
-            self._regulate(last, end, phases, down.tap, exponent=1, va=va)
+            self._regulate(last, end, phases, [each.windings[1 - side].tap for each in units], exponent=1, va=va)
         else:
             glm.line(last, end, phases, uncoupled(len(phases), IDEAL_PU * end.volts**2 / va))
 
-    def _add_three_phase(self, unit: Transformer, up: Winding, down: Winding) -> None:
+    def _add_wye_bank(self, bank: WyeBank, side: int) -> None:
+        feeding = [self.places[node] for node in sides_of(bank)[side]]
+        start = feeding[0].bus
+        windings = bank.units[0].windings
+        volts = start.volts * windings[1 - side].volts / windings[side].volts
+        end = self._reach(bank.name, sides_of(bank)[1 - side], feeding, volts)
+        self._add_chain(start, end, "".join(place.phase for place in feeding), bank.units, side, [])
+
+    def _add_three_phase(self, unit: Transformer, side: int) -> None:
+        up, down = unit.windings[side], unit.windings[1 - side]
         is_earthed = [not each.is_delta and each.nodes[3] == GROUND for each in (up, down)]
         if GROUND in (*up.nodes[:3], *down.nodes[:3]) or (is_earthed[1] and not (is_earthed[0] or up.is_delta)):
             raise UnrepresentableError(f"{unit.name} (a grounded corner, or a floating wye above a grounded one)")
@@ -244,7 +208,7 @@ class Circuit:
         if is_earthed[0] and down.is_delta:
             self.shunts += grounding_bank(unit, up)
         end = self._reach(unit.name, down.nodes[:3], feeding, start.volts * down.volts / up.volts)
-        self._add_chain(start, end, phases, unit, (up, down), shifts)
+        self._add_chain(start, end, phases, [unit] * 3, side, shifts)
 
     def _coil_voltage(self, unit: Transformer, winding: Winding) -> Place:
         """The place whose voltage to earth is that across a single coil."""
@@ -272,7 +236,7 @@ class Circuit:
         volts = start.volts * downs[0].volts / up.volts
         if len(downs) == 1:
             end = self._reach(unit.name, nodes, [Place(start, phase, signs[0])], volts)
-            self._add_chain(start, end, phase, unit, (up, downs[0]), [])
+            self._add_chain(start, end, phase, [unit], side, [])
             return
         if downs[0].volts != downs[1].volts or any(each.tap is not None for each in unit.windings):
             raise UnrepresentableError(f"{unit.name} (a centre tap with unequal legs or a regulator)")
@@ -289,8 +253,10 @@ class Circuit:
         kind = "SINGLE_PHASE_CENTER_TAPPED"
         self.glm.transformer(start, end, phase, kind, ratio=start.volts / volts, va=unit.va, impedances_pu=star_pu)
 
-    def _add_open_delta(self, bank: _OpenDelta) -> None:
+    def _add_open_delta(self, bank: OpenDelta) -> None:
         """The coils' impedances are a line ahead of it."""
+        if not self.glm.sweeps:
+            raise UnrepresentableError(f"{bank.name} (an open delta, on a feeder with a loop or parallel elements)")
         feeding: dict[int, Place] = {}
         ohms = np.zeros((3, 3), np.complex128)
         ratios = {}
