@@ -53,6 +53,11 @@ KINDS = {
     "centre tap between phases": CENTRE_TAP.format(primary="a.1.3", kv=12.47),
     "regulators by phase": "".join(regulator(f"r{n}", n, 7.2, 119 + 2 * n) for n in (1, 2, 3))
     + BETWEEN.format(kv=12.47),
+    "unequal bank": "".join(
+        f"\nNew Transformer.t{n} phases=1 buses=[a.{n} x.{n}] kvs=[7.2 2.4] kvas=[{n}00 {n}00] xhl={n + 1}"
+        for n in (1, 2, 3)
+    )
+    + BETWEEN.format(kv=4.16),
     "open delta": "New Transformer.t buses=[a d] conns=[delta delta] kvs=[12.47 12.47] kvas=[900 900]"
     + "\nNew Line.cable bus1=x bus2=y linecode=k length=9"
     + (regulator("r1", "2.1", 12.47, 125) + regulator("r2", "3.1", 12.47, 118)).replace("[a.", "[d.")

@@ -17,7 +17,7 @@ class OpenDelta(NamedTuple):
 
 
 class WyeBank(NamedTuple):
-    """Single-phase transformers from different phases to earth, which are alike but for their taps."""
+    """Single-phase transformers from different phases to earth, with the same nominal voltages."""
 
     name: str
     units: list[Transformer]
@@ -55,7 +55,7 @@ def _bank_key(grid: Grid, unit: Transformer) -> object:
     if all(GROUND not in winding.nodes for winding in unit.windings):
         return buses
     if all(winding.nodes[1] == GROUND for winding in unit.windings):
-        return buses, unit.impedance_pu, unit.va, *((winding.volts, winding.tap is None) for winding in unit.windings)
+        return buses, *((winding.volts, winding.tap is None) for winding in unit.windings)
     return unit.name
 
 
@@ -83,4 +83,6 @@ def sides_of(branch: Branch) -> list[list[int]]:
         return [list(nodes) for nodes in branch.ends]
     units = [branch] if isinstance(branch, Transformer) else branch.units
     count = 1 if isinstance(branch, OpenDelta) or len(units[0].windings) == 3 else 2
-    return [[node for unit in units for node in unit.windings[side].nodes[:3] if node != GROUND] for side in range(count)]
+    return [
+        [node for unit in units for node in unit.windings[side].nodes[:3] if node != GROUND] for side in range(count)
+    ]

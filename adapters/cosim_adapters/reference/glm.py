@@ -16,7 +16,8 @@ MOST_TAPS = 30_000
 """They are kept in 16 bits."""
 _ONE_MILE_FT = 5280
 """Every line is so long, since its data are per mile."""
-_TOLERANCE_PU = 1e-9
+_TOLERANCE_PU = {"FBS": 1e-9, "NR": 1e-7}
+"""On the last correction. That of Newton-Raphson leaves a far smaller error, and has more rounding."""
 _GOLDEN_RATIO_32_BITS = 2654435761
 _MOST_PASSES = {"FBS": 300, "NR": 10}
 """A sweep takes a pass over the objects, and Newton-Raphson iterates within one."""
@@ -201,7 +202,13 @@ class Glm:
                 settings |= {f"voltage_{phase}": number(volts) for phase, volts in self._source_volts.items()}
             buses.append(_object(bus.kind, **settings))
         return "".join(
-            [_HEAD.format(method=method, hertz=self._hertz, tolerance=_TOLERANCE_PU, passes=_MOST_PASSES[method]), *buses, *self._objects]
+            [
+                _HEAD.format(
+                    method=method, hertz=self._hertz, tolerance=_TOLERANCE_PU[method], passes=_MOST_PASSES[method]
+                ),
+                *buses,
+                *self._objects,
+            ]
         )
 
 

@@ -81,6 +81,8 @@ class Circuit:
         head = self._reach("the source", plates.source_nodes, places, source.volts)
         self.glm.line(source, head, source_phases, self.source_ohms)
         self._trace(branches)
+        for node in set(network.phase_nodes.tolist()) - self.places.keys():
+            raise UnrepresentableError(f"node {network.grid.node_names[node]} (no conductor feeds it)")
 
     def _trace(self, branches: list[Branch]) -> None:
         at_node = defaultdict(list)
@@ -156,13 +158,16 @@ class Circuit:
         name = self.glm.regulator(start, end, phases, "WYE_WYE", IDEAL_PU * start.volts**2 / va)
         self.taps += [MovingTap(name, phase, tap, exponent) for phase, tap in zip(phases, taps, strict=True)]
 
-    def _add_chain(self, start: Bus, end: Bus, phases: str, units: list[Transformer], side: int, shifts: list[int]) -> None:
+    def _add_chain(
+        self, start: Bus, end: Bus, phases: str, units: list[Transformer], side: int, shifts: list[int]
+    ) -> None:
         """A regulator for each tap that moves, around a delta-wye for each shift of 30 degrees and a wye-wye.
 
         `units` has the transformer of each phase, and `side` is the winding from which they are fed.
+        The wye-wye is the stiffest of them, and a line adds what the others have more.
         """
         glm = self.glm
-        unit = units[0]
+        unit = min(units, key=lambda each: abs(each.impedance_pu) / each.va)
         up, down = unit.windings[side], unit.windings[1 - side]
         va = unit.va / unit.phases
         # GridLAB-D's impedance is on the secondary's nominal voltage, which differs from the winding's by this.
@@ -176,10 +181,13 @@ class Circuit:
         last = glm.bus(end.volts)
         impedances_pu = [base * unit.impedance_pu]
         glm.transformer(start, last, phases, "WYE_WYE", ratio=start.volts / volts, va=va, impedances_pu=impedances_pu)
+        more_pu = [each.impedance_pu * unit.va / each.va - unit.impedance_pu for each in units]
+        more_ohms = np.diag([base * (own or IDEAL_PU) * volts**2 / va + 0j for own in more_pu])
+        ahead_of_tap = end if down.tap is None else glm.bus(end.volts)
+        glm.line(last, ahead_of_tap, phases, more_ohms)
         if down.tap is not None:
-            self._regulate(last, end, phases, [each.windings[1 - side].tap for each in units], exponent=1, va=va)
-        else:
-            glm.line(last, end, phases, uncoupled(len(phases), IDEAL_PU * end.volts**2 / va))
+            taps = [each.windings[1 - side].tap for each in units]
+            self._regulate(ahead_of_tap, end, phases, taps, exponent=1, va=va)
 
     def _add_wye_bank(self, bank: WyeBank, side: int) -> None:
         feeding = [self.places[node] for node in sides_of(bank)[side]]
@@ -272,7 +280,9 @@ class Circuit:
         if len(feeding) != 3 or len(ratios) != 2 or any(unit.windings[0].tap is not None for unit in bank.units):
             raise UnrepresentableError(f"{bank.name} (no open delta with its taps on the load's side)")
         if self._supply.grounded[self._supply.position[list(feeding)]].any():
-            raise UnrepresentableError(f"{bank.name} (its open delta passes no zero sequence, and this one is grounded)")
+            raise UnrepresentableError(
+                f"{bank.name} (its open delta passes no zero sequence, and this one is grounded)"
+            )
         start = next(iter(feeding.values())).bus
         end = self._reach(bank.name, list(feeding), list(feeding.values()), start.volts)
         ohms[1, 1] = _LEAST_DROP_PU * start.volts**2 / self._load_va

@@ -64,6 +64,8 @@ class Model:
             self._start()
         self._set_taps(positions)
         for node in np.flatnonzero(drawn_kva != self._given_kva).tolist():
+            if node not in self._circuit.places:  # it is dead
+                continue
             bus, phase, _ = self._circuit.places[node]
             self._gld.set_property(bus.name, f"constant_power_{phase}", number(1000 * drawn_kva[node]))
         self._given_kva = drawn_kva
