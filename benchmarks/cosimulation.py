@@ -1,14 +1,14 @@
-"""A year of 15-minute steps with one scheduled battery, against a bare OpenDSS loop and an empty mosaik world."""
+"""A year of 15-minute steps with one scheduled battery, against a bare OpenDSS loop."""
 
 import resource
 import tempfile
+from statistics import median
 from time import perf_counter
+from timeit import timeit
 from typing import Any
 
-import mosaik
-import mosaik_api_v3
 import numpy as np
-from common import fastest, print_table
+from common import print_table
 from power_flow import bare_loop, start_opendss
 
 import cosim
@@ -25,29 +25,6 @@ def changes(steps: int) -> dict[str, Any]:
         "loads": {"profile": "builtin:year-load"},
         "battery": [battery],
     }
-
-
-class Empty(mosaik_api_v3.Simulator):
-    def __init__(self) -> None:
-        super().__init__({"type": "time-based", "models": {"Thing": {"public": True, "params": [], "attrs": ["a"]}}})
-
-    def create(self, num: int, model: str) -> list[dict[str, str]]:
-        return [{"eid": str(number), "type": model} for number in range(num)]
-
-    def step(self, time: int, inputs: Any, max_advance: int) -> int:
-        return time + 1
-
-    def get_data(self, outputs: dict[str, list[str]]) -> dict[str, dict[str, float]]:
-        return {eid: dict.fromkeys(attrs, 0.0) for eid, attrs in outputs.items()}
-
-
-def empty_world() -> None:
-    """A controller and a feeder, connected and stepped as ours are."""
-    config: Any = {"Empty": {"python": f"{__name__}:Empty"}}
-    with mosaik.World(config, skip_greetings=True, configure_logging=False, cache=False) as world:
-        batteries, grid = (world.start("Empty").Thing() for _ in range(2))
-        world.connect(batteries, grid, "a")
-        world.run(STEPS, print_progress=False, lazy_stepping=False)
 
 
 def simulate(steps: int) -> cosim.Run:
@@ -71,16 +48,15 @@ def main() -> None:
     case = load_case("ieee33-unbalanced", changes(STEPS))
     start_opendss(case, "18")
     p_kw = np.resize(DAY_KW, (1, STEPS))
-    jobs = {"bare": lambda: bare_loop(case, p_kw), "empty": empty_world, "ours": lambda: simulate(STEPS)}
-    bare, empty, ours = fastest(jobs, 2).values()
+    jobs = (lambda: bare_loop(case, p_kw), lambda: simulate(STEPS))
+    turns = [[timeit(job, "import gc; gc.enable()", number=1) for job in jobs] for _ in range(5)]
+    bare, ours = map(median, zip(*turns, strict=True))
     print_table(
         ["Figure", "Value"],
         [
             ["Bare OpenDSS loop (s)", f"{bare:.1f}"],
-            ["Empty mosaik world (s)", f"{empty:.1f}"],
             ["`cosim simulate`, with its baseline, check and files (s)", f"{ours:.1f}"],
             ["Ratio to the bare loop", f"{ours / bare:.2f}"],
-            ["Ratio to the sum of the two", f"{ours / (bare + empty):.2f}"],
             ["Ten times the steps, as a ratio", f"{longer / ours:.1f}"],
             ["Peak memory for a day (MB)", f"{start_mb:.0f}"],
             ["Its growth at ten times the steps (MB)", f"{grown_mb:.0f}"],

@@ -126,7 +126,7 @@ class Glm:
             places = [LEGS.index(leg) for leg in phases]
             both[np.ix_(places, places)] = ohms
             both[:, 1] *= -1  # it counts the second leg's current against that leg's voltage
-            entries = {f"z{row + 1}{column + 1}": number(both[row, column]) for row, column in np.ndindex(2, 2)}
+            entries = {f"z{row + 1}{column + 1}": number(both.item(row, column)) for row, column in np.ndindex(2, 2)}
             data = self._add("triplex_line_configuration", **entries)
             self._link("triplex_line", start, end, phases, length=_ONE_MILE_FT, configuration=data)
             return
