@@ -100,3 +100,8 @@ def test_pv_with_a_curve_is_given_what_it_delivered():
 def test_what_it_lacks_is_named():
     row = gridlabd("New Transformer.t windings=3 buses=[a x y] kvs=[12.47 4.16 .48]")
     assert (row["status"], "transformer.t" in row["reason"]) == ("skipped", True)
+
+
+@pytest.mark.parametrize("name", ["13", "37", "123"])
+def test_the_public_circuits(public, name):
+    assert cosim.compare(public(name), engines="gridlabd")["engines"][1]["status"] == "agrees"
