@@ -66,6 +66,8 @@ KINDS = {
     "lateral that changes its numbers": "New Line.x phases=2 bus1=a.3.1 bus2=x.1.2 rmatrix=(.4|.1 .3) xmatrix=(1|.4 .9)"
     "\nNew Load.x phases=1 bus1=x.1.2 conn=delta kv=12.47 kw=400",
     "parallel line and reactor": "New Line.p bus1=s bus2=a linecode=k length=3\nNew Reactor.p bus1=s bus2=a r=1 x=4",
+    "open cable": "New Line.t bus1=a bus2=s c1=300 c0=200 length=2\nOpen Line.t 2",
+    "no resistance": bank("delta wye", more="%rs=[0 0]"),
     "switched capacitor": "New Capacitor.k bus1=a kv=12.47 kvar=600 conn=delta"
     "\nNew CapControl.k capacitor=k element=line.sa type=current ptphase=2 ctphase=2 ctratio=1 on=85 off=70",
     "inverter control": "New PVSystem.pv bus1=a kv=12.47 pmpp=900 kva=1100"
@@ -97,8 +99,15 @@ def test_pv_with_a_curve_is_given_what_it_delivered():
     )
 
 
-def test_what_it_lacks_is_named():
-    row = gridlabd("New Transformer.t windings=3 buses=[a x y] kvs=[12.47 4.16 .48]")
+@pytest.mark.parametrize(
+    "lacking",
+    [
+        "New Transformer.t windings=3 buses=[a x y] kvs=[12.47 4.16 .48]",
+        bank("delta wye", "a x.1.2.3.4", more="wdg=2 rneut=.1") + TO_EARTH,
+    ],
+)
+def test_what_it_lacks_is_named(lacking):
+    row = gridlabd(lacking)
     assert (row["status"], "transformer.t" in row["reason"]) == ("skipped", True)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from itertools import combinations
 from math import pi, radians
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from cosim_adapters.opendss import context
 from cosim_adapters.opendss.extract import each, port_of
 from cosim_adapters.opendss.model import FeederModel, run_script
 
+_ANY_VOLTS = 1000.0
+"""At which a capacitance is rated that has no nameplate."""
 _ONLY_SET_POWERS = (
     *("generator.", "pvsystem.", "storage."),
     *("invcontrol.", "expcontrol.", "storagecontroller.", "gendispatcher.", "espvlcontrol."),
@@ -107,8 +110,10 @@ def read_nameplates(model: FeederModel) -> Nameplates:
         is_open = element.name.removeprefix("line.") in network.grid.open_lines
         if all(energised) and not is_open:
             _add_element(dss, plates, network=network, element=element)
-        elif element.kind == "line" and any(energised) and _partly_open(dss, element.name):
-            raise UnrepresentableError(f"{element.name} (partly open)")
+        elif element.kind == "line" and any(energised):
+            if _partly_open(dss, element.name):
+                raise UnrepresentableError(f"{element.name} (partly open)")
+            plates.capacitors += _charging(dss, element, energised, plates.hertz)
     del owner
     return plates
 
@@ -150,6 +155,26 @@ def _partly_open(dss: Any, name: str) -> bool:
     dss.Circuit.SetActiveElement(name)
     phases = range(1, dss.CktElement.NumPhases() + 1)
     return not any(all(dss.CktElement.IsOpen(terminal, phase) for phase in phases) for terminal in (1, 2))
+
+
+def _charging(dss: Any, element: Element, energised: list[bool], hertz: float) -> list[CapacitorStep]:
+    """An open line that is still live from one end is a capacitance there."""
+    dss.Lines.Name(element.name.partition(".")[2])
+    live_ends = [end for end in (0, 1) if energised[end] and not dss.CktElement.IsOpen(end + 1, 0)]
+    if not live_ends:
+        return []
+    nodes = element.nodes.reshape(2, -1)[live_ends[0]].tolist()
+    nanofarads = dss.Lines.CMatrix().reshape(len(nodes), -1) * dss.Lines.Length()
+    by_pair = {(node, GROUND): row.sum() for node, row in zip(nodes, nanofarads, strict=True)}
+    by_pair |= {
+        (nodes[one], nodes[other]): -nanofarads[one, other] for one, other in combinations(range(len(nodes)), 2)
+    }
+    bus = element.buses[live_ends[0]]
+    return [
+        CapacitorStep(element.name, Port(bus, (pair,), _ANY_VOLTS), 2 * pi * hertz * size * _ANY_VOLTS**2 / 1e12, None)
+        for pair, size in by_pair.items()
+        if size
+    ]
 
 
 def _numbers(dss: Any, key: str) -> list[float]:
@@ -207,6 +232,8 @@ def _transformer(dss: Any, network: Network, element: Element, ends: list[tuple[
     windings = []
     for number, nodes in enumerate(ends, 1):
         unit.Wdg(number)
+        if element.phases == 3 and not unit.IsDelta() and nodes[3] != GROUND and unit.Rneut() >= 0:
+            raise UnrepresentableError(f"{element.name} (its neutral is grounded through an impedance)")
         volts = 1000 * unit.kV() * (1.0 if number in moving else unit.Tap())
         windings.append(Winding(nodes, volts, unit.R() / 100, is_delta=unit.IsDelta(), tap=moving.get(number)))
     unit.Wdg(1)

@@ -25,7 +25,7 @@ IDEAL_PU = 1e-7
 """The impedance of a link that should have none."""
 _REACTANCE_PU = 0.1
 _NO_RESISTANCE_PU = 1e-9
-"""A transformer must have an impedance. These are undone."""
+"""A transformer must have both a reactance and a resistance."""
 
 # Without these formats, it reports six digits. Only the module "powerflow" is loaded.
 # In spite of its name, object_tree_balance turns the balancing off: see `_name`.
@@ -147,6 +147,7 @@ class Glm:
         A centre tap has an impedance for each of its three windings.
         """
         between_phases = 1.0 if end.service_phase else np.sqrt(3)
+        impedances_pu = [complex(max(z.real, _NO_RESISTANCE_PU), z.imag or _NO_RESISTANCE_PU) for z in impedances_pu]
         kva = va * between_phases**2 / 1000
         ratings = {f"power{phases}_rating": kva} if end.service_phase else {}
         data = self._add(

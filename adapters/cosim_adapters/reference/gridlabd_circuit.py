@@ -202,6 +202,8 @@ class Circuit:
         is_earthed = [not each.is_delta and each.nodes[3] == GROUND for each in (up, down)]
         if GROUND in (*up.nodes[:3], *down.nodes[:3]) or (is_earthed[1] and not (is_earthed[0] or up.is_delta)):
             raise UnrepresentableError(f"{unit.name} (a grounded corner, or a floating wye above a grounded one)")
+        if not is_earthed[1] and self._supply.grounded[self._supply.position[down.nodes[0]]]:
+            raise UnrepresentableError(f"{unit.name} (it is ungrounded, and feeds a part that something else grounds)")
         feeding = [self.places[node] for node in up.nodes[:3]]
         start = feeding[0].bus
         phases = "".join(place.phase for place in feeding)
