@@ -31,7 +31,7 @@ def plan(
 ) -> Run:
     """Site, size and dispatch batteries.
 
-    Every figure in the result is from a replay in the co-simulation.
+    The figures of the chosen plan are from a replay in the co-simulation.
 
     Args:
         target: A scenario file, a dict like one, a feeder file or a built-in name.

@@ -24,14 +24,19 @@ def assurance(result: StudyResult) -> Iterator[str]:
 
 
 def _engines_used(result: StudyResult) -> Iterator[str]:
-    yield "All figures are from OpenDSS, in a mosaik co-simulation with live controls."
+    yield "The plan's figures are from OpenDSS, in a mosaik co-simulation with live controls."
     if result.wires and any(plan.engine != "opendss" for plan in result.wires.alternatives):
-        yield "Only the kinds of plan that were not chosen, in the table that compares them, are from the batch engine."
-    if result.hosting_capacity:
-        yield "Only the hosting capacity is from the search's engine, with the batteries scheduled anew."
+        yield "The kinds of plan that were not chosen, in the table that compares them, are from the batch engine."
+    from_the_search = {
+        "runners-up": bool(result.search.runners_up),
+        "break-even price": result.economics.break_even_per_kwh is not None,
+        "hosting capacity": bool(result.hosting_capacity),
+    }
+    if names := [name for name, is_shown in from_the_search.items() if is_shown]:
+        yield f"These rest on the search's engine: {', '.join(names)}."
     without_foresight = result.economics.without_foresight
     if without_foresight and without_foresight.engine != "opendss":
-        yield "Only the figures without foresight are from the batch engine, since OpenDSS would take long."
+        yield "The figures without foresight are from the batch engine, since OpenDSS would take long."
 
 
 def _years_planned(years: Sequence[int], shown_year: int) -> Iterator[str]:
