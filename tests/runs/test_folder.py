@@ -57,7 +57,8 @@ def test_force_removes_the_old_runs_files_and_no_others(first_release):
         Path("out/plan.dss").unlink()  # that release wrote none
     write("out/notes.csv", "mine")
     cosim.compare("ieee33", engines="batch", out="out", force=True)
-    names = {"engines.csv", "notes.csv", "report.html", "result.json", "scenario.toml", "timeseries.csv"}
+    tables = {"differences.csv", "engines.csv", "notes.csv", "timeseries.csv"}
+    names = {*tables, "report.html", "result.json", "scenario.toml"}
     assert {path.name for path in Path("out").iterdir()} == names
 
 
