@@ -111,7 +111,7 @@ def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_mo
     start_opendss(case, bus)
     peers = {"OpenDSS": lambda: bare_loop(case, few)[..., 0]}
     if with_grid_model:
-        peers["GridLAB-D"] = gridlab(case, bus, few)
+        peers["GridLAB-D"] = gridlab(case, bus, few[:2])  # it is slow
         solve = grid_model(case, bus, few)
         for method in ("iterative_current", "newton_raphson"):
             peers[f"power-grid-model, {method}"] = lambda method=method: (
@@ -121,7 +121,9 @@ def against_peers(name: str, case: Case, bus: str, candidates: int, with_grid_mo
     seconds = fastest({**peers, "batch": ours})
     batch_us, rows = 1e6 * seconds["batch"] / p_kw.size, []
     for peer, job in peers.items():
-        theirs, gap = 1e6 * seconds[peer] / few.size, np.abs(job() - lowest).max()
+        their_lowest = job()
+        theirs = 1e6 * seconds[peer] / their_lowest.size
+        gap = np.abs(their_lowest - lowest[: len(their_lowest)]).max()
         figures = [f"{theirs:,.0f}", f"{batch_us:,.2f}", f"{theirs / batch_us:.0f}", f"{gap:.0e}"]
         rows.append([name, case.network.grid.size, peer, *figures])
     return rows
