@@ -61,7 +61,7 @@ def make_env(
             `reset` has been given a seed, so that they can be compared, and else 16.
         final_charge_per_kwh: The worth of the charge that an episode gains or loses. "mean" is its mean price.
         failure_penalty: For an action that leaves the power flow without a solution, which ends its episode.
-            The default is more than the costs and penalties of going on.
+            The default is a generous estimate of the costs and penalties of going on.
     """
     if find_spec("gymnasium") is None:
         raise InputError(f"make_env needs Gymnasium. {how_to_install('rl')}")

@@ -31,13 +31,17 @@ _TEST_EVERY_DAYS = 13
 _FAILURE_TIMES = 3
 """A dear day costs well under three times the mean, so ending an episode early does not pay."""
 _EXCESS_BEFORE_COLLAPSE_PU = 0.25
-"""A feeder's power flow has no solution before its buses are, on average, this far beyond their limits."""
+"""A rule of thumb for how far a feeder's buses are beyond their limits, on average, when its power flow fails."""
+
+
+def _possible_days(case: Case, episode_steps: int) -> int:
+    return (len(case.timeline) - episode_steps) // case.timeline.steps_per_day + 1
 
 
 def start_days(case: Case, episode_steps: int, days: str | Sequence[int] | None) -> list[int]:
     """Those on which an episode may start. No episode of "train" has a day of one of "test"."""
     per_day = case.timeline.steps_per_day
-    every = range((len(case.timeline) - episode_steps) // per_day + 1)
+    every = range(_possible_days(case, episode_steps))
     length = -(-episode_steps // per_day)
     tests = every[_TEST_EVERY_DAYS // 2 * length :: _TEST_EVERY_DAYS * length]
     chosen: Sequence[Any]
@@ -69,7 +73,7 @@ class Task:
     @property
     def days(self) -> int:
         """On how many days an episode could start."""
-        return (len(self.case.timeline) - self.episode_steps) // self.case.timeline.steps_per_day + 1
+        return _possible_days(self.case, self.episode_steps)
 
     @property
     def has_random_links(self) -> bool:
@@ -98,7 +102,7 @@ class Task:
 
     @cached_property
     def failure_penalty(self) -> float:
-        """By default, more than an episode can cost that has a solution throughout, so that failing does not pay."""
+        """By default, a generous estimate, and no bound, of what going on could cost."""
         if self.given_failure_penalty is not None:
             return self.given_failure_penalty
         objective = Objective(self.case)

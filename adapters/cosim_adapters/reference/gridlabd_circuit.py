@@ -81,8 +81,8 @@ class Circuit:
         head = self._reach("the source", plates.source_nodes, places, source.volts)
         self.glm.line(source, head, source_phases, self.source_ohms)
         self._trace(branches)
-        for node in set(network.phase_nodes.tolist()) - self.places.keys():
-            raise UnrepresentableError(f"node {network.grid.node_names[node]} (no conductor feeds it)")
+        if unfed := set(network.phase_nodes.tolist()) - self.places.keys():
+            raise UnrepresentableError(f"node {network.grid.node_names[min(unfed)]} (no conductor feeds it)")
 
     def _trace(self, branches: list[Branch]) -> None:
         at_node = defaultdict(list)
